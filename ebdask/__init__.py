@@ -1,0 +1,1 @@
+"""Empirical Bayes shrinkage with covariates, for millions of noisy experiments."""

@@ -1,0 +1,1 @@
+"""The Dask layer: map pure functions over partitions, and tree-reduce their summaries."""

@@ -1,0 +1,20 @@
+"""Read: files and frames become Arrow partitions with one schema."""
+
+import os
+from typing import Any
+
+from ebdask.engine.executor import Engine
+from ebdask.ingest.files import FileList, list_files
+from ebdask.ingest.frames import open_frame
+from ebdask.ingest.parquet import ParquetDataset
+from ebdask.ingest.source import Dataset
+from ebdask.options.reading import ReadOptions
+
+
+def open_dataset(data: Any, options: ReadOptions, engine: Engine) -> Dataset:
+    """Open a path, glob or URL, a list of files fixed earlier, or a table in memory."""
+    if isinstance(data, str | os.PathLike):
+        data = list_files(os.fspath(data), options.storage_options)
+    if isinstance(data, FileList):
+        return ParquetDataset(data, engine)
+    return open_frame(data, engine)

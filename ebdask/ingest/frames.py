@@ -1,0 +1,119 @@
+"""Tables that are already in Python: pandas, Dask and Arrow."""
+
+from collections import Counter
+from collections.abc import Sequence
+from itertools import accumulate
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+
+from ebdask.engine.executor import Engine
+from ebdask.engine.partitions import Partitions
+from ebdask.errors import InputError
+from ebdask.ingest.schemas import conform, unify
+from ebdask.ingest.source import Chunk, Dataset, Source, Wanted, partition_rows
+
+
+def open_frame(data: Any, engine: Engine) -> Dataset:
+    if isinstance(data, pd.DataFrame):
+        return MemoryDataset(data, engine)
+    if hasattr(data, "to_delayed") and hasattr(data, "columns"):
+        return DaskDataset(data, engine)
+    if hasattr(data, "__arrow_c_stream__") and not isinstance(data, pd.Series):
+        return MemoryDataset(pa.table(data), engine)
+    raise InputError(
+        f"Cannot read a {type(data).__name__}. Give a path, a URL, "
+        "a pandas or Dask DataFrame, or an Arrow table."
+    )
+
+
+class MemoryDataset:
+    def __init__(self, data: pd.DataFrame | pa.Table, engine: Engine) -> None:
+        self._data, self._engine = data, engine
+        self.columns = data.column_names if isinstance(data, pa.Table) else _names(data)
+
+    def load(self, wanted: Wanted) -> Source:
+        _refuse_repeats(self.columns, wanted)
+        if isinstance(self._data, pa.Table):
+            table, index = self._data.select(wanted.columns), None
+        else:
+            table, index = _to_arrow(self._data, wanted.columns), self._data.index
+        step = partition_rows(len(table), table.num_columns, self._engine.threads)
+        chunks = (
+            # `take` copies. A slice would pickle as the whole table, and could see later edits.
+            Chunk(table.take(np.arange(start, min(start + step, len(table)))), start)
+            for start in range(0, max(len(table), 1), step)
+        )
+        partitions = Partitions.of(self._engine, _itself, chunks)
+        if self._engine.client is not None:
+            partitions = partitions.keep()
+        return Source(table.schema, partitions, len(table), index=index)
+
+
+class DaskDataset:
+    def __init__(self, frame: Any, engine: Engine) -> None:
+        self._frame, self._engine = frame, engine
+        self.columns = _names(frame._meta)
+
+    def load(self, wanted: Wanted) -> Source:
+        _refuse_repeats(self.columns, wanted)
+        frame = self._frame[[name for name in self._frame.columns if str(name) in wanted.columns]]
+        # Kept, because the user's graph may be costly, or order its rows anew on each run.
+        frames: Partitions[pd.DataFrame] = Partitions(self._engine, frame.to_delayed())
+        tables = frames.map(_to_arrow, wanted.columns).keep()
+        schemas, sizes = zip(*tables.map(_shape).collect(), strict=True)
+        filled = {f"partition {i}": schema for i, schema in enumerate(schemas) if sizes[i]}
+        schema = unify(filled or {"partition 0": schemas[0]}, wanted.columns)
+        starts = [0, *accumulate(sizes)]
+        return Source(schema, tables.map_with(_chunk, starts[:-1], schema), starts[-1])
+
+
+def _names(frame: pd.DataFrame) -> list[str]:
+    """The columns, and then the named index levels, which often hold the id."""
+    columns = [str(name) for name in frame.columns]
+    return columns + [str(n) for n in frame.index.names if n is not None and str(n) not in columns]
+
+
+def _refuse_repeats(columns: Sequence[str], wanted: Wanted) -> None:
+    for name, count in Counter(columns).items():
+        if count > 1 and name in wanted.columns:
+            raise InputError(f"The input has {count} columns named {name!r}. Rename all but one.")
+
+
+def _to_arrow(frame: pd.DataFrame, columns: Sequence[str]) -> pa.Table:
+    labels = {str(name): name for name in frame.columns}
+    levels = {str(name): name for name in frame.index.names}
+    return pa.table(
+        {
+            name: _column(
+                frame[labels[name]]
+                if name in labels
+                else frame.index.get_level_values(levels[name])
+            )
+            for name in columns
+        }
+    )
+
+
+def _column(values: Any) -> pa.Array:
+    if isinstance(values.dtype, pd.SparseDtype):
+        values = values.sparse.to_dense()
+    try:
+        return pa.array(values, from_pandas=True)
+    except (pa.ArrowException, OverflowError, TypeError):
+        # Mixed Python objects have no Arrow type, but their text keeps them apart.
+        return pa.array(values.astype("string"), from_pandas=True)
+
+
+def _itself(chunk: Chunk) -> Chunk:
+    return chunk
+
+
+def _shape(table: pa.Table) -> tuple[pa.Schema, int]:
+    return table.schema, len(table)
+
+
+def _chunk(table: pa.Table, first_row: int, schema: pa.Schema) -> Chunk:
+    return Chunk(conform(table, schema), first_row)

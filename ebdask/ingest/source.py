@@ -1,0 +1,71 @@
+"""What every reader provides: the column names at once, and then typed Arrow partitions."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, Protocol
+
+import pyarrow as pa
+
+from ebdask.engine.partitions import Partitions
+
+PARTITION_ROWS = 500_000
+PARTITION_CELLS = 8_000_000
+
+
+@dataclass(frozen=True)
+class Wanted:
+    """The columns to load. Readers of untyped files need the roles to choose types."""
+
+    columns: tuple[str, ...]
+    #: Ids, groups and declared levels. They stay as typed, so `007` is not 7.
+    labels: frozenset[str] = frozenset()
+    #: Estimates and noise. One that holds other text arrives as text, with its numbers in plain
+    #: notation, so that `prepare` can count and name the bad rows.
+    numeric: frozenset[str] = frozenset()
+
+
+@dataclass(frozen=True)
+class Chunk:
+    """One partition of the input."""
+
+    table: pa.Table
+    #: The position of its first row in the whole input.
+    first_row: int
+    #: The files that its rows came from, in order, as (name, rows). Empty for in-memory tables.
+    origins: Sequence[tuple[str, int]] = ()
+
+    def origin_of(self, row: int) -> str | None:
+        for name, rows in self.origins:
+            if row < rows:
+                return name
+            row -= rows
+        return None
+
+
+@dataclass(frozen=True)
+class Source:
+    """The wanted columns, in at least one chunk. Every chunk has exactly this schema."""
+
+    schema: pa.Schema
+    chunks: Partitions[Chunk]
+    rows: int
+    #: Sentences on whatever the reader had to decide or fill in.
+    notes: tuple[str, ...] = ()
+    #: The index of a pandas input.
+    index: Any = None
+
+
+class Dataset(Protocol):
+    """An opened input whose rows have not been read yet."""
+
+    @property
+    def columns(self) -> Sequence[str]: ...
+
+    def load(self, wanted: Wanted) -> Source: ...
+
+
+def partition_rows(rows: int, columns: int, threads: int) -> int:
+    """Rows in a partition: few enough for memory, and to give every thread some work."""
+    for_memory = min(PARTITION_ROWS, PARTITION_CELLS // max(columns, 1))
+    for_threads = max(-(-rows // (2 * threads)), 25_000)
+    return max(min(for_memory, for_threads), 1)

@@ -1,0 +1,143 @@
+"""How an option is declared, parsed and recorded."""
+
+import json
+import math
+import numbers
+import os
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass, field, fields
+from typing import Any, Self
+
+from ebdask.errors import InputError, did_you_mean
+
+
+@dataclass(frozen=True)
+class Kind:
+    """How a value is parsed, from Python, TOML or a flag's text. `parse` raises on a bad one."""
+
+    metavar: str
+    expected: str
+    parse: Callable[[Any], Any]
+
+
+def _text(value: Any) -> str:
+    if not isinstance(value, str | os.PathLike):
+        raise TypeError
+    return str(os.fspath(value))
+
+
+def _name(value: Any) -> str:
+    return str(value) if isinstance(value, numbers.Integral) else _text(value)
+
+
+def _names(value: Any) -> tuple[str, ...]:
+    listed = value if isinstance(value, Iterable) and not isinstance(value, str) else [value]
+    return tuple(_name(name) for name in listed if name != "")
+
+
+def _number(value: Any) -> float:
+    if isinstance(value, bool) or not math.isfinite(float(value)):
+        raise ValueError
+    return float(value)
+
+
+def _mapping(value: Any) -> dict[str, Any]:
+    parsed = json.loads(value) if isinstance(value, str) else value
+    if not isinstance(parsed, Mapping):
+        raise TypeError
+    return dict(parsed)
+
+
+def _switch(value: Any) -> bool:
+    if not isinstance(value, bool):
+        raise TypeError
+    return value
+
+
+def between(low: float, high: float, expected: str) -> Kind:
+    """A number strictly between two bounds."""
+
+    def parse(value: Any) -> float:
+        if not low < _number(value) < high:
+            raise ValueError
+        return float(value)
+
+    return Kind("NUMBER", expected, parse)
+
+
+def whole(least: int, most: int = 2**63 - 1) -> Kind:
+    def parse(value: Any) -> int:
+        if not _number(value).is_integer() or not least <= int(value) <= most:
+            raise ValueError
+        return int(value)
+
+    limits = f"from {least} to {most}" if most < 2**63 - 1 else f"of at least {least}"
+    return Kind("N", f"a whole number {limits}", parse)
+
+
+def one_of(*choices: str) -> Kind:
+    def parse(value: Any) -> str:
+        if value not in choices:
+            raise ValueError(did_you_mean(str(value), choices))
+        return str(value)
+
+    return Kind("|".join(choices), f"one of {', '.join(map(repr, choices))}", parse)
+
+
+TEXT = Kind("TEXT", "text", _text)
+COLUMN = Kind("COLUMN", "a column name", _name)
+COLUMNS = Kind("COLUMNS", "a column name or a list of them", _names)
+NUMBER = Kind("NUMBER", "a finite number", _number)
+COLUMN_OR_NUMBER = Kind(
+    "COLUMN|NUMBER",
+    "a column name or a finite number",
+    lambda value: value if isinstance(value, str) else _number(value),
+)
+MAPPING = Kind("JSON", "a table of keys and values", _mapping)
+SWITCH = Kind("", "true or false", _switch)
+PROBABILITY = between(0, 1, "between 0 and 1, such as 0.95")
+SECONDS = between(0, math.inf, "a positive number of seconds")
+
+
+def option(default: Any, kind: Kind, help: str, *, secret: bool = False) -> Any:
+    """A dataclass field that is an option. A secret one is never printed or recorded."""
+    metadata = {"kind": kind, "help": help, "secret": secret}
+    return field(default=default, repr=not secret, metadata=metadata)
+
+
+@dataclass(frozen=True)
+class OptionGroup:
+    """Options that are parsed and checked together."""
+
+    @classmethod
+    def names(cls) -> list[str]:
+        return [item.name for item in fields(cls)]
+
+    @classmethod
+    def parse(cls, given: Mapping[str, Any]) -> Self:
+        known = {item.name: item.metadata for item in fields(cls)}
+        parsed = {}
+        for name, value in given.items():
+            if name not in known:
+                raise InputError(f"There is no option {name!r}.{did_you_mean(name, known)}")
+            if value is None:
+                continue
+            kind = known[name]["kind"]
+            try:
+                parsed[name] = kind.parse(value)
+            except (TypeError, ValueError, OverflowError) as error:
+                found = "" if known[name]["secret"] else f", not {value!r:.60}"
+                hint = str(error) if str(error).startswith(" Did you mean") else ""
+                raise InputError(f"Option {name!r} must be {kind.expected}{found}.{hint}") from None
+        return cls(**parsed)
+
+    def recorded(self) -> dict[str, Any]:
+        """The options as JSON values, without secrets. An object appears as its class's name."""
+        public = {f.name: getattr(self, f.name) for f in fields(self) if not f.metadata["secret"]}
+        return dict(json.loads(json.dumps(public, default=_describe), parse_constant=str))
+
+
+def _describe(value: Any) -> Any:
+    if isinstance(value, numbers.Real):
+        return float(value)
+    return f"{type(value).__module__}:{type(value).__qualname__}"
