@@ -5,8 +5,8 @@ from typing import Any
 
 from ebdask.engine.executor import Engine
 from ebdask.ingest.files import FileList, list_files
+from ebdask.ingest.formats import open_files
 from ebdask.ingest.frames import open_frame
-from ebdask.ingest.parquet import ParquetDataset
 from ebdask.ingest.source import Dataset
 from ebdask.options.reading import ReadOptions
 
@@ -16,5 +16,5 @@ def open_dataset(data: Any, options: ReadOptions, engine: Engine) -> Dataset:
     if isinstance(data, str | os.PathLike):
         data = list_files(os.fspath(data), options.storage_options)
     if isinstance(data, FileList):
-        return ParquetDataset(data, engine)
+        return open_files(data, options, engine)
     return open_frame(data, engine)

@@ -2,11 +2,11 @@
 
 import posixpath
 import re
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from glob import has_magic
-from typing import IO, Any
+from typing import IO, Any, TypeVar
 from urllib.parse import unquote
 
 from fsspec import AbstractFileSystem
@@ -15,6 +15,10 @@ from ebdask.errors import InputError, StorageError
 from ebdask.locations import filesystem_of, printable
 
 HIVE_NULL = "__HIVE_DEFAULT_PARTITION__"
+FILES_PER_TASK = 250
+BYTES_PER_TASK = 32 * 2**20
+
+T = TypeVar("T")
 
 
 @dataclass(frozen=True)
@@ -61,6 +65,8 @@ def open_unchanged(filesystem: AbstractFileSystem, file: InputFile) -> Iterator[
     try:
         with filesystem.open(file.path, "rb") as stream:
             yield stream
+    except PermissionError:
+        raise InputError(f"There is no permission to read {file.name}.") from None
     finally:
         filesystem.invalidate_cache(file.path)
         try:
@@ -73,15 +79,34 @@ def open_unchanged(filesystem: AbstractFileSystem, file: InputFile) -> Iterator[
             )
 
 
+def in_batches(items: Sequence[T], size_of: Callable[[T], int]) -> Iterator[list[T]]:
+    """Consecutive files' worth of work for one task each: many small files, or one large."""
+    batch: list[T] = []
+    size = 0
+    for item in items:
+        batch.append(item)
+        size += size_of(item) or 0
+        if len(batch) == FILES_PER_TASK or size >= BYTES_PER_TASK:
+            yield batch
+            batch, size = [], 0
+    if batch:
+        yield batch
+
+
 def _search(filesystem: AbstractFileSystem, path: str) -> tuple[str, dict[str, Any]]:
     if has_magic(path) and not filesystem.isdir(path):
         root = posixpath.dirname(re.split(r"[*?\[]", path)[0])
-        found = {}
+        found: dict[str, Any] = {}
         for name, info in filesystem.glob(path, detail=True).items():
             is_folder = info["type"] == "directory"
             found.update(filesystem.find(name, detail=True) if is_folder else {name: info})
     else:
         root, found = path.rstrip("/"), filesystem.find(path, detail=True)
+        if any(name.startswith(f"{root}/_delta_log/") for name in found):
+            raise InputError(
+                f"Folder {posixpath.basename(root)} is a Delta table, whose files may include "
+                "deleted rows. Export its current version as Parquet."
+            )
     return root, {
         name: filesystem.info(name) if info.get("islink") else info
         for name, info in found.items()
@@ -90,9 +115,9 @@ def _search(filesystem: AbstractFileSystem, path: str) -> tuple[str, dict[str, A
 
 
 def _is_bookkeeping(name: str) -> bool:
-    """Markers, checksums and staging folders, by the convention of Spark and Hive."""
-    hidden = (part.startswith((".", "_")) and "=" not in part for part in name.split("/"))
-    return any(hidden) or name.endswith((".crc", "/"))
+    """Spark's and Hive's markers, checksums and staging folders, and Excel's lock files."""
+    hidden = (part.startswith((".", "_", "~$")) and "=" not in part for part in name.split("/"))
+    return any(hidden) or name.endswith((".crc", "/", "_$folder$"))
 
 
 def _version(info: dict[str, Any]) -> str:

@@ -1,7 +1,7 @@
 """Parquet files and lakes, cut into partitions of our own size whatever the files' sizes."""
 
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
 
 import pyarrow as pa
 import pyarrow.parquet as pq
@@ -9,22 +9,18 @@ from fsspec import AbstractFileSystem
 
 from ebdask.engine.executor import Engine
 from ebdask.engine.partitions import Partitions
-from ebdask.errors import InputError
-from ebdask.ingest.files import FileList, InputFile, open_unchanged
-from ebdask.ingest.schemas import conform, unify
+from ebdask.ingest.drift import Header, Headers
+from ebdask.ingest.files import FILES_PER_TASK, FileList, InputFile
+from ebdask.ingest.footers import Footer, Stored, lake_type, open_parquet, read_footers
+from ebdask.ingest.hive import hive_types
+from ebdask.ingest.schemas import conform
 from ebdask.ingest.source import Chunk, Source, Wanted, partition_rows
 
-FILES_PER_TASK = 250
 # A slice of a row group is reached by decoding all before it, so slices are few and large.
 SLICES_PER_GROUP = 8
 SLICE_CELLS = 40_000_000
-
-
-@dataclass(frozen=True)
-class Footer:
-    file: InputFile
-    schema: pa.Schema
-    group_rows: tuple[int, ...]
+# Arrow's kernels pay a fixed cost for each piece of a column.
+MAX_PIECES = 16
 
 
 @dataclass(frozen=True)
@@ -32,57 +28,63 @@ class Span:
     """Consecutive row groups of one file, less the first `skip` rows, and `rows` long."""
 
     file: InputFile
+    #: The file's own name for each wanted column that it has.
+    names: Mapping[str, str]
     groups: tuple[int, ...]
     rows: int
     skip: int | None = None
 
 
 class ParquetDataset:
-    def __init__(self, files: FileList, engine: Engine) -> None:
-        self._filesystem, self._engine = files.filesystem, engine
-        listed = [file for file in files.files if file.size]
-        batches = [listed[i : i + FILES_PER_TASK] for i in range(0, len(listed), FILES_PER_TASK)]
-        footers = Partitions.of(engine, _read_footers, batches, files.filesystem).collect()
-        self._footers = [footer for batch in footers for footer in batch]
-        names = (name for footer in self._footers for name in footer.schema.names)
-        self.columns = list(dict.fromkeys(names))
+    def __init__(self, files: FileList, engine: Engine, notes: Sequence[str] = ()) -> None:
+        self._filesystem, self._engine, self._notes = files.filesystem, engine, notes
+        footers = read_footers(files, engine)
+        # Writers give arbitrary columns and types to a file without rows.
+        self._footers = [footer for footer in footers if sum(footer.group_rows)] or footers
+        self._headers = Headers((footer.file, footer.names) for footer in self._footers)
+        self.columns = self._headers.columns
 
     def load(self, wanted: Wanted) -> Source:
-        footers = [footer for footer in self._footers if sum(footer.group_rows)] or self._footers
-        schema = unify({footer.file.name: footer.schema for footer in footers}, wanted.columns)
-        rows = sum(sum(footer.group_rows) for footer in footers)
+        notes = (*self._notes, *self._headers.check(wanted))
+        headers = {footer.names for footer in self._footers}
+        positions = {h: self._headers.positions(h, wanted.columns) for h in headers}
+        names = {h: {column: h[place] for column, place in positions[h].items()} for h in headers}
+        schema = self._schema(wanted.columns, positions)
+        rows = sum(sum(footer.group_rows) for footer in self._footers)
         target = partition_rows(rows, len(schema), self._engine.threads)
-        spans = (span for footer in footers for span in _spans(footer, target, len(schema)))
+        spans = (
+            span
+            for footer in self._footers
+            for span in _spans(footer, names[footer.names], target, len(schema))
+        )
         plans = _pack(spans, target)
-        chunks = Partitions.of(self._engine, read_parquet, plans, self._filesystem, schema)
-        return Source(schema, chunks, rows)
+        chunks = Partitions.of(
+            self._engine, read_parquet, plans, self._filesystem, schema, wanted.labels
+        )
+        return Source(schema, chunks, rows, notes)
+
+    def _schema(
+        self, columns: Sequence[str], positions: Mapping[Header, Mapping[str, int]]
+    ) -> pa.Schema:
+        stored: dict[str, list[Stored]] = {}
+        for footer in self._footers:
+            for column, place in positions[footer.names].items():
+                item = Stored(footer.file, footer.names[place], footer.types[place])
+                stored.setdefault(column, []).append(item)
+        types = hive_types(footer.file for footer in self._footers)
+        for column, items in stored.items():
+            types[column] = lake_type(column, items, self._filesystem, self._engine)
+        return pa.schema([(column, types[column]) for column in columns])
 
 
-def _read_footers(files: Sequence[InputFile], filesystem: AbstractFileSystem) -> list[Footer]:
-    footers = []
-    for file in files:
-        with open_unchanged(filesystem, file) as stream:
-            try:
-                parquet = pq.ParquetFile(stream)
-            except (pa.ArrowException, OSError) as error:
-                raise _unreadable(file) from error
-        schema = parquet.schema_arrow.remove_metadata()
-        for key in file.hive_values:
-            if key not in schema.names:
-                schema = schema.append(pa.field(key, pa.string()))
-        groups = map(parquet.metadata.row_group, range(parquet.num_row_groups))
-        footers.append(Footer(file, schema, tuple(group.num_rows for group in groups)))
-    return footers
-
-
-def _spans(footer: Footer, target: int, columns: int) -> Iterator[Span]:
+def _spans(footer: Footer, names: Mapping[str, str], target: int, columns: int) -> Iterator[Span]:
     for group, rows in enumerate(footer.group_rows):
-        step = max(target, min(-(-rows // SLICES_PER_GROUP), SLICE_CELLS // columns))
+        step = max(target, min(-(-rows // SLICES_PER_GROUP), SLICE_CELLS // max(columns, 1)))
         if rows > 2.2 * target:
             for skip in range(0, rows, step):
-                yield Span(footer.file, (group,), min(step, rows - skip), skip)
+                yield Span(footer.file, names, (group,), min(step, rows - skip), skip)
         elif rows:
-            yield Span(footer.file, (group,), rows)
+            yield Span(footer.file, names, (group,), rows)
 
 
 def _pack(spans: Iterator[Span], target: int) -> Iterator[tuple[int, list[Span]]]:
@@ -96,36 +98,38 @@ def _pack(spans: Iterator[Span], target: int) -> Iterator[tuple[int, list[Span]]
         rows += span.rows
         if packed and packed[-1].file == span.file and packed[-1].skip is span.skip is None:
             last = packed.pop()
-            packed.append(Span(span.file, last.groups + span.groups, last.rows + span.rows))
+            packed.append(
+                replace(span, groups=last.groups + span.groups, rows=last.rows + span.rows)
+            )
         else:
             packed.append(span)
     yield first_row, packed
 
 
 def read_parquet(
-    plan: tuple[int, list[Span]], filesystem: AbstractFileSystem, schema: pa.Schema
+    plan: tuple[int, list[Span]],
+    filesystem: AbstractFileSystem,
+    schema: pa.Schema,
+    labels: frozenset[str],
 ) -> Chunk:
     first_row, spans = plan
-    tables = [conform(_read_span(span, filesystem, schema.names), schema) for span in spans]
+    tables = [
+        conform(_read_span(span, filesystem, schema.names), schema, span.file.name, labels)
+        for span in spans
+    ]
     table = pa.concat_tables(tables) if tables else schema.empty_table()
+    if len(tables) > MAX_PIECES:
+        table = table.combine_chunks()
     return Chunk(table, first_row, [(span.file.name, span.rows) for span in spans])
 
 
 def _read_span(span: Span, filesystem: AbstractFileSystem, columns: list[str]) -> pa.Table:
-    with open_unchanged(filesystem, span.file) as stream:
-        try:
-            # Arrow's own file is read without the GIL, and without a copy through Python.
-            handle = span.file.path if "local" in filesystem.protocol else stream
-            buffer_size = 0 if span.skip is None else 2**20
-            with pq.ParquetFile(handle, pre_buffer=False, buffer_size=buffer_size) as parquet:
-                present = [name for name in columns if name in parquet.schema_arrow.names]
-                table = _read_rows(parquet, span, present)
-        except (pa.ArrowInvalid, OSError) as error:
-            raise _unreadable(span.file) from error
-    found = dict(zip(table.column_names, table.columns, strict=True))
+    with open_parquet(filesystem, span.file, 0 if span.skip is None else 2**20) as parquet:
+        table = _read_rows(parquet, span, list(span.names.values()))
+    found = {column: table[name] for column, name in span.names.items()}
     for key, text in span.file.hive_values.items():
         if key in columns and key not in found:
-            found[key] = pa.repeat(pa.scalar(text, pa.string()), span.rows)
+            found[key] = pa.repeat(pa.scalar(text or None, pa.string()), span.rows)
     return pa.table(found or {"": pa.nulls(span.rows)})
 
 
@@ -141,7 +145,3 @@ def _read_rows(parquet: pq.ParquetFile, span: Span, columns: list[str]) -> pa.Ta
         if position >= stop:
             break
     return pa.Table.from_batches(batches)
-
-
-def _unreadable(file: InputFile) -> InputError:
-    return InputError(f"File {file.name} is truncated, damaged or not Parquet. Write it again.")

@@ -1,44 +1,80 @@
 """One schema for pieces whose schemas have drifted."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 
 import pyarrow as pa
 
 from ebdask.errors import InputError
 
+#: Holds both int64 and uint64.
+WIDE_INTEGER = pa.decimal128(20, 0)
+
 
 def unify(schemas: Mapping[str, pa.Schema], columns: Sequence[str]) -> pa.Schema:
     """The narrowest types that hold `columns` in every named schema."""
-    fields = []
-    for column in columns:
-        first_with: dict[pa.DataType, str] = {}
-        for origin, schema in schemas.items():
-            if column in schema.names:
-                first_with.setdefault(schema.field(column).type, origin)
-        fields.append(pa.field(column, _common_type(column, first_with)))
-    return pa.schema(fields)
+    first_with: dict[str, dict[pa.DataType, str]] = {column: {} for column in columns}
+    for origin, schema in schemas.items():
+        for field in schema:
+            if field.name in first_with:
+                first_with[field.name].setdefault(field.type, origin)
+    return pa.schema([(column, common_type(column, first_with[column])) for column in columns])
 
 
-def conform(table: pa.Table, schema: pa.Schema) -> pa.Table:
-    """`table` in the given schema, with nulls for any column that it lacks."""
+def common_type(column: str, first_with: Mapping[pa.DataType, str]) -> pa.DataType:
+    """The type that holds all the given ones, each listed with the first piece that has it."""
+    typed = {kind: origin for kind, origin in first_with.items() if kind != pa.null()}
+    if len(typed) < 2:
+        return next(iter(typed), pa.null())
+    kinds = [_plain(kind) for kind in typed]
+    if all(map(pa.types.is_integer, kinds)) and pa.uint64() in kinds:
+        return WIDE_INTEGER if any(map(pa.types.is_signed_integer, kinds)) else pa.uint64()
+    if any(map(pa.types.is_decimal, kinds)):
+        kinds = [WIDE_INTEGER if pa.types.is_integer(kind) else kind for kind in kinds]
+    if any(map(pa.types.is_timestamp, kinds)):
+        kinds = [pa.timestamp("s") if pa.types.is_date(kind) else kind for kind in kinds]
+    if len({getattr(kind, "tz", None) for kind in kinds} - {None}) > 1:
+        kinds = [pa.timestamp(k.unit, "UTC") if getattr(k, "tz", None) else k for k in kinds]
+    try:
+        candidates = [pa.schema([(column, kind)]) for kind in kinds]
+        common = pa.unify_schemas(candidates, promote_options="permissive").field(0).type
+    except pa.ArrowException:
+        found = " but ".join(f"{kind} in {origin}" for kind, origin in typed.items())
+        raise InputError(f"Column {column!r} is {found}. Give it one type.") from None
+    return pa.float64() if pa.types.is_floating(common) else common
+
+
+def conform(
+    table: pa.Table, schema: pa.Schema, origin: str = "a partition", labels: Collection[str] = ()
+) -> pa.Table:
+    """`table` in the given schema, with nulls for any column that it lacks.
+
+    Integers may round on becoming floats, unless they are `labels`.
+    """
     if len(table) == 0:
         return schema.empty_table()
-    columns = [
-        table[field.name].cast(field.type)
-        if field.name in table.column_names
-        else pa.nulls(len(table), field.type)
-        for field in schema
-    ]
+    found = dict(zip(table.column_names, table.columns, strict=True))
+    columns = []
+    for field in schema:
+        column = found.get(field.name)
+        if column is not None and column.type == field.type:
+            columns.append(column)
+        elif column is None or column.null_count == len(column):
+            columns.append(pa.nulls(len(table), field.type))
+        else:
+            columns.append(_cast(column, field, origin, field.name in labels))
     return pa.table(columns, schema=schema)
 
 
-def _common_type(column: str, first_with: dict[pa.DataType, str]) -> pa.DataType:
-    if len(first_with) == 1:
-        return next(iter(first_with))
-    plain = [kind.value_type if pa.types.is_dictionary(kind) else kind for kind in first_with]
+def _cast(column: pa.ChunkedArray, field: pa.Field, origin: str, is_label: bool) -> pa.ChunkedArray:
     try:
-        candidates = [pa.schema([(column, kind)]) for kind in plain]
-        return pa.unify_schemas(candidates, promote_options="permissive").field(0).type
+        return column.cast(field.type, safe=is_label or not pa.types.is_floating(field.type))
     except pa.ArrowException:
-        found = " but ".join(f"{kind} in {origin}" for kind, origin in first_with.items())
-        raise InputError(f"Column {column!r} is {found}. Give it one type.") from None
+        raise InputError(
+            f"Column {field.name!r} is {column.type} in {origin}, with values that do not fit the "
+            f"{field.type} that it is elsewhere. Give it one type."
+        ) from None
+
+
+def _plain(kind: pa.DataType) -> pa.DataType:
+    kind = kind.value_type if pa.types.is_dictionary(kind) else kind
+    return pa.large_string() if pa.types.is_string_view(kind) else kind

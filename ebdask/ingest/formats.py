@@ -1,0 +1,117 @@
+"""Decide which format a list of files is in, and open it with that format's reader."""
+
+import re
+from pathlib import PurePosixPath
+from typing import Any
+
+from fsspec import AbstractFileSystem
+
+from ebdask.engine.executor import Engine
+from ebdask.errors import InputError, counted
+from ebdask.ingest.files import FileList, InputFile, open_unchanged
+from ebdask.ingest.parquet import ParquetDataset
+from ebdask.ingest.source import Dataset
+from ebdask.options.reading import ReadOptions
+
+PARQUET, DELIMITED, JSON_LINES, WORKBOOK = "Parquet", "delimited text", "JSON Lines", "a workbook"
+BY_SUFFIX = {
+    **dict.fromkeys((".parquet", ".parq", ".pq"), PARQUET),
+    **dict.fromkeys((".csv", ".tsv", ".tab", ".psv"), DELIMITED),
+    **dict.fromkeys((".jsonl", ".ndjson"), JSON_LINES),
+    **dict.fromkeys((".xlsx", ".xlsm"), WORKBOOK),
+}
+COMPRESSED = re.compile(r"\.(gz|gzip|bz2|xz|zst|zstd|lz4|zip)$")
+NEVER_DATA = re.compile(
+    r"\.(md|rst|html|pdf|png|log|toml|ya?ml|ini|py|r|sql|ipynb|md5|sha\d*)$"
+    r"|(^|/)(readme|license|manifest|thumbs)(\.txt|\.json|\.db)?$"
+)
+DATA_IF_ALONE = (".txt", ".json")
+UNSUPPORTED = {
+    b"\xd0\xcf\x11\xe0": "an old or password-protected Excel workbook",
+    b"ARROW1": "an Arrow or Feather file",
+    b"SQLite format": "an SQLite database",
+    b"%PDF-": "a PDF",
+    b"Obj\x01": "an Avro file",
+    b"<stata_dta>": "a Stata file",
+}
+
+
+def open_files(listed: FileList, options: ReadOptions, engine: Engine) -> Dataset:
+    files, notes = _data_files(listed.files)
+    kind = _common_format(files, listed.filesystem, options)
+    chosen = FileList(listed.filesystem, files)
+    if kind == PARQUET:
+        return ParquetDataset(chosen, engine, notes)
+
+    from ebdask.ingest.text import dataset, delimited, json_lines, workbook
+
+    readers: dict[str, Any] = {
+        DELIMITED: delimited.DelimitedReader,
+        JSON_LINES: json_lines.JsonLinesReader,
+        WORKBOOK: workbook.WorkbookReader,
+    }
+    return dataset.TextDataset(files, readers[kind](listed.filesystem, options), engine, notes)
+
+
+def _data_files(files: tuple[InputFile, ...]) -> tuple[tuple[InputFile, ...], tuple[str, ...]]:
+    """The files that hold rows, and a note on any documents left out."""
+    possible = [file for file in files if not NEVER_DATA.search(file.name.lower())] or files
+    chosen = [file for file in possible if _suffix(file) not in DATA_IF_ALONE] or possible
+    filled = tuple(file for file in chosen if file.size != 0)
+    if not filled:
+        raise InputError(f"File {chosen[0].name} is empty. Export it again.")
+    notes = []
+    if documents := sorted({file.name for file in files} - {file.name for file in chosen}):
+        notes.append(
+            f"Left out {counted(len(documents), 'non-data file')} (first: {documents[0]})."
+        )
+    if empty := [file.name for file in chosen if file.size == 0]:
+        notes.append(f"Left out {counted(len(empty), 'empty file')} (first: {empty[0]}).")
+    return filled, tuple(notes)
+
+
+def _suffix(file: InputFile) -> str:
+    return PurePosixPath(COMPRESSED.sub("", file.name.lower())).suffix
+
+
+def _common_format(
+    files: tuple[InputFile, ...], filesystem: AbstractFileSystem, options: ReadOptions
+) -> str:
+    """One file of each named format is looked at, and one whose name tells nothing."""
+    samples: dict[str | None, InputFile] = {}
+    for file in files:
+        samples.setdefault(BY_SUFFIX.get(_suffix(file)), file)
+    found = {
+        named if named == PARQUET else _by_content(file, named, filesystem, options): file
+        for named, file in samples.items()
+    }
+    if len(found) > 1:
+        listing = " but ".join(f"{file.name} is {kind}" for kind, file in found.items())
+        raise InputError(
+            f"The input mixes formats: {listing}. Choose one with a glob, such as 'folder/*.csv'."
+        )
+    return next(iter(found))
+
+
+def _by_content(
+    file: InputFile, named: str | None, filesystem: AbstractFileSystem, options: ReadOptions
+) -> str:
+    from ebdask.ingest.text.streams import open_text
+
+    with open_unchanged(filesystem, file) as stream:
+        magic = stream.read(16)
+    if re.match(rb"PAR1[\x00-\x08\x15]", magic):
+        return PARQUET
+    if magic.startswith(b"PK\x03\x04") and not file.name.lower().endswith(".zip"):
+        return WORKBOOK
+    for mark, description in UNSUPPORTED.items():
+        if magic.startswith(mark):
+            raise InputError(
+                f"File {file.name} is {description}, which cannot be read. "
+                "Save it as Parquet, CSV or plain xlsx."
+            )
+    if named in (DELIMITED, JSON_LINES):
+        return named
+    with open_text(filesystem, file, options.encoding) as text:
+        is_json = re.match(rb'\s*(\[\s*)?\{\s*["}]', text.read(4096))
+    return JSON_LINES if is_json or _suffix(file) == ".json" else DELIMITED

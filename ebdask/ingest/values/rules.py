@@ -1,0 +1,46 @@
+"""How one column's text becomes its values."""
+
+import unicodedata
+from dataclasses import dataclass
+from typing import Literal
+
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from ebdask.ingest.values.dates import to_dates
+from ebdask.ingest.values.numbers import Numbers, try_cast, without_missing
+
+COMBINING = r"[\p{M}\x{1160}-\x{11FF}]"
+
+
+@dataclass(frozen=True)
+class Rule:
+    action: Literal["cast", "text", "exact", "number", "date"]
+    type: pa.DataType
+    #: The decimal mark of a number, or the order of a date.
+    convention: str = ""
+
+    def apply(self, texts: pa.Array) -> pa.Array:
+        if self.action == "cast":
+            return texts.cast(self.type)
+        if self.action == "text":
+            return _composed(texts)
+        values = without_missing(texts)
+        if self.action == "exact":
+            return values.cast(self.type)
+        if self.action == "date":
+            return to_dates(values, self.type, self.convention)
+        may_be_plain = self.convention == "point" and self.type == pa.float64()
+        if may_be_plain and (direct := try_cast(values, self.type)) is not None:
+            return direct
+        return pc.coalesce(Numbers(values).plain(self.convention), values).cast(self.type)
+
+
+def _composed(texts: pa.Array) -> pa.Array:
+    """One form for accented letters, which macOS stores as two characters."""
+    foreign = texts.filter(pc.invert(pc.string_is_ascii(texts)))
+    if not pc.match_substring_regex(foreign, COMBINING).true_count:
+        return texts
+    coded = pc.dictionary_encode(texts)
+    composed = [unicodedata.normalize("NFC", text) for text in coded.dictionary.to_pylist()]
+    return pa.array(composed, pa.string()).take(coded.indices)

@@ -1,0 +1,99 @@
+"""A mergeable summary of what a column's text could be."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from functools import reduce
+
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from ebdask.ingest.values.dates import Dates, survey_dates
+from ebdask.ingest.values.numbers import (
+    PROBE,
+    Numbers,
+    first_where,
+    matches,
+    plain_traits,
+    try_cast,
+    without_missing,
+)
+
+#: Exact types, narrowest first. Integers too long for 64 bits are codes, and stay text.
+EXACT = ("int64", "uint64", "long integer", "bool")
+CANONICAL_INTEGER = r"0|-?[1-9]\d*"
+
+
+@dataclass(frozen=True)
+class Survey:
+    #: Cells that are not empty, and those of them that are not a spelling of missing either.
+    filled: int = 0
+    values: int = 0
+    numbers: int = 0
+    #: The exact types that hold every value.
+    exact: frozenset[str] = frozenset(EXACT)
+    #: A first example of each habit of writing numbers, and under "text" of what is no number.
+    traits: Mapping[str, str] = field(default_factory=dict)
+    dates: Dates | None = field(default_factory=Dates)
+
+
+def tidy(texts: pa.Array, missing: Sequence[str]) -> pa.Array:
+    """Trim the cells, and make null those that are empty or that the user calls missing."""
+    trimmed = pc.utf8_trim_whitespace(texts)
+    is_missing = pc.is_in(trimmed, pa.array(["", *missing]))
+    return pc.if_else(is_missing, None, trimmed) if is_missing.true_count else trimmed
+
+
+def survey(texts: pa.Array, *, is_label: bool, is_numeric: bool, date_order: str | None) -> Survey:
+    filled = texts.drop_null()
+    if is_label and not is_numeric:
+        return Survey(len(filled), len(filled), exact=_exact_types(filled), dates=None)
+    values = without_missing(filled)
+    values = values.drop_null() if values.null_count else values
+    if len(values) == 0:
+        return Survey(len(filled))
+    exact = _exact_types(values)
+    if try_cast(values, pa.float64()) is not None:
+        return Survey(len(filled), len(values), len(values), exact, plain_traits(values), None)
+    counts = pc.value_counts(values)
+    distinct = counts.field("values")
+    numbers = Numbers(distinct)
+    traits = numbers.traits()
+    if (text := first_where(distinct, pc.invert(numbers.valid))) is not None:
+        traits["text"] = text
+    count = pc.sum(counts.field("counts").filter(numbers.valid)).as_py() or 0
+    dates = None if count or is_numeric else survey_dates(distinct, date_order)
+    return Survey(len(filled), len(values), count, exact, traits, dates)
+
+
+def merge_surveys(surveys: Sequence[Survey]) -> Survey:
+    return reduce(_merge, surveys)
+
+
+def _merge(first: Survey, second: Survey) -> Survey:
+    return Survey(
+        first.filled + second.filled,
+        first.values + second.values,
+        first.numbers + second.numbers,
+        first.exact & second.exact,
+        {**second.traits, **first.traits},
+        first.dates.merge(second.dates) if first.dates and second.dates else None,
+    )
+
+
+def _exact_types(values: pa.Array) -> frozenset[str]:
+    if len(values) == 0:
+        return frozenset(EXACT)
+    if _all_match(values, CANONICAL_INTEGER):
+        widths = [name for name in EXACT[:2] if _holds(values, name)]
+        return frozenset([*widths, "long integer"])
+    return frozenset(["bool"] if _all_match(values, "(?i:true|false)") else [])
+
+
+def _holds(integers: pa.Array, width: str) -> bool:
+    if width == "uint64" and pc.starts_with(integers, "-").true_count:
+        return False
+    return try_cast(integers, pa.type_for_alias(width)) is not None
+
+
+def _all_match(values: pa.Array, pattern: str) -> bool:
+    return not any(matches(part, pattern).false_count for part in (values[:PROBE], values))
