@@ -5,6 +5,7 @@ import re
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
+from datetime import datetime
 from glob import has_magic
 from typing import IO, Any, TypeVar
 from urllib.parse import unquote
@@ -122,7 +123,9 @@ def _is_bookkeeping(name: str) -> bool:
 
 def _version(info: dict[str, Any]) -> str:
     keys = ("ETag", "etag", "generation", "mtime", "LastModified", "last_modified", "created")
-    return next((str(info[key]) for key in keys if info.get(key) is not None), "")
+    version = next((info[key] for key in keys if info.get(key) is not None), "")
+    # Some filesystems list a time as a number, yet describe it as a datetime.
+    return str(version.timestamp() if isinstance(version, datetime) else version)
 
 
 def _natural_order(file: InputFile) -> list[Any]:

@@ -1,0 +1,36 @@
+"""Load files as a job would, and keep all that a test might look at."""
+
+from dataclasses import dataclass
+
+import pyarrow as pa
+
+from ebdask.engine.executor import Engine
+from ebdask.ingest import open_dataset
+from ebdask.ingest.source import Chunk, Wanted
+from ebdask.options.reading import ReadOptions
+
+
+@dataclass
+class Loaded:
+    table: pa.Table
+    notes: str
+    chunks: list[Chunk]
+
+    @property
+    def data(self):
+        return self.table.to_pydict()
+
+
+def load(location, columns=None, *, labels=(), numeric=(), engine=None, **options):
+    dataset = open_dataset(location, ReadOptions.parse(options), engine or Engine())
+    wanted = Wanted(tuple(columns or dataset.columns), frozenset(labels), frozenset(numeric))
+    source = dataset.load(wanted)
+    chunks = source.chunks.collect()
+    position = 0
+    for chunk in chunks:
+        assert chunk.table.schema == source.schema
+        assert chunk.first_row == position
+        assert sum(rows for _, rows in chunk.origins) == len(chunk.table)
+        position += len(chunk.table)
+    assert position == source.rows
+    return Loaded(pa.concat_tables(chunk.table for chunk in chunks), " ".join(source.notes), chunks)
