@@ -4,7 +4,7 @@ import sys
 import time
 import warnings
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from typing import TYPE_CHECKING, Any
 
 import dask
@@ -66,10 +66,8 @@ class ClusterEngine(Engine):
 
         pending, last_progress = set(futures), time.monotonic()
         while pending:
-            try:
+            with suppress(TimeoutError):
                 wait(pending, timeout=1)
-            except TimeoutError:
-                pass
             done = {future for future in pending if future.done()}
             for future in done:
                 if future.status != "finished":
@@ -93,6 +91,16 @@ def active_engine(timeout: float = 600.0) -> Engine:
             return Engine()
         return ClusterEngine(client, timeout)
     return Engine()
+
+
+@contextmanager
+def job_engine(timeout: float = 600.0) -> Iterator[Engine]:
+    """The active engine, with linear algebra on one thread, since tasks already fill the cores."""
+    import scipy.linalg  # noqa: F401  (loads SciPy's own BLAS, so that the limit reaches it)
+    from threadpoolctl import threadpool_limits
+
+    with threadpool_limits(1, user_api="blas"):
+        yield active_engine(timeout)
 
 
 @contextmanager

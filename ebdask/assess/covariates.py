@@ -1,0 +1,106 @@
+"""What a sample shows about the covariates: which matter, and which give the estimate away."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ebdask.arrays import Floats
+from ebdask.learn.choose import PriorMeans
+from ebdask.learn.target import excess_variance
+from ebdask.learn.tied_noise import ranks
+from ebdask.prepare.encoder import FEW_LEVELS, Encoder, Rows
+from ebdask.priors.observed import Observed
+
+LEAK_ROWS = 10_000
+SHUFFLED_CELLS = 4_000_000
+
+
+@dataclass(frozen=True)
+class Leak:
+    covariate: str
+    #: How far apart similar rows are, as a share of what noise alone would make it.
+    closeness: float
+
+
+def explained_share(rows: Observed) -> float:
+    """The share of the estimates' weighted variance that the prior means explain."""
+    weight = _weights(rows)
+    total = weight @ (rows.estimate - np.average(rows.estimate, weights=weight)) ** 2
+    return float(1 - weight @ rows.residual**2 / total) if total > 0 else 0.0
+
+
+def find_leaks(covariates: Rows, rows: Observed, names: list[str], seed: int) -> list[Leak]:
+    """Covariates tied to the estimate more tightly than anything free of its noise could be."""
+    covariates, rows = covariates.head(LEAK_ROWS), rows.head(LEAK_ROWS)
+    if len(rows) < 30 or np.ptp(rows.estimate) == 0:
+        return []
+    random = np.random.default_rng(seed)
+    jittered = rows.estimate + np.sqrt(rows.variance) * random.standard_normal(len(rows))
+    by_estimate, by_jittered = np.argsort(rows.estimate, kind="stable"), np.argsort(jittered)
+    unsorted, margin = _scatter(rows, np.arange(len(rows))), 5 / np.sqrt(len(rows))
+    leaks = []
+    for position, (name, values) in enumerate(
+        zip(names, [*covariates.numbers, *covariates.codes], strict=True)
+    ):
+        order = np.argsort(values, kind="stable")
+        # The estimate as a function of the covariate...
+        closeness = _scatter(rows, order[~np.isnan(values[order])])
+        if not closeness < min(max(0.8 - margin, 0.1), unsorted / 2):
+            # ... or the covariate as a function of the estimate, such as its sign or its square.
+            rank, is_number = ranks(values), position < len(covariates.numbers)
+            steps = (np.diff(rank[sorted_by]) for sorted_by in (by_estimate, by_jittered))
+            near, far = (np.abs(step) if is_number else step != 0 for step in steps)
+            is_clear = (
+                np.count_nonzero(far) >= 20 and near.sum() < max(0.35 - margin, 0.1) * far.sum()
+            )
+            closeness = float(near.sum() / far.sum()) if is_clear else np.inf
+        if np.isfinite(closeness):
+            leaks.append(Leak(name, closeness))
+    return sorted(leaks, key=lambda leak: leak.closeness)
+
+
+def importances(
+    covariates: Rows, rows: Observed, means: PriorMeans, encoder: Encoder, names: list[str]
+) -> dict[str, float]:
+    """For each covariate, the rise in the prior means' error when it is shuffled, as a share."""
+    count = int(np.clip(SHUFFLED_CELLS // max(len(names), 1) ** 2, 100, 3_000))
+    if len(rows) > count:
+        # One fold's model stands for all, which spares four in five calls.
+        chosen = np.flatnonzero(rows.fold == rows.fold[0])[:count]
+        covariates, rows = covariates.take(chosen), rows.take(chosen)
+    weight = _weights(rows)
+    error = float(weight @ rows.residual**2)
+    if error == 0 or not names:
+        return {}
+    # The rows are in random order already, so a neighbour's value is a random one.
+    order = np.roll(np.arange(len(rows)), 1)
+    sized = [i for i, count in enumerate(encoder.level_counts) if count > FEW_LEVELS]
+    shuffled = []
+    for position, name in enumerate(names[:400]):
+        changed = covariates.take(np.arange(len(rows)))
+        level = position - len(changed.numbers)
+        columns = [changed.numbers[position] if level < 0 else changed.codes[level]]
+        for column in columns + (
+            [changed.level_sizes[sized.index(level)]] if level in sized else []
+        ):
+            column[:] = column[order]
+        if (frame := changed.frame) is not None:
+            moved = frame.set_column(frame.column_names.index(name), name, frame[name].take(order))
+            changed = replace(changed, frame=moved)
+        shuffled.append(changed)
+    predicted = means.predict(Rows.concat(shuffled)).reshape(len(shuffled), len(rows))
+    rises = (rows.estimate - predicted) ** 2 @ weight / error - 1
+    return dict(sorted(zip(names, rises.tolist(), strict=False), key=lambda item: -item[1]))
+
+
+def _weights(rows: Observed) -> Floats:
+    weight = 1 / (excess_variance(rows.residual, rows.variance) + rows.variance)
+    return np.asarray(weight / weight.max())
+
+
+def _scatter(rows: Observed, order: Floats) -> float:
+    """The squared differences between neighbours, over their noise. At least 1, if it is honest."""
+    if len(order) < len(rows) / 2:
+        return np.inf
+    variance = rows.variance[order]
+    return float(np.mean(np.diff(rows.estimate[order]) ** 2 / (variance[1:] + variance[:-1])))

@@ -1,0 +1,117 @@
+"""Warnings. Each has a stable code, and a message with the evidence and a remedy."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from ebdask.assess.covariates import Leak
+from ebdask.errors import counted
+from ebdask.priors.normal import LEAST_FOLD_ROWS
+
+CODES = (
+    "leaky_covariate",
+    "se_from_estimate",
+    "se_too_large",
+    "zero_prior_variance",
+    "useless_covariates",
+    "gross_outliers",
+    "repeated_ids",
+    "rows_without_data",
+    "bad_rows",
+    "small_folds",
+)
+MANY_WITHOUT_DATA = 0.1
+
+
+@dataclass(frozen=True)
+class Findings:
+    """What a run saw. Scoring fits nothing, so it fills in only the first few."""
+
+    rows: int
+    without_data: int
+    repeated_ids: int
+    bad_rows: Sequence[str]
+    gross_outliers: int
+    leaks: Sequence[Leak] = ()
+    noise_tie: str | None = None
+    #: The mean of r²/σ², and the rows behind it.
+    scatter: tuple[float, int] | None = None
+    prior_variance: float | None = None
+    explained_share: float | None = None
+    fold_rows: Sequence[int] = field(default_factory=list)
+
+
+def warnings_for(findings: Findings) -> list[dict[str, str]]:
+    found = (*_about_the_model(findings), *_about_the_rows(findings))
+    return [{"code": code, "message": message} for code, message in found]
+
+
+def _about_the_model(seen: Findings) -> Iterator[tuple[str, str]]:
+    for leak in seen.leaks[:5]:
+        yield (
+            "leaky_covariate",
+            f"Covariate {leak.covariate!r} gives the estimate away: rows alike in one differ in the "
+            f"other by {leak.closeness:.0%} of what noise alone would cause. Remove it if it is "
+            "computed from the outcome, since the stated gain is then false; if it is not, the "
+            "standard errors are too large.",
+        )
+    if seen.noise_tie:
+        yield (
+            "se_from_estimate",
+            f"The standard error is computed from the estimate: {seen.noise_tie}. That biases the "
+            "shrinkage and the stated risk. For rates give 'successes' and 'trials'; otherwise "
+            "compute it from a pooled value.",
+        )
+    scatter, rows = seen.scatter or (1.0, 1)
+    # The cube root of a chi-squared mean is close to normal.
+    is_overstated = scatter < 0.9 and np.cbrt(scatter) < 1 - 3.2 * np.sqrt(2 / 9 / rows)
+    if is_overstated and not seen.leaks:
+        yield (
+            "se_too_large",
+            f"The estimates scatter about their prior means by only {np.sqrt(scatter):.0%} of their "
+            "standard errors, which noise alone rules out. Check that a variance, a margin or a "
+            "standard deviation was not given as 'se', and that the units match.",
+        )
+    if seen.prior_variance == 0 and not (is_overstated or seen.leaks):
+        yield (
+            "zero_prior_variance",
+            "The estimated prior variance is 0: beyond the prior means, the estimates differ by no "
+            "more than noise. Rely on the intervals, and do not rank rows by small differences.",
+        )
+    if seen.explained_share is not None and seen.explained_share < 0.002:
+        yield (
+            "useless_covariates",
+            f"The covariates explain {max(seen.explained_share, 0):.1%} of the variance of the "
+            "estimates, out of fold. The result is still valid; drop them, or find better ones.",
+        )
+    if small := [str(f) for f, count in enumerate(seen.fold_rows) if count < LEAST_FOLD_ROWS]:
+        yield (
+            "small_folds",
+            f"Fewer than {LEAST_FOLD_ROWS} noisy rows are in fold {', '.join(small)}, so the prior "
+            "variance there is pooled over all folds. More rows or groups would steady the result.",
+        )
+
+
+def _about_the_rows(seen: Findings) -> Iterator[tuple[str, str]]:
+    if seen.gross_outliers:
+        yield (
+            "gross_outliers",
+            f"Found {counted(seen.gross_outliers, 'estimate')} over 30 times as far from the prior "
+            "mean as nearly all others. They were kept out of the fit and not shrunk: check them "
+            "for errors of units or of entry.",
+        )
+    if seen.repeated_ids:
+        yield (
+            "repeated_ids",
+            f"Found {counted(seen.repeated_ids, 'row')} with the id of an earlier row. All are "
+            "kept, and are treated as independent. Remove duplicates, or add a column to 'id'.",
+        )
+    if seen.without_data > MANY_WITHOUT_DATA * seen.rows:
+        yield (
+            "rows_without_data",
+            f"{seen.without_data:,} of {seen.rows:,} rows lack an estimate or its noise, and get "
+            "the prior alone. If that is unexpected, check the join or export that made the table.",
+        )
+    for problem in seen.bad_rows:
+        yield "bad_rows", f"{problem} Those rows get the prior alone; mend them in the input."

@@ -1,0 +1,16 @@
+"""The `ebdask` command. Its modules import the numerical libraries only once a command runs."""
+
+import click
+
+from ebdask._version import __version__
+from ebdask.cli import inspecting, running
+
+
+@click.group(context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100})
+@click.version_option(__version__, prog_name="ebdask")
+def main() -> None:
+    """Empirical Bayes shrinkage with covariates, for millions of noisy experiments."""
+
+
+for command in (running.run, running.score, running.simulate, inspecting.check, inspecting.select):
+    main.add_command(command)

@@ -1,0 +1,86 @@
+"""Commands that write: run, score and simulate."""
+
+from typing import Any
+
+import click
+
+import ebdask
+from ebdask.cli.flags import Settings, flags_for
+from ebdask.cli.shell import reported, running_on_cluster
+from ebdask.options.cluster import ClusterOptions
+from ebdask.options.fitting import Options
+from ebdask.options.reading import ReadOptions
+from ebdask.options.writing import WriteOptions
+
+
+@click.command()
+@click.argument("input", required=False)
+@click.argument("output", required=False)
+@click.option("--config", metavar="FILE", help="A TOML job file. Flags override it.")
+@flags_for(Options, WriteOptions, ClusterOptions)
+@reported()
+def run(config: str | None, **flags: Any) -> None:
+    """Shrink the estimates in INPUT, and write a run folder to OUTPUT."""
+    settings = Settings.merged(config, flags)
+    settings.parse(Options)
+    data = settings.path("input")
+    _check_output(settings)
+    with running_on_cluster(settings):
+        _write(ebdask.shrink(data, **settings.given(Options)), settings)
+
+
+@click.command()
+@click.argument("run")
+@click.argument("input")
+@click.argument("output")
+@click.option("--allow-pickle", is_flag=True, help="Load a custom regressor. It can run any code.")
+@flags_for(ReadOptions, WriteOptions, ClusterOptions)
+@reported()
+def score(run: str, allow_pickle: bool, **flags: Any) -> None:
+    """Shrink the new rows in INPUT with the model saved in RUN."""
+    settings = Settings.merged(None, flags)
+    storage_options = settings.parse(ReadOptions).storage_options
+    _check_output(settings)
+    model = ebdask.read(run, allow_pickle=allow_pickle, storage_options=storage_options).model
+    with running_on_cluster(settings):
+        _write(model.score(settings.path("input"), **settings.given(ReadOptions)), settings)
+
+
+@click.command()
+@click.argument("output")
+@click.option("--rows", type=click.IntRange(1), default=100_000, show_default=True)
+@click.option("--seed", type=click.IntRange(0), default=0, show_default=True)
+@flags_for(ClusterOptions)
+@reported()
+def simulate(rows: int, seed: int, **flags: Any) -> None:
+    """Write a Parquet lake of A/B tests, with their true effects, to OUTPUT."""
+    from ebdask.engine.executor import active_engine
+    from ebdask.simulate import COVARIATES, simulate
+
+    settings = Settings.merged(None, flags)
+    with running_on_cluster(settings):
+        simulate(settings.path("output"), rows, seed, active_engine(), None)
+    click.echo(
+        f"Wrote {rows:,} experiments. To shrink them, give `ebdask run` these options:\n"
+        f"  --id experiment_id --estimate lift --se lift_se --covariates '{COVARIATES}'"
+    )
+
+
+def _check_output(settings: Settings) -> None:
+    """Refuse before the work rather than after it."""
+    from ebdask.locations import filesystem_of
+    from ebdask.store.publish import check_output
+    from ebdask.store.run_folder import RunFolder
+
+    place = filesystem_of(settings.path("output"), settings.parse(ReadOptions).storage_options)
+    check_output(RunFolder(*place), settings.parse(WriteOptions).overwrite)
+
+
+def _write(result: "ebdask.Result", settings: Settings) -> None:
+    from ebdask.locations import printable
+
+    output, storage_options = settings.path("output"), settings.parse(ReadOptions).storage_options
+    result.write(
+        output, overwrite=settings.parse(WriteOptions).overwrite, storage_options=storage_options
+    )
+    click.echo(f"{result!r}\nOutput: {printable(output)} (start with report.html)")

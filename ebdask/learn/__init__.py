@@ -1,0 +1,1 @@
+"""Learn: each fold's prior mean, from the other folds alone."""

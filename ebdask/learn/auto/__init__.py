@@ -1,0 +1,14 @@
+"""`learner="auto"`: a smooth model, random effects and trees, with effort fitted to the table."""
+
+from ebdask.learn.auto.chain import fit_chain
+from ebdask.learn.auto.stack import fit_stack
+from ebdask.learn.protocol import Predictor, Training
+
+#: Up to here the error of the prior mean matters most; beyond, the cost of each row does.
+STACKED_ROWS = 120_000
+
+
+def fit_auto(training: Training) -> list[Predictor]:
+    setting = training.setting
+    is_small = setting.usable_rows <= min(STACKED_ROWS, setting.sample_cap)
+    return list(fit_stack(training) if is_small else fit_chain(training))

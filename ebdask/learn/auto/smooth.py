@@ -1,0 +1,156 @@
+"""The smooth model: additive curves and screened pairs, fitted from Gram summaries."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from itertools import combinations
+
+import numpy as np
+
+from ebdask.arrays import Floats, stored
+from ebdask.learn.auto.basis import Scales, Term
+from ebdask.learn.auto.evidence import maximise_evidence, solve_ridge
+from ebdask.learn.auto.examples import Examples
+from ebdask.learn.gram import BATCH, Gram, batches
+from ebdask.prepare.encoder import FEW_LEVELS
+
+SCREENING_ROWS = 40_000
+MOST_LINES = 400
+KINDS = ("intercept", "line", "missing", "curve", "pair", "levels")
+
+
+@stored
+@dataclass(frozen=True)
+class Smooth:
+    scales: Scales
+    terms: tuple[tuple[str, int, int, int], ...]
+    coefficients: Floats
+    penalties: Floats
+
+    def design(self, examples: Examples) -> Floats:
+        terms = [Term(*term) for term in self.terms]
+        return self.scales.expand(terms, examples.numbers, examples.codes)
+
+    def predict(self, examples: Examples) -> Floats:
+        coefficients = self.coefficients.astype(np.float32)
+        pieces = batches(len(examples), 2 * BATCH)
+        return np.concatenate([coefficients @ self.design(examples.take(b)) for b in pieces])
+
+    def summarise(self, examples: Examples, weight: Floats) -> Gram:
+        return Gram.merge(
+            Gram.of(self.design(examples.take(batch)), examples.y[batch], weight[batch])
+            for batch in batches(len(examples))
+        )
+
+    def refit(self, gram: Gram) -> "Smooth":
+        """New coefficients under the same penalties."""
+        return replace(self, coefficients=solve_ridge(gram, self.penalties))
+
+    def importances(self, examples: Examples) -> Floats:
+        """For each numeric covariate, the variance of the terms that involve it."""
+        weighted = self.coefficients[:, None] * self.design(examples.head(2_000))
+        importance, start = np.zeros(len(examples.numbers)), 0
+        for term in (Term(*term) for term in self.terms):
+            variance = weighted[start : (start := start + term.width)].sum(axis=0).var()
+            if term.kind in ("line", "curve", "pair"):
+                importance[[term.column, term.other][: 1 + (term.kind == "pair")]] += variance
+        return importance
+
+
+def fit_terms(
+    examples: Examples,
+    weight: Floats,
+    scales: Scales,
+    terms: Sequence[Term],
+    *,
+    shared_penalty: bool = False,
+    known_noise: float | None = None,
+) -> Smooth:
+    """Fit the terms with an intercept, and keep those that the data support."""
+    terms = [Term("intercept"), *terms]
+    gram = Smooth(scales, tuple(terms), np.empty(0), np.empty(0)).summarise(examples, weight)
+    kinds = np.array([KINDS.index(term.kind) for term in terms])
+    widths = [term.width for term in terms]
+    groups = np.repeat(kinds if shared_penalty else np.arange(len(terms)), widths)
+    families = np.arange(len(KINDS)) if shared_penalty else kinds
+    fit = maximise_evidence(gram, groups, families, known_noise)
+    kept = np.isfinite(fit.penalties)
+    survivors = (
+        term for term, last in zip(terms, np.cumsum(widths), strict=True) if kept[last - 1]
+    )
+    return Smooth(scales, tuple(survivors), fit.coefficients[kept], fit.penalties[kept])
+
+
+def plain_terms(
+    examples: Examples, weight: Floats, scales: Scales, level_counts: Sequence[int]
+) -> list[Term]:
+    """A line for each number, and indicators for missing values and for few levels."""
+    columns = [column for column, distinct in enumerate(scales.distinct) if distinct > 1]
+    if len(columns) > MOST_LINES:
+        scores = _curve_scores(examples, examples.y, weight, scales, columns)
+        columns = [columns[i] for i in np.argsort(-scores)[:MOST_LINES]]
+    incomplete = np.flatnonzero(np.isnan(examples.numbers.sum(axis=1)))[:MOST_LINES]
+    return [
+        *(Term("line", column) for column in columns),
+        *(Term("missing", int(column)) for column in incomplete),
+        *(Term("levels", c, count) for c, count in enumerate(level_counts) if count <= FEW_LEVELS),
+    ]
+
+
+def curve_terms(
+    examples: Examples, residual: Floats, weight: Floats, scales: Scales, degree: int
+) -> list[Term]:
+    """Curves for every covariate or, where they are many, for the most promising."""
+    columns = [column for column, distinct in enumerate(scales.distinct) if distinct > 2]
+    most = int(np.clip(len(examples) // 12, 4, 24 if len(examples) < 10_000 else 40))
+    if len(columns) > most:
+        scores = _curve_scores(examples, residual, weight, scales, columns)
+        columns = [columns[i] for i in np.argsort(-scores)[:most]]
+    return [Term("curve", column, min(degree, scales.distinct[column] - 1)) for column in columns]
+
+
+def fit_smooth(
+    examples: Examples, weight: Floats, plain: Smooth, level_counts: Sequence[int]
+) -> Smooth:
+    """Add curves to a plain fit, and then the pairs that its residuals call for."""
+    scales, degree = plain.scales, int(np.clip(len(examples) ** 0.25, 3, 10))
+    terms = plain_terms(examples, weight, scales, level_counts)
+    terms += curve_terms(examples, examples.y - plain.predict(examples), weight, scales, degree)
+    additive = fit_terms(examples, weight, scales, terms)
+    pairs = _pair_terms(examples.head(SCREENING_ROWS), weight[:SCREENING_ROWS], additive)
+    if not pairs:
+        return additive
+    return fit_terms(examples, weight, scales, [*(Term(*t) for t in additive.terms[1:]), *pairs])
+
+
+def _curve_scores(
+    examples: Examples, residual: Floats, weight: Floats, scales: Scales, columns: Sequence[int]
+) -> Floats:
+    numbers, weight = examples.numbers[:, :SCREENING_ROWS], weight[:SCREENING_ROWS]
+    residual = residual[:SCREENING_ROWS]
+    pull = weight * (residual - np.average(residual, weights=weight))
+    curves = (scales.curves(numbers, column, 3) for column in columns)
+    return np.array([np.sum((c @ pull) ** 2 / (c**2 @ weight + 1e-300)) for c in curves])
+
+
+def _pair_terms(examples: Examples, weight: Floats, additive: Smooth) -> list[Term]:
+    """Pairs whose products explain the residuals, and pairs of the strongest covariates."""
+    scales, rows = additive.scales, len(examples)
+    importance = additive.importances(examples)
+    columns = [int(c) for c in np.argsort(-importance, kind="stable") if scales.distinct[c] > 1]
+    columns = columns[:MOST_LINES]
+    if len(columns) < 2 or rows < 60:
+        return []
+    curves = np.vstack([scales.curves(examples.numbers, column, 2) for column in columns])
+    curves -= curves.mean(axis=1, keepdims=True)
+    pull = (weight * (examples.y - additive.predict(examples))).astype(np.float32)
+    pull /= np.abs(pull).max() or 1
+    pulled = curves * pull
+    scores = (pulled @ curves.T) ** 2 / (pulled**2 @ (curves**2).T + 1e-20)
+    scores = np.triu(scores.reshape(len(columns), 2, len(columns), 2).sum(axis=(1, 3)), 1)
+    order = np.argsort(-scores, axis=None, kind="stable")[: int(np.clip(rows // 100, 3, 16))]
+    chance = 6 + 4 * np.log(len(columns))
+    found = [divmod(int(i), len(columns)) for i in order if scores.flat[i] > chance]
+    strongest = sum(importance[column] > 0.02 * importance.max() for column in columns[:4])
+    guessed = combinations(range(strongest if rows < 10_000 else 0), 2)
+    degree = 3 if rows < 10_000 else 4
+    return [Term("pair", columns[i], degree, columns[j]) for i, j in sorted({*found, *guessed})]

@@ -1,0 +1,77 @@
+"""What a learner is given, and what it returns."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any, Protocol, TypeVar
+
+from ebdask.arrays import Floats
+from ebdask.engine.partitions import Partitions
+from ebdask.learn.trees import TreeData, TreeSpec
+from ebdask.prepare.encoder import Rows
+
+T = TypeVar("T")
+TreeJob = tuple[Partitions[TreeData], TreeSpec]
+
+
+class Predictor(Protocol):
+    def predict(self, rows: Rows) -> Floats:
+        """The prior means, in the estimates' units. It must not read `rows.estimate`."""
+
+
+@dataclass(frozen=True)
+class Setting:
+    """What learners may know beyond their training rows. None of it depends on an estimate."""
+
+    folds: int
+    seed: int
+    is_rate: bool
+    #: The number of levels behind each row of `Rows.codes`.
+    level_counts: tuple[int, ...]
+    has_covariates: bool
+    usable_rows: int
+    sample_cap: int
+    #: Threads that one fold's task may use.
+    threads: int
+    criterion: str
+    params: dict[str, Any]
+    #: The covariates that are levels, by name.
+    level_names: tuple[str, ...] = ()
+
+
+@dataclass(frozen=True)
+class Training:
+    setting: Setting
+    #: Every usable row. Each use is a pass over the input.
+    everything: Partitions[Rows]
+    #: The capped training sample, kept.
+    sample: Partitions[Rows]
+    #: As much of the sample as one task handles with ease, in random order: one partition.
+    pilot: Partitions[Rows]
+    #: Trains a booster for each job, in one process or across the workers.
+    boost: Callable[[Sequence[TreeJob]], list[bytes]]
+
+    def per_fold(
+        self, function: Callable[..., T], *arguments: Any, each: Sequence[Any] = ()
+    ) -> Partitions[T]:
+        """For each fold, `function(the pilot outside it, setting, *arguments, [each[fold]])`."""
+        folds = range(self.setting.folds)
+        copies = Partitions[Rows](self.pilot.engine, self.pilot.tasks * len(folds))
+        calls = [(fold, (*arguments, *each[fold : fold + 1])) for fold in folds]
+        return copies.map_with(_fit_fold, calls, function, self.setting)
+
+
+class Learner(Protocol):
+    def __call__(self, training: Training) -> Sequence[Predictor]:
+        """One predictor for each fold, which depends on no estimate of that fold."""
+
+
+def outside(rows: Rows, fold: int, setting: Setting) -> Rows:
+    """The rows that may train `fold`'s model. With one fold the fit is in sample."""
+    return rows if setting.folds == 1 else rows.take(rows.fold != fold)
+
+
+def _fit_fold(
+    rows: Rows, call: tuple[int, tuple[Any, ...]], fit: Callable[..., T], setting: Setting
+) -> T:
+    fold, arguments = call
+    return fit(outside(rows, fold, setting), setting, *arguments)

@@ -1,0 +1,180 @@
+"""XGBoost in one process: its inputs, training, and the choice of the number of rounds."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from ebdask.arrays import Columns, Floats, Integers, Mask, stored
+
+if TYPE_CHECKING:
+    import xgboost
+
+CUT_ROWS = 30_000
+PATIENCE = 8
+ROUNDS_PER_LOOK = 5
+
+
+@dataclass(frozen=True)
+class TreeData(Columns):
+    label: Floats
+    weight: Floats
+    #: One row for each feature, float32.
+    features: Floats
+    #: Rows that judge when to stop, and do not train.
+    held_out: Mask
+
+
+@dataclass(frozen=True)
+class TreeSpec:
+    params: dict[str, Any]
+    rounds: int
+    #: "q" for a number and "c" for a level code, for each feature.
+    feature_types: tuple[str, ...]
+    #: Stop once `PATIENCE` rounds lower the held-out RMSE by less. None runs every round.
+    least_gain: float | None = None
+
+    def matrix_options(self) -> dict[str, Any]:
+        return {
+            "feature_types": list(self.feature_types),
+            "enable_categorical": True,
+            "max_bin": self.params.get("max_bin", 256),
+        }
+
+    def callbacks(self) -> list[Any]:
+        from xgboost.callback import EarlyStopping
+
+        if self.least_gain is None:
+            return []
+        return [EarlyStopping(rounds=PATIENCE, min_delta=self.least_gain, save_best=True)]
+
+
+@stored
+@dataclass(frozen=True)
+class Forest:
+    """A trained booster, in XGBoost's own format."""
+
+    model: bytes
+
+    @cached_property
+    def _booster(self) -> "xgboost.Booster":
+        import xgboost
+
+        # Partitions already run side by side, one to a thread.
+        booster = xgboost.Booster(model_file=bytearray(self.model))
+        booster.set_param("nthread", 1)
+        return booster
+
+    def __getstate__(self) -> dict[str, bytes]:
+        return {"model": self.model}
+
+    def predict(self, features: Floats) -> Floats:
+        if features.shape[1] == 0:
+            return np.empty(0, np.float32)
+        return np.asarray(self._booster.inplace_predict(features.T, validate_features=False))
+
+
+@stored
+@dataclass(frozen=True)
+class Categories:
+    """The commonest levels of some columns, renumbered for trees. Others become missing."""
+
+    columns: tuple[int, ...]
+    #: For each column, the new code of each old one. The last entry serves the code −1.
+    recodings: tuple[Floats, ...]
+
+    @staticmethod
+    def fit(
+        codes: Integers, counts: Sequence[int], columns: Sequence[int], most: int
+    ) -> "Categories":
+        recodings = []
+        for column in columns:
+            frequency = np.bincount(codes[column], minlength=counts[column])
+            commonest = np.argsort(-frequency, kind="stable")[: min(most, (frequency > 0).sum())]
+            recoding = np.full(counts[column] + 1, np.nan, np.float32)
+            recoding[commonest] = np.arange(len(commonest))
+            recodings.append(recoding)
+        return Categories(tuple(columns), tuple(recodings))
+
+    def features(self, codes: Integers) -> list[Floats]:
+        return [new[codes[c]] for c, new in zip(self.columns, self.recodings, strict=True)]
+
+
+def train(data: TreeData, spec: TreeSpec) -> bytes:
+    import xgboost
+
+    matrix, held_out = _matrices(data, spec)
+    booster = xgboost.train(
+        spec.params,
+        matrix,
+        spec.rounds,
+        evals=[] if spec.least_gain is None else [(held_out, "held_out")],
+        callbacks=spec.callbacks(),
+        verbose_eval=False,
+    )
+    return bytes(booster.save_raw("ubj"))
+
+
+def cross_validate(
+    splits: Sequence[TreeData], spec: TreeSpec, least_gain: float = 1e-4
+) -> tuple[int, list[Floats]]:
+    """The best number of rounds, perhaps 0, and each split's held-out predictions with it.
+
+    The splits advance in step, and stop when the loss no longer falls by the share `least_gain`.
+    """
+    import xgboost
+
+    matrices = [_matrices(split, spec) for split in splits]
+    boosters = [xgboost.Booster(spec.params, list(pair)) for pair in matrices]
+    truths = [split.take(split.held_out) for split in splits]
+
+    def loss(predictions: Sequence[Floats]) -> float:
+        pairs = zip(truths, predictions, strict=True)
+        return float(sum(truth.weight @ (truth.label - guess) ** 2 for truth, guess in pairs))
+
+    best_rounds, best = 0, [np.zeros(len(truth)) for truth in truths]
+    for done in range(0, spec.rounds, ROUNDS_PER_LOOK):
+        rounds = min(done + ROUNDS_PER_LOOK, spec.rounds)
+        for booster, (matrix, _) in zip(boosters, matrices, strict=True):
+            for iteration in range(done, rounds):
+                booster.update(matrix, iteration)
+        predictions = [b.predict(pair[1]) for b, pair in zip(boosters, matrices, strict=True)]
+        if loss(predictions) < loss(best) * (1 - least_gain):
+            best_rounds, best = rounds, predictions
+        elif rounds - best_rounds >= 2 * ROUNDS_PER_LOOK + best_rounds // 8:
+            break
+    return best_rounds, best
+
+
+def _matrices(data: TreeData, spec: TreeSpec) -> tuple[Any, Any]:
+    import xgboost
+
+    def matrix(part: TreeData, ref: Any) -> Any:
+        options = {"nthread": spec.params["nthread"], **spec.matrix_options()}
+        return xgboost.QuantileDMatrix(
+            part.features.T, part.label, weight=part.weight, ref=ref, **options
+        )
+
+    training = data.take(~data.held_out)
+    # Sketching quantiles costs more than a few rounds do. Levels must all be seen, however.
+    sketch_sample = len(training) > 2 * CUT_ROWS and "c" not in spec.feature_types
+    trained_on = matrix(training, matrix(training.head(CUT_ROWS), None) if sketch_sample else None)
+    if not data.held_out.any():
+        return trained_on, None
+    held_out = data.take(data.held_out)
+    return trained_on, xgboost.DMatrix(
+        held_out.features.T,
+        held_out.label,
+        weight=held_out.weight,
+        feature_types=list(spec.feature_types),
+        enable_categorical=True,
+        nthread=spec.params["nthread"],
+    )
+
+
+def inner_splits(inner_part: Integers, enough_held_out: int = 15_000) -> list[Mask]:
+    """Held-out masks for five-fold cross-validation, or as few of them as hold enough rows."""
+    masks = [mask for fold in range(5) if 0 < (mask := inner_part % 5 == fold).sum() < len(mask)]
+    return masks[: -(-5 * enough_held_out // len(inner_part))]

@@ -1,0 +1,1 @@
+"""Shrink: each row's posterior, and the output columns that describe it."""

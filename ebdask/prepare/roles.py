@@ -1,0 +1,187 @@
+"""Match the options' names and patterns to the input's columns."""
+
+from collections.abc import Collection, Iterable, Sequence
+from dataclasses import dataclass, replace
+from fnmatch import fnmatchcase
+from glob import has_magic
+from math import isfinite
+
+import pyarrow as pa
+
+from ebdask.arrays import stored
+from ebdask.errors import InputError, did_you_mean
+from ebdask.ingest.source import Wanted
+from ebdask.options.fitting import Options
+from ebdask.prepare.hashing import is_text
+
+MAX_COVARIATES = 2_000
+
+
+@stored
+@dataclass(frozen=True)
+class Roles:
+    """The input's columns by role. The noise and the count may be one number instead."""
+
+    id: tuple[str, ...]
+    group: tuple[str, ...]
+    keep: tuple[str, ...]
+    #: The estimate or, for a rate, the successes.
+    estimate: str
+    noise_form: str
+    #: The se, variance, margin, sd or trials, as `noise_form` says.
+    noise: str | float
+    count: str | float | None
+    margin_level: float
+    covariates: tuple[str, ...]
+    #: The covariates that are levels. Text columns join them once the types are known.
+    levels: tuple[str, ...]
+
+    @property
+    def is_rate(self) -> bool:
+        return self.noise_form == "trials"
+
+    @property
+    def numbers(self) -> tuple[str, ...]:
+        return tuple(name for name in self.covariates if name not in self.levels)
+
+    @property
+    def measured(self) -> tuple[str, ...]:
+        """The columns of the estimate and its noise."""
+        return tuple(n for n in (self.estimate, self.noise, self.count) if isinstance(n, str))
+
+    @property
+    def carried(self) -> tuple[str, ...]:
+        return _distinct((*self.id, *self.keep))
+
+    def wanted(self, available: Collection[str]) -> Wanted:
+        every = _distinct((*self.carried, *self.group, *self.measured, *self.covariates))
+        labels = frozenset((*self.id, *self.group, *self.levels)) - set(self.measured)
+        return Wanted(tuple(n for n in every if n in available), labels, frozenset(self.measured))
+
+    def typed(self, schema: pa.Schema) -> "Roles":
+        """These roles with text covariates as levels. Refuses types that have no meaning here."""
+        for name in (*self.id, *self.group, *self.measured, *self.covariates):
+            if name in schema.names and pa.types.is_nested(schema.field(name).type):
+                raise InputError(
+                    f"Column {name!r} has the nested type {schema.field(name).type}. "
+                    "Flatten it into plain columns."
+                )
+        levels = (n for n in self.covariates if n in self.levels or _is_label(schema.field(n).type))
+        return replace(self, levels=tuple(levels))
+
+
+def resolve_roles(options: Options, columns: Sequence[str]) -> Roles:
+    def find_all(names: Iterable[str]) -> tuple[str, ...]:
+        return _distinct(find_column(name, columns) for name in _split(names, columns))
+
+    count = options.count
+    roles = Roles(
+        id=find_all(options.id),
+        group=find_all(options.group),
+        keep=_expand(options.keep, columns, skip=()),
+        estimate=find_column(str(options.estimate or options.successes or ""), columns),
+        noise_form=options.noise_form,
+        noise=_column_or_number(options.noise_form, getattr(options, options.noise_form), columns),
+        count=None if count is None else _column_or_number("count", count, columns),
+        margin_level=options.margin_level,
+        covariates=(),
+        levels=(),
+    )
+    taken = {*roles.carried, *roles.group, *roles.measured}
+    covariates = _expand(options.covariates, columns, skip=taken)
+    levels = _expand(options.categorical, columns, skip=set(columns) - set(covariates))
+    covariates = _distinct((*covariates, *levels))
+    if roles.estimate in covariates:
+        raise InputError(
+            f"Column {roles.estimate!r} is what is being estimated, so it cannot be a covariate."
+        )
+    if len(covariates) > MAX_COVARIATES:
+        raise InputError(
+            f"There are {len(covariates):,} covariates, and the limit is {MAX_COVARIATES:,}."
+        )
+    return replace(roles, covariates=covariates, levels=levels)
+
+
+def roles_in_new_table(fitted: Roles, columns: Sequence[str]) -> Roles:
+    """A fit's roles in a table to score, which may lack `keep` columns, or all the estimates."""
+
+    def find_all(names: Iterable[str]) -> tuple[str, ...]:
+        return tuple(find_column(name, columns) for name in names)
+
+    is_measured = any(_spellings(name, columns) for name in fitted.measured)
+    found = (
+        dict(zip(fitted.measured, find_all(fitted.measured), strict=True)) if is_measured else {}
+    )
+    return replace(
+        fitted,
+        id=find_all(fitted.id),
+        group=find_all(fitted.group),
+        keep=find_all(name for name in fitted.keep if _spellings(name, columns)),
+        estimate=found.get(fitted.estimate, fitted.estimate),
+        noise=found.get(str(fitted.noise), fitted.noise),
+        count=found.get(str(fitted.count), fitted.count),
+        covariates=find_all(fitted.covariates),
+        levels=find_all(fitted.levels),
+    )
+
+
+def find_column(name: str, columns: Sequence[str]) -> str:
+    """The column of that name or else, if there is just one, of that name but for case or spaces."""
+    found = _spellings(name, columns)
+    if len(found) > 1:
+        raise InputError(f"{name!r} could mean {found[0]!r} or {found[1]!r}. Spell it exactly.")
+    if not found:
+        listed = ", ".join(map(repr, columns[:12])) + (", ..." if len(columns) > 12 else "")
+        hint = did_you_mean(name, columns) or f" It has {listed or 'no columns'}."
+        raise InputError(f"No column {name!r} in the input.{hint}")
+    return found[0]
+
+
+def _spellings(name: str, columns: Sequence[str]) -> list[str]:
+    if name in columns:
+        return [name]
+    return [column for column in columns if _folded(column) == _folded(name)]
+
+
+def _folded(name: str) -> str:
+    return " ".join(name.split()).casefold()
+
+
+def _split(names: Iterable[str], columns: Sequence[str]) -> list[str]:
+    """Commas separate names, unless the whole is a column."""
+    pieces = ([name] if _spellings(name, columns) else name.split(",") for name in names)
+    return [name for piece in pieces for name in piece if name.strip() or name in columns]
+
+
+def _expand(names: Iterable[str], columns: Sequence[str], skip: Collection[str]) -> tuple[str, ...]:
+    found: list[str] = []
+    for name in _split(names, columns):
+        if _spellings(name, columns) or not has_magic(name):
+            found.append(find_column(name, columns))
+            continue
+        matches = [column for column in columns if fnmatchcase(column, name.strip())]
+        matches = matches or [c for c in columns if fnmatchcase(_folded(c), _folded(name))]
+        if not matches:
+            raise InputError(f"No column in the input matches the pattern {name!r}.")
+        found.extend(column for column in matches if column not in skip)
+    return _distinct(found)
+
+
+def _column_or_number(option: str, value: str | float, columns: Sequence[str]) -> str | float:
+    try:
+        if isinstance(value, str) and _spellings(value, columns):
+            raise ValueError
+        number = float(value)
+    except ValueError:
+        return find_column(str(value), columns)
+    if number < 0 or not isfinite(number):
+        raise InputError(f"Option {option!r} must be finite and not negative, but is {value}.")
+    return number
+
+
+def _is_label(kind: pa.DataType) -> bool:
+    return is_text(kind) or isinstance(kind, pa.BaseExtensionType)
+
+
+def _distinct(names: Iterable[str]) -> tuple[str, ...]:
+    return tuple(dict.fromkeys(names))

@@ -1,0 +1,1 @@
+"""Summarise and solve: the distribution of effects about their prior means."""

@@ -1,0 +1,68 @@
+"""A job's stages: timed, logged, and shown in a notebook when they take long."""
+
+import logging
+import sys
+import threading
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+log = logging.getLogger("ebdask")
+log.addHandler(logging.NullHandler())
+
+STAGES = {
+    "read": "Opening the input",
+    "prepare": "Checking and sampling rows",
+    "learn": "Fitting prior means",
+    "prior": "Choosing the prior",
+    "summarise": "Predicting and summarising rows",
+    "assess": "Assessing the result",
+    "write": "Writing the estimates",
+}
+
+
+class Stages:
+    def __init__(self) -> None:
+        self.seconds: dict[str, float] = {}
+
+    @contextmanager
+    def __call__(self, stage: str) -> Iterator[None]:
+        """Log records carry `stage`, and `seconds` once it is done, for handlers to present."""
+        log.info("%s", STAGES[stage], extra={"stage": stage})
+        start = time.perf_counter()
+        with _shown_in_notebook(stage):
+            yield
+        seconds = self.seconds[stage] = round(time.perf_counter() - start, 3)
+        log.info(
+            "%s took %.1f s", STAGES[stage], seconds, extra={"stage": stage, "seconds": seconds}
+        )
+
+
+@contextmanager
+def _shown_in_notebook(stage: str) -> Iterator[None]:
+    if "ipykernel" not in sys.modules:
+        yield
+        return
+    from IPython import get_ipython
+    from IPython.display import Pretty, display
+
+    if not hasattr(get_ipython(), "kernel"):
+        yield
+        return
+    done = threading.Event()
+    handle: Any = display({}, raw=True, display_id=True)
+
+    def tick() -> None:
+        start = time.perf_counter()
+        while not done.wait(1):
+            handle.update(Pretty(f"{STAGES[stage]}… {time.perf_counter() - start:.0f} s"))
+
+    ticker = threading.Thread(target=tick, daemon=True)
+    ticker.start()
+    try:
+        yield
+    finally:
+        done.set()
+        ticker.join()
+        handle.update({}, raw=True)

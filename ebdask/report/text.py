@@ -1,0 +1,18 @@
+"""A run in a few lines."""
+
+from typing import Any
+
+
+def describe(summary: dict[str, Any]) -> str:
+    statuses = [f"{n:,} {name}" for name, n in summary["rows_by_status"].items() if n]
+    variances = ", ".join(f"{fold['prior_variance']:.3g}" for fold in summary["folds"][:10])
+    raw, shrunk = (summary["risk"][method]["value"] for method in ("raw", "shrunk"))
+    lines = [
+        f"Rows: {summary['rows']:,}" + (f" ({', '.join(statuses)})" if len(statuses) > 1 else ""),
+        f"Prior: {summary['prior']['name']}. Â by fold: {variances}",
+        *([] if raw is None else [f"Estimated squared error: {shrunk:.3g}, against {raw:.3g} raw"]),
+        summary["verdict"],
+        *(f"Note: {note}" for note in summary["notes"]),
+        *(f"Warning [{warning['code']}]: {warning['message']}" for warning in summary["warnings"]),
+    ]
+    return "\n".join(lines)

@@ -1,0 +1,1 @@
+"""Write: run folders, the models inside them, and lakes of runs."""

@@ -1,0 +1,91 @@
+"""A model as files: JSON for structure, Parquet for arrays, XGBoost's own format for trees."""
+
+import json
+import pickle
+from collections.abc import Callable
+from dataclasses import fields
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.parquet as pq
+
+from ebdask.arrays import STORED_CLASSES
+from ebdask.errors import InputError
+from ebdask.learn.custom import Pickled
+
+STRUCTURE, ARRAYS = "model.json", "arrays.parquet"
+
+
+def encode_model(model: Any) -> dict[str, bytes]:
+    """The files that hold a tree of `@stored` dataclasses, by name."""
+    files: dict[str, bytes] = {}
+    pools: dict[str, list[Any]] = {}
+    placed: dict[int, dict[str, Any]] = {}
+
+    def encode(value: Any) -> Any:
+        if isinstance(value, np.ndarray):
+            if id(value) not in placed:
+                pool = pools.setdefault(value.dtype.name, [])
+                where = {"array": value.dtype.name, "row": len(pool), "shape": list(value.shape)}
+                placed[id(value)] = where
+                pool.append(value.ravel())
+            return placed[id(value)]
+        if isinstance(value, bytes | Pickled):
+            is_trees = isinstance(value, bytes)
+            name = f"trees-{len(files)}.ubj" if is_trees else f"regressor-{len(files)}.pickle"
+            files[name] = value if isinstance(value, bytes) else _pickled(value.value)
+            return {"file": name}
+        if isinstance(value, tuple | list):
+            return [encode(item) for item in value]
+        if STORED_CLASSES.get(type(value).__name__) is type(value):
+            encoded = {f.name: encode(getattr(value, f.name)) for f in fields(value)}
+            return {"class": type(value).__name__, "fields": encoded}
+        return value.item() if isinstance(value, np.generic) else value
+
+    structure = json.dumps(encode(model), allow_nan=False).encode()
+    longest = max(map(len, pools.values()), default=0)
+    columns = {
+        kind: pa.array(
+            pool + [None] * (longest - len(pool)), pa.large_list(pa.from_numpy_dtype(kind))
+        )
+        for kind, pool in pools.items()
+    }
+    sink = pa.BufferOutputStream()
+    pq.write_table(pa.table(columns), sink, use_dictionary=False)
+    return {STRUCTURE: structure, ARRAYS: sink.getvalue().to_pybytes(), **files}
+
+
+def decode_model(read: Callable[[str], bytes], allow_pickle: bool) -> Any:
+    """Only classes marked `@stored` are ever built, so loading runs no code from the files."""
+    arrays = pq.ParquetFile(pa.BufferReader(read(ARRAYS))).read()
+
+    def decode(value: Any) -> Any:
+        if isinstance(value, list):
+            return tuple(map(decode, value))
+        if not isinstance(value, dict):
+            return value
+        if "array" in value:
+            flat = arrays[value["array"]][value["row"]].values
+            return flat.to_numpy(zero_copy_only=False).reshape(value["shape"])
+        if "class" in value:
+            decoded = {name: decode(item) for name, item in value["fields"].items()}
+            return STORED_CLASSES[value["class"]](**decoded)
+        name = value["file"].rpartition("/")[2]
+        if not name.endswith(".pickle"):
+            return read(name)
+        if not allow_pickle:
+            raise InputError(
+                "This model holds a pickled regressor, and loading one can run any code. If you "
+                "trust the folder, pass allow_pickle=True, or --allow-pickle."
+            )
+        return Pickled(pickle.loads(read(name)))
+
+    return decode(json.loads(read(STRUCTURE)))
+
+
+def _pickled(regressor: Any) -> bytes:
+    # Unlike pickle, this also saves the classes and functions that a notebook defines.
+    import cloudpickle
+
+    return bytes(cloudpickle.dumps(regressor))

@@ -1,0 +1,1 @@
+"""Runnable jobs that use only the public interface of ebdask."""

@@ -1,0 +1,1 @@
+"""Accuracy, coverage and speed, each measured beside its peers by one command."""
