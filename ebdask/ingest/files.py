@@ -1,5 +1,6 @@
 """Turn a path, folder, glob or URL into a fixed list of files."""
 
+import io
 import posixpath
 import re
 from collections.abc import Callable, Iterator, Sequence
@@ -65,7 +66,8 @@ def open_unchanged(filesystem: AbstractFileSystem, file: InputFile) -> Iterator[
     """Open a listed file, and fail if by the end it is not the one that was listed."""
     try:
         with filesystem.open(file.path, "rb") as stream:
-            yield stream
+            # The memory filesystem gives every reader the same object, and so the same position.
+            yield io.BytesIO(stream.getvalue()) if isinstance(stream, io.BytesIO) else stream
     except PermissionError:
         raise InputError(f"There is no permission to read {file.name}.") from None
     finally:

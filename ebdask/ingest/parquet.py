@@ -21,6 +21,8 @@ SLICES_PER_GROUP = 8
 SLICE_CELLS = 40_000_000
 # Arrow's kernels pay a fixed cost for each piece of a column.
 MAX_PIECES = 16
+# Files this small cost more to open than to hold, so many of them are read only once.
+TINY_FILE_ROWS = 2_000
 
 
 @dataclass(frozen=True)
@@ -61,6 +63,8 @@ class ParquetDataset:
         chunks = Partitions.of(
             self._engine, read_parquet, plans, self._filesystem, schema, wanted.labels
         )
+        if len(self._footers) > max(FILES_PER_TASK, rows / TINY_FILE_ROWS):
+            chunks = chunks.keep()
         return Source(schema, chunks, rows, notes)
 
     def _schema(

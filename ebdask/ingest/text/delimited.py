@@ -22,7 +22,7 @@ from ebdask.ingest.text.dialect import (
     split_lines,
 )
 from ebdask.ingest.text.header import SAMPLE_ROWS, Row, column_names, filled, find_heading
-from ebdask.ingest.text.reader import Cells, Layout, Reader
+from ebdask.ingest.text.reader import Cells, Layout, Reader, note_on_total
 from ebdask.ingest.text.streams import Cursor, TextStream, open_text
 
 HEAD_BYTES = 2**17
@@ -105,7 +105,11 @@ class DelimitedReader(Reader[DelimitedLayout]):
             fields = _irregular_fields(data, layout, places, block.first_line)
         decoder = Decoder(layout.file.name, self.options.encoding)
         columns = {name: decoder.column(fields[i], name) for i, name in enumerate(positions)}
-        return Cells(columns, len(fields[0]), decoder.notes)
+        notes = decoder.notes
+        if block == self.cut(layout)[-1]:
+            last_line = data[-HEAD_BYTES:].rstrip(b"\r\n\t ,;|").splitlines()[-1:]
+            notes |= note_on_total(b"".join(last_line).decode("latin-1"), layout.file.name)
+        return Cells(columns, len(fields[0]), notes)
 
 
 def _head(text: TextStream, name: str, skipped: int) -> tuple[list[str], bool]:

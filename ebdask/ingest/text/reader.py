@@ -16,6 +16,7 @@ from ebdask.ingest.values.numbers import POINT_IN_DOUBT
 from ebdask.options.reading import ReadOptions
 
 IN_DOUBT = re.compile(f"-?{POINT_IN_DOUBT}")
+TOTAL = re.compile(r'[\s,;|"]*((grand )?totals?|sum|overall):? *($|[\t,;|"])', re.IGNORECASE)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -76,6 +77,16 @@ class Reader(ABC, Generic[FileLayout]):
             self.filesystem, layout.file, self.options.encoding, block.span, stay_open=stay_open
         )
         return data.removesuffix(b"\x1a")
+
+
+def note_on_total(last_row: str, name: str) -> dict[str, str]:
+    """A row of totals looks like any other, and no row is ever dropped."""
+    if not (match := TOTAL.match(last_row)):
+        return {}
+    return {
+        "total": f"The last row of {name} starts with {match[1]!r}, and is read as one more unit. "
+        "Remove it if it sums up the others."
+    }
 
 
 def beyond_doubt(number: str) -> str:

@@ -22,7 +22,7 @@ from ebdask.ingest.text.header import (
     find_heading,
     has_values,
 )
-from ebdask.ingest.text.reader import Cells, Layout, Reader, beyond_doubt
+from ebdask.ingest.text.reader import Cells, Layout, Reader, beyond_doubt, note_on_total
 from ebdask.ingest.text.streams import Cursor
 
 MAX_UNPACKED_BYTES = 256 * 2**20
@@ -66,7 +66,7 @@ class WorkbookReader(Reader[SheetLayout]):
     ) -> Cells:
         columns: dict[str, list[str]] = {name: [] for name in positions}
         valueless: dict[int, list[int]] = {}
-        count, width = 0, len(layout.columns)
+        count, width, start = 0, len(layout.columns), ""
         with self._open(layout.file) as book:
             rows = _rows(book[layout.sheet], block.first_line, width)
             for number, row in enumerate(rows, block.first_line):
@@ -74,13 +74,15 @@ class WorkbookReader(Reader[SheetLayout]):
                     raise _too_large(layout.file.name, f"{MAX_ROWS:,} rows")
                 if unset := [place for place in positions.values() if _is_unset(row[place])]:
                     valueless[number] = unset
-                if any(cell.value is not None and str(cell.value).strip() for cell in row):
-                    count += 1
+                texts = (str(cell.value).strip() for cell in row if cell.value is not None)
+                if first := next(filter(None, texts), ""):
+                    count, start = count + 1, first
                     for name, place in positions.items():
                         columns[name].append(_text(row[place], name in labels))
         if valueless:
             self._refuse_uncomputed(layout, valueless)
-        return Cells({name: pa.array(texts, pa.string()) for name, texts in columns.items()}, count)
+        arrays = {name: pa.array(column, pa.string()) for name, column in columns.items()}
+        return Cells(arrays, count, note_on_total(start, layout.file.name))
 
     def _refuse_uncomputed(self, layout: SheetLayout, valueless: Mapping[int, list[int]]) -> None:
         """A program that writes formulas stores no results, which would pass for missing values."""

@@ -7,12 +7,11 @@ import pyarrow as pa
 from ebdask.errors import InputError, counted
 from ebdask.ingest.source import Wanted
 from ebdask.ingest.values.dates import Dates
-from ebdask.ingest.values.numbers import CURRENCIES
+from ebdask.ingest.values.numbers import CURRENCIES, MARKS
 from ebdask.ingest.values.rules import Rule
 from ebdask.ingest.values.survey import Survey
 from ebdask.options.reading import ReadOptions
 
-MARKS = ("point", "comma")
 TEXT = Rule("text", pa.string())
 ORDER_NAMES = {"dmy": "day first", "mdy": "month first", "ymd": "year first"}
 HABITS = {
@@ -94,7 +93,7 @@ class _Judge:
             m: found.traits[f"{m} in doubt"] for m in MARKS if f"{m} in doubt" in found.traits
         }
         if not doubts:
-            return "point"
+            return "comma" if "comma" in found.traits else "point"
         if self._options.decimal:
             return self._options.decimal
         own = _marks_shown([found])

@@ -12,6 +12,7 @@ MISSING = frozenset(
     )
 )
 CURRENCIES = "$€£¥₹"
+MARKS = ("point", "comma")
 PROBE = 64
 
 POINT_IN_DOUBT = r"[1-9]\d{0,2}\.\d{3}"
@@ -20,7 +21,7 @@ SPACED = r"[1-9]\d{0,2}([ ']\d{3})+"
 WITH_POINT = (
     rf"(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?|{SPACED}(\.\d*)?|[1-9]\d{{0,2}}(,\d\d)*(,\d{{3}})+(\.\d*)?"
 )
-WITH_COMMA = rf"\d*,\d+([eE][-+]?\d+)?|{SPACED},\d+|[1-9]\d{{0,2}}(\.\d{{3}})+(,\d+)?"
+WITH_COMMA = rf"(\d+,\d*|,\d+)([eE][-+]?\d+)?|{SPACED},\d+|[1-9]\d{{0,2}}(\.\d{{3}})+(,\d+)?"
 LOOKALIKES = {
     "[−–‒‐‑－]": "-",
     "[\u00a0\u202f\u2009]": " ",
@@ -33,7 +34,7 @@ LOOKALIKES = {
 }
 DECORATED = (
     rf"^(?P<open>\(?)(?P<sign>[-+]?) ?(?P<before>[{CURRENCIES}]?) ?(?P<inner>-?)"
-    r"(?P<digits>(?:[\d.,][\d.,' ]*)?[\d.](?:[eE][-+]?\d+)?|(?i:inf|infinity))"
+    r"(?P<digits>(?:[\d.,][\d.,' ]*)?[\d.,](?:[eE][-+]?\d+)?|(?i:inf|infinity))"
     rf" ?(?P<after>[%{CURRENCIES}]?)(?P<close>[-)]?)$"
 )
 
@@ -114,15 +115,25 @@ class Numbers:
         return pc.if_else(is_percent, _hundredths(plain), plain) if is_percent.true_count else plain
 
 
-def plain_traits(texts: pa.Array) -> dict[str, str]:
-    """`Numbers.traits`, more quickly, for texts that are all in plain notation."""
-    in_doubt = matches(texts, f"[-+]?{POINT_IN_DOUBT}")
-    has_point = pc.match_substring(texts, ".")
+def plain_floats(texts: pa.Array, decimal: str) -> pa.Array | None:
+    """The quick way: None unless all are bare numbers with this decimal mark."""
+    if decimal == "comma":
+        if any(pc.match_substring(part, ".").true_count for part in (texts[:PROBE], texts)):
+            return None
+        texts = pc.replace_substring(texts, ",", ".")
+    return try_cast(texts, pa.float64())
+
+
+def plain_traits(texts: pa.Array, decimal: str) -> dict[str, str]:
+    """`Numbers.traits`, more quickly, for texts that `plain_floats` accepts."""
+    mark, doubt = (".", POINT_IN_DOUBT) if decimal == "point" else (",", COMMA_IN_DOUBT)
+    has_mark = pc.match_substring(texts, mark)
+    in_doubt = matches(texts, f"[-+]?{doubt}")
     found = {
-        "point": first_where(texts, pc.and_not(has_point, in_doubt)),
-        "point in doubt": first_where(texts, in_doubt),
+        decimal: first_where(texts, pc.and_not(has_mark, in_doubt)),
+        f"{decimal} in doubt": first_where(texts, in_doubt),
     }
-    whole = texts.filter(pc.invert(has_point))
+    whole = texts.filter(pc.invert(has_mark))
     found["padded"] = first_where(whole, matches(whole, r"[-+]?0\d+"))
     return {trait: example for trait, example in found.items() if example is not None}
 

@@ -8,7 +8,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from ebdask.ingest.values.dates import to_dates
-from ebdask.ingest.values.numbers import Numbers, try_cast, without_missing
+from ebdask.ingest.values.numbers import Numbers, plain_floats, without_missing
 
 COMBINING = r"[\p{M}\x{1160}-\x{11FF}]"
 
@@ -30,8 +30,8 @@ class Rule:
             return values.cast(self.type)
         if self.action == "date":
             return to_dates(values, self.type, self.convention)
-        may_be_plain = self.convention == "point" and self.type == pa.float64()
-        if may_be_plain and (direct := try_cast(values, self.type)) is not None:
+        direct = plain_floats(values, self.convention) if self.type == pa.float64() else None
+        if direct is not None:
             return direct
         return pc.coalesce(Numbers(values).plain(self.convention), values).cast(self.type)
 

@@ -9,10 +9,12 @@ import pyarrow.compute as pc
 
 from ebdask.ingest.values.dates import Dates, survey_dates
 from ebdask.ingest.values.numbers import (
+    MARKS,
     PROBE,
     Numbers,
     first_where,
     matches,
+    plain_floats,
     plain_traits,
     try_cast,
     without_missing,
@@ -52,8 +54,10 @@ def survey(texts: pa.Array, *, is_label: bool, is_numeric: bool, date_order: str
     if len(values) == 0:
         return Survey(len(filled))
     exact = _exact_types(values)
-    if try_cast(values, pa.float64()) is not None:
-        return Survey(len(filled), len(values), len(values), exact, plain_traits(values), None)
+    for mark in MARKS:
+        if plain_floats(values, mark) is not None:
+            traits = {} if exact else plain_traits(values, mark)
+            return Survey(len(filled), len(values), len(values), exact, traits, None)
     counts = pc.value_counts(values)
     distinct = counts.field("values")
     numbers = Numbers(distinct)
