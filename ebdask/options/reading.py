@@ -27,6 +27,7 @@ def _delimiter(value: Any) -> str:
 
 
 def _spellings(value: Any) -> tuple[str, ...]:
+    value = value.split(",") if isinstance(value, str) else value
     listed = value if isinstance(value, list | tuple | set | frozenset) else [value]
     if not all(isinstance(item, str | int | float) for item in listed):
         raise TypeError

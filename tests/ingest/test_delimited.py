@@ -178,9 +178,10 @@ def test_line_numbers_hold_in_late_partitions(write, small_blocks):
 def test_a_compressed_file_is_not_reopened_for_each_partition(write, small_blocks, monkeypatch):
     opened, original = [], streams._decompressed
     monkeypatch.setattr(streams, "_decompressed", lambda *a: opened.append(a) or original(*a))
-    loaded = load(write(gzip.compress(awkward_table()[0].encode())))
+    loaded = load(write(gzip.compress(awkward_table()[0].encode()), "once.csv.gz"))
     assert len(loaded.chunks) > 10
-    assert len(opened) == 4
+    # For the header, for the cuts and for the rows.
+    assert [name for _, name in opened].count("once.csv.gz") == 3
 
 
 @pytest.mark.parametrize(
@@ -206,3 +207,9 @@ def test_an_endless_line_is_refused_in_little_memory(write, start, message):
 def test_a_line_within_the_limit_is_read(write):
     long = "x" * (MAX_LINE_BYTES - 2)
     assert load(write(f"a,b\n1,{long}\n2,y\n")).data["b"] == [long, "y"]
+
+
+def test_a_row_of_totals_is_kept_and_noted(write):
+    loaded = load(write(CLEAN + ",Total,1.25\n,,\n"), ["lift"])
+    assert loaded.data["lift"] == [0.5, -1.25, 2, 1.25]
+    assert "last row of table.csv starts with 'Total'" in loaded.notes

@@ -10,6 +10,7 @@ from distributed import Client
 from ebdask.engine.executor import Engine, active_engine
 from ebdask.errors import InputError, StorageError
 from ebdask.ingest import open_dataset
+from ebdask.ingest.files import list_files, open_unchanged
 from ebdask.ingest.source import Wanted
 from ebdask.options.reading import ReadOptions
 from tests.ingest.reading import load
@@ -98,3 +99,12 @@ def test_a_compressed_file_is_read_by_partition_on_a_cluster(write, small_blocks
         loaded = load(path, engine=active_engine())
     assert len(loaded.chunks) > 5
     assert loaded.data["x"] == list(range(1000))
+
+
+def test_two_readers_of_one_file_in_memory_do_not_share_a_position(tmp_path):
+    fsspec.filesystem("memory").pipe(f"/{tmp_path.name}/a.csv", b"abcdef")
+    listed = list_files(f"memory://{tmp_path.name}", None)
+    with open_unchanged(listed.filesystem, listed.files[0]) as first:
+        first.read(3)
+        with open_unchanged(listed.filesystem, listed.files[0]):
+            assert first.read() == b"def"

@@ -107,3 +107,7 @@ def test_an_oversized_workbook_is_refused(save, part, limit):
             member.write(b" " * 2**20)
     with pytest.raises(InputError, match=f"limit of {limit >> 20} MiB"):
         load(path)
+
+
+def test_a_row_of_totals_is_noted(save):
+    assert "starts with 'Total'" in load(save(workbook(data=[*ROWS, ["Total", 7]]))).notes
