@@ -1,21 +1,29 @@
 """Where tasks run: on the active Dask client, or on this process's threads."""
 
 import sys
-import time
 import warnings
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager, suppress
-from typing import TYPE_CHECKING, Any
+from collections.abc import Awaitable, Callable, Iterator, Sequence
+from concurrent.futures import CancelledError
+from contextlib import contextmanager
+from typing import TYPE_CHECKING, Any, TypeVar
 
 import dask
 from dask.delayed import Delayed, delayed
 from dask.system import CPU_COUNT
+from dask.utils import key_split
 
+from ebdask.engine.health import check_versions, require_running, watched
 from ebdask.engine.spill import Shelf
 from ebdask.errors import ClusterError
 
 if TYPE_CHECKING:
     from distributed import Client, Future
+
+T = TypeVar("T")
+
+
+class WorkLostError(ClusterError):
+    """Tasks were lost with their workers. Unlike a stall, this may be worth another try."""
 
 
 class Engine:
@@ -42,41 +50,72 @@ class ClusterEngine(Engine):
     def __init__(self, client: "Client", timeout: float) -> None:
         self.client = client
         self.timeout = timeout
-        threads = client.nthreads()
+        threads = self.watch(client.nthreads)
         self.workers = max(len(threads), 1)
         self.threads = max(sum(threads.values()), 1)
 
     def compute(self, tasks: Sequence[Delayed]) -> list[Any]:
-        with _large_graphs_allowed():
+        with self._submitting():
             futures = self.client.compute(list(tasks))
-        self.wait(futures)
-        return list(self.client.gather(futures))
+        with self._released_on_failure(futures):
+            return list(self.watch(lambda: self.client.gather(futures)))
 
     def keep(self, tasks: Sequence[Delayed]) -> list[Delayed]:
         from distributed import futures_of
 
-        with _large_graphs_allowed():
+        with self._submitting():
             kept = self.client.persist(list(tasks))
-        self.wait(futures_of(kept))
+        futures = futures_of(kept)
+        with self._released_on_failure(futures):
+            self.watch(lambda: all_finished(self.client, futures))
         return list(kept)
 
-    def wait(self, futures: "Sequence[Future]") -> None:
-        """Block until all are done; raise the first failure, or when nothing moves."""
-        from distributed import wait
+    def watch(self, start: Callable[[], Awaitable[T]]) -> T:
+        """Await `start()` in the client's event loop. The cluster's faults become our errors."""
+        from distributed import KilledWorker
+        from distributed.comm import CommClosedError
 
-        pending, last_progress = set(futures), time.monotonic()
-        while pending:
-            with suppress(TimeoutError):
-                wait(pending, timeout=1)
-            done = {future for future in pending if future.done()}
-            for future in done:
-                if future.status != "finished":
-                    future.result()
-            pending -= done
-            if done:
-                last_progress = time.monotonic()
-            elif time.monotonic() - last_progress > self.timeout:
-                raise ClusterError(f"The cluster made no progress for {self.timeout:g} s.")
+        try:
+            return watched(self.client, start, self.timeout)
+        except KilledWorker as error:
+            raise WorkLostError(
+                f"Workers kept dying while running task {key_split(error.task)!r}, last "
+                f"{error.last_worker.address}. The usual cause is too little memory: give each "
+                "worker more, or lower 'max_train_rows'."
+            ) from error
+        except (CancelledError, CommClosedError) as error:
+            raise WorkLostError(
+                "The cluster dropped the work: its scheduler was lost or restarted, or the tasks "
+                "were cancelled."
+            ) from error
+
+    @contextmanager
+    def _submitting(self) -> Iterator[None]:
+        require_running(self.client)
+        # Models and in-memory tables travel in the graph on purpose: scattered data would be lost
+        # for good with the worker that held it.
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", message="Sending large graph")
+            yield
+
+    @contextmanager
+    def _released_on_failure(self, futures: "Sequence[Future]") -> Iterator[None]:
+        """A notebook keeps the last traceback, and with it these futures and their work."""
+        try:
+            yield
+        except BaseException:
+            for future in futures:
+                future.release()
+            raise
+
+
+async def all_finished(client: "Client", futures: "Sequence[Future]") -> None:
+    """Wait for the futures without fetching their results, and raise the first failure."""
+    from distributed import as_completed
+
+    async for future in as_completed(futures, loop=client.loop):
+        if future.status in ("error", "cancelled"):
+            await client.gather(future)
 
 
 def active_engine(timeout: float = 600.0) -> Engine:
@@ -99,14 +138,8 @@ def job_engine(timeout: float = 600.0) -> Iterator[Engine]:
     import scipy.linalg  # noqa: F401  (loads SciPy's own BLAS, so that the limit reaches it)
     from threadpoolctl import threadpool_limits
 
+    engine = active_engine(timeout)
+    if engine.client is not None:
+        check_versions(engine.client, timeout)
     with threadpool_limits(1, user_api="blas"):
-        yield active_engine(timeout)
-
-
-@contextmanager
-def _large_graphs_allowed() -> Iterator[None]:
-    # Models and in-memory tables travel in the graph on purpose: scattered data would be lost
-    # for good with the worker that held it.
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", message="Sending large graph")
-        yield
+        yield engine

@@ -2,11 +2,16 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import partial
+from itertools import pairwise
 
-from ebdask.arrays import Floats
-from ebdask.engine.boosting import BoostingCall, train_across_workers
+import numpy as np
+from dask.delayed import Delayed
+
+from ebdask.arrays import Floats, Integers
+from ebdask.engine.boosting import BoostingCall, Shares, train_across_workers
 from ebdask.engine.executor import ClusterEngine, Engine
-from ebdask.engine.partitions import Partitions
+from ebdask.engine.partitions import Partitions, task
 from ebdask.learn.protocol import TreeJob
 from ebdask.learn.trees import TreeData, train
 from ebdask.options.fitting import Options
@@ -31,24 +36,48 @@ class Trainer:
         assert isinstance(self.engine, ClusterEngine)
         data, spec = job
         data = data.keep()
-        shares = -(-self.engine.workers // len(data))
-        repeated = Partitions[TreeData](self.engine, [t for t in data.tasks for _ in range(shares)])
-        slices = [slice(share, None, shares) for share in range(shares)] * len(data)
+        counts = np.array(data.map(_count_rows).collect())
         call = BoostingCall(
             spec.params,
             spec.rounds,
             spec.matrix_options(),
-            repeated.map_with(_arrays, slices, False),
-            None if spec.least_gain is None else repeated.map_with(_arrays, slices, True),
+            partial(_deal, data, counts, spec.least_gain is not None),
             spec.callbacks,
+            self.options.tracker_host,
+            self.options.tracker_port,
         )
-        tracker = self.options.tracker_host, self.options.tracker_port
-        model, workers = train_across_workers(self.engine, call, *tracker)
+        model, workers = train_across_workers(self.engine, call)
         self.workers_used = max(self.workers_used, workers)
         return model
 
 
-def _arrays(data: TreeData, share: slice, held_out: bool) -> tuple[Floats, Floats, Floats]:
-    data = data.take(share)
-    data = data.take(data.held_out == held_out)
-    return data.features.T.copy(), data.label, data.weight
+def _count_rows(data: TreeData) -> tuple[int, int]:
+    held_out = int(np.count_nonzero(data.held_out))
+    return len(data) - held_out, held_out
+
+
+def _deal(data: Partitions[TreeData], counts: Integers, stops_early: bool, workers: int) -> Shares:
+    """Equal shares of the training rows, and of the held-out rows, however they are partitioned."""
+    training, held_out = counts.T
+    stops_early = stops_early and bool(held_out.any())
+    shares = int(min(workers, training.sum(), held_out.sum() if stops_early else workers))
+    return Shares(
+        _cut(data, training, shares, held_out=False),
+        _cut(data, held_out, shares, held_out=True) if stops_early else [],
+    )
+
+
+def _cut(data: Partitions[TreeData], rows: Integers, shares: int, held_out: bool) -> list[Delayed]:
+    starts = np.cumsum(rows) - rows
+    tasks = []
+    for low, high in pairwise(np.arange(shares + 1) * rows.sum() // shares):
+        used = np.flatnonzero((rows > 0) & (starts < high) & (starts + rows > low))
+        spans = [slice(max(low - starts[i], 0), high - starts[i]) for i in used]
+        tasks.append(task(_share, held_out, spans, *(data.tasks[i] for i in used)))
+    return tasks
+
+
+def _share(held_out: bool, spans: list[slice], *partitions: TreeData) -> dict[str, Floats]:
+    pairs = zip(partitions, spans, strict=True)
+    data = TreeData.concat([p.take(np.flatnonzero(p.held_out == held_out)[s]) for p, s in pairs])
+    return {"data": data.features.T.copy(), "label": data.label, "weight": data.weight}
