@@ -78,7 +78,8 @@ def overview(summary: dict[str, Any], exhibits: dict[str, Any]) -> Figure:
     """The report's figures, one below another."""
     found, headroom = charts(summary, exhibits), 0.5
     total = top = sum(chart.height + headroom for chart in found) or headroom
-    figure = NotebookFigure((WIDTH, total), facecolor="white", layout="none")
+    figure = NotebookFigure((WIDTH, total), facecolor="white")
+    figure.set_layout_engine("none")
     heading: dict[str, Any] = {"color": panels.INK, "fontsize": 12, "weight": "bold"}
     for chart in found:
         figure.text(0.015, (top - 0.4) / total, chart.heading, **heading)

@@ -16,8 +16,10 @@ def rounded(value: float | None, digits: int = 3) -> str:
 
 def with_margin(value: float, margin: float) -> str:
     """Both to the same decimal place, where that is short and shows the margin."""
-    decimals = 2 - _exponent(max(abs(value), margin) or 1)
-    if 0 <= decimals <= 5 and round(margin, decimals):
+    if margin == 0:
+        return rounded(value)
+    decimals = 2 - _exponent(max(abs(value), margin))
+    if 0 <= decimals <= 6 and round(margin, decimals):
         return _typeset(f"{value:z.{decimals}f} ± {margin:.{decimals}f}")
     return f"{rounded(value)} ± {rounded(margin, 2)}"
 

@@ -69,21 +69,25 @@ def draw_shrinkage(before: Axes, after: Axes, points: dict[str, list[float]]) ->
 
 def draw_sure(axes: Axes, curves: dict[str, Any]) -> None:
     grid, folds = curves["prior_variance"], curves["folds"]
+    chosen, least = np.transpose([fold["best"] for fold in folds])
+    # The curves' heights differ by chance, often by more than their shapes do.
+    excess = np.array([fold["sure"] for fold in folds]) - least[:, None]
     if len(folds) <= len(FOLD_COLOURS):
-        for fold, colour in zip(folds, FOLD_COLOURS, strict=False):
-            axes.plot(grid, fold["sure"], color=colour, linewidth=1.4, label=f"Fold {fold['fold']}")
-            axes.plot(*fold["best"], "o", color=colour, markersize=5.5, clip_on=False)
+        for fold, curve, best, colour in zip(folds, excess, chosen, FOLD_COLOURS, strict=False):
+            axes.plot(grid, curve, color=colour, linewidth=1.4, label=f"Fold {fold['fold']}")
+            axes.plot(
+                best, 0, "o", color=colour, markersize=6.5, mec="white", clip_on=False, zorder=3
+            )
         if len(folds) > 1:
             beside: dict[str, Any] = {"loc": "center left", "bbox_to_anchor": (1.01, 0.5)}
             axes.legend(frameon=False, fontsize=TEXT["fontsize"], labelcolor=INK, **beside)
     else:
         # One line with gaps costs far less than one line for each fold.
-        joined = np.ravel([[*fold["sure"], np.nan] for fold in folds])
+        joined = np.pad(excess, [(0, 0), (0, 1)], constant_values=np.nan).ravel()
         axes.plot(np.tile([*grid, np.nan], len(folds)), joined, color=OTHER, linewidth=0.7)
-        best = np.transpose([fold["best"] for fold in folds])
-        axes.plot(*best, "o", color=SHRUNK, markersize=3.5, clip_on=False)
+        axes.plot(chosen, 0 * chosen, "o", color=SHRUNK, markersize=3.5, clip_on=False)
     axes.set_xlim(0, grid[-1])
-    _label(axes, "Prior variance A (← more shrinkage)", "Estimated error (SURE)")
+    _label(axes, "Prior variance A (← more shrinkage)", "Extra error, by SURE")
 
 
 def draw_calibration(centre: Axes, spread: Axes, bands: list[dict[str, float]]) -> None:
@@ -91,8 +95,10 @@ def draw_calibration(centre: Axes, spread: Axes, bands: list[dict[str, float]]) 
         np.array([band[key] for band in bands])
         for key in ("se", "rows", "mean", "spread", "spread_se")
     )
+    # A bar is never shorter than if the model fitted, which a few close residuals would make it.
+    spread_errors = np.maximum(spread_errors, 1 / np.sqrt(2 * rows))
     panels = (
-        (centre, "Mean of residuals (ideal: 0)", 0, means, 2 * spreads / np.sqrt(rows)),
+        (centre, "Mean of residuals (ideal: 0)", 0, means, 2 * spreads.clip(1) / np.sqrt(rows)),
         (spread, "Spread of residuals (ideal: 1)", 1, spreads, 2 * spread_errors),
     )
     positions = np.arange(len(bands))
@@ -116,7 +122,7 @@ def style(axes: Axes) -> None:
         spine.set(visible=name in ("left", "bottom"), color=OTHER)
     axes.set_facecolor("none")
     axes.tick_params(color=OTHER, labelcolor=INK, labelsize=9, length=3)
-    axes.ticklabel_format(scilimits=(-3, 5), useMathText=False)
+    axes.ticklabel_format(scilimits=(-3, 4), useMathText=False)
     for axis in (axes.xaxis, axes.yaxis):
         axis.set_major_locator(MaxNLocator(5, steps=[1, 2, 5, 10]))
         axis.get_offset_text().set(color=INK, fontsize=9)
@@ -124,11 +130,11 @@ def style(axes: Axes) -> None:
 
 def _label(axes: Axes, x: str, y: str = "", title: str = "") -> None:
     """Fixed positions spare Matplotlib from measuring every tick label."""
-    width, height = axes.bbox.size / axes.figure.dpi
+    width, height = (pixels / axes.figure.dpi for pixels in axes.bbox.size)
     axes.set_xlabel(x, **TEXT)
     axes.xaxis.set_label_coords(0.5, -0.28 / height)
     axes.set_ylabel(y, **TEXT)
-    axes.yaxis.set_label_coords(-0.55 / width, 0.5)
+    axes.yaxis.set_label_coords(-0.6 / width, 0.5)
     axes.set_title(title, y=1 + 0.1 / height, weight="bold", **TEXT)
 
 
