@@ -5,12 +5,11 @@ from functools import partial
 from typing import Any
 
 from ebdask.engine.executor import active_engine, job_engine
-from ebdask.errors import InputError
 from ebdask.job.fit import fit
-from ebdask.locations import filesystem_of, printable
+from ebdask.locations import folder_of
 from ebdask.options.fitting import Options
 from ebdask.result import Result
-from ebdask.store.run_folder import RunFolder
+from ebdask.store.opening import open_run
 
 
 def shrink(data: Any, **options: Any) -> Result:
@@ -38,7 +37,5 @@ def read(
 
     `allow_pickle` consents to loading a custom regressor, which can run any code.
     """
-    folder = RunFolder(*filesystem_of(os.fspath(location), storage_options))
-    if not folder.is_run():
-        raise InputError(f"There is no run at {printable(os.fspath(location))!r}: no run.json.")
-    return Result(folder.read(active_engine()), partial(folder.read_model, allow_pickle))
+    run = open_run(*folder_of(location, storage_options))
+    return Result(run.outcome(active_engine()), partial(run.model, allow_pickle))

@@ -21,7 +21,19 @@ class ClusterError(EbdaskError):
 
 
 class StorageError(EbdaskError):
-    """A file could not be written, or changed while it was being read."""
+    """A file could not be written, is damaged, or changed while it was being read."""
+
+
+class BusyError(StorageError):
+    """Another process is writing to the same lake or run folder."""
+
+    exit_status = 3
+
+
+class GateError(EbdaskError):
+    """A refresh finished, but its run was not fit to publish."""
+
+    exit_status = 4
 
 
 def did_you_mean(word: str, known: Iterable[str]) -> str:

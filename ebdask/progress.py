@@ -18,7 +18,10 @@ STAGES = {
     "prior": "Choosing the prior",
     "summarise": "Predicting and summarising rows",
     "assess": "Assessing the result",
+    "compare": "Comparing with the previous run",
     "write": "Writing the estimates",
+    "publish": "Publishing the run",
+    "delta": "Committing to the Delta table",
 }
 
 

@@ -14,7 +14,7 @@ from ebdask.engine.executor import job_engine
 from ebdask.job.fitted import Fitted
 from ebdask.job.outcome import Outcome
 from ebdask.job.score import score
-from ebdask.locations import filesystem_of
+from ebdask.locations import folder_of
 from ebdask.options.reading import ReadOptions
 from ebdask.options.selecting import SelectOptions
 from ebdask.report.text import describe
@@ -105,7 +105,7 @@ class Result:
         """Write a run folder. With `overwrite`, an old run stays whole until this one is."""
         from ebdask.report.page import render_page
 
-        target = RunFolder(*filesystem_of(os.fspath(output), storage_options))
+        target = RunFolder(*folder_of(output, storage_options))
         with staged(target, overwrite) as folder:
             summary = folder.write(self._load_model(), self._outcome, render_page)
         self._outcome = replace(self._outcome, summary=summary)

@@ -9,18 +9,6 @@ from ebdask.assess.covariates import Leak
 from ebdask.errors import counted
 from ebdask.priors.normal import LEAST_FOLD_ROWS
 
-CODES = (
-    "leaky_covariate",
-    "se_from_estimate",
-    "se_too_large",
-    "zero_prior_variance",
-    "useless_covariates",
-    "gross_outliers",
-    "repeated_ids",
-    "rows_without_data",
-    "bad_rows",
-    "small_folds",
-)
 MANY_WITHOUT_DATA = 0.1
 
 

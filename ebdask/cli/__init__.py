@@ -3,7 +3,7 @@
 import click
 
 from ebdask._version import __version__
-from ebdask.cli import inspecting, running
+from ebdask.cli import inspecting, refreshing, running
 
 
 @click.group(context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100})
@@ -12,5 +12,9 @@ def main() -> None:
     """Empirical Bayes shrinkage with covariates, for millions of noisy experiments."""
 
 
-for command in (running.run, running.score, running.simulate, inspecting.check, inspecting.select):
+for command in (
+    *(running.run, running.score, running.simulate),
+    *(inspecting.check, inspecting.select),
+    *(refreshing.refresh, refreshing.runs, refreshing.rollback),
+):
     main.add_command(command)

@@ -5,10 +5,9 @@ from typing import Any
 import click
 
 import ebdask
-from ebdask.cli.flags import Settings, flags_for
+from ebdask.cli.flags import Settings, flags_for, storage_options_flag
 from ebdask.cli.shell import reported, running_on_cluster
 from ebdask.errors import InputError
-from ebdask.options.base import MAPPING
 from ebdask.options.cluster import ClusterOptions
 from ebdask.options.fitting import Options
 from ebdask.options.reading import ReadOptions
@@ -48,7 +47,7 @@ def check(config: str | None, **flags: Any) -> None:
 @click.argument("run")
 @flags_for(SelectOptions)
 @click.option("--output", metavar="FILE", help="Write the chosen rows to a new Parquet file.")
-@click.option("--storage-options", metavar=MAPPING.metavar, help="Passed to fsspec for every URL.")
+@storage_options_flag
 @flags_for(ClusterOptions)
 @reported()
 def select(run: str, output: str | None, **flags: Any) -> None:

@@ -5,7 +5,7 @@ from typing import Any
 import click
 
 import ebdask
-from ebdask.cli.flags import Settings, flags_for
+from ebdask.cli.flags import Settings, flags_for, storage_options_flag
 from ebdask.cli.shell import reported, running_on_cluster
 from ebdask.options.cluster import ClusterOptions
 from ebdask.options.fitting import Options
@@ -50,16 +50,18 @@ def score(run: str, allow_pickle: bool, **flags: Any) -> None:
 @click.argument("output")
 @click.option("--rows", type=click.IntRange(1), default=100_000, show_default=True)
 @click.option("--seed", type=click.IntRange(0), default=0, show_default=True)
+@storage_options_flag
 @flags_for(ClusterOptions)
 @reported()
 def simulate(rows: int, seed: int, **flags: Any) -> None:
     """Write a Parquet lake of A/B tests, with their true effects, to OUTPUT."""
-    from ebdask.engine.executor import active_engine
+    from ebdask.engine.executor import job_engine
     from ebdask.simulate import COVARIATES, simulate
 
     settings = Settings.merged(None, flags)
-    with running_on_cluster(settings):
-        simulate(settings.path("output"), rows, seed, active_engine(), None)
+    storage_options = settings.parse(ReadOptions).storage_options
+    with running_on_cluster(settings), job_engine() as engine:
+        simulate(settings.path("output"), rows, seed, engine, storage_options)
     click.echo(
         f"Wrote {rows:,} experiments. To shrink them, give `ebdask run` these options:\n"
         f"  --id experiment_id --estimate lift --se lift_se --covariates '{COVARIATES}'"
@@ -68,12 +70,15 @@ def simulate(rows: int, seed: int, **flags: Any) -> None:
 
 def _check_output(settings: Settings) -> None:
     """Refuse before the work rather than after it."""
-    from ebdask.locations import filesystem_of
+    from ebdask.locations import check_apart, folder_of
     from ebdask.store.publish import check_output
     from ebdask.store.run_folder import RunFolder
 
-    place = filesystem_of(settings.path("output"), settings.parse(ReadOptions).storage_options)
-    check_output(RunFolder(*place), settings.parse(WriteOptions).overwrite)
+    output, storage_options = settings.path("output"), settings.parse(ReadOptions).storage_options
+    check_apart(settings.path("input"), output, storage_options)
+    check_output(
+        RunFolder(*folder_of(output, storage_options)), settings.parse(WriteOptions).overwrite
+    )
 
 
 def _write(result: "ebdask.Result", settings: Settings) -> None:

@@ -9,6 +9,7 @@ from dataclasses import dataclass, field, fields
 from typing import Any, Self
 
 from ebdask.errors import InputError, did_you_mean
+from ebdask.redaction import without_secrets
 
 
 @dataclass(frozen=True)
@@ -126,7 +127,8 @@ class OptionGroup:
             try:
                 parsed[name] = kind.parse(value)
             except (TypeError, ValueError, OverflowError) as error:
-                found = "" if known[name]["secret"] else f", not {value!r:.60}"
+                may_hold_secrets = known[name]["secret"] or kind is MAPPING
+                found = "" if may_hold_secrets else f", not {value!r:.60}"
                 hint = str(error) if str(error).startswith(" Did you mean") else ""
                 raise InputError(f"Option {name!r} must be {kind.expected}{found}.{hint}") from None
         return cls(**parsed)
@@ -134,7 +136,8 @@ class OptionGroup:
     def recorded(self) -> dict[str, Any]:
         """The options as JSON values, without secrets. An object appears as its class's name."""
         public = {f.name: getattr(self, f.name) for f in fields(self) if not f.metadata["secret"]}
-        return dict(json.loads(json.dumps(public, default=_describe), parse_constant=str))
+        plain = json.loads(json.dumps(public, default=_describe), parse_constant=str)
+        return dict(without_secrets(plain))
 
 
 def _describe(value: Any) -> Any:

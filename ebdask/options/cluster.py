@@ -1,8 +1,23 @@
 """Options that say where a command runs, and how it logs."""
 
 from dataclasses import dataclass
+from typing import Any
 
-from ebdask.options.base import TEXT, OptionGroup, option, whole
+from ebdask.errors import InputError
+from ebdask.options.base import SECONDS, TEXT, Kind, OptionGroup, one_of, option, whole
+
+#: The ways to choose a cluster.
+PLACES = ("scheduler", "scheduler_file", "workers")
+TLS_FILES = ("tls_ca_file", "tls_cert", "tls_key")
+LEAST_MEMORY = 200 * 10**6
+
+
+def _memory(value: Any) -> int:
+    from dask.utils import parse_bytes
+
+    if not isinstance(value, str | int) or parse_bytes(value) < LEAST_MEMORY:
+        raise ValueError
+    return parse_bytes(value)
 
 
 @dataclass(frozen=True)
@@ -12,4 +27,36 @@ class ClusterOptions(OptionGroup):
     )
     scheduler_file: str | None = option(None, TEXT, "Instead: the file that the scheduler wrote.")
     workers: int | None = option(None, whole(1), "Instead: start this many local workers.")
-    memory_limit: str | None = option(None, TEXT, "For each local worker, such as 2GiB.")
+    memory_limit: int | None = option(
+        None,
+        Kind("SIZE", "a size of at least 200MB, such as 2GiB", _memory),
+        "For each local worker, such as 2GiB.",
+    )
+    connect_timeout: float = option(30.0, SECONDS, "Seconds to wait for the scheduler.")
+    min_workers: int = option(1, whole(0), "Start once the scheduler has this many workers.")
+    workers_timeout: float = option(600.0, SECONDS, "Seconds to wait for those workers.")
+    tls_ca_file: str | None = option(
+        None, TEXT, "For a tls:// scheduler. Default: Dask's settings."
+    )
+    tls_cert: str | None = option(None, TEXT, "This client's certificate.")
+    tls_key: str | None = option(None, TEXT, "Its private key, unless the certificate holds it.")
+    log_format: str = option(
+        "auto", one_of("auto", "text", "json"), "auto shows live progress on a terminal."
+    )
+
+    def __post_init__(self) -> None:
+        chosen = [name for name in PLACES if getattr(self, name) is not None]
+        if len(chosen) > 1:
+            raise InputError(f"Give one cluster only, not both {chosen[0]!r} and {chosen[1]!r}.")
+        if self.memory_limit is not None and self.workers is None:
+            raise InputError("Option 'memory_limit' is for local workers: give 'workers' too.")
+        if self.workers is not None and self.min_workers > self.workers:
+            raise InputError(f"Cannot wait for {self.min_workers} of {self.workers} local workers.")
+        if self.uses_tls_files and self.workers is not None:
+            raise InputError("The TLS options are for a remote scheduler, not for local 'workers'.")
+        if self.uses_tls_files and not (self.tls_ca_file and self.tls_cert):
+            raise InputError("Options 'tls_ca_file' and 'tls_cert' go together: give both.")
+
+    @property
+    def uses_tls_files(self) -> bool:
+        return any(getattr(self, name) is not None for name in TLS_FILES)

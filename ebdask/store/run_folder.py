@@ -1,9 +1,13 @@
-"""The files of one run."""
+"""The files of one run: writing them, and reading them back exactly as they were written."""
 
 import json
+import re
+import zlib
 from collections.abc import Callable
 from dataclasses import dataclass
+from datetime import UTC, datetime
 from typing import Any
+from uuid import uuid4
 
 import pyarrow as pa
 import pyarrow.parquet as pq
@@ -15,84 +19,175 @@ from ebdask.errors import InputError, StorageError
 from ebdask.job.fitted import Fitted
 from ebdask.job.outcome import Outcome
 from ebdask.progress import Stages
+from ebdask.store import disk
 from ebdask.store.model_files import decode_model, encode_model
 
 FORMAT_VERSION = 1
-SUMMARY, EXHIBITS = "run.json", "model/exhibits.json"
+SUMMARY, REPORT, EXHIBITS = "run.json", "report.html", "model/exhibits.json"
+RUN_ID = re.compile(r"\d{8}T\d{12}Z-[0-9a-f]{8}")
+NOT_SHARED = "Every worker must see the same storage at the same path."
 Report = Callable[[dict[str, Any], dict[str, Any]], str]
+#: A file's `bytes` and `crc32`, and for a part of the estimates its `rows`.
+Entry = dict[str, int]
+
+
+def new_run_id() -> str:
+    """Ids sort by time."""
+    return f"{datetime.now(UTC):%Y%m%dT%H%M%S%f}Z-{uuid4().hex[:8]}"
+
+
+def refuse_newer(found: int, known: int, subject: str) -> None:
+    if found > known:
+        raise InputError(
+            f"{subject} has format version {found}, and this ebdask reads up to {known}. "
+            "Upgrade ebdask."
+        )
 
 
 @dataclass(frozen=True)
 class RunFolder:
+    """A place that holds a run, or will."""
+
     filesystem: AbstractFileSystem
     path: str
 
-    def is_run(self) -> bool:
-        try:
-            return "format_version" in json.loads(self._read(SUMMARY))
-        except (OSError, ValueError, TypeError):
-            return False
+    def __str__(self) -> str:
+        return disk.shown(self.filesystem, self.path)
 
-    def write(self, fitted: Fitted, outcome: Outcome, report: Report) -> dict[str, Any]:
+    def open(self) -> "StoredRun | None":
+        """The run here, going by `run.json` alone. None if that file is absent."""
+        try:
+            summary = json.loads(self.filesystem.cat_file(f"{self.path}/{SUMMARY}"))
+        except (FileNotFoundError, NotADirectoryError, IsADirectoryError):
+            return None
+        except ValueError:
+            summary = None
+        if isinstance(summary, dict) and isinstance(summary.get("format_version"), int):
+            refuse_newer(summary["format_version"], FORMAT_VERSION, f"The run at {self}")
+            if isinstance(summary.get("files"), dict) and "run" in summary:
+                return StoredRun(self, summary)
+        raise InputError(f"{self} is not a run folder: its {SUMMARY} is damaged, or is not ours.")
+
+    def write(
+        self, fitted: Fitted, outcome: Outcome, report: Report, run_id: str | None = None
+    ) -> dict[str, Any]:
         """Fill a new folder, with `run.json` last. Returns what that file holds."""
-        stages, tables = Stages(), outcome.tables
+        stages, tables, run_id = Stages(), outcome.tables, run_id or new_run_id()
+        summary: dict[str, Any] = {"format_version": FORMAT_VERSION, "run": run_id}
+        summary |= {k: v for k, v in outcome.summary.items() if k not in (*summary, "files")}
         with stages("write"):
             for folder in ("estimates", "model"):
-                self.filesystem.makedirs(f"{self.path}/{folder}", exist_ok=True)
-            width = max(len(str(len(tables) - 1)), 5)
-            names = [f"part-{index:0{width}}.parquet" for index in range(len(tables))]
+                disk.make_folder(self.filesystem, f"{self.path}/{folder}")
+            # With the run in their names, no lazy reader can take another run's part for its own.
+            width, mark = max(len(str(len(tables) - 1)), 5), run_id[-8:]
+            names = [f"estimates/part-{i:0{width}}-{mark}.parquet" for i in range(len(tables))]
             parts = tables.map_with(_write_part, names, self)
             # Drawing holds the GIL and writing does not, so the two overlap.
-            page, *rows = tables.engine.compute(
-                [task(report, outcome.summary, outcome.exhibits), *parts.tasks]
+            page, *entries = tables.engine.compute(
+                [task(report, summary, outcome.exhibits), *parts.tasks]
             )
-            if sum(rows) != outcome.summary["rows"]:
-                raise StorageError(f"Wrote {sum(rows):,} rows of {outcome.summary['rows']:,}.")
-            for name, content in encode_model(fitted).items():
-                self._write(f"model/{name}", content)
-            self._write(EXHIBITS, json.dumps(outcome.exhibits).encode())
-            self._write("report.html", page.encode())
-        summary = outcome.summary | {"seconds": outcome.summary["seconds"] | stages.seconds}
-        self._write(SUMMARY, json.dumps(summary, indent=2, allow_nan=False).encode())
+            if (rows := sum(entry["rows"] for entry in entries)) != summary["rows"]:
+                raise StorageError(f"Wrote {rows:,} rows of {summary['rows']:,} to {self}.")
+            others = {f"model/{name}": content for name, content in encode_model(fitted).items()}
+            others |= {EXHIBITS: json.dumps(outcome.exhibits).encode(), REPORT: page.encode()}
+            files = dict(zip(names, entries, strict=True))
+            files |= {name: self._put(name, content) for name, content in others.items()}
+            if fault := StoredRun(self, {"files": files}).fault():
+                raise StorageError(f"After writing to {self}, {fault}. {NOT_SHARED}")
+        summary |= {"seconds": summary["seconds"] | stages.seconds, "files": files}
+        self.seal(summary)
         return summary
 
-    def read(self, engine: Engine) -> Outcome:
-        summary = json.loads(self._read(SUMMARY))
-        if summary["format_version"] > FORMAT_VERSION:
-            raise InputError(
-                f"This run has format version {summary['format_version']}, and this ebdask reads "
-                f"up to {FORMAT_VERSION}. Upgrade ebdask."
-            )
-        parts = sorted(self.filesystem.find(f"{self.path}/estimates"))
-        with self.filesystem.open(parts[0], "rb") as stream:
-            schema = pq.read_schema(stream)
-        tables = Partitions.of(engine, _read_part, parts, self.filesystem)
-        return Outcome(tables, schema, summary, json.loads(self._read(EXHIBITS)))
+    def seal(self, summary: dict[str, Any]) -> None:
+        """Write `run.json`, which makes this folder a run."""
+        for folder in ("/estimates", "/model", ""):
+            disk.sync_folder(self.filesystem, self.path + folder)
+        content = json.dumps(summary, indent=2, allow_nan=False).encode()
+        disk.write_at_once(self.filesystem, f"{self.path}/{SUMMARY}", content)
 
-    def read_model(self, allow_pickle: bool) -> Fitted:
+    def remove(self) -> None:
+        """`run.json` goes first, so that what an interruption leaves is not a run."""
+        disk.remove_file(self.filesystem, f"{self.path}/{SUMMARY}")
+        disk.remove_folder(self.filesystem, self.path)
+
+    def _put(self, name: str, content: Any) -> Entry:
+        disk.write_file(self.filesystem, f"{self.path}/{name}", content)
+        return {"bytes": len(content), "crc32": zlib.crc32(content)}
+
+
+@dataclass(frozen=True)
+class StoredRun:
+    """A written run. Every file is checked against `run.json` as it was when opened."""
+
+    folder: RunFolder
+    summary: dict[str, Any]
+
+    @property
+    def id(self) -> str:
+        return str(self.summary["run"])
+
+    @property
+    def files(self) -> dict[str, Entry]:
+        return dict(self.summary["files"])
+
+    def fault(self) -> str | None:
+        """What one listing shows to be wrong with the estimates or the model."""
+        sizes = disk.sizes_below(self.folder.filesystem, self.folder.path)
+        for name, entry in self.files.items():
+            if name != REPORT and sizes.get(name) != entry["bytes"]:
+                if name not in sizes:
+                    return f"{name} is missing"
+                return f"{name} has {sizes[name]:,} bytes instead of {entry['bytes']:,}"
+        return None
+
+    def outcome(self, engine: Engine) -> Outcome:
+        parts = [item for item in self.files.items() if item[0].startswith("estimates/")]
+        try:
+            with self.folder.filesystem.open(f"{self.folder.path}/{parts[0][0]}", "rb") as stream:
+                schema = pq.ParquetFile(stream).schema_arrow
+        except (OSError, ValueError):
+            schema = _read_part(parts[0], self.folder, self.id).schema
+        tables = Partitions.of(engine, _read_part, parts, self.folder, self.id)
+        return Outcome(tables, schema, self.summary, json.loads(self._read(EXHIBITS)))
+
+    def model(self, allow_pickle: bool) -> Fitted:
         fitted: Fitted = decode_model(lambda name: self._read(f"model/{name}"), allow_pickle)
         return fitted
 
     def _read(self, name: str) -> bytes:
-        return bytes(self.filesystem.cat_file(f"{self.path}/{name}"))
-
-    def _write(self, name: str, content: bytes) -> None:
-        self.filesystem.pipe_file(f"{self.path}/{name}", content)
+        return _read_checked(self.folder, self.id, name, self.summary["files"].get(name))
 
 
-def _write_part(table: pa.Table, name: str, folder: RunFolder) -> int:
+def _write_part(table: pa.Table, name: str, folder: RunFolder) -> Entry:
     # Estimates are all but random bits, so compressing or indexing them only costs time.
     others = [field.name for field in table.schema if field.type != pa.float64()]
-    with folder.filesystem.open(f"{folder.path}/estimates/{name}", "wb") as stream:
-        pq.write_table(
-            table,
-            stream,
-            compression=dict.fromkeys(others, "snappy"),
-            use_dictionary=["fold", "status"],
+    sink = pa.BufferOutputStream()
+    pq.write_table(
+        table, sink, compression=dict.fromkeys(others, "snappy"), use_dictionary=["fold", "status"]
+    )
+    try:
+        return folder._put(name, sink.getvalue()) | {"rows": len(table)}
+    except FileNotFoundError:
+        raise StorageError(f"A worker cannot find the folder {folder}. {NOT_SHARED}") from None
+
+
+def _read_part(part: tuple[str, Entry], folder: RunFolder, run_id: str) -> pa.Table:
+    return pq.ParquetFile(pa.BufferReader(_read_checked(folder, run_id, *part))).read()
+
+
+def _read_checked(folder: RunFolder, run_id: str, name: str, entry: Entry | None) -> bytes:
+    with disk.storage_faults("read", folder.filesystem, folder.path):
+        try:
+            content = bytes(folder.filesystem.cat_file(f"{folder.path}/{name}"))
+        except FileNotFoundError:
+            fault = "is missing"
+        else:
+            if entry and (len(content), zlib.crc32(content)) == (entry["bytes"], entry["crc32"]):
+                return content
+            fault = "does not match its checksum"
+        now = folder.open()
+    if now is None or now.id != run_id:
+        raise StorageError(
+            f"The run at {folder} was replaced or removed after it was opened. Read it again."
         )
-    return len(table)
-
-
-def _read_part(path: str, filesystem: AbstractFileSystem) -> pa.Table:
-    with filesystem.open(path, "rb") as stream:
-        return pq.ParquetFile(stream).read()
+    raise StorageError(f"The run at {folder} is damaged: {name} {fault}.")

@@ -1,0 +1,97 @@
+"""Commands for a lake: refresh, runs and rollback."""
+
+import logging
+from contextlib import suppress
+from functools import partial
+from typing import TYPE_CHECKING, Any
+
+import click
+
+from ebdask.cli.flags import Settings, flags_for, storage_options_flag
+from ebdask.cli.shell import reported, running_on_cluster
+from ebdask.errors import StorageError
+from ebdask.options.cluster import ClusterOptions
+from ebdask.options.fitting import Options
+from ebdask.options.lake import LakeOptions
+from ebdask.options.reading import ReadOptions
+
+if TYPE_CHECKING:
+    from ebdask.store.lake_folder import Lake
+
+log = logging.getLogger("ebdask")
+_job_file = click.argument("config", metavar="JOB_FILE")
+_output = click.option("--output", metavar="LAKE", help="Instead of the job file's output.")
+
+
+@click.command()
+@_job_file
+@click.option("--force", is_flag=True, help="Run even if nothing has changed.")
+@click.option("--input", metavar="PATH", help="Instead of the job file's input.")
+@_output
+@flags_for(LakeOptions, Options, ClusterOptions)
+@reported()
+def refresh(config: str, force: bool, **flags: Any) -> None:
+    """Publish a new run in the job file's output, a lake, if the input or options changed."""
+    settings = Settings.merged(config, flags)
+    options, lake_options = settings.parse(Options), settings.parse(LakeOptions)
+    from ebdask.lake.refresh import Refresh, refresh
+    from ebdask.locations import check_apart
+    from ebdask.report.text import describe
+
+    data = settings.path("input")
+    for output in filter(None, (settings.path("output"), lake_options.delta_table)):
+        check_apart(data, output, options.storage_options)
+    job = Refresh(
+        data, _lake(settings), options, lake_options, partial(running_on_cluster, settings)
+    )
+    run, is_new = refresh(job, force)
+    log.info("Published" if is_new else "Nothing has changed", extra={"run": run.id})
+    if is_new:
+        click.echo(f"{describe(run.summary)}\nPublished: {run.folder} (start with report.html)")
+    else:
+        click.echo(f"Unchanged: {run.folder}")
+
+
+@click.command()
+@_job_file
+@_output
+@storage_options_flag
+@reported()
+def runs(config: str, **flags: Any) -> None:
+    """List the runs in the job file's lake, oldest first. A star marks the published one."""
+    from ebdask.lake.history import finished_runs
+
+    lake, published = _lake(Settings.merged(config, flags)), None
+    found = finished_runs(lake)
+    # This list is how a damaged pointer gets mended.
+    with suppress(StorageError):
+        published = (lake.latest() or {}).get("run")
+    for run in found:
+        codes = sorted({warning["code"] for warning in run.summary["warnings"]})
+        remarks = ", ".join(["DAMAGED"] * bool(run.fault()) + codes)
+        star = "*" if run.id == published else " "
+        click.echo(f"{star} {run.id}  {run.summary['rows']:>13,} rows  {remarks}".rstrip())
+
+
+@click.command()
+@_job_file
+@click.option("--to", metavar="RUN", help="A run's id. Default: the one before the published run.")
+@_output
+@storage_options_flag
+@reported()
+def rollback(config: str, to: str | None, **flags: Any) -> None:
+    """Publish an earlier run of the job file's lake, until the input or options change."""
+    from ebdask.lake.delta import DeltaMirror
+    from ebdask.lake.history import roll_back
+
+    settings = Settings.merged(config, flags)
+    options = settings.parse(LakeOptions)
+    mirror = DeltaMirror.of(options, settings.parse(ReadOptions).storage_options)
+    click.echo(f"Published: {roll_back(_lake(settings), to, mirror, options.lease).folder}")
+
+
+def _lake(settings: Settings) -> "Lake":
+    from ebdask.locations import folder_of
+    from ebdask.store.lake_folder import Lake
+
+    return Lake(*folder_of(settings.path("output"), settings.parse(ReadOptions).storage_options))

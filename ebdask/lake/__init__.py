@@ -1,0 +1,1 @@
+"""Scheduled refreshes: versioned runs in a lake folder, published in one step."""

@@ -1,0 +1,44 @@
+"""Find the run that a location names, and check that it is whole."""
+
+from fsspec import AbstractFileSystem
+
+from ebdask.errors import InputError, StorageError
+from ebdask.store import disk
+from ebdask.store.lake_folder import Lake
+from ebdask.store.publish import run_at
+from ebdask.store.run_folder import RunFolder, StoredRun
+
+TRIES = 5
+
+
+def open_run(filesystem: AbstractFileSystem, path: str) -> StoredRun:
+    """The run folder at `path`, or the published run of the lake there."""
+    with disk.storage_faults("read", filesystem, path):
+        run = _find(filesystem, path)
+        for _ in range(TRIES):
+            if (fault := run.fault()) is None:
+                return run
+            # A writer may have replaced the run between our two looks.
+            run, before = _find(filesystem, path), run
+            if run == before:
+                raise StorageError(f"The run at {run.folder} is damaged: {fault}.")
+    raise StorageError(f"The run at {run.folder} keeps being replaced. Read it again later.")
+
+
+def _find(filesystem: AbstractFileSystem, path: str) -> StoredRun:
+    folder, lake = RunFolder(filesystem, path), Lake(filesystem, path)
+    if run := run_at(folder):
+        return run
+    if not lake.exists():
+        raise InputError(f"There is no run at {folder}: it has no run.json, and is not a lake.")
+    pointer = lake.latest()
+    while pointer is not None:
+        if run := lake.run(pointer["run"]).open():
+            return run
+        pointer, before = lake.latest(), pointer
+        if pointer == before:
+            raise StorageError(
+                f"The lake {lake} has lost its published run, {before['run']}. "
+                "Refresh it, or use `ebdask rollback`."
+            )
+    raise InputError(f"The lake {lake} has no published run yet.")
