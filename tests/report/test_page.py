@@ -137,9 +137,8 @@ def test_a_refresh_is_compared_with_the_run_before(run):
         "largest_change": 0.9,
     }
     text = Page(render_page(summary, exhibits)).text
-    assert (
-        "1,500 rows in both runs moved by 0.1 on average (root mean square 0.2), and by 0.9" in text
-    )
+    assert "Among 1,500 rows matched" in text
+    assert "moved by 0.1 on average (root mean square 0.2), and by 0.9" in text
 
 
 def test_threads_draw_the_same_page_and_leave_the_users_style_alone(run):
