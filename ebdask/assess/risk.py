@@ -36,7 +36,7 @@ class GrandMean:
 @dataclass(frozen=True)
 class RiskSums:
     rows: int
-    #: By method: the sum of the rows' risk estimates, and the variance of its miss from the loss.
+    #: By method: the sum of the rows' risk estimates, and two parts of its variance about the loss.
     totals: Floats
     variances: Floats
     #: Σ σ²·shrinkage, which prices each parameter that the prior took from these same rows.
@@ -55,7 +55,10 @@ class RiskSums:
         """`parameters` counts the degrees of freedom that the final rule spent in sample."""
         if self.rows == 0:
             return {method: {"value": None, "se": None} for method in METHODS}
-        values, errors = self.totals / self.rows, np.sqrt(self.variances.clip(0)) / self.rows
+        values, errors = (
+            self.totals / self.rows,
+            np.sqrt(self.variances.clip(0).sum(axis=0)) / self.rows,
+        )
         values[-1] += 2 * min(parameters, self.rows) * self.shrunk_noise / self.rows**2
         found = zip(METHODS, values.tolist(), errors.tolist(), strict=True)
         return {method: {"value": value, "se": error} for method, value, error in found}
@@ -84,9 +87,10 @@ def risk_sums(rows: Observed, posterior: Posterior, grand: GrandMean, leverage: 
     ]
     totals = np.array([np.sum(noise * (1 + 2 * slope) + move**2) for move, slope in moves])
     totals[METHODS.index("regression")] += exact_misses @ exact_misses
+    # The first part comes from the noise alone. The second, from the rule's bias, is estimated.
     variances = [
-        expected_noise @ (expected_noise * (2 + 8 * slope + 4 * slope**2) + 4 * move**2)
-        for move, slope in moves
+        [2 * np.sum((expected_noise * (1 + 2 * slope)) ** 2) for _, slope in moves],
+        [4 * expected_noise @ (move**2 - expected_noise * slope**2) for move, slope in moves],
     ]
     shrunk_noise = float(noise @ (-slope).clip(0))
     return RiskSums(len(rows) + len(exact_misses), totals, np.array(variances), shrunk_noise)
@@ -103,7 +107,7 @@ def verdict(risk: dict[str, dict[str, float | None]]) -> str:
         return "These rows are too few or too noisy to tell how much shrinkage helped."
     if shrunk < 3 * error:
         least = 1 - (max(shrunk, 0) + 2 * error) / raw
-        if least <= 0:
+        if least <= 0 or error > raw / 4:
             return "These rows are too few or too noisy to tell how much shrinkage helped."
         return f"At least {min(least, 0.99):.0%} less error; too noisy to tell how much more."
     gain = 1 - shrunk / raw

@@ -1,8 +1,9 @@
-"""Recognise standard errors that were computed from the estimates themselves."""
+"""Whether σ shares the noise of its estimate, or is safe to learn from."""
 
 import numpy as np
 
 from ebdask.arrays import Floats
+from ebdask.prepare.encoder import Rows
 
 JUDGED_ROWS = 20_000
 
@@ -26,13 +27,48 @@ def tie_evidence(estimate: Floats, variance: Floats, numbers: Floats) -> str | N
     return None
 
 
-def may_be_tied(estimate: Floats, variance: Floats) -> bool:
+def noise_level(rows: Rows) -> Floats:
+    """σ² or, given a count, just its reciprocal: a sample's sd shares the noise of its mean."""
+    if rows.count is None:
+        return rows.variance
+    return 1 / np.where(rows.count > 0, rows.count, np.nan)
+
+
+def _noise_is_informative(rows: Rows, is_rate: bool) -> bool:
+    """Whether `noise_level` varies, and can serve as a covariate without giving estimates away."""
+    rows = rows.head(JUDGED_ROWS)
+    level = noise_level(rows)
+    if not np.any(level > 0) or np.ptp(level[level > 0]) <= 1e-6 * level.max():
+        return False
+    if is_rate or rows.count is not None:
+        return True
+    if tie_evidence(rows.estimate, level, rows.numbers) or _may_be_tied(rows.estimate, level):
+        return False
+    # Where a covariate holds the sample size, all that σ could add is the sample's own sd.
+    sizes = (abs(_rank_correlation(level[:2000], values[:2000])) for values in rows.numbers)
+    return max(sizes, default=0) < 0.7
+
+
+def log_noise(rows: Rows, typical: float) -> Floats:
+    """The covariate itself. Exact rows, and rows without data, count as typical."""
+    level = noise_level(rows)
+    return np.log(np.where((level > 0) & np.isfinite(level), level / typical, 1))
+
+
+def typical_noise(rows: Rows, is_rate: bool) -> float | None:
+    """The centre for `log_noise`, or None if the noise should not be a covariate."""
+    if not _noise_is_informative(rows, is_rate):
+        return None
+    level = noise_level(rows.head(JUDGED_ROWS))
+    return float(np.median(level[level > 0]))
+
+
+def _may_be_tied(estimate: Floats, variance: Floats) -> bool:
     """Whether σ rises with a positive, imprecise estimate, as it does for counts and amounts.
 
     Noise that raises such an estimate raises its σ too, and nothing in the table tells that apart
     from a real link between σ and the effect.
     """
-    estimate, variance = estimate[:JUDGED_ROWS], variance[:JUDGED_ROWS]
     if estimate.min() < 0 or np.median(estimate**2 - 10**2 * variance) > 0:
         return False
     return _rank_correlation(estimate, variance) > max(0.2, 2.5 / np.sqrt(len(estimate)))

@@ -12,8 +12,8 @@ from ebdask.arrays import Columns, Floats, Integers, Mask, stored
 if TYPE_CHECKING:
     import xgboost
 
-CUT_ROWS = 30_000
-PATIENCE = 8
+CUT_ROWS = 20_000
+PATIENCE = 10
 ROUNDS_PER_LOOK = 5
 
 
@@ -158,9 +158,8 @@ def _matrices(data: TreeData, spec: TreeSpec) -> tuple[Any, Any]:
         )
 
     training = data.take(~data.held_out)
-    # Sketching quantiles costs more than a few rounds do. Levels must all be seen, however.
-    sketch_sample = len(training) > 2 * CUT_ROWS and "c" not in spec.feature_types
-    trained_on = matrix(training, matrix(training.head(CUT_ROWS), None) if sketch_sample else None)
+    cuts = matrix(_rows_for_cuts(training, spec), None) if len(training) > 2 * CUT_ROWS else None
+    trained_on = matrix(training, cuts)
     if not data.held_out.any():
         return trained_on, None
     held_out = data.take(data.held_out)
@@ -172,6 +171,18 @@ def _matrices(data: TreeData, spec: TreeSpec) -> tuple[Any, Any]:
         enable_categorical=True,
         nthread=spec.params["nthread"],
     )
+
+
+def _rows_for_cuts(data: TreeData, spec: TreeSpec) -> TreeData:
+    """Sketching every row costs more than a few rounds do. A few rows serve, with every level."""
+    chosen = [np.arange(CUT_ROWS)]
+    for codes, kind in zip(data.features, spec.feature_types, strict=True):
+        if kind == "c":
+            slots = np.nan_to_num(codes + 1).astype(np.intp)
+            row_with = np.zeros(slots.max() + 1, np.intp)
+            row_with[slots] = np.arange(len(codes))
+            chosen.append(row_with)
+    return data.take(np.concatenate(chosen))
 
 
 def inner_splits(inner_part: Integers, enough_held_out: int = 15_000) -> list[Mask]:

@@ -28,6 +28,8 @@ class Rows(Columns):
     estimate: Floats
     #: σ². For a rate it is 1/trials, since σ² depends on the unknown rate.
     variance: Floats
+    #: The number of values averaged, if the noise was given as `sd` and `count`.
+    count: Floats | None
     status: Integers
     fold: Integers
     inner_part: Integers
@@ -86,6 +88,7 @@ class Encoder:
         return Rows(
             block.estimate,
             variance,
+            block.count,
             block.status,
             fold,
             inner_part,

@@ -1,4 +1,4 @@
-"""The hash behind folds, samples and levels. docs/formats.md specifies it; it may never change."""
+"""The hash behind folds, samples and levels. docs/hashing.md specifies it; it may never change."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass

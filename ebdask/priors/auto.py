@@ -15,7 +15,9 @@ from ebdask.priors.varying import fit_spread, spread_promise
 LEAST_ROWS = 30
 #: The gains in log-likelihood that each step away from the normal prior must show. The spread's
 #: is measured out of fold; the others pay for the parameters that they add.
-FOR_TAILS, FOR_SPREAD, FOR_SKEW, FOR_NULLS = 2.0, 1.5, 5.0, 3.0
+FOR_TAILS, FOR_SPREAD, FOR_SKEW, FOR_NULLS = 2.5, 4.0, 5.0, 3.0
+#: How much better skewed noise must explain the residuals than skewed effects do.
+FOR_SKEWED_NOISE = 0.5
 #: However sure the evidence, a step must also promise to cut the risk by this share.
 WORTHWHILE_GAIN = 0.003
 
@@ -30,13 +32,17 @@ def fit_auto(evidence: Evidence) -> Prior:
     baseline = single.score(rows)
 
     mixture, surface = _with_tails(rows, single, max(FOR_TAILS, material)), None
+    skew = _skew_gain(rows, mixture, max(FOR_SKEW, material))
+    if skew and _skew_gain_as_noise(rows, single) > skew + FOR_SKEWED_NOISE:
+        reason = "The noise itself looks skewed, which would mislead a richer prior."
+        return replace(fit_normal(evidence), reason=reason)
     if spread_promise(evidence, mixture) > max(FOR_SPREAD, material):
         found, spread_rows, varied = fit_spread(evidence, mixture)
         if varied.score(spread_rows) > mixture.score(rows) + max(FOR_SPREAD, material):
             surface, rows = found, spread_rows
             mixture = _with_tails(rows, fit_single(rows), max(FOR_TAILS, material))
     traits = ["a spread that varies"] * bool(surface) + ["heavy tails"] * (len(mixture.weights) > 1)
-    if _moment_gain(rows, mixture, 3) > max(FOR_SKEW, material) / 2:
+    if skew:
         skewed = skewed_mixture(rows, mixture)
         if skewed.score(rows) > mixture.score(rows) + max(FOR_SKEW, material):
             mixture, traits = skewed, [*traits, "skew"]
@@ -81,6 +87,28 @@ def _with_tails(rows: Observed, single: Mixture, needed: float) -> Mixture:
         return single
     mixture = scale_mixture(rows, single)
     return mixture if mixture.score(rows) > single.score(rows) + needed else single
+
+
+def _skew_gain(rows: Observed, symmetric: Mixture, needed: float) -> float:
+    """What skew adds to the log-likelihood, or 0 if that is less than is needed."""
+    if rows.trials is not None or _moment_gain(rows, symmetric, 3) < needed / 2:
+        return 0.0
+    symmetric = scale_mixture(rows, fit_single(rows))
+    gain = skewed_mixture(rows, symmetric).score(rows) - symmetric.score(rows)
+    return gain if gain > needed else 0.0
+
+
+def _skew_gain_as_noise(rows: Observed, single: Mixture) -> float:
+    """The same if every row's residual had one shape, however much of it is noise.
+
+    Skewed effects show most in the precise rows, and skewed noise in the others. With equal
+    variances the two cannot be told apart.
+    """
+    if np.ptp(rows.variance) < 0.5 * rows.variance.min():
+        return 0.0
+    standard = rows.residual / np.sqrt(single.variances[0] + rows.variance)
+    alike = replace(rows, estimate=standard, mean=0 * standard, variance=np.full(len(rows), 0.25))
+    return _skew_gain(alike, fit_single(alike), needed=0)
 
 
 def _moment_gain(rows: Observed, mixture: Mixture, order: int) -> float:

@@ -30,6 +30,7 @@ def _kurtosis(evidence: Evidence, prior: Prior) -> float:
     """From moments of the residuals, one standard error high: too high only costs width."""
     rows = prior.observe(evidence.covariates, evidence.rows.mean, evidence.setting.is_rate)
     noise, squares = rows.variance / rows.spread, rows.residual**2 / rows.spread
+    noise = noise if evidence.is_noisy else evidence.rows.variance / rows.spread
     unit = float(np.mean(squares) + np.median(noise))
     noise, squares = noise / unit, squares / unit
     weight = (float(evidence.single.variances[0]) / unit + noise) ** -2.0

@@ -11,7 +11,7 @@ from scipy.optimize import minimize_scalar
 from ebdask.arrays import Floats, Mask, stored
 from ebdask.learn.protocol import Setting
 from ebdask.learn.target import bulk_reach
-from ebdask.learn.tied_noise import may_be_tied, tie_evidence
+from ebdask.learn.tied_noise import tie_evidence, typical_noise
 from ebdask.prepare.block import OK
 from ebdask.prepare.encoder import Rows
 from ebdask.priors.mixture import Mixture, fit_mixture, resolution
@@ -101,9 +101,7 @@ class Evidence:
 
     @cached_property
     def inputs(self) -> SurfaceInputs:
-        rows, noise = self.rows, self.covariates.variance
-        is_safe = self.setting.is_rate or not (self.noise_tie or may_be_tied(rows.estimate, noise))
-        typical = float(np.median(noise)) if is_safe and self.is_noisy and np.ptp(noise) else None
+        rows, typical = self.rows, typical_noise(self.covariates, self.setting.is_rate)
         scale = float(np.sqrt(rows.mean.var() + np.median(rows.variance)))
         return SurfaceInputs(float(np.median(rows.mean)), scale, typical)
 

@@ -22,9 +22,11 @@ def fit_sparse(evidence: Evidence) -> Prior:
 def spike_and_slab(evidence: Evidence) -> Mixture:
     rows = evidence.rows
     total = float(evidence.single.variances[0]) + resolution(rows)
-    # A narrow slab can pose as the spike, so the search starts from a large spike and a wide slab.
+    # A narrow slab can pose as the spike, so the search starts with all that could be null in it.
     variances = total * np.array([0, 2, 6])
-    start = Mixture(np.array([0.7, 0.2, 0.1]), variances, np.zeros(3), slope=2.0, has_null=True)
+    null = float(np.clip(np.mean(rows.estimate**2 < rows.variance) / 0.68, 0.01, 0.8))
+    weights, slope = np.array([null, (1 - null) * 2 / 3, (1 - null) / 3]), 1 / (1 - null)
+    start = Mixture(weights, variances, np.zeros(3), slope, has_null=True)
     return fit_mixture(rows, start, free_offsets=True)
 
 

@@ -9,6 +9,7 @@ from ebdask.arrays import Floats, Integers, stored
 from ebdask.learn.auto.basis import Scales, fit_scales
 from ebdask.learn.auto.examples import Examples
 from ebdask.learn.auto.smooth import Smooth, curve_terms, fit_terms, plain_terms
+from ebdask.learn.tied_noise import log_noise
 from ebdask.prepare.encoder import Rows
 from ebdask.priors.observed import Observed
 
@@ -35,8 +36,7 @@ class SurfaceInputs:
             ((mean - self.centre) / self.scale).clip(-1e6, 1e6),
         ]
         if self.typical_noise is not None:
-            is_known = (rows.variance > 0) & np.isfinite(rows.variance)
-            numbers.append(np.log(np.where(is_known, rows.variance / self.typical_noise, 1)))
+            numbers.append(log_noise(rows, self.typical_noise))
         blank = np.zeros(len(rows))
         return Examples(
             blank, blank, rows.inner_part, np.vstack(numbers, dtype=np.float32), rows.codes

@@ -35,9 +35,9 @@ class TreeInputs:
 class TreePart:
     weight: float
     forest: Forest
-    #: Whether the trees also see each level effect, and the sum of those and the smooth model.
+    #: Whether the trees also see each level effect, and the smooth model plus any such effects.
     sees_effects: bool = False
-    sees_sum: bool = False
+    sees_smooth: bool = False
 
 
 @stored
@@ -57,13 +57,15 @@ class Blend:
         examples = self.view.examples(rows)
         effects = self.levels.each(examples)
         level_sum = effects.sum(axis=0)
-        needs_smooth = self.smooth_weight or any(part.sees_sum for part in self.trees)
+        needs_smooth = self.smooth_weight or any(part.sees_smooth for part in self.trees)
         smooth = self.smooth.predict(examples) if needs_smooth else 0.0
         total = self.intercept + self.smooth_weight * smooth + self.levels_weight * level_sum
         for weight, other in self.others:
             total = total + weight * other.predict(examples)
         for part in self.trees:
-            further = [effects] * part.sees_effects + [smooth + level_sum] * part.sees_sum
+            further = [effects] * part.sees_effects + [
+                smooth + part.sees_effects * level_sum
+            ] * part.sees_smooth
             features = self.tree_inputs.features(examples, *further)
             total = total + part.weight * part.forest.predict(features)
         return self.view.target.restore(total)

@@ -11,7 +11,7 @@ from ebdask.learn.auto.blend import Blend, TreeInputs, TreePart
 from ebdask.learn.auto.examples import Examples, View
 from ebdask.learn.auto.levels import Factor, LevelEffects
 from ebdask.learn.auto.smooth import Smooth
-from ebdask.learn.auto.start import start_fold
+from ebdask.learn.auto.start import CHOOSING_ROWS, start_fold
 from ebdask.learn.protocol import Setting, Training, outside
 from ebdask.learn.target import excess_variance
 from ebdask.learn.trees import Categories, Forest, TreeData, TreeSpec, cross_validate
@@ -19,11 +19,11 @@ from ebdask.prepare.encoder import FEW_LEVELS, Rows
 
 #: Trees split on the levels of a column with at most this many.
 SPLIT_LEVELS = 256
-RACE_ROWS = 60_000
-RACE_ROUNDS = 40
+RACE_ROWS = 50_000
+RACE_ROUNDS = 25
 MOST_ROUNDS = 300
 #: Trees stop once several more rounds would cut the final risk by less than this share.
-WORTHWHILE_GAIN = 3e-4
+WORTHWHILE_GAIN = 1e-3
 NO_LEVELS = LevelEffects((), ())
 
 
@@ -44,12 +44,14 @@ class _Stage:
         return (self.excess + self.view.target.typical_variance) / (self.excess + examples.variance)
 
     def tree_data(self, examples: Examples) -> TreeData:
-        weight, label = self.weight(examples), examples.y
+        weight, label, further = self.weight(examples), examples.y, []
         if self.keeps_smooth or self.levels.precisions:
-            residual = examples.y - self.smooth.predict(examples)
-            label = residual if self.keeps_smooth else label
-            label = label - self.levels.without_own_row(examples, residual, weight)
-        return TreeData(label, weight, self.inputs.features(examples), examples.inner_part == 0)
+            smooth = self.smooth.predict(examples)
+            label = label - self.levels.without_own_row(examples, label - smooth, weight)
+            if self.keeps_smooth:
+                label, further = label - smooth, [smooth]
+        features = self.inputs.features(examples, *further)
+        return TreeData(label, weight, features, examples.inner_part == 0)
 
 
 def fit_chain(training: Training) -> list[Blend]:
@@ -77,7 +79,9 @@ def fit_chain(training: Training) -> list[Blend]:
             1.0,
             (),
             stage.inputs,
-            () if stage.spec is None else (TreePart(1.0, Forest(next(models))),),
+            ()
+            if stage.spec is None
+            else (TreePart(1.0, Forest(next(models)), sees_smooth=stage.keeps_smooth),),
         )
         for stage in stages
     ]
@@ -86,9 +90,9 @@ def fit_chain(training: Training) -> list[Blend]:
 def _fit_smooth(rows: Rows, setting: Setting) -> _Stage:
     start = start_fold(rows, setting)
     examples, counts = start.examples, setting.level_counts
-    smooth = start.smooth.refit(
-        start.smooth.summarise(examples, 1 / (start.excess + examples.variance))
-    )
+    weight = 1 / (start.excess + examples.variance)
+    smooth = start.smooth.pruned(examples.head(CHOOSING_ROWS), weight[:CHOOSING_ROWS])
+    smooth = smooth.refit(smooth.summarise(examples, weight))
     columns = [column for column, count in enumerate(counts) if count <= SPLIT_LEVELS]
     inputs = TreeInputs(Categories.fit(examples.codes, counts, columns, SPLIT_LEVELS))
     return _Stage(start.view, smooth, start.excess, FittedLevels(NO_LEVELS, ()), inputs)
@@ -111,10 +115,10 @@ def _plan_trees(rows: Rows, setting: Setting, stage: _Stage) -> _Stage:
     data = replace(stage.tree_data(examples), held_out=held_out)
     if len(data.features) == 0 or not 0 < np.mean(examples.inner_part == 0) <= held_out.mean() < 1:
         return stage
-    noise = float(np.average(data.label**2, weights=data.weight) * data.weight.mean())
-    spec = TreeSpec(_tree_params(noise, setting), RACE_ROUNDS, stage.inputs.types(data.features))
+    params = _tree_params(setting)
 
     def leftover(data: TreeData) -> tuple[int, Floats]:
+        spec = TreeSpec(params | {"max_bin": 64}, RACE_ROUNDS, stage.inputs.types(data.features))
         rounds, [guess] = cross_validate([data], spec)
         return rounds, data.label[held_out] - guess
 
@@ -130,20 +134,23 @@ def _plan_trees(rows: Rows, setting: Setting, stage: _Stage) -> _Stage:
     typical = stage.view.target.typical_variance
     share = WORTHWHILE_GAIN * min(excess_variance(left, variance) / typical, 10)
     error = float(np.average(left**2, weights=weight))
-    params = _tree_params(error * float(weight.mean()), setting)
+    types = stage.inputs.types(stage.tree_data(examples.head(1)).features)
     least_gain = float(np.sqrt(error)) * share / 2
-    return replace(stage, spec=TreeSpec(params, MOST_ROUNDS, spec.feature_types, least_gain))
+    return replace(stage, spec=TreeSpec(params, MOST_ROUNDS, types, least_gain))
 
 
-def _tree_params(noise: float, setting: Setting) -> dict[str, float | str]:
-    """Deep trees with long steps, held back by splitting only where the gain is beyond chance."""
+def _tree_params(setting: Setting) -> dict[str, float | str]:
+    """Few, small trees with long steps. The penalty keeps chance splits from costing much.
+
+    There is no least gain for a split: a pure interaction shows none until its second level.
+    """
     return {
         "grow_policy": "lossguide",
-        "max_depth": 8,
-        "max_leaves": 32,
-        "eta": 0.3,
-        "gamma": 12 * noise,
-        "min_child_weight": 30,
+        "max_depth": 7,
+        "max_leaves": 18,
+        "eta": 0.5,
+        "lambda": 300,
+        "max_bin": 512,
         "base_score": 0.0,
         "seed": setting.seed % 2**31,
         "nthread": setting.threads,

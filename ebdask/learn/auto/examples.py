@@ -7,7 +7,7 @@ import numpy as np
 from ebdask.arrays import Columns, Floats, Integers, stored
 from ebdask.learn.protocol import Setting
 from ebdask.learn.target import SCALING_ROWS, Target, fit_target
-from ebdask.learn.tied_noise import may_be_tied, tie_evidence
+from ebdask.learn.tied_noise import log_noise, tie_evidence, typical_noise
 from ebdask.prepare.encoder import Rows
 
 
@@ -24,8 +24,8 @@ class Examples(Columns):
 @dataclass(frozen=True)
 class View:
     target: Target
-    #: Whether log σ² joins the numeric covariates, last.
-    noise_is_covariate: bool
+    #: Unless None, the log of the noise over this joins the numeric covariates.
+    typical_noise: float | None
     #: Whether σ is computed from the estimate, so that even weights would be biased by it.
     noise_is_tied: bool
 
@@ -33,8 +33,8 @@ class View:
         variance, numbers = self.target.variances(rows), [rows.numbers, rows.level_sizes]
         if self.noise_is_tied:
             variance = np.full(len(rows), self.target.typical_variance)
-        if self.noise_is_covariate:
-            numbers.append(np.log(variance / self.target.typical_variance))
+        if self.typical_noise is not None:
+            numbers.append(log_noise(rows, self.typical_noise))
         stacked = np.vstack(numbers, dtype=np.float32)
         return Examples(self.target.values(rows), variance, rows.inner_part, stacked, rows.codes)
 
@@ -45,8 +45,5 @@ class View:
 def fit_view(rows: Rows, setting: Setting) -> View:
     target = fit_target(rows, setting.is_rate)
     rows = target.tame(rows.head(SCALING_ROWS))
-    varies = np.ptp(np.log(target.variances(rows))) > 1e-6
-    if setting.is_rate or not varies:
-        return View(target, bool(varies), False)
-    is_tied = tie_evidence(rows.estimate, rows.variance, rows.numbers) is not None
-    return View(target, not is_tied and not may_be_tied(rows.estimate, rows.variance), is_tied)
+    tie = None if setting.is_rate else tie_evidence(rows.estimate, rows.variance, rows.numbers)
+    return View(target, typical_noise(rows, setting.is_rate), tie is not None)

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from itertools import combinations
+from itertools import combinations, compress
 
 import numpy as np
 
@@ -15,6 +15,8 @@ from ebdask.prepare.encoder import FEW_LEVELS
 
 SCREENING_ROWS = 40_000
 MOST_LINES = 400
+#: A term that lowers the weighted sum of squares by less is no better than chance.
+CHANCE_GAIN = 3.0
 KINDS = ("intercept", "line", "missing", "curve", "pair", "levels")
 
 
@@ -45,15 +47,31 @@ class Smooth:
         """New coefficients under the same penalties."""
         return replace(self, coefficients=solve_ridge(gram, self.penalties))
 
+    def pruned(self, examples: Examples, weight: Floats) -> "Smooth":
+        """Without the terms that explain no more than chance would, which cost time on each row."""
+        variances = self._term_variances(examples)
+        kept = [i == 0 or v * weight.sum() > CHANCE_GAIN for i, v in enumerate(variances)]
+        features = np.repeat(kept, [Term(*term).width for term in self.terms])
+        terms = tuple(compress(self.terms, kept))
+        return Smooth(self.scales, terms, self.coefficients[features], self.penalties[features])
+
     def importances(self, examples: Examples) -> Floats:
         """For each numeric covariate, the variance of the terms that involve it."""
-        weighted = self.coefficients[:, None] * self.design(examples.head(2_000))
-        importance, start = np.zeros(len(examples.numbers)), 0
-        for term in (Term(*term) for term in self.terms):
-            variance = weighted[start : (start := start + term.width)].sum(axis=0).var()
-            if term.kind in ("line", "curve", "pair"):
-                importance[[term.column, term.other][: 1 + (term.kind == "pair")]] += variance
+        importance = np.zeros(len(examples.numbers))
+        variances = self._term_variances(examples)
+        for (kind, column, _, other), variance in zip(self.terms, variances, strict=True):
+            if kind in ("line", "curve", "pair"):
+                importance[[column, other] if kind == "pair" else column] += variance
         return importance
+
+    def _term_variances(self, examples: Examples) -> Floats:
+        """Indicators may be rare, so theirs count as large."""
+        weighted = self.coefficients[:, None] * self.design(examples.head(2_000))
+        starts = np.cumsum([0, *(Term(*term).width for term in self.terms[:-1])])
+        variances = np.add.reduceat(weighted, starts).var(axis=1)
+        return np.where(
+            [term[0] in ("levels", "missing") for term in self.terms], np.inf, variances
+        )
 
 
 def fit_terms(

@@ -4,7 +4,6 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ebdask.arrays import Floats
 from ebdask.learn.auto.basis import fit_scales
 from ebdask.learn.auto.examples import Examples, View, fit_view
 from ebdask.learn.auto.smooth import Smooth, fit_smooth, fit_terms, plain_terms
@@ -13,9 +12,7 @@ from ebdask.learn.target import excess_variance, precision_weights
 from ebdask.prepare.encoder import Rows
 
 #: Rows enough to choose the terms. More only refine their coefficients.
-CHOOSING_ROWS = 100_000
-#: A residual beyond this many standard deviations pulls no harder than one at it.
-HUBER_LIMIT = 3.0
+CHOOSING_ROWS = 60_000
 
 
 @dataclass(frozen=True)
@@ -35,13 +32,9 @@ def start_fold(rows: Rows, setting: Setting) -> Start:
     squares = (judged.y - start.smooth.predict(judged)) ** 2 / judged.variance
     # No honest covariate predicts estimates more closely than their own noise allows.
     too_good = squares.mean() < 0.8 - 3 * np.sqrt(2 / len(judged))
-    if too_good and view.noise_is_covariate and not setting.is_rate:
-        return _start(rows, setting, replace(view, noise_is_covariate=False))
+    if too_good and view.typical_noise is not None and not setting.is_rate:
+        return _start(rows, setting, replace(view, typical_noise=None))
     return start
-
-
-def huber_weights(residual: Floats, weight: Floats) -> Floats:
-    return weight / np.maximum(np.abs(residual) * np.sqrt(weight) / HUBER_LIMIT, 1)
 
 
 def _start(rows: Rows, setting: Setting, view: View) -> Start:

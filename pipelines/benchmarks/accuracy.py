@@ -1,0 +1,121 @@
+"""The accuracy scoreboard: python -m pipelines.benchmarks.accuracy DATA"""
+
+import argparse
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+import ebdask
+from pipelines import tasks
+from pipelines.benchmarks import worlds
+from pipelines.benchmarks.peers import PEERS
+from pipelines.benchmarks.tables import formatted, print_header, print_row
+from pipelines.tasks import Task
+
+
+def shrunk(task: Task, **options: Any) -> np.ndarray:
+    return ebdask.shrink(task.table, **task.options | options).to_pandas().posterior_mean.to_numpy()
+
+
+def four_tasks(data: Path, draws: int) -> None:
+    """Cheap and noisy tasks get more draws than the large one."""
+    movies = tasks.locate(data, "movielens-small")
+    drawn = {
+        "Friedman, n = 2000, A = 4": [tasks.friedman(2000, 4, seed) for seed in range(draws)],
+        "crime, B = 200": [tasks.crime(data, 200, seed) for seed in range(draws)],
+        "MovieLens small": [tasks.movielens(movies, 0.2, seed) for seed in range(4 * draws)],
+        "Upworthy": [tasks.upworthy(data, seed) for seed in range(-(-draws // 3))],
+    }
+    methods, ratios = {**PEERS, "ebdask": shrunk}, []
+    print_header("task", "draws", "recipe's error", *methods)
+    for name, samples in drawn.items():
+        errors = {m: np.mean([t.error(run(t)) for t in samples]) for m, run in methods.items()}
+        ratios.append(np.array(list(errors.values())) / errors["recipe"])
+        print_row(name, len(samples), f"{errors['recipe']:.3g}", *formatted(ratios[-1], ".3f"))
+    print_row("geometric mean", "", "", *formatted(np.exp(np.log(ratios).mean(axis=0)), ".3f"))
+    _upworthy_forms(drawn["Upworthy"], errors["recipe"])
+
+
+def _upworthy_forms(samples: list[Task], recipe_error: float) -> None:
+    def as_counts(task: Task) -> np.ndarray:
+        return shrunk(task, estimate=None, se=None, successes="successes", trials="trials")
+
+    def with_own_se(task: Task) -> np.ndarray:
+        own = np.sqrt(task.table.z * (1 - task.table.z) / task.table.trials)
+        return shrunk(replace(task, table=task.table.assign(se=own)))
+
+    print_header("Upworthy given as", "error, relative to the recipe's")
+    for name, run in (("successes and trials", as_counts), ("own binomial se", with_own_se)):
+        print_row(name, f"{np.mean([t.error(run(t)) for t in samples]) / recipe_error:.3f}")
+
+
+def friedman_regret(data: Path, draws: int) -> None:
+    published = pd.read_csv(tasks.locate(data, "paper") / "friedman_mse.csv")
+    cells = published[published.method == "ebcf"].copy()
+    cells["authors"] = cells.mse - 4 * cells.A / (4 + cells.A)
+    cells["ebdask"] = [
+        np.mean([_regret(tasks.friedman(n, a, seed), a) for seed in range(draws)])
+        for n, a in zip(cells.n, cells.A, strict=True)
+    ]
+    cells["ratio"] = cells.ebdask / cells.authors
+    print_header("regret over the authors'", "A = 0", "A = 4", "A = 9")
+    for n, row in cells.groupby("n"):
+        print_row(f"n = {n}", *formatted(row.sort_values("A").ratio, ".2f"))
+    ends = cells.n.isin([300, 2000])
+    print(f"\nMean of all cells: {cells.ratio.mean():.2f}.", end=" ")
+    print(f"Of those with n = 300 or 2000: {cells.ratio[ends].mean():.2f}.")
+
+
+def _regret(task: Task, prior_variance: float) -> float:
+    """The mean squared distance from the oracle's estimates: the excess error, with less noise."""
+    mean = tasks.friedman_function(task.table[task.covariates].to_numpy().T)
+    oracle = mean + prior_variance / (prior_variance + 4) * (task.table.z - mean)
+    return float(np.mean((shrunk(task) - oracle) ** 2))
+
+
+def milk(data: Path) -> None:
+    areas = pd.read_csv(data / "small-area" / "milk.csv")
+    reference = pd.read_csv(data / "small-area" / "milk_reference.csv")
+    options = {"estimate": "yi", "se": "SD", "categorical": "MajorArea", "learner": "linear"}
+    print_header("milk", "Â", "largest difference from the reference")
+    for criterion in ("reml", "ml"):
+        result = ebdask.shrink(areas, **options, folds=1, criterion=criterion)
+        miss = (result.to_pandas().posterior_mean - reference[f"eblup_{criterion.upper()}"]).abs()
+        print_row(
+            criterion, f"{result.summary['folds'][0]['prior_variance']:.5f}", f"{miss.max():.0e}"
+        )
+
+
+def richer_priors() -> None:
+    print_header("effects", "prior", "`normal`", "that prior", "`auto`", "oracle", "gap closed")
+    suited = {"varying": "varying", "t3": "heavy_tailed", "sparse": "sparse", "normal": "auto"}
+    for name, prior in suited.items():
+        world = worlds.draw(name, 50_000, seed=0)
+        found = {
+            choice: ebdask.shrink(world.table, **worlds.OPTIONS, prior=choice).to_pandas()
+            for choice in {"normal", prior, "auto"}
+        }
+        estimates = [found[choice].posterior_mean for choice in ("normal", prior, "auto")]
+        errors = [np.mean((e - world.table.truth) ** 2) for e in (*estimates, world.oracle())]
+        closed = (
+            "" if name == "normal" else f"{(errors[0] - errors[1]) / (errors[0] - errors[3]):.0%}"
+        )
+        print_row(name, f"`{prior}`", *formatted(errors, ".4f"), closed)
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("data", type=Path, help="the folder of public data sets")
+    parser.add_argument("--draws", type=int, default=3)
+    arguments = parser.parse_args()
+    four_tasks(arguments.data, arguments.draws)
+    friedman_regret(arguments.data, arguments.draws)
+    milk(arguments.data)
+    richer_priors()
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,69 @@
+"""Whether intervals, risks and warnings can be believed: python -m pipelines.benchmarks.calibration"""
+
+import argparse
+from multiprocessing import get_context
+
+import pandas as pd
+
+import ebdask
+from pipelines.benchmarks import worlds
+from pipelines.benchmarks.tables import print_header, print_row
+
+
+def one_run(name: str, rows: int, seed: int) -> dict[str, float]:
+    table = worlds.draw(name, rows, seed).table
+    result = ebdask.shrink(table, **worlds.OPTIONS, keep="truth")
+    found, risk = result.to_pandas(), result.summary["risk"]["shrunk"]
+    chosen = result.select(false_sign_rate=0.05).to_pandas()
+    loss = ((found.posterior_mean - found.truth) ** 2).mean()
+    return {
+        "coverage": found.truth.between(found.lower, found.upper).mean(),
+        "width": (found.upper - found.lower).mean() / (2 * 1.96 * found.se.mean()),
+        "risk_is_close": abs(risk["value"] - loss) <= 2 * risk["se"],
+        "selected": len(chosen),
+        "false_signs": (chosen.truth <= 0).sum(),
+        "warned": bool(result.summary["warnings"]),
+    }
+
+
+def winners_curse() -> None:
+    print_header("top 1% of 100,000", "claimed / true", "corrected / true")
+    for name in worlds.WORLDS:
+        table = worlds.draw(name, 100_000, seed=0).table
+        top = ebdask.shrink(table, **worlds.OPTIONS, keep="truth").select(top=1000)
+        true = top.to_pandas().truth.sum()
+        print_row(name, f"{top.claimed_total / true:.3f}", f"{top.corrected_total / true:.3f}")
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--small-runs", type=int, default=40, help="runs of 500 rows")
+    parser.add_argument("--large-runs", type=int, default=5, help="runs of 10,000 rows")
+    arguments = parser.parse_args()
+    titles = (
+        "coverage",
+        "width / raw",
+        "risk within 2 se",
+        "false signs at 5%",
+        "runs with a warning",
+    )
+    print_header("effects", "rows", "runs", *titles)
+    with get_context("spawn").Pool() as pool:
+        for name in worlds.WORLDS:
+            for rows, count in ((500, arguments.small_runs), (10_000, arguments.large_runs)):
+                runs = pd.DataFrame(pool.starmap(one_run, [(name, rows, s) for s in range(count)]))
+                print_row(
+                    name,
+                    f"{rows:,}",
+                    count,
+                    f"{runs.coverage.mean():.1%}",
+                    f"{runs.width.mean():.2f}",
+                    runs.risk_is_close.sum(),
+                    f"{runs.false_signs.sum() / max(runs.selected.sum(), 1):.1%}",
+                    runs.warned.sum(),
+                )
+    winners_curse()
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,60 @@
+"""Parquet lakes for the speed benchmark: unequal noise, a known surface, and A = 4."""
+
+from pathlib import Path
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+import pyarrow.parquet as pq
+
+from pipelines.tasks import friedman_function
+
+SURFACES = ("friedman", "interactions", "text")
+PRIOR_VARIANCE = 4.0
+FILE_CELLS = 7_500_000
+LEVELS = {"x13": 8, "x14": 200, "x15": 100_000}
+
+
+def write_lake(folder: Path, surface: str, rows: int, covariates: int = 15) -> None:
+    """Besides the job's columns, each row has its `truth` and the `oracle`'s estimate."""
+    folder.mkdir(parents=True)
+    step = FILE_CELLS // covariates
+    for index, start in enumerate(range(0, rows, step)):
+        table = _table(surface, start, min(step, rows - start), covariates)
+        text = [field.name for field in table.schema if field.type == pa.string()]
+        pq.write_table(table, folder / f"part-{index:05}.parquet", use_dictionary=text)
+
+
+def _table(surface: str, start: int, rows: int, covariates: int) -> pa.Table:
+    random = np.random.default_rng([start, SURFACES.index(surface)])
+    x, ids = random.random((covariates, rows), np.float32), pa.array(np.arange(start, start + rows))
+    columns = {f"x{i + 1}": values for i, values in enumerate(x)}
+    mean = _interactions(x) if surface == "interactions" else friedman_function(x)
+    if surface == "text":
+        ids, world = _labels("experiment-", ids), np.random.default_rng(0)
+        for name, count in LEVELS.items():
+            codes = (count * random.random(rows) ** 2).astype(int)
+            mean = mean + world.normal(0, 1.5, count)[codes]
+            columns[name] = _labels(f"{name}-level-", pa.array(codes))
+    se = 2 * np.exp(random.uniform(-0.7, 0.7, rows))
+    truth = random.normal(mean, np.sqrt(PRIOR_VARIANCE))
+    z = random.normal(truth, se)
+    oracle = mean + PRIOR_VARIANCE / (PRIOR_VARIANCE + se**2) * (z - mean)
+    return pa.table({"id": ids, "z": z, "se": se, **columns, "truth": truth, "oracle": oracle})
+
+
+def _interactions(x: np.ndarray) -> np.ndarray:
+    """Products of nearly centred factors, so that no covariate says much alone."""
+    step = np.where(x[:9] > np.linspace(0.42, 0.58, 9)[:, None], 1.0, -1.0)
+    waves = np.sin(2 * np.pi * x[9]) * np.cos(np.pi * x[10])
+    return (
+        2.5 * step[0] * step[8]
+        + 2 * step[1] * step[2] * step[7]
+        + 6 * (x[3] - 0.5) * step[4]
+        + 3 * ((x[5] > 0.7) & (x[6] < 0.3))
+        + 2 * waves
+    )
+
+
+def _labels(prefix: str, numbers: pa.Array) -> pa.Array:
+    return pc.binary_join_element_wise(prefix, numbers.cast(pa.string()), "")

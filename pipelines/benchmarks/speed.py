@@ -1,0 +1,149 @@
+"""Time, memory and accuracy of whole processes: python -m pipelines.benchmarks.speed SCRATCH"""
+
+import argparse
+import shutil
+import subprocess
+import sys
+import tempfile
+import time
+from contextlib import suppress
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+import psutil
+import pyarrow.parquet as pq
+
+import ebdask
+from pipelines import tasks
+from pipelines.benchmarks.lakes import SURFACES, write_lake
+from pipelines.benchmarks.tables import print_header, print_row
+
+MILLION = 1_000_000
+JOB = ["--id", "id", "--estimate", "z", "--se", "se", "--covariates", "x*"]
+TWO_WORKERS = ("--workers", "2", "--training", "distributed")
+
+
+@dataclass(frozen=True)
+class Measurement:
+    seconds: float
+    #: Peaks in GiB, of the whole process tree and of its first process.
+    memory: float
+    client_memory: float
+    risk_ratio: float | None
+
+
+class Bench:
+    """Lakes are written into the scratch folder once, and stay there for later runs."""
+
+    def __init__(self, scratch: Path) -> None:
+        self.scratch = scratch
+
+    def lake(self, surface: str, rows: int, covariates: int = 15) -> Path:
+        folder = self.scratch / f"{surface}-{rows}-{covariates}"
+        if not folder.exists():
+            unfinished = folder.with_suffix(".partial")
+            shutil.rmtree(unfinished, ignore_errors=True)
+            write_lake(unfinished, surface, rows, covariates)
+            unfinished.rename(folder)
+        return folder
+
+    def measure(self, program: str, lake: Path, *flags: str) -> Measurement:
+        with tempfile.TemporaryDirectory(dir=self.scratch) as folder:
+            output = Path(folder) / "output"
+            module = (
+                ["ebdask", "run"] if program == "ebdask" else [f"pipelines.benchmarks.{program}"]
+            )
+            flags = (*JOB, *flags) if program == "ebdask" else ()
+            usage = _watch([sys.executable, "-m", *module, str(lake), str(output), *flags])
+            parts = sorted(output.glob("estimates/*")) or [output]
+            return Measurement(*usage, None if program == "floor" else _risk_ratio(lake, parts))
+
+
+def _watch(command: list[str]) -> tuple[float, float, float]:
+    peak = client_peak = 0
+    with tempfile.TemporaryFile("w+") as log:
+        start = time.perf_counter()
+        process = psutil.Popen(command, stdout=log, stderr=log)
+        while process.poll() is None:
+            with suppress(psutil.NoSuchProcess):
+                sizes = [p.memory_info().rss for p in (process, *process.children(recursive=True))]
+                peak, client_peak = max(peak, sum(sizes)), max(client_peak, sizes[0])
+            time.sleep(0.05)
+        seconds = time.perf_counter() - start
+        if process.returncode:
+            log.seek(0)
+            raise SystemExit(f"{' '.join(command)} failed:\n{log.read()}")
+    return seconds, peak / 2**30, client_peak / 2**30
+
+
+def _risk_ratio(lake: Path, parts: list[Path]) -> float:
+    means = [pq.read_table(part, columns=["posterior_mean"])[0].to_numpy() for part in parts]
+    estimates, losses = np.concatenate(means), np.zeros(2)
+    for file in sorted(lake.iterdir()):
+        truth, oracle = (c.to_numpy() for c in pq.read_table(file, columns=["truth", "oracle"]))
+        losses += [np.sum((guess - truth) ** 2) for guess in (estimates[: len(truth)], oracle)]
+        estimates = estimates[len(truth) :]
+    return losses[0] / losses[1]
+
+
+def against_the_script(bench: Bench, rows: int) -> None:
+    titles = "floor", "script", "ebdask", "speed-up", "script GiB", "ebdask GiB"
+    print_header(f"{rows // MILLION} million rows", *titles, "script risk", "ebdask risk")
+    for surface in SURFACES:
+        lake = bench.lake(surface, rows)
+        floor, script, ours = (bench.measure(p, lake) for p in ("floor", "plain_script", "ebdask"))
+        print_row(
+            surface,
+            *(f"{run.seconds:.1f} s" for run in (floor, script, ours)),
+            f"{script.seconds / ours.seconds:.1f}",
+            *(f"{run.memory:.1f}" for run in (script, ours)),
+            *(f"{run.risk_ratio:.4f}" for run in (script, ours)),
+        )
+
+
+def alone(bench: Bench, cases: list[tuple[int, int, tuple[str, ...]]]) -> None:
+    print_header("rows", "covariates", "flags", "time", "GiB", "client GiB", "risk")
+    for millions, covariates, flags in cases:
+        run = bench.measure(
+            "ebdask", bench.lake("friedman", millions * MILLION, covariates), *flags
+        )
+        print_row(
+            f"{millions} million",
+            covariates,
+            f"`{' '.join(flags)}`" if flags else "",
+            f"{run.seconds:.1f} s",
+            f"{run.memory:.2f}",
+            f"{run.client_memory:.2f}" if flags else "",
+            f"{run.risk_ratio:.4f}",
+        )
+
+
+def warm_notebook() -> None:
+    task = tasks.friedman(2000, 4, seed=0)
+    for _ in range(2):
+        start = time.perf_counter()
+        ebdask.shrink(task.table, **task.options).to_pandas()
+    print(f"\n2,000 rows in a warm process: {time.perf_counter() - start:.1f} s.")
+
+
+def main() -> None:
+    small_workers = ("--workers", "2", "--memory-limit", "2GiB")
+    suites = {
+        "2m": lambda bench: against_the_script(bench, 2 * MILLION),
+        "10m": lambda bench: against_the_script(bench, 10 * MILLION),
+        "scale": lambda bench: alone(bench, [(5, 15, ()), (50, 15, ()), (1, 300, ())]),
+        "cluster": lambda b: alone(b, [(10, 15, ()), (2, 15, TWO_WORKERS), (10, 15, TWO_WORKERS)]),
+        "100m": lambda bench: alone(bench, [(100, 15, ()), (100, 15, small_workers)]),
+        "notebook": lambda _: warm_notebook(),
+    }
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("scratch", type=Path, help="a folder with 40 GB free, for the lakes")
+    parser.add_argument("--only", nargs="+", choices=suites, default=list(suites))
+    arguments = parser.parse_args()
+    for name in arguments.only:
+        suites[name](Bench(arguments.scratch))
+
+
+if __name__ == "__main__":
+    main()

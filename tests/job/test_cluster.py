@@ -1,0 +1,46 @@
+import numpy as np
+import pandas as pd
+import pytest
+
+import ebdask
+from pipelines import tasks
+from pipelines.benchmarks import peers
+from tests.tables import make_table, shrunk
+
+TASKS = {
+    "crime": lambda data: tasks.crime(data, 200, seed=0),
+    "movielens": lambda data: tasks.movielens(data / "movielens-small", 0.2, seed=0),
+    "upworthy": lambda data: tasks.upworthy(data, seed=0),
+}
+
+
+@pytest.mark.parametrize("name", TASKS)
+def test_both_workers_train_on_the_public_tasks(client, data_folder, name):
+    task = TASKS[name](data_folder)
+    result = ebdask.shrink(task.table, **task.options, training="distributed")
+    assert (result.summary["training"], result.summary["training_workers"]) == ("distributed", 2)
+    assert task.error(result.to_pandas().posterior_mean) < task.error(peers.fay_herriot(task))
+
+
+def test_a_cluster_gives_the_numbers_of_one_process(client):
+    table = make_table(500)
+    on_cluster = shrunk(table, learner="auto")
+    client.close()
+    pd.testing.assert_frame_equal(on_cluster, shrunk(table, learner="auto"), atol=1e-6)
+
+
+def test_no_column_reaches_the_client(client, tmp_path, monkeypatch):
+    import cloudpickle
+
+    received, gather = [], client.gather
+
+    def measuring(futures, **options):
+        results = gather(futures, **options)
+        received.append(len(cloudpickle.dumps(results)))
+        return results
+
+    monkeypatch.setattr(client, "gather", measuring)
+    make_table(600_000).to_parquet(tmp_path / "t.parquet", row_group_size=100_000)
+    options = {"id": "id", "estimate": "z", "se": "se", "covariates": "x*", "learner": "linear"}
+    ebdask.shrink(tmp_path / "t.parquet", **options).write(tmp_path / "run")
+    assert 0 < sum(received) < 600_000 * np.float32().nbytes

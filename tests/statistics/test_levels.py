@@ -1,0 +1,31 @@
+import numpy as np
+import pytest
+from scipy.optimize import check_grad
+
+from ebdask.learn.auto.examples import Examples
+from ebdask.learn.auto.kernel import _deviance
+from ebdask.learn.auto.levels import Factor, MixedModel
+
+
+def test_crossed_effects_match_the_dense_bayes_rule():
+    random = np.random.default_rng(0)
+    codes = np.array([random.integers(150, size=1500), random.integers(60, size=1500)])
+    true = random.normal(0, 2, 150)[codes[0]] + random.normal(0, 0.7, 60)[codes[1]]
+    variance = random.uniform(0.5, 2, 1500)
+    y = random.normal(true, np.sqrt(1 + variance))
+    examples = Examples(y, variance, np.zeros(1500), np.empty((0, 1500)), codes)
+    model = MixedModel(examples, [Factor((0,), 150), Factor((1,), 60)], excess=5.0)
+    model.estimate_variances(y, seed=0)
+    [effects] = model.effects(y[:, None], model.weight[:, None])
+
+    covariance = 4 * (codes[0] == codes[0, :, None]) + 0.49 * (codes[1] == codes[1, :, None])
+    oracle = covariance @ np.linalg.solve(covariance + np.diag(1 + variance), y)
+    assert model.excess == pytest.approx(1, abs=0.25)
+    assert np.mean((effects.predict(examples) - oracle) ** 2) < 0.01 * np.mean((oracle - true) ** 2)
+
+
+def test_the_kernel_deviance_has_the_right_gradient():
+    random = np.random.default_rng(0)
+    data = random.uniform(-1, 1, (40, 3)), random.normal(size=40), np.ones(40), np.zeros(5)
+    value, gradient = (lambda point, i=i: _deviance(point, *data)[i] for i in (0, 1))
+    assert check_grad(value, gradient, random.normal(0, 0.5, 5)) < 1e-4
