@@ -34,7 +34,9 @@ class Engine:
     threads: int = CPU_COUNT
 
     def compute(self, tasks: Sequence[Delayed]) -> list[Any]:
-        return list(dask.compute(*tasks, scheduler="threads", num_workers=self.threads))
+        # Five equal tasks on two threads would leave one idle for the last. A third shares it out.
+        odd = len(tasks) % self.threads if self.threads < len(tasks) < 3 * self.threads else 0
+        return list(dask.compute(*tasks, scheduler="threads", num_workers=self.threads + odd))
 
     def keep(self, tasks: Sequence[Delayed]) -> list[Delayed]:
         """Run the tasks now, and return cheap tasks that give their results again."""
