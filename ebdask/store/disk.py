@@ -75,6 +75,12 @@ def sizes_below(filesystem: AbstractFileSystem, path: str) -> dict[str, int]:
     }
 
 
+def read_file(filesystem: AbstractFileSystem, path: str) -> bytes:
+    # s3fs takes a file's absence from an old listing.
+    filesystem.invalidate_cache()
+    return bytes(filesystem.cat_file(path))
+
+
 def write_file(filesystem: AbstractFileSystem, path: str, content: Any) -> None:
     if not is_local(filesystem):
         filesystem.pipe_file(path, bytes(content))
@@ -138,8 +144,8 @@ def remove_folder(filesystem: AbstractFileSystem, path: str) -> None:
             shutil.rmtree(path)
     elif filesystem.async_impl:
         # Name by name, since `rm` would take brackets in the folder's name for a pattern.
-        for name in filesystem.find(path):
-            remove_file(filesystem, name)
+        for name in sizes_below(filesystem, path):
+            remove_file(filesystem, f"{path}/{name}")
     elif filesystem.exists(path):
         filesystem.rm(path, recursive=True)
 

@@ -70,7 +70,7 @@ class Lake:
 
     def _read(self, name: str) -> dict[str, Any] | None:
         try:
-            content = json.loads(self.filesystem.cat_file(f"{self.path}/{name}"))
+            content = json.loads(disk.read_file(self.filesystem, f"{self.path}/{name}"))
         except (FileNotFoundError, NotADirectoryError):
             return None
         except ValueError:

@@ -57,7 +57,7 @@ class RunFolder:
     def open(self) -> "StoredRun | None":
         """The run here, going by `run.json` alone. None if that file is absent."""
         try:
-            summary = json.loads(self.filesystem.cat_file(f"{self.path}/{SUMMARY}"))
+            summary = json.loads(disk.read_file(self.filesystem, f"{self.path}/{SUMMARY}"))
         except (FileNotFoundError, NotADirectoryError, IsADirectoryError):
             return None
         except ValueError:
@@ -178,7 +178,7 @@ def _read_part(part: tuple[str, Entry], folder: RunFolder, run_id: str) -> pa.Ta
 def _read_checked(folder: RunFolder, run_id: str, name: str, entry: Entry | None) -> bytes:
     with disk.storage_faults("read", folder.filesystem, folder.path):
         try:
-            content = bytes(folder.filesystem.cat_file(f"{folder.path}/{name}"))
+            content = disk.read_file(folder.filesystem, f"{folder.path}/{name}")
         except FileNotFoundError:
             fault = "is missing"
         else:
