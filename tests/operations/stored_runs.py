@@ -1,0 +1,73 @@
+"""Write the runs that every later version must read: `python -m tests.operations.stored_runs`.
+
+Run it only for a format version that has not been released.
+"""
+
+import shutil
+from pathlib import Path
+from unittest.mock import patch
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.parquet as pq
+from sklearn.linear_model import Ridge
+
+import ebdask
+from ebdask.store.run_folder import FORMAT_VERSION
+
+FOLDER = Path(__file__).with_name("stored")
+ROWS, KEPT_ROWS = 900, 24
+COMMON = {"id": "id", "covariates": ["x", "w", "kind", "team"], "folds": 2}
+NOISE = {"estimate": "z", "se": "se"}
+RUNS = {
+    "auto": NOISE | {"prior": "varying"},
+    "xgboost": NOISE
+    | {
+        "learner": "xgboost",
+        "prior": "heavy_tailed",
+        "learner_params": {"max_depth": 2, "n_estimators": 5},
+    },
+    "knn": NOISE | {"learner": "knn", "prior": "normal"},
+    "mean": {"estimate": "z", "sd": "sd", "count": 4, "learner": "mean", "prior": "sparse"},
+    "rates": {"successes": "successes", "trials": "trials", "learner": "linear"},
+    "custom": NOISE | {"learner": Ridge(), "covariates": ["x", "w"], "prior": "normal"},
+}
+
+
+def experiments():
+    random = np.random.default_rng(0)
+    x, w = random.uniform(-2, 2, (2, ROWS))
+    kind, team = random.integers(3, size=ROWS), random.integers(60, size=ROWS)
+    mean = np.sin(2 * x * w) + 2 * (x > 0.5) * (w > 0) + kind + random.normal(0, 0.7, 60)[team]
+    truth = mean + random.normal(0, np.where(w > 0, 1.2, 0.1))
+    se = random.uniform(0.2, 0.4, ROWS)
+    return pa.table(
+        {
+            "id": np.arange(ROWS),
+            "x": x,
+            "w": w,
+            "kind": pa.array(["añil", "北京", "plain"]).take(kind),
+            "team": [f"team-{index}" for index in team],
+            "z": truth + se * random.standard_normal(ROWS),
+            "se": se,
+            "sd": 2 * se * np.sqrt(random.chisquare(3, ROWS) / 3),
+            "trials": np.full(ROWS, 200),
+            "successes": random.binomial(200, 1 / (1 + np.exp(2 - truth / 3))),
+        }
+    )
+
+
+def main():
+    folder, table = FOLDER / f"format-{FORMAT_VERSION}", experiments()
+    shutil.rmtree(folder, ignore_errors=True)
+    folder.mkdir(parents=True)
+    pq.write_table(table[:KEPT_ROWS], folder / "input.parquet")
+    for name, options in RUNS.items():
+        fit = ebdask.shrink(table, **(COMMON | options))
+        # A scoring saves the whole model beside a few rows, which keeps the folder small.
+        with patch("ebdask.report.page.render_page", return_value=""):
+            fit.model.score(table[:KEPT_ROWS]).write(folder / name)
+
+
+if __name__ == "__main__":
+    main()
