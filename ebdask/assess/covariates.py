@@ -22,11 +22,12 @@ class Leak:
     closeness: float
 
 
-def explained_share(rows: Observed) -> float:
-    """The share of the estimates' weighted variance that the prior means explain."""
+def explained_share(rows: Observed) -> tuple[float, float]:
+    """The share of the estimates' weighted variance that the prior means explain, and its error."""
     weight = _weights(rows)
-    total = weight @ (rows.estimate - np.average(rows.estimate, weights=weight)) ** 2
-    return float(1 - weight @ rows.residual**2 / total) if total > 0 else 0.0
+    about_mean = weight * (rows.estimate - np.average(rows.estimate, weights=weight)) ** 2
+    gains = (about_mean - weight * rows.residual**2) / (about_mean.sum() or np.inf)
+    return float(gains.sum()), float(gains.std() * np.sqrt(len(gains)))
 
 
 def find_leaks(covariates: Rows, rows: Observed, names: list[str], seed: int) -> list[Leak]:

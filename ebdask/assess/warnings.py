@@ -10,6 +10,7 @@ from ebdask.errors import counted
 from ebdask.priors.normal import LEAST_FOLD_ROWS
 
 MANY_WITHOUT_DATA = 0.1
+USELESS_SHARE = 0.005
 
 
 @dataclass(frozen=True)
@@ -26,7 +27,8 @@ class Findings:
     #: The mean of r²/σ², and the rows behind it.
     scatter: tuple[float, int] | None = None
     prior_variance: float | None = None
-    explained_share: float | None = None
+    #: With its standard error.
+    explained_share: tuple[float, float] | None = None
     fold_rows: Sequence[int] = field(default_factory=list)
 
 
@@ -67,10 +69,11 @@ def _about_the_model(seen: Findings) -> Iterator[tuple[str, str]]:
             "The estimated prior variance is 0: beyond the prior means, the estimates differ by no "
             "more than noise. Rely on the intervals, and do not rank rows by small differences.",
         )
-    if seen.explained_share is not None and seen.explained_share < 0.002:
+    explained, error = seen.explained_share or (1.0, 0.0)
+    if explained + 1.5 * error < USELESS_SHARE:
         yield (
             "useless_covariates",
-            f"The covariates explain {max(seen.explained_share, 0):.1%} of the variance of the "
+            f"The covariates explain {max(explained, 0):.1%} of the variance of the "
             "estimates, out of fold. The result is still valid; drop them, or find better ones.",
         )
     if small := [str(f) for f, count in enumerate(seen.fold_rows) if count < LEAST_FOLD_ROWS]:

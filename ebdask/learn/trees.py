@@ -38,7 +38,8 @@ class TreeSpec:
 
     def matrix_options(self) -> dict[str, Any]:
         return {
-            "feature_types": list(self.feature_types),
+            # XGBoost checks the types again on every round, so they are only given if needed.
+            "feature_types": list(self.feature_types) if "c" in self.feature_types else None,
             "enable_categorical": True,
             "max_bin": self.params.get("max_bin", 256),
         }
@@ -167,7 +168,7 @@ def _matrices(data: TreeData, spec: TreeSpec) -> tuple[Any, Any]:
         held_out.features.T,
         held_out.label,
         weight=held_out.weight,
-        feature_types=list(spec.feature_types),
+        feature_types=spec.matrix_options()["feature_types"],
         enable_categorical=True,
         nthread=spec.params["nthread"],
     )

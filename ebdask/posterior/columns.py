@@ -68,8 +68,9 @@ def _batch_columns(rows: Observed, prior: Prior, reporting: Reporting) -> dict[s
         "shrinkage": posterior.shrinkage,
         "posterior_mean": posterior.mean,
         "posterior_sd": np.sqrt(posterior.variance),
-        "lower": lower,
-        "upper": upper,
+        # A very skewed posterior can have its mean outside its central interval.
+        "lower": np.minimum(lower, posterior.mean),
+        "upper": np.maximum(upper, posterior.mean),
         "prob_above": above,
         "lfsr": lfsr,
     }
@@ -132,7 +133,7 @@ def _posterior_interval(posterior: Posterior, has_null: bool, level: float) -> l
 def _robust_interval(
     rows: Observed, posterior: Posterior, prior: Prior, level: float
 ) -> list[Floats]:
-    """About the linear estimate, for which the guarantee holds; stretched to the posterior mean."""
+    """About the linear estimate, for which the guarantee holds."""
     variance = posterior.prior_variance
     if len(prior.doubt):
         variance = np.maximum(variance, np.median(prior.doubt) * rows.spread)
@@ -144,8 +145,5 @@ def _robust_interval(
     )
     chi = critical_values(m2, prior.kurtosis, 1 - level)
     half_width = chi * np.sqrt(variance * m2) / (1 + m2)
-    ends = [
-        np.minimum(centre - half_width, posterior.mean),
-        np.maximum(centre + half_width, posterior.mean),
-    ]
+    ends = [centre - half_width, centre + half_width]
     return ends if rows.trials is None else [end.clip(0, 1) for end in ends]

@@ -65,11 +65,12 @@ def widen(posterior: Posterior, rows: Observed, prior: Prior) -> Posterior:
         # In sample the residuals do not show the error of the prior mean, so A leaves it out.
         errors += prior.leverage * kept**2 * (variances + np.where(no_data, 0, filled.variance))
     variance = np.where(is_gross(rows, prior.reach), posterior.variance, errors.mean(axis=0))
-    moments = posterior.mean[None], variance[None]
-    components: Components = Normals(*moments)
-    if rows.trials is not None:
-        components = Betas(*beta_shapes(*moments, strongest=1e300))
-    return replace(posterior, components=components, variance=variance)
+    if rows.trials is None:
+        normal = Normals(posterior.mean[None], variance[None])
+        return replace(posterior, components=normal, variance=variance)
+    # Near 0 or 1, one beta with the same moments is far from the average of several.
+    weights = np.full(variances.shape, 1 / len(variances))
+    return replace(posterior, weights=weights, components=each, variance=variance)
 
 
 def _with_stand_ins(rows: Observed) -> Observed:

@@ -18,6 +18,8 @@ STATUSES = ("ok", "exact", "prior_only")
 OK, EXACT, PRIOR_ONLY = range(3)
 # Fourth powers must stay within float64: beyond these, a value counts as infinite or as zero.
 HUGE, TINY = 1e60, 1e-60
+#: Beyond this, float64 cannot count one by one.
+MOST_TRIALS = 1e15
 
 
 @dataclass(frozen=True)
@@ -73,10 +75,12 @@ def parse_chunk(chunk: Chunk, roles: Roles, with_frame: bool) -> tuple[Block, li
     estimate, noise, count = _rates(checks, roles) if roles.is_rate else _estimates(checks, roles)
     numbers = [checks.covariate(name) for name in roles.numbers]
 
+    if checks.problems:
+        estimate = np.where(checks.bad, np.nan, estimate)
     noise_unknown = np.isnan(noise) if count is None else np.isnan(noise) & (count > 1)
-    no_data = checks.bad | np.isnan(estimate) | noise_unknown | np.isinf(noise)
+    no_data = np.isnan(estimate) | noise_unknown | np.isinf(noise)
     if count is not None:
-        no_data |= ~(count > 0)
+        no_data |= ~(count > 1 / MOST_TRIALS)
     is_exact = (noise == 0) if count is None else False
     status = np.where(no_data, np.int8(PRIOR_ONLY), np.where(is_exact, np.int8(EXACT), np.int8(OK)))
 
@@ -156,15 +160,16 @@ def _estimates(checks: _Checks, roles: Roles) -> tuple[Floats, Floats, Floats | 
     count = None
     if roles.count is not None:
         count = checks.amount(roles.count, "Counts")
-        checks.forbid(count > HUGE, roles.count, "infinite value", "Counts must be finite.")
+        checks.forbid(count > MOST_TRIALS, roles.count, "huge value", "Counts cannot exceed 1e15.")
     return estimate, spread**2, count
 
 
 def _rates(checks: _Checks, roles: Roles) -> tuple[Floats, Floats, None]:
     successes = checks.amount(roles.estimate, "Successes")
     trials = checks.amount(roles.noise, "Trials")
-    checks.forbid(trials > HUGE, roles.noise, "infinite value", "Trials must be finite.")
+    checks.forbid(trials > MOST_TRIALS, roles.noise, "huge value", "Trials cannot exceed 1e15.")
     rule = "Successes cannot exceed trials."
     checks.forbid(successes > trials, roles.estimate, "excessive value", rule)
     with np.errstate(all="ignore"):
-        return successes / trials, np.where(trials < TINY, np.inf, 1 / trials), None
+        is_counted = (trials > 1 / MOST_TRIALS) & ~checks.bad
+        return successes / trials, np.where(is_counted, 1 / trials, np.inf), None

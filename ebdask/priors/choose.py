@@ -32,9 +32,9 @@ def _kurtosis(evidence: Evidence, prior: Prior) -> float:
     noise, squares = rows.variance / rows.spread, rows.residual**2 / rows.spread
     noise = noise if evidence.is_noisy else evidence.rows.variance / rows.spread
     unit = float(np.mean(squares) + np.median(noise))
-    noise, squares = noise / unit, squares / unit
-    weight = (float(evidence.single.variances[0]) / unit + noise) ** -2.0
-    weight /= weight.max()
+    noise, squares = np.minimum(noise / unit, 1e30), squares / unit
+    total = float(evidence.single.variances[0]) / unit + noise
+    weight = (total.min() / total) ** 2
     second = np.average(squares - noise, weights=weight)
     fourths, share = squares**2 - 6 * noise * squares + 3 * noise**2, weight**2 / (weight @ weight)
     fourth = share @ fourths

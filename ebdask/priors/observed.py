@@ -66,8 +66,8 @@ class Observed(Columns):
         return by_centre, (self.log_marginal(centre, variance * np.exp(1e-3)) - at) / 1e-3
 
 
-def beta_shapes(mean: Floats, variance: Floats, strongest: float = 1e9) -> tuple[Floats, Floats]:
+def beta_shapes(mean: Floats, variance: Floats) -> tuple[Floats, Floats]:
     """The beta distribution with these moments, or the nearest that is numerically safe."""
     mean = np.clip(mean, _EDGE, 1 - _EDGE)
-    strength = 1 / np.clip(variance / (mean * (1 - mean)), 1 / strongest, 0.98) - 1
+    strength = 1 / np.clip(variance / (mean * (1 - mean)), 1e-9, 0.98) - 1
     return mean * strength, (1 - mean) * strength

@@ -224,4 +224,4 @@ def test_odd_tables_give_finite_answers_or_a_clear_error(job):
     assert len(found) == len(table)
     assert np.isfinite(found[[*ANSWERS, "prior_variance"]]).all(axis=None)
     assert found[["shrinkage", "prob_above", "lfsr"]].stack().between(0, 1).all()
-    assert (found.lower <= found.upper).all()
+    assert found.posterior_mean.between(found.lower, found.upper).all()

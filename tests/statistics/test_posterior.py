@@ -34,8 +34,8 @@ def on_a_grid(grid, mass, threshold):
     return {
         "posterior_mean": mean,
         "posterior_sd": np.sqrt((grid - mean) ** 2 @ mass),
-        "lower": lower,
-        "upper": upper,
+        "lower": min(lower, mean),
+        "upper": max(upper, mean),
         "prob_above": mass[grid > threshold].sum(),
         "lfsr": min(mass[grid >= threshold].sum(), mass[grid <= threshold].sum()),
     }

@@ -39,6 +39,8 @@ class _Stage:
     #: Whether trees add to the smooth model. If not, they replace it.
     keeps_smooth: bool = True
     spec: TreeSpec | None = None
+    #: Whether trees found anything in the race. If not, the pilot's rows are enough for them.
+    is_promising: bool = False
 
     def weight(self, examples: Examples) -> Floats:
         return (self.excess + self.view.target.typical_variance) / (self.excess + examples.variance)
@@ -63,8 +65,9 @@ def fit_chain(training: Training) -> list[Blend]:
         fitted = backfit_levels(residuals, factors, setting.folds)
         stages = [replace(s, levels=levels) for s, levels in zip(stages, fitted, strict=True)]
     stages = training.per_fold(_plan_trees, each=stages).collect()
+    rows = {True: training.sample, False: training.pilot}
     jobs = [
-        (training.sample.map(_tree_data, fold, setting, stage), stage.spec)
+        (rows[stage.is_promising].map(_tree_data, fold, setting, stage), stage.spec)
         for fold, stage in enumerate(stages)
         if stage.spec is not None
     ]
@@ -136,7 +139,9 @@ def _plan_trees(rows: Rows, setting: Setting, stage: _Stage) -> _Stage:
     error = float(np.average(left**2, weights=weight))
     types = stage.inputs.types(stage.tree_data(examples.head(1)).features)
     least_gain = float(np.sqrt(error)) * share / 2
-    return replace(stage, spec=TreeSpec(params, MOST_ROUNDS, types, least_gain))
+    return replace(
+        stage, spec=TreeSpec(params, MOST_ROUNDS, types, least_gain), is_promising=rounds > 0
+    )
 
 
 def _tree_params(setting: Setting) -> dict[str, float | str]:

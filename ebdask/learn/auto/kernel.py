@@ -14,10 +14,10 @@ from ebdask.learn.auto.smooth import Smooth
 from ebdask.learn.gram import Gram, batches
 
 MOST_COLUMNS = 10
-TUNING_ROWS = 500
-INDUCING_POINTS = 350
+TUNING_ROWS = 450
+INDUCING_POINTS = 300
 NARROWING_ROWS = 4_000
-KERNEL_BATCH = 1024
+KERNEL_BATCH = 256
 
 
 @stored
@@ -96,14 +96,20 @@ def _ranks(scales: Scales, columns: tuple[int, ...], examples: Examples) -> Floa
 
 
 def _matern(first: Floats, second: Floats) -> tuple[Floats, Floats]:
-    """Matérn 5/2 covariances, and −2 times their derivative in the squared distance."""
+    """Matérn 5/2 covariances, and −6/5 times their derivative in the squared distance."""
     distance = first @ (-10 * second.T)
     distance += 5 * (first**2).sum(axis=1)[:, None]
     distance += 5 * (second**2).sum(axis=1)
-    np.sqrt(np.maximum(distance, 0, out=distance), out=distance)
-    decay = np.exp(-distance)
-    slope = (1 + distance) * decay
-    return slope + distance**2 / 3 * decay, 5 / 3 * slope
+    np.sqrt(np.abs(distance, out=distance), out=distance)
+    # In place throughout, since allocating arrays of this size costs more than filling them.
+    slope = np.negative(distance)
+    np.exp(slope, out=slope)
+    scaled = distance * slope
+    slope += scaled
+    scaled *= distance
+    scaled /= 3
+    scaled += slope
+    return scaled, slope
 
 
 def _deviance(
@@ -120,7 +126,7 @@ def _deviance(
     sloped = pull * slope
     by_column = np.sum(points * (sloped @ points), axis=0) - sloped.sum(axis=1) @ points**2
     gradient = [
-        *(amplitude * by_column),
+        *(5 / 3 * amplitude * by_column),
         amplitude * np.sum(pull * covariance) / 2,
         noise * np.diag(pull) @ variance / 2,
     ]
