@@ -45,8 +45,8 @@ class Selection:
     def __str__(self) -> str:
         return (
             f"Selected {self.count:,} rows, with an expected false sign rate of "
-            f"{self.false_sign_rate:.1%}.\nTotal effect: {self.claimed_total:.6g} claimed by the raw "
-            f"estimates, {self.corrected_total:.6g} corrected for the winner's curse."
+            f"{self.false_sign_rate:.1%}.\nTotal effect: {self.claimed_total:.6g} claimed by "
+            f"the raw estimates, {self.corrected_total:.6g} corrected for the winner's curse."
         )
 
 

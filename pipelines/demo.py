@@ -1,4 +1,4 @@
-"""Simulate a lake of A/B tests, shrink it, and compare with the truth: python -m pipelines.demo DIR"""
+"""Shrink simulated A/B tests, and compare with the truth: python -m pipelines.demo DIR"""
 
 import subprocess
 import sys

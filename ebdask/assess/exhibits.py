@@ -59,9 +59,8 @@ class Extract:
     def exhibits(self) -> dict[str, Any]:
         se, _, _, standard = self.points
         plotted = self.points[:3, :: max(-(-len(se) // PLOTTED_POINTS), 1)].tolist()
-        edges = (
-            np.unique(np.quantile(se, np.linspace(0, 1, self._bands() + 1)[:-1])) if len(se) else []
-        )
+        levels = np.linspace(0, 1, self._bands() + 1)[:-1]
+        edges = np.unique(np.quantile(se, levels)) if len(se) else se
         band = np.searchsorted(edges, se, "right")
         calibration = [
             {

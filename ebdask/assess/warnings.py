@@ -9,6 +9,8 @@ from ebdask.assess.covariates import Leak
 from ebdask.errors import counted
 from ebdask.priors.normal import LEAST_FOLD_ROWS
 
+#: With any of these, the noise is not what the estimates of risk assume.
+VOID_THE_RISK = ("leaky_covariate", "se_from_estimate", "se_too_large")
 MANY_WITHOUT_DATA = 0.1
 USELESS_SHARE = 0.005
 
@@ -41,9 +43,9 @@ def _about_the_model(seen: Findings) -> Iterator[tuple[str, str]]:
     for leak in seen.leaks[:5]:
         yield (
             "leaky_covariate",
-            f"Covariate {leak.covariate!r} gives the estimate away: rows alike in one differ in the "
-            f"other by {leak.closeness:.0%} of what noise alone would cause. Remove it if it is "
-            "computed from the outcome, since the stated gain is then false; if it is not, the "
+            f"Covariate {leak.covariate!r} gives the estimate away: rows alike in one differ in "
+            f"the other by {leak.closeness:.0%} of what noise alone would cause. Remove it if it "
+            "is computed from the outcome, since the stated gain is then false; if it is not, the "
             "standard errors are too large.",
         )
     if seen.noise_tie:
@@ -59,9 +61,9 @@ def _about_the_model(seen: Findings) -> Iterator[tuple[str, str]]:
     if is_overstated and not seen.leaks:
         yield (
             "se_too_large",
-            f"The estimates scatter about their prior means by only {np.sqrt(scatter):.0%} of their "
-            "standard errors, which noise alone rules out. Check that a variance, a margin or a "
-            "standard deviation was not given as 'se', and that the units match.",
+            f"The estimates scatter about their prior means by only {np.sqrt(scatter):.0%} of "
+            "their standard errors, which noise alone rules out. Check that a variance, a margin "
+            "or a standard deviation was not given as 'se', and that the units match.",
         )
     if seen.prior_variance == 0 and not (is_overstated or seen.leaks):
         yield (

@@ -1,6 +1,7 @@
 """A sequence of partitions of any type, with the few operations that the job needs."""
 
 from collections.abc import Callable, Iterable, Sequence
+from operator import getitem
 from typing import Any, Generic, TypeVar
 from uuid import uuid4
 
@@ -97,3 +98,9 @@ class Partitions(Generic[T]):
     def collect(self) -> list[T]:
         """Bring every partition to this process: for small results only."""
         return self.engine.compute(self.tasks)
+
+
+def unzip(pairs: Partitions[tuple[T, U]]) -> tuple[Partitions[T], Partitions[U]]:
+    first: Partitions[Any] = pairs.map(getitem, 0)
+    second: Partitions[Any] = pairs.map(getitem, 1)
+    return first, second

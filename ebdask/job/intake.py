@@ -1,13 +1,12 @@
 """The first pass: open a table, check every row, and draw the training sample."""
 
 from dataclasses import dataclass
-from operator import getitem
 from typing import Any
 
 import numpy as np
 
 from ebdask.engine.executor import Engine
-from ebdask.engine.partitions import Partitions
+from ebdask.engine.partitions import Partitions, unzip
 from ebdask.errors import InputError, counted
 from ebdask.ingest import open_dataset
 from ebdask.ingest.source import Source
@@ -78,8 +77,9 @@ def scan(
     source: Source, roles: Roles, rule: FoldRule, share: float, with_frame: bool
 ) -> tuple[Survey, Partitions[Block]]:
     scanned = source.chunks.map(survey_chunk, roles, rule, source.rows, share, with_frame).keep()
-    [survey] = scanned.map(getitem, 0).merged(Survey.merge).map(Survey.closed).collect()
-    return survey, scanned.map(getitem, 1)
+    surveys, sample = unzip(scanned)
+    [survey] = surveys.merged(Survey.merge).map(Survey.closed).collect()
+    return survey, sample
 
 
 def refuse_bad_rows(survey: Survey, options: ReadOptions) -> None:
@@ -98,8 +98,8 @@ def build_encoder(
     refuse_bad_rows(survey, options)
     if survey.usable < MIN_ROWS:
         raise InputError(
-            f"The input has {counted(survey.usable, 'usable row')} of {survey.rows:,}, and at least "
-            f"{MIN_ROWS} are needed. A usable row has both an estimate and its noise."
+            f"The input has {counted(survey.usable, 'usable row')} of {survey.rows:,}, and at "
+            f"least {MIN_ROWS} are needed. A usable row has both an estimate and its noise."
         )
     rule = FoldRule(options.folds, options.seed)
     encoder, notes = pilot.map(fit_encoder, survey, intake.roles, rule).collect()[0]

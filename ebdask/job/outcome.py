@@ -14,7 +14,7 @@ from ebdask._version import __version__
 from ebdask.arrays import Integers
 from ebdask.assess.exhibits import EXTRACT_ROWS, Extract
 from ebdask.assess.risk import GrandMean, RiskSums, risk_sums, verdict
-from ebdask.assess.warnings import Findings, warnings_for
+from ebdask.assess.warnings import VOID_THE_RISK, Findings, warnings_for
 from ebdask.engine.partitions import Partitions
 from ebdask.ingest.source import Source
 from ebdask.job.fitted import Fitted, Predicted, output_table
@@ -86,9 +86,8 @@ def conclude(
         **fitting.findings,
     )
     risk = assessment.risk.estimates(fitting.parameters)
-    is_suspect = findings.leaks or findings.noise_tie
     warnings = warnings_for(findings)
-    is_suspect = is_suspect or any(warning["code"] == "se_too_large" for warning in warnings)
+    is_suspect = any(warning["code"] in VOID_THE_RISK for warning in warnings)
     doubt = "The gain cannot be judged until the first warning is dealt with."
     renames = (f"Column {old!r} is written as {new!r}." for old, new in fitted.renamed().items())
     folds = zip(described["folds"], assessment.fold_rows.tolist(), strict=True)
@@ -100,7 +99,7 @@ def conclude(
         "risk": risk,
         "warnings": warnings,
         **described,
-        "folds": [{"fold": fold["fold"], "rows": 0, **fold} | {"rows": n} for fold, n in folds],
+        "folds": [fold | {"rows": n} for fold, n in folds],
         "notes": [*described["notes"], *renames],
         "versions": _versions(),
     }

@@ -65,7 +65,7 @@ class Forest:
 
         # Partitions already run side by side, one to a thread.
         booster = xgboost.Booster(model_file=bytearray(self.model))
-        booster.set_param("nthread", 1)
+        booster.set_param({"nthread": 1})
         return booster
 
     def __getstate__(self) -> dict[str, bytes]:

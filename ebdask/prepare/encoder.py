@@ -76,8 +76,8 @@ class Encoder:
                 if len(out) and not -FARTHEST < out.min() <= out.max() < FARTHEST:
                     out[np.abs(out) >= FARTHEST] = np.nan
         codes = np.empty((len(self.used_levels), len(block)), np.int32)
-        for out, column, known in zip(codes, self.used_levels, self.vocabularies, strict=True):
-            out[:] = positions_in(known, block.levels[column])
+        for row, column, known in zip(codes, self.used_levels, self.vocabularies, strict=True):
+            row[:] = positions_in(known, block.levels[column])
         sized = [
             s[c] for s, c in zip(self.log_sizes, codes, strict=True) if len(s) > FEW_LEVELS + 1
         ]

@@ -109,6 +109,7 @@ def roles_in_new_table(fitted: Roles, columns: Sequence[str]) -> Roles:
         return tuple(find_column(name, columns) for name in names)
 
     is_measured = any(_spellings(name, columns) for name in fitted.measured)
+    is_measured |= not (fitted.id or fitted.covariates)
     found = (
         dict(zip(fitted.measured, find_all(fitted.measured), strict=True)) if is_measured else {}
     )
@@ -126,7 +127,7 @@ def roles_in_new_table(fitted: Roles, columns: Sequence[str]) -> Roles:
 
 
 def find_column(name: str, columns: Sequence[str]) -> str:
-    """The column of that name or else, if there is just one, of that name but for case or spaces."""
+    """The column of that name, or else the only one that differs just in case or spaces."""
     found = _spellings(name, columns)
     if len(found) > 1:
         raise InputError(f"{name!r} could mean {found[0]!r} or {found[1]!r}. Spell it exactly.")

@@ -126,4 +126,4 @@ def _moment_gain(rows: Observed, mixture: Mixture, order: int) -> float:
 
 def _may_hold_nulls(rows: Observed) -> bool:
     """Whether a fair share of the estimates could be noise about zero."""
-    return rows.trials is None and np.mean(rows.estimate**2 < rows.variance) > 0.1
+    return rows.trials is None and bool(np.mean(rows.estimate**2 < rows.variance) > 0.1)

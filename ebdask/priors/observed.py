@@ -44,7 +44,7 @@ class Observed(Columns):
         return unit if self.log_spread is None else unit * np.exp(self.log_spread, dtype=np.float64)
 
     def log_marginal(self, centre: Floats, variance: Floats) -> Floats:
-        """The log-density of each estimate, but for a constant, under a prior with these moments."""
+        """Each estimate's log-density, but for a constant, under a prior with these moments."""
         if self.trials is None:
             total = variance + self.variance
             return np.asarray(-0.5 * (np.log(total) + (self.estimate - centre) ** 2 / total))

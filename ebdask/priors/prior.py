@@ -43,12 +43,19 @@ class Prior:
     #: For an in-sample fit, the mean leverage of a row on its own prior mean.
     leverage: float = 0.0
 
+    def described(self) -> dict[str, Any]:
+        """For `run.json`. The variances are those applied, which under `auto` may be pooled."""
+        applied = None if self.fold_variances is None else self.fold_variances.tolist()
+        return {"name": self.name, "reason": self.reason, "applied_variances": applied}
+
     def observe(self, rows: Rows, mean: Floats, is_rate: bool) -> Observed:
         observed = Observed.of(rows, mean, is_rate)
         if self.inputs is None:
             return observed
         examples = self.inputs.examples(rows, mean)
-        spread, tilt = (s and s.predict(examples, rows.fold) for s in (self.spread, self.tilt))
+        spread, tilt = (
+            s.predict(examples, rows.fold) if s else None for s in (self.spread, self.tilt)
+        )
         return replace(observed, log_spread=spread, tilt=tilt)
 
 

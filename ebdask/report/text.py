@@ -9,10 +9,17 @@ def describe(summary: dict[str, Any]) -> str:
     raw, shrunk = (summary["risk"][method]["value"] for method in ("raw", "shrunk"))
     lines = [
         f"Rows: {summary['rows']:,}" + (f" ({', '.join(statuses)})" if len(statuses) > 1 else ""),
-        f"Prior: {summary['prior']['name']}. Â by fold: {variances}",
+        f"Prior: {summary['prior']['name']}. Â by fold: {variances}{_pooling(summary)}",
         *([] if raw is None else [f"Estimated squared error: {shrunk:.3g}, against {raw:.3g} raw"]),
         summary["verdict"],
         *(f"Note: {note}" for note in summary["notes"]),
         *(f"Warning [{warning['code']}]: {warning['message']}" for warning in summary["warnings"]),
     ]
     return "\n".join(lines)
+
+
+def _pooling(summary: dict[str, Any]) -> str:
+    applied = summary["prior"]["applied_variances"]
+    if applied is None or applied == [fold["prior_variance"] for fold in summary["folds"]]:
+        return ""
+    return f"; pooled to {applied[0]:.3g}"

@@ -1,4 +1,4 @@
-"""Whether intervals, risks and warnings can be believed: python -m pipelines.benchmarks.calibration"""
+"""Check intervals, risks and warnings: python -m pipelines.benchmarks.calibration"""
 
 import argparse
 from multiprocessing import get_context

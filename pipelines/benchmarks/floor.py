@@ -1,4 +1,4 @@
-"""Only read the input and write as much as a run: python -m pipelines.benchmarks.floor LAKE OUTPUT"""
+"""Only read and write as much as a run: python -m pipelines.benchmarks.floor LAKE OUTPUT"""
 
 import os
 import sys

@@ -18,10 +18,10 @@ from ebdask.ingest import parquet
 from ebdask.learn import auto
 from tests.tables import error, fit, make_table, shrunk
 
-CONTRACT = (
-    "estimate se prior_mean prior_variance shrinkage posterior_mean posterior_sd lower upper "
-    "prob_above lfsr fold status"
-).split()
+CONTRACT = [
+    *("estimate", "se", "prior_mean", "prior_variance", "shrinkage", "posterior_mean"),
+    *("posterior_sd", "lower", "upper", "prob_above", "lfsr", "fold", "status"),
+]
 
 
 def write_lake(folder, table, files):

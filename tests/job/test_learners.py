@@ -64,7 +64,7 @@ def test_crossed_levels_act_as_random_effects(stacked_rows, monkeypatch):
         level = random.integers(count, size=6000)
         table[name] = level.astype(str)
         table[["z", "truth", "mean"]] += random.normal(0, 1, count)[level, None]
-    # A level's effect, from its n training rows with noise near 1.25, is uncertain by 1.25/(n + 1.25).
+    # From n training rows with noise near 1.25, a level's effect is uncertain by 1.25/(n + 1.25).
     assert miss(shrunk(table, learner="auto"), table) < 1.35 * (1.25 / 17.25 + 1.25 / 25.25)
 
 

@@ -58,8 +58,8 @@ def backfit_levels(
     residuals: Partitions[Residuals], factors: Sequence[Factor], folds: int
 ) -> list[FittedLevels]:
     """Update one factor at a time, for all folds at once. The input is read only once."""
-    effects = [np.zeros((folds, factor.size + 1), np.float32) for factor in factors]
-    precisions = [np.ones_like(effect) for effect in effects]
+    effects: list[Floats] = [np.zeros((folds, factor.size + 1), np.float32) for factor in factors]
+    precisions: list[Floats] = [np.ones_like(effect) for effect in effects]
     if len(factors) > 1:
         residuals = residuals.keep()
     for _ in range(SWEEPS if len(factors) > 1 else 1):

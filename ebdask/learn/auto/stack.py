@@ -20,7 +20,7 @@ from ebdask.learn.trees import Categories, Forest, TreeData, TreeSpec, cross_val
 from ebdask.prepare.encoder import FEW_LEVELS, Rows
 
 LEAST_ROWS_FOR_TREES = 80
-#: Up to here, choosing the smooth model's terms flatters it enough that each split must choose anew.
+#: Up to here, choosing its terms flatters the smooth model, so each split must choose anew.
 RECHOSEN_ROWS = 5_000
 #: Held-out rows enough to rank the models and stop the trees.
 JUDGING_ROWS = 6_000
@@ -76,8 +76,8 @@ def _plan(rows: Rows, setting: Setting) -> _Plan:
     stack.add_ridge()
     stack.add_kernel()
     stack.add_trees()
-    judged = (stack.splits.held_out(values) for values in (stack.centred, stack.total_weight))
-    shares = stacking_weights(stack.guesses, *judged, setting.seed)
+    y, weight = (stack.splits.held_out(values) for values in (stack.centred, stack.total_weight))
+    shares = stacking_weights(stack.guesses, y, weight, setting.seed)
     used = ((shares[name], trees) for name, trees in stack.trees.items() if name in shares)
     return _Plan(stack.blend(shares), [replace(t, part=replace(t.part, weight=w)) for w, t in used])
 

@@ -1,0 +1,64 @@
+"""The rows that learners may train on, at each of their three sizes."""
+
+from ebdask.engine.executor import Engine
+from ebdask.engine.partitions import Partitions
+from ebdask.ingest.source import Chunk
+from ebdask.job.fitted import encode_chunk
+from ebdask.job.intake import Intake, in_priority_order
+from ebdask.learn.choose import is_built_in
+from ebdask.learn.protocol import Setting, Training
+from ebdask.learn.trainer import Trainer
+from ebdask.options.fitting import Options
+from ebdask.prepare.block import PRIOR_ONLY, Block
+from ebdask.prepare.encoder import Encoder, Rows
+from ebdask.prepare.roles import Roles
+
+#: Below this sample size, whole folds on separate workers finish sooner than shared ones.
+DISTRIBUTED_ROWS = 2_000_000
+
+
+def trains_across_workers(intake: Intake, options: Options, engine: Engine) -> bool:
+    if options.training == "auto":
+        return engine.workers > 1 and intake.sample_rows >= DISTRIBUTED_ROWS
+    return options.training == "distributed"
+
+
+def training_set(
+    intake: Intake, pilot: Partitions[Block], encoder: Encoder, trainer: Trainer
+) -> Training:
+    options, engine, roles = trainer.options, trainer.engine, intake.roles
+    setting = Setting(
+        folds=options.folds,
+        seed=options.seed,
+        is_rate=roles.is_rate,
+        level_counts=encoder.level_counts,
+        has_covariates=bool(encoder.names(roles)),
+        usable_rows=intake.survey.usable,
+        sample_cap=intake.sample_cap,
+        threads=max(engine.threads // max(engine.workers, options.folds), 1),
+        criterion=options.criterion,
+        params=options.learner_params or {},
+        level_names=roles.levels,
+    )
+    sample = pilot_rows = pilot.map(encoder.encode).keep()
+    if intake.sample_rows > 1.02 * pilot_rows.map(len).collect()[0]:
+        sample = intake.sample.map(_encode, encoder)
+        if not trainer.distributed:
+            sample = sample.merged(Rows.concat, fan_in=64).map(in_priority_order)
+        sample = sample.keep()
+    everything = sample
+    if intake.share < 1:
+        everything = intake.source.chunks.map(
+            _usable_rows, roles, encoder, not is_built_in(options)
+        )
+    return Training(setting, everything, sample, pilot_rows, trainer.boost)
+
+
+def _encode(block: Block, encoder: Encoder) -> Rows:
+    return encoder.encode(block)
+
+
+def _usable_rows(chunk: Chunk, roles: Roles, encoder: Encoder, with_frame: bool) -> Rows:
+    rows = encode_chunk(chunk, roles, encoder, with_frame)
+    is_usable = rows.status != PRIOR_ONLY
+    return rows if is_usable.all() else rows.take(is_usable)
