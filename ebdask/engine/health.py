@@ -61,7 +61,8 @@ def watched(client: "Client", start: Callable[[], Awaitable[T]], timeout: float)
         finally:
             unwound.set_result(None)
 
-    work = asyncio.run_coroutine_threadsafe(run(), client.loop.asyncio_loop)
+    loop: Any = client.loop
+    work = asyncio.run_coroutine_threadsafe(run(), loop.asyncio_loop)
     try:
         _watch(client, work, timeout)
         return work.result()

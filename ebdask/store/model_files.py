@@ -38,9 +38,10 @@ def encode_model(model: Any) -> dict[str, bytes]:
             return {"file": name}
         if isinstance(value, tuple | list):
             return [encode(item) for item in value]
-        if STORED_CLASSES.get(type(value).__name__) is type(value):
-            encoded = {f.name: encode(getattr(value, f.name)) for f in fields(value)}
-            return {"class": type(value).__name__, "fields": encoded}
+        kind: Any = type(value)
+        if STORED_CLASSES.get(kind.__name__) is kind:
+            encoded = {f.name: encode(getattr(value, f.name)) for f in fields(kind)}
+            return {"class": kind.__name__, "fields": encoded}
         return value.item() if isinstance(value, np.generic) else value
 
     structure = json.dumps(encode(model), allow_nan=False).encode()

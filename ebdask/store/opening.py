@@ -35,10 +35,10 @@ def _find(filesystem: AbstractFileSystem, path: str) -> StoredRun:
     while pointer is not None:
         if run := lake.run(pointer["run"]).open():
             return run
-        pointer, before = lake.latest(), pointer
-        if pointer == before:
+        if (newer := lake.latest()) == pointer:
             raise StorageError(
-                f"The lake {lake} has lost its published run, {before['run']}. "
+                f"The lake {lake} has lost its published run, {pointer['run']}. "
                 "Refresh it, or use `ebdask rollback`."
             )
+        pointer = newer
     raise InputError(f"The lake {lake} has no published run yet.")
