@@ -39,7 +39,7 @@ def encode_model(model: Any) -> dict[str, bytes]:
         if isinstance(value, tuple | list):
             return [encode(item) for item in value]
         kind: Any = type(value)
-        if STORED_CLASSES.get(kind.__name__) is kind:
+        if kind in STORED_CLASSES.values():
             encoded = {f.name: encode(getattr(value, f.name)) for f in fields(kind)}
             return {"class": kind.__name__, "fields": encoded}
         return value.item() if isinstance(value, np.generic) else value
