@@ -24,6 +24,8 @@ from ebdask.priors.summary import ResidualSummary
 
 #: Rows that choose the prior's shape. The binomial likelihood costs several times the normal.
 EVIDENCE_ROWS, RATE_EVIDENCE_ROWS = 100_000, 40_000
+#: Fewer rows cannot tell weak covariates from useless ones.
+ROWS_TO_DISMISS_COVARIATES = 800
 
 
 @dataclass(frozen=True)
@@ -59,7 +61,7 @@ def _diagnose(
         return Diagnosis(GrandMean.fit(rows), findings, {})
     if evidence.is_noisy:
         findings["leaks"] = find_leaks(covariates, rows, names, options.seed)
-    if len(rows) >= 30:
+    if len(rows) >= ROWS_TO_DISMISS_COVARIATES:
         findings["explained_share"] = explained_share(rows)
     return Diagnosis(
         GrandMean.fit(rows), findings, importances(covariates, rows, means, encoder, names)

@@ -54,11 +54,11 @@ def posterior_columns(rows: Observed, prior: Prior, reporting: Reporting) -> dic
 
 def _batch_columns(rows: Observed, prior: Prior, reporting: Reporting) -> dict[str, Floats]:
     posterior = widen(update(rows, prior), rows, prior)
-    has_null, threshold = prior.mixture.has_null, reporting.threshold
+    threshold = reporting.threshold
     if reporting.interval == "robust":
         lower, upper = _robust_interval(rows, posterior, prior, reporting.level)
     else:
-        lower, upper = _posterior_interval(posterior, has_null, reporting.level)
+        lower, upper = _posterior_interval(posterior, prior, reporting.level)
     above, lfsr = _sign_probabilities(posterior, threshold)
     columns = {
         "estimate": rows.estimate,
@@ -109,13 +109,17 @@ def _sign_probabilities(posterior: Posterior, threshold: float) -> tuple[Floats,
     return above, np.minimum(at_least, below)
 
 
-def _posterior_interval(posterior: Posterior, has_null: bool, level: float) -> list[Floats]:
+def _posterior_interval(posterior: Posterior, prior: Prior, level: float) -> list[Floats]:
     weights, components = posterior.weights, posterior.components
     tails = (1 - level) / 2, (1 + level) / 2
     if len(weights) == 1 and isinstance(components, Normals):
         half_width = ndtri(tails[1]) * np.sqrt(posterior.variance)
         return [posterior.mean - half_width, posterior.mean + half_width]
-    if not has_null:
+    if prior.null_blur and isinstance(components, Normals):
+        blurred = components.variances.copy()
+        blurred[0] += prior.null_blur
+        components = Normals(components.means, blurred)
+    if prior.null_blur or not prior.mixture.has_null:
         return [quantile(weights, components, np.full(weights.shape[1], p)) for p in tails]
     slab, slab_mass = (
         components.select((slice(1, None), slice(None))),

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from ebdask.priors.heavy_tailed import scale_mixture, skewed_mixture
-from ebdask.priors.mixture import Mixture
+from ebdask.priors.mixture import Mixture, resolution
 from ebdask.priors.normal import fit_normal
 from ebdask.priors.observed import Observed
 from ebdask.priors.prior import Evidence, Prior, fit_single
@@ -15,7 +15,11 @@ from ebdask.priors.varying import fit_spread, spread_promise
 LEAST_ROWS = 30
 #: The gains in log-likelihood that each step away from the normal prior must show. The spread's
 #: is measured out of fold; the others pay for the parameters that they add.
-FOR_TAILS, FOR_SPREAD, FOR_SKEW, FOR_NULLS = 2.5, 4.0, 5.0, 3.0
+FOR_TAILS, FOR_SPREAD, FOR_SKEW = 2.5, 4.0, 5.0
+#: A near tie goes to the point mass, since ignoring real nulls would overstate every sign.
+FOR_NULLS = -1.0
+#: Effects whose variance is within this many standard errors of 0 could pass for null.
+NULL_BLUR = 2.0
 #: How much better skewed noise must explain the residuals than skewed effects do.
 FOR_SKEWED_NOISE = 0.5
 #: However sure the evidence, a step must also promise to cut the risk by this share.
@@ -55,7 +59,10 @@ def fit_auto(evidence: Evidence) -> Prior:
     score = mixture.score(rows)
     if _may_hold_nulls(evidence.rows):
         sparse, sparse_score = sparse_prior(evidence, spike_and_slab(evidence))
-        if sparse_score > score + FOR_NULLS:
+        # The slab may ignore a useless prior mean, so its rival gets that chance too.
+        about_zero = mixture.score(replace(rows, mean=np.zeros(len(rows))))
+        if sparse_score > max(score, about_zero) + FOR_NULLS:
+            sparse = replace(sparse, null_blur=NULL_BLUR * resolution(evidence.rows))
             prior, score, traits = sparse, sparse_score, ["a point mass at zero"]
     reason = (
         f"Allowing for {' and '.join(traits)} raises the log-likelihood of {len(rows):,} "

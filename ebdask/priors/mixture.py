@@ -123,5 +123,6 @@ def fit_mixture(rows: Observed, start: Mixture, *, free_offsets: bool = False) -
     baseline, scale = unpack(origin).score(rows), np.sqrt(len(rows))
     bounds = [(value - 15, value + 15) for value in origin]
     bounds[count : 2 * count] = [(np.log(floor), value + 25) for value in origin[count : 2 * count]]
+    bounds[-1] = (-start.slope / slope_unit, 15)
     options = {"maxfun": 60, "ftol": 1e-5, "gtol": 1e-3}
     return unpack(minimize(scaled_loss, origin, jac=True, bounds=bounds, options=options).x)

@@ -38,6 +38,8 @@ class Prior:
     inputs: SurfaceInputs | None = None
     spread: Surface | None = None
     tilt: Surface | None = None
+    #: For intervals, a variance for the point mass when it was inferred rather than asked for.
+    null_blur: float = 0.0
     #: E[(μ − m)⁴] / A², which robust intervals use.
     kurtosis: float = 3.0
     #: For an in-sample fit, the mean leverage of a row on its own prior mean.

@@ -113,3 +113,24 @@ def test_commuting_zones_get_intervals_like_the_published_ones(data_folder):
     # ebci weights its moments differently, so its 0.123 and 0.195 are only near ours.
     assert (usual, robust) == pytest.approx((0.123, 0.195), rel=0.35)
     assert usual < robust
+
+
+@pytest.mark.parametrize("name", ["t3", "varying"])
+def test_small_effects_about_zero_are_not_taken_for_exactly_null(name):
+    found = []
+    for seed in range(25):
+        world = worlds.draw(name, 500, seed)
+        table = world.table.assign(
+            z=world.table.z - world.mean, truth=world.table.truth - world.mean
+        )
+        found.append(shrunk(table, keep="truth"))
+    found = pd.concat(found)
+    assert 0.93 < found.truth.between(found.lower, found.upper).mean() < 0.98
+
+
+def test_null_effects_count_as_false_signs_on_small_tables():
+    tables = (worlds.draw("sparse", 500, seed).table for seed in range(25))
+    chosen = pd.concat(
+        fit(t, keep="truth").select(false_sign_rate=0.05).to_pandas() for t in tables
+    )
+    assert (chosen.truth <= 0).mean() < 0.05 + 2 * np.sqrt(0.05 / len(chosen))
