@@ -35,6 +35,7 @@ class Shares:
 class BoostingCall:
     params: dict[str, Any]
     rounds: int
+    features: int
     matrix_options: dict[str, Any]
     #: Cuts the rows into at most this many shares.
     deal: Callable[[int], Shares]
@@ -100,9 +101,13 @@ async def _attempt(engine: ClusterEngine, call: BoostingCall, meeting_seconds: i
     trained = await dxgb.train(
         client,
         {name: value for name, value in call.params.items() if name != "nthread"},
-        await _matrix(dxgb.DaskQuantileDMatrix, client, training, call.matrix_options),
+        await _matrix(
+            dxgb.DaskQuantileDMatrix, client, training, call.features, call.matrix_options
+        ),
         call.rounds,
-        evals=[(await _matrix(dxgb.DaskDMatrix, client, held_out, plain), "held_out")]
+        evals=[
+            (await _matrix(dxgb.DaskDMatrix, client, held_out, call.features, plain), "held_out")
+        ]
         if held_out
         else [],
         callbacks=[_worker_counter(), *(call.callbacks() if held_out else [])],
@@ -112,7 +117,9 @@ async def _attempt(engine: ClusterEngine, call: BoostingCall, meeting_seconds: i
     return trained["booster"]
 
 
-def _matrix(kind: Any, client: Any, parts: dict[str, Any], options: dict[str, Any]) -> Any:
+def _matrix(
+    kind: Any, client: Any, parts: dict[str, Any], features: int, options: dict[str, Any]
+) -> Any:
     """A matrix whose parts are trained on by the workers that we chose.
 
     XGBoost would repack the parts in new tasks and train wherever those happen to run, which can
@@ -126,7 +133,7 @@ def _matrix(kind: Any, client: Any, parts: dict[str, Any], options: dict[str, An
             self.feature_weights = None
             return self
 
-    return Placed(client, da.empty((1, len(options["feature_types"]))), **options)
+    return Placed(client, da.empty((1, features)), **options)
 
 
 def _worker_counter() -> Any:

@@ -40,6 +40,7 @@ class Trainer:
         call = BoostingCall(
             spec.params,
             spec.rounds,
+            len(spec.feature_types),
             spec.matrix_options(),
             partial(_deal, data, counts, spec.least_gain is not None),
             spec.callbacks,

@@ -1,8 +1,11 @@
+import pickle
+
 import numpy as np
 import pandas as pd
 import pytest
 
 import ebdask
+from ebdask.engine.executor import ClusterEngine
 from pipelines import tasks
 from pipelines.benchmarks import peers
 from tests.tables import make_table, shrunk
@@ -22,24 +25,22 @@ def test_both_workers_train_on_the_public_tasks(client, data_folder, name):
     assert task.error(result.to_pandas().posterior_mean) < task.error(peers.fay_herriot(task))
 
 
-def test_a_cluster_gives_the_numbers_of_one_process(client):
+def test_a_cluster_gives_the_numbers_of_one_process(request):
     table = make_table(500)
-    on_cluster = shrunk(table, learner="auto")
-    client.close()
-    pd.testing.assert_frame_equal(on_cluster, shrunk(table, learner="auto"), atol=1e-6)
+    expected = shrunk(table, learner="auto")
+    request.getfixturevalue("client")
+    pd.testing.assert_frame_equal(shrunk(table, learner="auto"), expected, atol=1e-6)
 
 
 def test_no_column_reaches_the_client(client, tmp_path, monkeypatch):
-    import cloudpickle
+    received, compute = [], ClusterEngine.compute
 
-    received, gather = [], client.gather
-
-    def measuring(futures, **options):
-        results = gather(futures, **options)
-        received.append(len(cloudpickle.dumps(results)))
+    def measuring(engine, tasks):
+        results = compute(engine, tasks)
+        received.append(len(pickle.dumps(results)))
         return results
 
-    monkeypatch.setattr(client, "gather", measuring)
+    monkeypatch.setattr(ClusterEngine, "compute", measuring)
     make_table(600_000).to_parquet(tmp_path / "t.parquet", row_group_size=100_000)
     options = {"id": "id", "estimate": "z", "se": "se", "covariates": "x*", "learner": "linear"}
     ebdask.shrink(tmp_path / "t.parquet", **options).write(tmp_path / "run")
