@@ -1,5 +1,6 @@
 """Array types, records of aligned columns, and the marker for what a saved model may hold."""
 
+import sys
 from collections.abc import Sequence
 from dataclasses import dataclass, fields
 from typing import Any, Self, TypeVar
@@ -23,8 +24,21 @@ def stored(cls: Class) -> Class:
     return cls
 
 
+class Sized:
+    """Reports the memory that its attributes hold. By that, a cluster places and spills it."""
+
+    def __sizeof__(self) -> int:
+        return _size(list(vars(self).values()))
+
+
+def _size(value: Any) -> int:
+    if isinstance(value, list | tuple):
+        return sum(map(_size, value))
+    return int(value.nbytes) if hasattr(value, "nbytes") else sys.getsizeof(value)
+
+
 @dataclass(frozen=True)
-class Columns:
+class Columns(Sized):
     """Fields that describe the same rows, and so are only ever cut or joined together.
 
     A field is an array with rows on its last axis, a list of arrays, an Arrow table, or None.

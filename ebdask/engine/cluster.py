@@ -17,6 +17,8 @@ if TYPE_CHECKING:
 
 CLOSING_SECONDS = 5
 log = logging.getLogger("ebdask")
+#: Dask has glibc return freed memory at once, which doubles the time of array arithmetic.
+ALLOCATOR = {"MALLOC_TRIM_THRESHOLD_": 128 * 2**20, "MALLOC_MMAP_THRESHOLD_": 32 * 2**20}
 
 
 @contextmanager
@@ -59,11 +61,14 @@ def _quiet_dask() -> Iterator[None]:
 
 
 def _local_cluster(options: ClusterOptions, stack: ExitStack) -> Any:
+    import dask
     from dask.system import CPU_COUNT
     from distributed import LocalCluster
 
     assert options.workers is not None
     log.info("Starting %s", counted(options.workers, "local worker"))
+    environment = "distributed.nanny.pre-spawn-environ"
+    stack.enter_context(dask.config.set({environment: dask.config.get(environment) | ALLOCATOR}))
     try:
         cluster = LocalCluster(
             n_workers=options.workers,

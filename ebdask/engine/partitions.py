@@ -1,6 +1,7 @@
 """A sequence of partitions of any type, with the few operations that the job needs."""
 
 from collections.abc import Callable, Iterable, Sequence
+from functools import cached_property
 from operator import getitem
 from typing import Any, Generic, TypeVar
 from uuid import uuid4
@@ -37,44 +38,81 @@ def shared(value: Any) -> Delayed:
     return delayed(_Opaque(value), name=f"value-{uuid4().hex}", traverse=False)
 
 
+def _label(function: Callable[..., Any]) -> str:
+    return str(getattr(function, "__name__", "task")).strip("_<>")
+
+
 def task(function: Callable[..., Any], *arguments: Any, label: str | None = None) -> Delayed:
     """A lazy call. Arguments are plain values or other tasks."""
-    name = label or getattr(function, "__name__", "task").strip("_<>")
+    name = label or _label(function)
     nodes = [item if isinstance(item, Delayed) else _Opaque(item) for item in arguments]
     return delayed(_call, pure=False)(
         _Opaque(function), *nodes, dask_key_name=f"{name}-{uuid4().hex}"
     )
 
 
-class Partitions(Generic[T]):
-    """Lazy, ordered partitions. Each is computed again on every pass, unless kept."""
+#: A function, and the arguments that it takes after the partition.
+Step = tuple[Callable[..., Any], tuple[Any, ...]]
 
-    def __init__(self, engine: Engine, tasks: Sequence[Delayed]) -> None:
+
+def _run_steps(plan: Sequence[tuple[Callable[..., Any], int]], value: Any, *arguments: Any) -> Any:
+    for function, count in plan:
+        value, arguments = function(value, *arguments[:count]), arguments[count:]
+    return value
+
+
+def _fused(root: Any, steps: Sequence[Step]) -> Any:
+    if not steps:
+        return root
+    plan = [(function, len(arguments)) for function, arguments in steps]
+    flat = (argument for _, arguments in steps for argument in arguments)
+    return task(_run_steps, plan, root, *flat, label=_label(steps[-1][0]))
+
+
+class Partitions(Generic[T]):
+    """Lazy, ordered partitions. Each is computed again on every pass, unless kept.
+
+    Successive maps run as one task, so that raw partitions never pile up or cross the network.
+    """
+
+    def __init__(
+        self, engine: Engine, roots: Iterable[Any], steps: Sequence[tuple[Step, ...]] = ()
+    ) -> None:
         self.engine = engine
-        self.tasks = list(tasks)
+        self._roots = list(roots)
+        self._steps = steps or [()] * len(self._roots)
 
     def __len__(self) -> int:
-        return len(self.tasks)
+        return len(self._roots)
+
+    @cached_property
+    def tasks(self) -> list[Delayed]:
+        return list(map(_fused, self._roots, self._steps))
 
     @staticmethod
     def of(
         engine: Engine, load: Callable[..., U], items: Iterable[Any], *arguments: Any
     ) -> "Partitions[U]":
         """One partition, `load(item, *arguments)`, for each item."""
-        nodes = [shared(argument) for argument in arguments]
-        return Partitions(engine, [task(load, item, *nodes) for item in items])
+        return Partitions[Any](engine, items).map(load, *arguments)
 
     def map(self, function: Callable[..., U], *arguments: Any) -> "Partitions[U]":
         """`function(partition, *arguments)` for each partition."""
-        return Partitions.of(self.engine, function, self.tasks, *arguments)
+        return self._then(function, [()] * len(self), arguments)
 
     def map_with(
         self, function: Callable[..., U], each: Iterable[Any], *arguments: Any
     ) -> "Partitions[U]":
         """`function(partition, item, *arguments)`, with one item for each partition."""
-        nodes = [shared(argument) for argument in arguments]
-        pairs = zip(self.tasks, each, strict=True)
-        return Partitions(self.engine, [task(function, *pair, *nodes) for pair in pairs])
+        return self._then(function, [(item,) for item in each], arguments)
+
+    def _then(
+        self, function: Callable[..., U], own: Sequence[tuple[Any, ...]], common: Sequence[Any]
+    ) -> "Partitions[U]":
+        nodes = tuple(map(shared, common))
+        pairs = zip(self._steps, own, strict=True)
+        steps = [(*before, (function, first + nodes)) for before, first in pairs]
+        return Partitions(self.engine, self._roots, steps)
 
     def merged(self, merge: Callable[[list[T]], T], fan_in: int = FAN_IN) -> "Partitions[T]":
         """A single partition: all of these, merged in order through a tree."""

@@ -6,6 +6,7 @@ from typing import Any, Protocol
 
 import pyarrow as pa
 
+from ebdask.arrays import Sized
 from ebdask.engine.partitions import Partitions
 
 PARTITION_ROWS = 500_000
@@ -25,7 +26,7 @@ class Wanted:
 
 
 @dataclass(frozen=True)
-class Chunk:
+class Chunk(Sized):
     """One partition of the input."""
 
     table: pa.Table

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 import pyarrow as pa
 
-from ebdask.arrays import stored
+from ebdask.arrays import Sized, stored
 from ebdask.assess.risk import GrandMean
 from ebdask.ingest.source import Chunk
 from ebdask.learn.choose import PriorMeans
@@ -18,7 +18,7 @@ from ebdask.priors.prior import Prior
 
 
 @dataclass(frozen=True)
-class Predicted:
+class Predicted(Sized):
     """A partition with its prior means. The input is not needed again."""
 
     rows: Observed

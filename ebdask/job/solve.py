@@ -41,7 +41,7 @@ def choose_prior(
     # A criterion, or an in-sample fit, asks for the classical estimator.
     is_classical = options.folds == 1 or options.criterion != "sure"
     name = "normal" if is_classical and options.prior == "auto" else options.prior
-    evidence = training.pilot.map(_evidence, means, training.setting)
+    evidence = training.pilot.map(_evidence, means, training.setting).keep()
     tasks = evidence.map(fit_prior, name), evidence.map(_diagnose, means, encoder, roles, options)
     prior, diagnosis = evidence.engine.compute([partitions.tasks[0] for partitions in tasks])
     return prior, diagnosis

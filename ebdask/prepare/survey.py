@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ebdask.arrays import Hashes, Integers
+from ebdask.arrays import Hashes, Integers, Sized
 from ebdask.ingest.source import Chunk
 from ebdask.prepare.block import PRIOR_ONLY, Block, Problem, merge_problems, parse_chunk
 from ebdask.prepare.hashing import FoldRule, combine
@@ -18,7 +18,7 @@ COMPARED_IDS = 2_000_000
 
 
 @dataclass(frozen=True)
-class LevelCounts:
+class LevelCounts(Sized):
     """A column's levels in the order of their hashes, up to `MAX_LEVELS` of them."""
 
     hashes: Hashes
@@ -37,7 +37,7 @@ class LevelCounts:
 
 
 @dataclass(frozen=True)
-class Survey:
+class Survey(Sized):
     by_status: Integers
     problems: list[Problem]
     infinite_covariates: Counter[str]

@@ -10,12 +10,15 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
 from click.testing import CliRunner
+from dask.sizeof import sizeof
 
 import ebdask
 from ebdask.cli import main
 from ebdask.engine.spill import Shelf
 from ebdask.ingest import parquet
+from ebdask.job.fitted import Predicted
 from ebdask.learn import auto
+from ebdask.priors.observed import Observed
 from tests.tables import error, fit, make_table, shrunk
 
 CONTRACT = [
@@ -189,6 +192,13 @@ def test_partitions_beyond_the_memory_budget_come_back_from_disk():
     assert [(array[5], table["a"][0].as_py()) for array, table in back] == [
         (5 + i, i) for i in range(4)
     ]
+
+
+def test_a_cluster_sees_the_true_size_of_a_partition():
+    rows = Observed(*(np.zeros(10_000) for _ in range(5)))
+    assert sizeof((Predicted(rows, pa.table({"id": np.arange(10_000)})),)) == pytest.approx(
+        480_000, rel=0.01
+    )
 
 
 def test_check_says_what_a_run_would_use(tmp_path):

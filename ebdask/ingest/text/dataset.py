@@ -8,6 +8,7 @@ from typing import Any
 import pyarrow as pa
 from dask.delayed import Delayed
 
+from ebdask.arrays import Sized
 from ebdask.engine.executor import Engine
 from ebdask.engine.partitions import Partitions, shared, task
 from ebdask.errors import InputError
@@ -38,7 +39,7 @@ class Piece:
 
 
 @dataclass(frozen=True)
-class Parsed:
+class Parsed(Sized):
     """A partition whose columns are still text."""
 
     table: pa.Table

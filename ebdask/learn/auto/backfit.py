@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.optimize import minimize_scalar
 
-from ebdask.arrays import Floats, Integers
+from ebdask.arrays import Floats, Integers, Sized
 from ebdask.engine.partitions import Partitions
 from ebdask.learn.auto.examples import Examples
 from ebdask.learn.auto.levels import Factor, LevelEffects
@@ -15,7 +15,7 @@ SWEEPS = 3
 
 
 @dataclass(frozen=True)
-class Residuals:
+class Residuals(Sized):
     """A partition as each fold's model sees it: a row for each fold, weight 0 in its own."""
 
     values: Floats
@@ -40,7 +40,7 @@ class FittedLevels:
 
 
 @dataclass(frozen=True)
-class _Sums:
+class _Sums(Sized):
     """By fold and level: Σw and Σwr. By fold: Σwr² and the rows."""
 
     weights: Floats
