@@ -47,9 +47,18 @@ class TreeSpec:
     def callbacks(self) -> list[Any]:
         from xgboost.callback import EarlyStopping
 
-        if self.least_gain is None:
-            return []
-        return [EarlyStopping(rounds=PATIENCE, min_delta=self.least_gain, save_best=True)]
+        class KeepLowest(EarlyStopping):
+            """Gains too small to go on for are still worth keeping, once they are trained."""
+
+            def after_training(self, model: Any) -> Any:
+                [losses] = self.stopping_history["held_out"].values()
+                return model[: int(np.argmin(losses)) + 1]
+
+        return (
+            []
+            if self.least_gain is None
+            else [KeepLowest(rounds=PATIENCE, min_delta=self.least_gain)]
+        )
 
 
 @stored

@@ -72,6 +72,8 @@ def hash_column(column: pa.ChunkedArray | pa.Array) -> Hashes:
         return _hash_bytes(column.cast(pa.large_string()))
     if is_text(column.type) or pa.types.is_null(column.type):
         return _hash_bytes(column.cast(pa.large_binary()))
+    if pa.types.is_nested(column.type):  # The intervals that `pandas.cut` makes.
+        return hash_column(pa.array([v and str(v) for v in column.to_pylist()], pa.string()))
     if pa.types.is_floating(column.type):
         column = column.cast(pa.float64())
     encoded = column.dictionary_encode()

@@ -101,6 +101,13 @@ def test_carried_columns_keep_their_types(tmp_path):
     assert shrunk(frame, keep="xlevel").dtypes[:2].equals(frame.dtypes[["id", "xlevel"]])
 
 
+def test_pandas_intervals_are_levels():
+    table = make_table()
+    bins = pd.cut(table.x2, 4)
+    found, expected = (shrunk(table.assign(xbin=b)) for b in (bins, bins.astype(str)))
+    pd.testing.assert_frame_equal(found, expected, atol=1e-6)
+
+
 def test_patterns_skip_columns_with_another_role_and_names_ignore_case():
     result = fit(make_table(), covariates="*", keep=["truth", "mean"], estimate=" Z")
     assert result.summary["covariates"] == ["x1", "x2", "x3", "xlevel"]
