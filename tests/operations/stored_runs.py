@@ -31,6 +31,12 @@ RUNS = {
     "mean": {"estimate": "z", "sd": "sd", "count": 4, "learner": "mean", "prior": "sparse"},
     "rates": {"successes": "successes", "trials": "trials", "learner": "linear"},
     "custom": NOISE | {"learner": Ridge(), "covariates": ["x", "w"], "prior": "normal"},
+    # A table that exceeds its sample gets the large-table model.
+    "large": NOISE | {"max_train_rows": 800},
+    "classical": {"estimate": "z", "margin": "sd", "margin_level": 0.9, "interval": "robust"}
+    | {"learner": "linear", "folds": 1, "criterion": "reml"},
+    "varying_rates": {"successes": "successes", "trials": 200, "learner": "mean"}
+    | {"prior": "varying"},
 }
 
 
