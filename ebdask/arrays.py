@@ -1,9 +1,9 @@
-"""Array types, records of aligned columns, and the marker for what a saved model may hold."""
+"""Array types, and records of aligned columns."""
 
 import sys
 from collections.abc import Sequence
 from dataclasses import dataclass, fields
-from typing import Any, Self, TypeVar
+from typing import Any, Self
 
 import numpy as np
 import pyarrow as pa
@@ -14,14 +14,12 @@ Integers = NDArray[Any]
 Hashes = NDArray[np.uint64]
 Mask = NDArray[np.bool_]
 
-Class = TypeVar("Class", bound=type)
-STORED_CLASSES: dict[str, type] = {}
+#: Rows expanded at a time, so that a design matrix stays in the processor's cache.
+BATCH = 8192
 
 
-def stored(cls: Class) -> Class:
-    """Let a dataclass be saved in a model. Its name and fields become part of the format."""
-    STORED_CLASSES[cls.__name__] = cls
-    return cls
+def batches(rows: int, size: int = BATCH) -> list[slice]:
+    return [slice(start, start + size) for start in range(0, max(rows, 1), size)]
 
 
 class Sized:
@@ -41,8 +39,8 @@ def _size(value: Any) -> int:
 class Columns(Sized):
     """Fields that describe the same rows, and so are only ever cut or joined together.
 
-    A field is an array with rows on its last axis, a list of arrays, an Arrow table, or None.
-    The first field is a plain vector.
+    A field is an array with rows on its last axis, a list of arrays or an Arrow table. Any other
+    value holds for all rows. The first field is a plain vector.
     """
 
     def __len__(self) -> int:
@@ -52,6 +50,10 @@ class Columns(Sized):
         if not isinstance(which, slice) and which.dtype == bool:
             which = np.flatnonzero(which)
         return type(self)(*(_take(getattr(self, f.name), which) for f in fields(self)))
+
+    def where(self, mask: Mask) -> Self:
+        """Like `take`, without a copy if the mask holds every row."""
+        return self if mask.all() else self.take(mask)
 
     def head(self, rows: int) -> Self:
         return self.take(slice(rows))
@@ -64,20 +66,16 @@ class Columns(Sized):
 
 
 def _take(column: Any, which: Integers | slice) -> Any:
-    if column is None:
-        return None
-    if isinstance(column, list):
-        return [_take(item, which) for item in column]
-    if isinstance(which, slice):
-        return column[which] if isinstance(column, pa.Table) else column[..., which]
-    return column.take(which) if isinstance(column, pa.Table) else column.take(which, axis=-1)
+    if isinstance(column, np.ndarray):
+        return column[..., which] if isinstance(which, slice) else column.take(which, axis=-1)
+    if isinstance(column, pa.Table):
+        return column[which] if isinstance(which, slice) else column.take(which)
+    return [_take(item, which) for item in column] if isinstance(column, list) else column
 
 
 def _concat(columns: list[Any]) -> Any:
-    if columns[0] is None:
-        return None
     if isinstance(columns[0], list):
         return [np.concatenate(items) for items in zip(*columns, strict=True)]
     if isinstance(columns[0], pa.Table):
         return pa.concat_tables(columns)
-    return np.concatenate(columns, axis=-1)
+    return np.concatenate(columns, axis=-1) if isinstance(columns[0], np.ndarray) else columns[0]

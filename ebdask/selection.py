@@ -12,7 +12,7 @@ from ebdask.arrays import Floats, Hashes
 from ebdask.assess.cutoff import BITS, Cutoff, add_histograms, descending_keys
 from ebdask.engine.collections import as_dask_frame, to_pandas
 from ebdask.engine.partitions import Partitions
-from ebdask.job.outcome import Outcome
+from ebdask.job.run import Run
 from ebdask.options.selecting import SelectOptions
 
 
@@ -50,9 +50,9 @@ class Selection:
         )
 
 
-def select(outcome: Outcome, options: SelectOptions, dtypes: dict[str, Any]) -> Selection:
+def select(run: Run, options: SelectOptions, dtypes: dict[str, Any]) -> Selection:
     ranked_by = "posterior_mean" if options.top is not None else "prob_above"
-    ranked = outcome.tables.map(_rank, ranked_by).keep()
+    ranked = run.tables.map(_rank, ranked_by).keep()
     cutoff = Cutoff()
     for _ in range(64 // BITS):
         histogram = ranked.reduce(_histogram, add_histograms, cutoff)
@@ -60,12 +60,10 @@ def select(outcome: Outcome, options: SelectOptions, dtypes: dict[str, Any]) -> 
     # Rows tied at the cutoff are taken in input order.
     tied = np.array(ranked.map(_count_ties, cutoff).collect())
     quotas = (cutoff.ties - (np.cumsum(tied) - tied)).clip(0).tolist()
-    chosen = outcome.tables.map_with(_choose, quotas, ranked_by, cutoff).keep()
+    chosen = run.tables.map_with(_choose, quotas, ranked_by, cutoff).keep()
     count, claimed, corrected, false_signs = chosen.reduce(_totals, add_histograms).tolist()
     rate = false_signs / max(count, 1)
-    return Selection(
-        int(count), claimed, corrected, rate, chosen, outcome.schema, dtypes, ranked_by
-    )
+    return Selection(int(count), claimed, corrected, rate, chosen, run.schema, dtypes, ranked_by)
 
 
 def _is_allowed(options: SelectOptions, rows: Floats, false_signs: Floats) -> Floats:

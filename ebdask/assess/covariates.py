@@ -6,13 +6,18 @@ import numpy as np
 
 from ebdask.arrays import Floats
 from ebdask.learn.choose import PriorMeans
-from ebdask.learn.target import excess_variance
-from ebdask.learn.tied_noise import ranks
-from ebdask.prepare.encoder import FEW_LEVELS, Encoder, Rows
-from ebdask.priors.observed import Observed
+from ebdask.noise.ties import ranks
+from ebdask.numerics.weights import precision_weights
+from ebdask.prepare.encoder import Encoder
+from ebdask.rows import FEW_LEVELS, Observed, Rows
 
-LEAK_ROWS = 10_000
-SHUFFLED_CELLS = 4_000_000
+#: Each covariate costs a sort of these rows. With fewer than the least, chance looks like a leak.
+LEAK_ROWS, LEAST_LEAK_ROWS = 10_000, 30
+#: An honest covariate's closeness is at least 1. The limits for its two measures leave room for a
+#: σ that is somewhat off, and fall by 5/√rows for chance, but never below the last value here.
+SCATTER_LIMIT, STEP_LIMIT, LEAST_LIMIT = 0.8, 0.35, 0.1
+#: Shuffling predicts rows × covariates² cells. These bound that work.
+SHUFFLED_CELLS, MOST_SHUFFLED_ROWS, MOST_SHUFFLED_COVARIATES = 4_000_000, 3_000, 400
 
 
 @dataclass(frozen=True)
@@ -33,10 +38,10 @@ def explained_share(rows: Observed) -> tuple[float, float]:
 def find_leaks(covariates: Rows, rows: Observed, names: list[str], seed: int) -> list[Leak]:
     """Covariates tied to the estimate more tightly than anything free of its noise could be."""
     covariates, rows = covariates.head(LEAK_ROWS), rows.head(LEAK_ROWS)
-    if len(rows) < 30 or np.ptp(rows.estimate) == 0:
+    if len(rows) < LEAST_LEAK_ROWS or np.ptp(rows.estimate) == 0:
         return []
     random = np.random.default_rng(seed)
-    jittered = rows.estimate + np.sqrt(rows.variance) * random.standard_normal(len(rows))
+    jittered = rows.estimate + np.sqrt(rows.noise_variance) * random.standard_normal(len(rows))
     by_estimate, by_jittered = np.argsort(rows.estimate, kind="stable"), np.argsort(jittered)
     unsorted, margin = _scatter(rows, np.arange(len(rows))), 5 / np.sqrt(len(rows))
     leaks = []
@@ -46,13 +51,15 @@ def find_leaks(covariates: Rows, rows: Observed, names: list[str], seed: int) ->
         order = np.argsort(values, kind="stable")
         # The estimate as a function of the covariate...
         closeness = _scatter(rows, order[~np.isnan(values[order])])
-        if not closeness < min(max(0.8 - margin, 0.1), unsorted / 2):
-            # ... or the covariate as a function of the estimate, such as its sign or its square.
+        if not closeness < min(max(SCATTER_LIMIT - margin, LEAST_LIMIT), unsorted / 2):
+            # ... or the covariate as a function of the estimate, such as its sign or its square:
+            # it then changes less along the estimates' order than along that of renoised estimates.
             rank, is_number = ranks(values), position < len(covariates.numbers)
             steps = (np.diff(rank[sorted_by]) for sorted_by in (by_estimate, by_jittered))
             near, far = (np.abs(step) if is_number else step != 0 for step in steps)
             is_clear = (
-                np.count_nonzero(far) >= 20 and near.sum() < max(0.35 - margin, 0.1) * far.sum()
+                np.count_nonzero(far) >= 20
+                and near.sum() < max(STEP_LIMIT - margin, LEAST_LIMIT) * far.sum()
             )
             closeness = float(near.sum() / far.sum()) if is_clear else np.inf
         if np.isfinite(closeness):
@@ -64,7 +71,7 @@ def importances(
     covariates: Rows, rows: Observed, means: PriorMeans, encoder: Encoder, names: list[str]
 ) -> dict[str, float]:
     """For each covariate, the rise in the prior means' error when it is shuffled, as a share."""
-    count = int(np.clip(SHUFFLED_CELLS // max(len(names), 1) ** 2, 100, 3_000))
+    count = int(np.clip(SHUFFLED_CELLS // max(len(names), 1) ** 2, 100, MOST_SHUFFLED_ROWS))
     if len(rows) > count:
         # One fold's model stands for all, which spares four in five calls.
         chosen = np.flatnonzero(rows.fold == rows.fold[0])[:count]
@@ -77,7 +84,7 @@ def importances(
     order = np.roll(np.arange(len(rows)), 1)
     sized = [i for i, count in enumerate(encoder.level_counts) if count > FEW_LEVELS]
     shuffled = []
-    for position, name in enumerate(names[:400]):
+    for position, name in enumerate(names[:MOST_SHUFFLED_COVARIATES]):
         changed = covariates.take(np.arange(len(rows)))
         level = position - len(changed.numbers)
         columns = [changed.numbers[position] if level < 0 else changed.codes[level]]
@@ -95,7 +102,7 @@ def importances(
 
 
 def _weights(rows: Observed) -> Floats:
-    weight = 1 / (excess_variance(rows.residual, rows.variance) + rows.variance)
+    weight = precision_weights(rows.residual, rows.noise_variance)
     return np.asarray(weight / weight.max())
 
 
@@ -103,5 +110,5 @@ def _scatter(rows: Observed, order: Floats) -> float:
     """The squared differences between neighbours, over their noise. At least 1, if it is honest."""
     if len(order) < len(rows) / 2:
         return np.inf
-    variance = rows.variance[order]
+    variance = rows.noise_variance[order]
     return float(np.mean(np.diff(rows.estimate[order]) ** 2 / (variance[1:] + variance[:-1])))

@@ -2,52 +2,95 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import NotRequired, TypedDict
 
 import numpy as np
 import pyarrow as pa
 
 from ebdask.arrays import Floats
+from ebdask.noise.protocol import OK
+from ebdask.numerics.outliers import is_gross
 from ebdask.posterior.update import Posterior
-from ebdask.prepare.block import OK
-from ebdask.priors.observed import Observed
-from ebdask.priors.prior import is_gross
-from ebdask.priors.summary import ResidualSummary
+from ebdask.priors.variance import VarianceEstimator
+from ebdask.rows import Observed
 
-EXTRACT_ROWS = 20_000
-PLOTTED_POINTS = 1_500
-CORRECTIONS = 10
-NOISE_BANDS = 8
+#: Rows behind the calibration figure. Each band's spread then has an error of about 1.4%.
+EXTRACT_ROWS, NOISE_BANDS, LEAST_BAND_ROWS = 20_000, 8, 30
+#: As many as a page shows legibly.
+PLOTTED_POINTS, CORRECTIONS = 1_500, 10
+
+
+class Correction(TypedDict):
+    id: str
+    estimate: float
+    se: float
+    prior_mean: float
+    posterior_mean: float
+
+
+class NoiseBand(TypedDict):
+    """Rows of like σ: the mean and the root mean square of their standardised residuals."""
+
+    se: float
+    rows: int
+    mean: float
+    spread: float
+    spread_se: float
+
+
+class SureCurve(TypedDict):
+    fold: int
+    sure: list[float]
+    #: The fold's A, and SURE there.
+    best: list[float]
+
+
+class SureCurves(TypedDict):
+    prior_variance: list[float]
+    folds: list[SureCurve]
+
+
+class Exhibits(TypedDict):
+    """The content of `model/exhibits.json`."""
+
+    points: dict[str, list[float]]
+    calibration: list[NoiseBand]
+    corrections: list[Correction]
+    #: The carried columns that hold nulls.
+    with_nulls: list[str]
+    sure_curves: NotRequired[SureCurves]
+    importances: NotRequired[dict[str, float]]
 
 
 @dataclass(frozen=True)
 class Extract:
     #: Rows of (σ, estimate, posterior mean, residual over its predicted standard deviation).
     points: Floats
-    corrections: list[dict[str, Any]]
+    corrections: list[Correction]
 
     @staticmethod
     def of(
-        rows: Observed, posterior: Posterior, ids: pa.Table, stride: int, reach: float
+        rows: Observed, posterior: Posterior, ids: pa.Table, stride: int, bulk_radius: float
     ) -> "Extract":
         noisy = np.flatnonzero(rows.status == OK)
         moves = np.abs(posterior.mean[noisy] - rows.estimate[noisy])
         largest = noisy[np.argpartition(-moves, min(CORRECTIONS, len(moves)) - 1)[:CORRECTIONS]]
-        corrections = [
+        noise_variance = rows.noise_variance
+        corrections: list[Correction] = [
             {
                 "id": ", ".join(f"{column[row].as_py()!s:.80}" for column in ids.columns),
                 "estimate": float(rows.estimate[row]),
-                "se": float(np.sqrt(rows.variance[row])),
-                "prior_mean": float(rows.mean[row]),
+                "se": float(np.sqrt(noise_variance[row])),
+                "prior_mean": float(rows.prior_mean[row]),
                 "posterior_mean": float(posterior.mean[row]),
             }
             for row in largest.tolist()
         ]
         picked = noisy[::stride]
-        picked = picked[~is_gross(rows.take(picked), reach)]
+        picked = picked[~is_gross(rows.take(picked), bulk_radius)]
         some = rows.take(picked)
-        standard = some.residual / np.sqrt(posterior.prior_variance[picked] + some.variance)
-        points = [np.sqrt(some.variance), some.estimate, posterior.mean[picked], standard]
+        standard = some.residual / np.sqrt(posterior.prior_variance[picked] + some.noise_variance)
+        points = [np.sqrt(some.noise_variance), some.estimate, posterior.mean[picked], standard]
         return Extract(np.array(points), corrections)
 
     @staticmethod
@@ -56,13 +99,14 @@ class Extract:
         corrections.sort(key=lambda row: -abs(row["posterior_mean"] - row["estimate"]))
         return Extract(np.hstack([e.points for e in extracts]), corrections[:CORRECTIONS])
 
-    def exhibits(self) -> dict[str, Any]:
+    def exhibits(self, with_nulls: list[str]) -> Exhibits:
         se, _, _, standard = self.points
         plotted = self.points[:3, :: max(-(-len(se) // PLOTTED_POINTS), 1)].tolist()
-        levels = np.linspace(0, 1, self._bands() + 1)[:-1]
+        bands = np.clip(len(se) // LEAST_BAND_ROWS, 1, NOISE_BANDS)
+        levels = np.linspace(0, 1, bands + 1)[:-1]
         edges = np.unique(np.quantile(se, levels)) if len(se) else se
         band = np.searchsorted(edges, se, "right")
-        calibration = [
+        calibration: list[NoiseBand] = [
             {
                 "se": float(np.median(se[members])),
                 "rows": int(members.sum()),
@@ -76,23 +120,20 @@ class Extract:
             "points": dict(zip(("se", "estimate", "posterior_mean"), plotted, strict=True)),
             "calibration": calibration,
             "corrections": self.corrections,
+            "with_nulls": with_nulls,
         }
 
-    def _bands(self) -> int:
-        return int(np.clip(self.points.shape[1] // 30, 1, NOISE_BANDS))
 
-
-def sure_curves(summary: ResidualSummary, fold_variances: Floats) -> dict[str, Any]:
-    """Each fold's SURE along one grid of prior variances."""
-    pooled = summary.nodes()
+def sure_curves(table: VarianceEstimator) -> SureCurves:
+    """Each fold's SURE along one grid of prior variances, which is densest near 0."""
+    pooled, best = table.pooled, table.by_fold("sure")
     if pooled.rows == 0:
-        return {"prior_variance": [], "folds": []}
-    top = 3 * fold_variances.max() or float(pooled.counts @ pooled.variance / pooled.rows)
+        return SureCurves(prior_variance=[], folds=[])
+    top = 3 * best.max() or float(pooled.counts @ pooled.noise_variance / pooled.rows)
     grid = top * np.linspace(0, 1, 80) ** 1.5
-    by_fold = [summary.nodes(fold) for fold in range(len(fold_variances))]
     curves = [
-        {"fold": fold, "sure": nodes.sure(grid).tolist(), "best": [best, float(nodes.sure(best))]}
-        for fold, (nodes, best) in enumerate(zip(by_fold, fold_variances.tolist(), strict=True))
-        if nodes.rows
+        SureCurve(fold=fold, sure=rows.sure(grid).tolist(), best=[a, float(rows.sure(a))])
+        for fold, (rows, a) in enumerate(zip(table.folds, best.tolist(), strict=True))
+        if rows.rows
     ]
-    return {"prior_variance": grid.tolist(), "folds": curves}
+    return SureCurves(prior_variance=grid.tolist(), folds=curves)

@@ -1,36 +1,39 @@
 """Unbiased estimates of each method's mean squared error, as mergeable sums."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ebdask.arrays import Floats, stored
-from ebdask.learn.target import bulk_reach
+from ebdask.arrays import Floats
+from ebdask.noise.protocol import EXACT, OK
+from ebdask.numerics.outliers import bulk_radius, is_gross
 from ebdask.posterior.update import Posterior
-from ebdask.prepare.block import EXACT, OK
-from ebdask.priors.observed import Observed
-from ebdask.priors.prior import GROSS
-from ebdask.priors.summary import ResidualSummary
+from ebdask.priors.residual_summary import ResidualSummary
+from ebdask.rows import Observed
+from ebdask.summary import RiskEstimate
 
 METHODS = ("raw", "grand_mean", "regression", "shrunk")
 
 
-@stored
 @dataclass(frozen=True)
 class GrandMean:
     """The rule without covariates: shrink toward one mean, by SURE."""
 
     mean: float
-    variance: float
-    reach: float
+    prior_variance: float
+    bulk_radius: float
 
     @staticmethod
     def fit(rows: Observed) -> "GrandMean":
         mean = float(rows.estimate.mean())
-        nodes = ResidualSummary.of(rows.estimate - mean, rows.variance, 0 * rows.fold).nodes()
-        reach = 1.0 if rows.trials is not None else bulk_reach(np.abs(rows.estimate - mean))
-        return GrandMean(mean, nodes.minimise(nodes.sure), reach)
+        deviation = rows.estimate - mean
+        pooled = ResidualSummary.of(deviation, rows.noise_variance, 0 * rows.fold).quadrature()
+        return GrandMean(mean, pooled.minimise(pooled.sure), bulk_radius(deviation))
+
+    def shrinkage(self, rows: Observed) -> Floats:
+        gross = is_gross(replace(rows, prior_mean=np.array(self.mean)), self.bulk_radius)
+        return ~gross * rows.noise_variance / (rows.noise_variance + self.prior_variance)
 
 
 @dataclass(frozen=True)
@@ -51,39 +54,30 @@ class RiskSums:
             sum(s.shrunk_noise for s in sums),
         )
 
-    def estimates(self, parameters: float) -> dict[str, dict[str, float | None]]:
-        """`parameters` counts the degrees of freedom that the final rule spent in sample."""
+    def estimates(self, degrees_of_freedom: float) -> dict[str, RiskEstimate]:
+        """Degrees of freedom spent in sample add to the final rule's risk, as in Mallows' Cp."""
         if self.rows == 0:
-            return {method: {"value": None, "se": None} for method in METHODS}
-        values, errors = (
-            self.totals / self.rows,
-            np.sqrt(self.variances.clip(0).sum(axis=0)) / self.rows,
-        )
-        values[-1] += 2 * min(parameters, self.rows) * self.shrunk_noise / self.rows**2
+            return {method: RiskEstimate(value=None, se=None) for method in METHODS}
+        values = self.totals / self.rows
+        values[-1] += 2 * min(degrees_of_freedom, self.rows) * self.shrunk_noise / self.rows**2
+        errors = np.sqrt(self.variances.clip(0).sum(axis=0)) / self.rows
         found = zip(METHODS, values.tolist(), errors.tolist(), strict=True)
-        return {method: {"value": value, "se": error} for method, value, error in found}
+        return {method: RiskEstimate(value=value, se=error) for method, value, error in found}
 
 
 def risk_sums(rows: Observed, posterior: Posterior, grand: GrandMean, leverage: float) -> RiskSums:
-    """Stein's estimate σ²(1 + 2g′) + g², for a rule that moves the estimate by g."""
+    """Stein's (1981) estimate σ²(1 + 2g′) + g², for a rule that moves the estimate by g."""
     noisy = np.flatnonzero(rows.status == OK)
     exact_misses = rows.residual[rows.status == EXACT]
     mean, variance, rows = posterior.mean[noisy], posterior.variance[noisy], rows.take(noisy)
-    noise = expected_noise = rows.variance
-    if rows.trials is not None:
-        expected_noise = np.maximum(mean * (1 - mean) - variance, 1e-300) / rows.trials
-        unbiased = rows.estimate * (1 - rows.estimate) / np.maximum(rows.trials - 1, 1e-9)
-        noise = np.where(rows.trials >= 2, unbiased, expected_noise)
-    # Tweedie's formula: the posterior mean's slope is the posterior variance over σ².
-    slope = variance / expected_noise - 1
-    distance = rows.estimate - grand.mean
-    is_tame = distance**2 <= GROSS**2 * (grand.reach**2 + rows.variance)
-    toward_grand = is_tame * rows.variance / (rows.variance + grand.variance)
+    noise, expected_noise, posterior_slope = rows.noise.risk_terms(rows, mean, variance)
+    toward_grand = grand.shrinkage(rows)
+    # Each method's g and g′.
     moves: list[tuple[Floats | float, Floats | float]] = [
         (0.0, 0.0),
-        (-toward_grand * distance, -toward_grand),
+        (-toward_grand * (rows.estimate - grand.mean), -toward_grand),
         (-rows.residual, leverage - 1),
-        (mean - rows.estimate, slope),
+        (mean - rows.estimate, posterior_slope - 1),
     ]
     totals = np.array([np.sum(noise * (1 + 2 * slope) + move**2) for move, slope in moves])
     totals[METHODS.index("regression")] += exact_misses @ exact_misses
@@ -92,12 +86,16 @@ def risk_sums(rows: Observed, posterior: Posterior, grand: GrandMean, leverage: 
         [2 * np.sum((expected_noise * (1 + 2 * slope)) ** 2) for _, slope in moves],
         [4 * expected_noise @ (move**2 - expected_noise * slope**2) for move, slope in moves],
     ]
-    shrunk_noise = float(noise @ (-slope).clip(0))
+    shrunk_noise = float(noise @ (1 - posterior_slope).clip(0))
     return RiskSums(len(rows) + len(exact_misses), totals, np.array(variances), shrunk_noise)
 
 
-def verdict(risk: dict[str, dict[str, float | None]]) -> str:
-    """What shrinkage gained, in plain words."""
+def verdict(risk: dict[str, RiskEstimate]) -> str:
+    """What shrinkage gained, in plain words.
+
+    A gain is claimed from 2 standard errors. It is stated as a multiple of the data only if the
+    risk is 3 standard errors above 0, since that multiple divides by it.
+    """
     raw, shrunk, error = risk["raw"]["value"], risk["shrunk"]["value"], risk["shrunk"]["se"]
     if not raw or shrunk is None or error is None:
         return "No estimate has any noise to remove."

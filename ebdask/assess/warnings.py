@@ -1,45 +1,55 @@
 """Warnings. Each has a stable code, and a message with the evidence and a remedy."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 
 import numpy as np
 
 from ebdask.assess.covariates import Leak
 from ebdask.errors import counted
-from ebdask.priors.normal import LEAST_FOLD_ROWS
+from ebdask.numerics.outliers import GROSS
+from ebdask.priors.variance import LEAST_ROWS
+from ebdask.summary import RunWarning, WarningCode
 
 #: With any of these, the noise is not what the estimates of risk assume.
 VOID_THE_RISK = ("leaky_covariate", "se_from_estimate", "se_too_large")
+#: A few rows without data are usual. This share suggests a failed join.
 MANY_WITHOUT_DATA = 0.1
+#: Covariates are useless if, even 1.5 standard errors higher, they explain less than this share.
 USELESS_SHARE = 0.005
+#: Mean r²/σ² must be below this to matter, and this many standard errors below 1 (p = 0.0007).
+LEAST_SCATTER, SCATTER_Z = 0.9, 3.2
 
 
 @dataclass(frozen=True)
-class Findings:
-    """What a run saw. Scoring fits nothing, so it fills in only the first few."""
+class ModelFindings:
+    """What a fit saw. A scoring fits nothing, and leaves these as they are."""
 
+    leaks: Sequence[Leak] = ()
+    noise_tie: str | None = None
+    #: The mean of r²/σ², and its degrees of freedom.
+    scatter: tuple[float, int] | None = None
+    prior_variance: float | None = None
+    #: With its standard error.
+    explained_share: tuple[float, float] | None = None
+    fold_rows: Sequence[int] = ()
+
+
+@dataclass(frozen=True)
+class RowFindings:
     rows: int
     without_data: int
     repeated_ids: int
     bad_rows: Sequence[str]
     gross_outliers: int
-    leaks: Sequence[Leak] = ()
-    noise_tie: str | None = None
-    #: The mean of r²/σ², and the rows behind it.
-    scatter: tuple[float, int] | None = None
-    prior_variance: float | None = None
-    #: With its standard error.
-    explained_share: tuple[float, float] | None = None
-    fold_rows: Sequence[int] = field(default_factory=list)
 
 
-def warnings_for(findings: Findings) -> list[dict[str, str]]:
-    found = (*_about_the_model(findings), *_about_the_rows(findings))
-    return [{"code": code, "message": message} for code, message in found]
+def warnings_for(model: ModelFindings, rows: RowFindings) -> list[RunWarning]:
+    found = (*_about_the_model(model), *_about_the_rows(rows))
+    return [RunWarning(code=code, message=message) for code, message in found]
 
 
-def _about_the_model(seen: Findings) -> Iterator[tuple[str, str]]:
+def _about_the_model(seen: ModelFindings) -> Iterator[tuple[WarningCode, str]]:
     for leak in seen.leaks[:5]:
         yield (
             "leaky_covariate",
@@ -56,8 +66,10 @@ def _about_the_model(seen: Findings) -> Iterator[tuple[str, str]]:
             "compute it from a pooled value.",
         )
     scatter, rows = seen.scatter or (1.0, 1)
-    # The cube root of a chi-squared mean is close to normal.
-    is_overstated = scatter < 0.9 and np.cbrt(scatter) < 1 - 3.2 * np.sqrt(2 / 9 / rows)
+    # The cube root of a chi-squared mean is close to normal (Wilson and Hilferty, 1931).
+    is_overstated = scatter < LEAST_SCATTER and np.cbrt(scatter) < 1 - SCATTER_Z * np.sqrt(
+        2 / 9 / rows
+    )
     if is_overstated and not seen.leaks:
         yield (
             "se_too_large",
@@ -78,21 +90,21 @@ def _about_the_model(seen: Findings) -> Iterator[tuple[str, str]]:
             f"The covariates explain {max(explained, 0):.1%} of the variance of the "
             "estimates, out of fold. The result is still valid; drop them, or find better ones.",
         )
-    if small := [str(f) for f, count in enumerate(seen.fold_rows) if count < LEAST_FOLD_ROWS]:
+    if small := [str(f) for f, count in enumerate(seen.fold_rows) if count < LEAST_ROWS]:
         yield (
             "small_folds",
-            f"Fewer than {LEAST_FOLD_ROWS} noisy rows are in fold {', '.join(small)}, so the prior "
+            f"Fewer than {LEAST_ROWS} noisy rows are in fold {', '.join(small)}, so the prior "
             "variance there is pooled over all folds. More rows or groups would steady the result.",
         )
 
 
-def _about_the_rows(seen: Findings) -> Iterator[tuple[str, str]]:
+def _about_the_rows(seen: RowFindings) -> Iterator[tuple[WarningCode, str]]:
     if seen.gross_outliers:
         yield (
             "gross_outliers",
-            f"Found {counted(seen.gross_outliers, 'estimate')} over 30 times as far from the prior "
-            "mean as nearly all others. They were kept out of the fit and not shrunk: check them "
-            "for errors of units or of entry.",
+            f"Found {counted(seen.gross_outliers, 'estimate')} over {GROSS:.0f} times as far from "
+            "the prior mean as nearly all others. They were kept out of the fit and not shrunk: "
+            "check them for errors of units or of entry.",
         )
     if seen.repeated_ids:
         yield (

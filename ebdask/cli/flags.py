@@ -3,7 +3,7 @@
 import os
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
-from dataclasses import dataclass, fields
+from dataclasses import dataclass
 from typing import Any, TypeVar
 
 import click
@@ -31,15 +31,12 @@ def flags_for(*groups: type[OptionGroup]) -> Callable[[Command], Command]:
 
     def decorate(command: Command) -> Command:
         for group in reversed(groups):
-            # A group's own options come before those that it inherits.
-            own_first = sorted(fields(group), key=lambda f: f.name not in group.__annotations__)
-            for field in reversed(own_first):
-                flag, kind = field.name.replace("_", "-"), field.metadata["kind"]
-                help = field.metadata["help"]
+            for name, (_, default, kind, help, _) in reversed(group.declared().items()):
+                flag = name.replace("_", "-")
                 if kind is SWITCH:
                     add = click.option(f"--{flag}/--no-{flag}", default=None, help=help)
                 else:
-                    help += "" if field.default in (None, ()) else f"  [default: {field.default}]"
+                    help += "" if default in (None, ()) else f"  [default: {default}]"
                     metavar = kind.metavar if len(kind.metavar) < 16 else "NAME"
                     help += "" if metavar == kind.metavar else f"  [{kind.metavar}]"
                     add = click.option(f"--{flag}", metavar=metavar, help=help)
@@ -69,7 +66,7 @@ class Settings:
                 yield from secrets_in(MAPPING.parse(value))
 
     def given(self, group: type[OptionGroup]) -> dict[str, Any]:
-        return {name: self.values[name] for name in group.names() if name in self.values}
+        return {name: self.values[name] for name in group.declared() if name in self.values}
 
     def parse(self, group: type[Group]) -> Group:
         return group.parse(self.given(group))
@@ -84,7 +81,7 @@ def _job_file(path: str) -> dict[str, Any]:
     """Read once for each command, since the file may be a pipe."""
     read = click.get_current_context().meta.setdefault("ebdask.job_files", {})
     if path not in read:
-        known = [name for group in JOB_FILE_GROUPS for name in group.names()]
+        known = [name for group in JOB_FILE_GROUPS for name in group.declared()]
         read[path] = values = read_job_file(path, known)
         for name in ("delta_table", "scheduler_file", *TLS_FILES):
             if isinstance(values.get(name), str) and "://" not in values[name]:

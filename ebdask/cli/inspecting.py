@@ -25,11 +25,10 @@ def check(config: str | None, **flags: Any) -> None:
     """Read and validate INPUT, and say what a run would use."""
     settings = Settings.merged(config, flags)
     options, data = settings.parse(Options), settings.path("input")
-    from ebdask.engine.executor import job_engine
-    from ebdask.job.check import check
+    from ebdask.runs import check_table
 
-    with running_on_cluster(settings), job_engine(options.timeout) as engine:
-        found = check(data, options, engine)
+    with running_on_cluster(settings):
+        found = check_table(data, options)
     table = [("Column", "Role", "Type"), *found.columns]
     name_width, role_width = (max(len(row[i]) for row in table) for i in (0, 1))
     for name, role, kind in table:

@@ -13,7 +13,7 @@ from dask.system import CPU_COUNT
 from dask.utils import key_split
 
 from ebdask.engine.health import check_versions, require_running, watched
-from ebdask.engine.spill import Shelf
+from ebdask.engine.spill import SpillStore
 from ebdask.errors import ClusterError
 
 if TYPE_CHECKING:
@@ -40,7 +40,7 @@ class Engine:
 
     def keep(self, tasks: Sequence[Delayed]) -> list[Delayed]:
         """Run the tasks now, and return cheap tasks that give their results again."""
-        put = delayed(Shelf().put, pure=False)
+        put = delayed(SpillStore().put, pure=False)
         return [delayed(get, pure=False)() for get in self.compute([put(task) for task in tasks])]
 
 

@@ -13,7 +13,7 @@ import dask
 MEMORY_BUDGET = 768 * 2**20
 
 
-class Shelf:
+class SpillStore:
     """Holds objects in memory up to a budget, and the rest in one temporary file.
 
     The file has no name, so even a killed process leaves nothing behind.

@@ -1,14 +1,14 @@
 """Read and validate a table as a run would, and train nothing."""
 
 from dataclasses import dataclass
-from typing import Any
 
 from ebdask.engine.executor import Engine
 from ebdask.errors import InputError
+from ebdask.ingest import Input
 from ebdask.job.intake import build_encoder, open_table, take_in
 from ebdask.learn.choose import choose_learner
+from ebdask.noise.protocol import STATUSES
 from ebdask.options.fitting import Options
-from ebdask.prepare.block import STATUSES
 from ebdask.prepare.roles import Roles
 
 
@@ -22,24 +22,24 @@ class Check:
     refusal: InputError | None
 
 
-def check(data: Any, options: Options, engine: Engine) -> Check:
+def check(data: Input, options: Options, engine: Engine) -> Check:
     choose_learner(options)
     source, roles = open_table(data, options, engine)
     intake, refusal = take_in(source, roles, options), None
-    survey = intake.survey
+    census = intake.census
     try:
         _, notes = build_encoder(intake, intake.pilot(), options)
     except InputError as error:
         notes, refusal = list(source.notes), error
-    notes += map(str, survey.problems)
-    if survey.repeated_ids:
-        notes.append(f"Rows with the id of an earlier row: {survey.repeated_ids:,}.")
+    notes += map(str, census.problems)
+    if census.repeated_ids:
+        notes.append(f"Rows with the id of an earlier row: {census.repeated_ids:,}.")
     levels = {
-        name: len(found.hashes) for name, found in zip(roles.levels, survey.levels, strict=True)
+        name: len(found.hashes) for name, found in zip(roles.levels, census.levels, strict=True)
     }
     columns = [(f.name, _role(f.name, roles, levels), str(f.type)) for f in source.schema]
     return Check(
-        columns, dict(zip(STATUSES, survey.by_status.tolist(), strict=True)), notes, refusal
+        columns, dict(zip(STATUSES, census.by_status.tolist(), strict=True)), notes, refusal
     )
 
 
@@ -47,9 +47,7 @@ def _role(name: str, roles: Roles, levels: dict[str, int]) -> str:
     holders = {
         "id": roles.id,
         "group": roles.group,
-        "successes" if roles.is_rate else "estimate": (roles.estimate,),
-        roles.noise_form: (roles.noise,),
-        "count": (roles.count,),
+        **{option: (column,) for option, column in roles.measurements.items()},
         "covariate (number)": roles.numbers,
         f"covariate ({levels.get(name, 0):,} levels)": roles.levels,
         "keep": roles.keep,

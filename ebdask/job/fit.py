@@ -1,28 +1,38 @@
-"""The main job: read → prepare → learn → summarise → solve → shrink."""
+"""The main job: read → prepare → learn → choose a prior → summarise → solve → shrink."""
 
 from dataclasses import replace
-from typing import Any
 
+import numpy as np
+
+from ebdask.assess.exhibits import sure_curves
 from ebdask.engine.executor import Engine
 from ebdask.engine.partitions import unzip
 from ebdask.errors import InputError
-from ebdask.ingest.source import Chunk
-from ebdask.job.fitted import Fitted, Predicted, predict_chunk
+from ebdask.ingest import Input
+from ebdask.job.conclude import conclude
+from ebdask.job.diagnose import diagnose_sample, in_sample_fit, with_table_findings
 from ebdask.job.intake import build_encoder, open_table, take_in
-from ebdask.job.outcome import Outcome, conclude
-from ebdask.job.solve import choose_prior, solve
+from ebdask.job.model import FittedModel, Predicted, predict_chunk
+from ebdask.job.run import Run
 from ebdask.job.training_set import training_set, trains_across_workers
-from ebdask.learn.choose import choose_learner, is_built_in, learn
+from ebdask.learn.choose import PriorMeans, choose_learner, learn
+from ebdask.learn.protocol import Context
 from ebdask.learn.trainer import Trainer
+from ebdask.noise.protocol import OK
+from ebdask.numerics.outliers import is_gross
 from ebdask.options.fitting import Options
 from ebdask.posterior.columns import Reporting
-from ebdask.prepare.block import OK
-from ebdask.priors.prior import is_gross
-from ebdask.priors.summary import ResidualSummary
+from ebdask.priors.choose import choose_rule
+from ebdask.priors.prior import Prior
+from ebdask.priors.residual_summary import ResidualSummary
+from ebdask.priors.sample import ResidualSample
+from ebdask.priors.variance import VarianceEstimator
 from ebdask.progress import Stages
+from ebdask.rows import Rows
+from ebdask.summary import FitSummary, FoldSummary
 
 
-def fit(data: Any, options: Options, engine: Engine) -> tuple[Fitted, Outcome]:
+def fit(data: Input, options: Options, engine: Engine) -> Run:
     stages, learner = Stages(), choose_learner(options)
     if options.training == "distributed" and engine.client is None:
         raise InputError(
@@ -37,40 +47,69 @@ def fit(data: Any, options: Options, engine: Engine) -> tuple[Fitted, Outcome]:
         encoder, notes = build_encoder(intake, pilot, options)
         trainer = Trainer(engine, options, trains_across_workers(intake, options, engine))
         training = training_set(intake, pilot, encoder, trainer)
-        survey, sample = intake.survey, {"cap": intake.sample_cap, "rows": intake.sample_rows}
+        census, sample_size = intake.census, {"cap": intake.sample_cap, "rows": intake.sample_rows}
         del intake, pilot
     with stages("learn"):
         means = learn(learner, training)
     with stages("prior"):
-        prior, diagnosis = choose_prior(training, means, encoder, roles, options)
-        del training
+        sample = training.pilot.map(_residual_sample, means, training.context).keep()
+        steps = (
+            sample.map(choose_rule(options)),
+            sample.map(diagnose_sample, means, encoder, roles, options),
+        )
+        rule, diagnosis = engine.compute([step.tasks[0] for step in steps])
+        del training, sample, steps
     with stages("summarise"):
-        reporting = Reporting(
-            options.level, options.interval, options.threshold, options.prior == "sparse"
-        )
-        fitted = Fitted(
-            roles, not is_built_in(options), encoder, means, prior, reporting, diagnosis.grand
-        )
-        predicted, summaries = unzip(source.chunks.map(_predict_and_summarise, fitted).keep())
-        [summary] = summaries.merged(ResidualSummary.merge).collect()
+        predictions = source.chunks.map(predict_chunk, roles, encoder, means, rule.surfaces)
+        predicted, summaries = unzip(predictions.map(_with_summary, diagnosis.bulk_radius).keep())
+        [residuals] = summaries.merged(ResidualSummary.merge).collect()
     with stages("assess"):
-        fitted, folds, fitting = solve(fitted, summary, diagnosis, options)
-        described = {
-            "training": "distributed" if trainer.workers_used else "local",
-            "training_workers": trainer.workers_used or 1,
-            "training_sample": sample,
-            "prior": fitted.prior.described(),
-            "folds": folds,
-            "covariates": list(roles.covariates),
-            "notes": notes,
-            "options": replace(options, max_train_rows=sample["cap"]).recorded(),
-            "seconds": stages.seconds,
-        }
-        return fitted, conclude(source, survey, predicted, fitted, fitting, described)
+        table = VarianceEstimator(residuals, options.folds, in_sample_fit(means))
+        prior = rule.solve(table)
+        has_nulls = options.prior == "sparse"
+        reporting = Reporting(options.level, options.interval, options.threshold, has_nulls)
+        model = FittedModel(roles, encoder, means, prior, reporting, diagnosis.grand_mean)
+        described = FitSummary(
+            training="distributed" if trainer.workers_used else "local",
+            prior=prior.summary(),
+            folds=[_fold_summary(table, fold, options.criterion) for fold in range(options.folds)],
+            covariates=list(roles.covariates),
+            options=replace(options, max_train_rows=sample_size["cap"]).recorded(),
+        )
+        findings = with_table_findings(
+            diagnosis.findings, table, prior, encoder.noise, options.criterion
+        )
+        degrees = table.in_sample.rank + _degrees_of_freedom(prior)
+        run = conclude(source, census, predicted, model, described, notes, findings, degrees)
+        run.exhibits.update(
+            {"sure_curves": sure_curves(table), "importances": diagnosis.importances}
+        )
+    run.summary.update(
+        {"training_workers": trainer.workers_used or 1, "training_sample": sample_size}
+    )
+    run.summary["seconds"] = stages.seconds
+    return run
 
 
-def _predict_and_summarise(chunk: Chunk, fitted: Fitted) -> tuple[Predicted, ResidualSummary]:
-    part = predict_chunk(chunk, fitted)
-    counts = (part.rows.status == OK) & ~is_gross(part.rows, fitted.prior.reach)
-    rows = part.rows if counts.all() else part.rows.take(counts)
-    return part, ResidualSummary.of(rows.residual, rows.variance, rows.fold)
+def _residual_sample(rows: Rows, means: PriorMeans, context: Context) -> ResidualSample:
+    rows = rows.head(rows.noise.prior_sample_rows)
+    return ResidualSample(
+        rows, means.predict(rows), context.level_counts, context.folds, context.criterion
+    )
+
+
+def _with_summary(part: Predicted, bulk_radius: float) -> tuple[Predicted, ResidualSummary]:
+    rows = part.rows.where((part.rows.status == OK) & ~is_gross(part.rows, bulk_radius))
+    return part, ResidualSummary.of(rows.residual, rows.noise_variance, rows.fold)
+
+
+def _fold_summary(table: VarianceEstimator, fold: int, criterion: str) -> FoldSummary:
+    """Its rows are counted in the last pass."""
+    chosen, sure = table.estimate(criterion, fold), table.estimate("sure", fold)
+    return FoldSummary(fold=fold, prior_variance=chosen, sure_prior_variance=sure, rows=0)
+
+
+def _degrees_of_freedom(prior: Prior) -> float:
+    """Each variance fitted in sample costs two, as in James and Stein's rule."""
+    variances = prior.mixture.variances if prior.fold_variances is None else prior.fold_variances
+    return 2.0 * len(np.unique(variances))

@@ -1,38 +1,41 @@
 """Apply a fitted model to another table."""
 
 from dataclasses import replace
-from typing import Any
 
+from ebdask.assess.warnings import ModelFindings
 from ebdask.engine.executor import Engine
-from ebdask.ingest import open_dataset
-from ebdask.job.fitted import Fitted, predict_chunk
+from ebdask.ingest import Input, open_dataset
+from ebdask.job.conclude import conclude
 from ebdask.job.intake import refuse_bad_rows, scan
-from ebdask.job.outcome import Fitting, Outcome, conclude
+from ebdask.job.model import FittedModel, predict_chunk
+from ebdask.job.run import Run
 from ebdask.options.reading import ReadOptions
 from ebdask.prepare.roles import roles_in_new_table
 from ebdask.progress import Stages
-
-#: What a scoring's summary repeats from the fit's.
-FROM_THE_FIT = ("training", "prior", "folds", "covariates", "options")
+from ebdask.summary import FitSummary
 
 
 def score(
-    data: Any, fitted: Fitted, fit_summary: dict[str, Any], options: ReadOptions, engine: Engine
-) -> Outcome:
+    data: Input, model: FittedModel, described: FitSummary, options: ReadOptions, engine: Engine
+) -> Run:
     """Rows get their folds by the fit's rule, so none meets a model that was trained on it."""
     stages = Stages()
     with stages("read"):
         dataset = open_dataset(data, options, engine)
-        roles = roles_in_new_table(fitted.roles, dataset.columns)
+        roles = roles_in_new_table(model.roles, dataset.columns)
         source = dataset.load(roles.wanted(dataset.columns))
         roles.typed(source.schema)
     with stages("prepare"):
-        survey, _ = scan(source, roles, fitted.encoder.rule, share=0, with_frame=False)
-        refuse_bad_rows(survey, options)
+        census, _ = scan(source, roles, model.encoder.rule, share=0)
+        refuse_bad_rows(census, options)
     with stages("summarise"):
-        fitted = replace(fitted, roles=roles)
-        predicted = source.chunks.map(predict_chunk, fitted).keep()
+        model, surfaces = replace(model, roles=roles), model.prior.surfaces
+        predicted = source.chunks.map(
+            predict_chunk, roles, model.encoder, model.means, surfaces
+        ).keep()
     with stages("assess"):
-        described = {key: fit_summary[key] for key in FROM_THE_FIT}
-        described |= {"scored": True, "notes": list(source.notes), "seconds": stages.seconds}
-        return conclude(source, survey, predicted, fitted, Fitting(), described)
+        run = conclude(
+            source, census, predicted, model, described, source.notes, ModelFindings(), 0
+        )
+    run.summary.update({"scored": True, "seconds": stages.seconds})
+    return run

@@ -3,15 +3,15 @@
 from ebdask.engine.executor import Engine
 from ebdask.engine.partitions import Partitions
 from ebdask.ingest.source import Chunk
-from ebdask.job.fitted import encode_chunk
 from ebdask.job.intake import Intake, in_priority_order
-from ebdask.learn.choose import is_built_in
-from ebdask.learn.protocol import Setting, Training
+from ebdask.learn.protocol import Context, Training
 from ebdask.learn.trainer import Trainer
+from ebdask.noise.protocol import PRIOR_ONLY
 from ebdask.options.fitting import Options
-from ebdask.prepare.block import PRIOR_ONLY, Block
-from ebdask.prepare.encoder import Encoder, Rows
+from ebdask.prepare.encoder import Encoder
+from ebdask.prepare.parsing import ParsedRows, parse_chunk
 from ebdask.prepare.roles import Roles
+from ebdask.rows import Rows
 
 #: Below this sample size, whole folds on separate workers finish sooner than shared ones.
 DISTRIBUTED_ROWS = 2_000_000
@@ -24,16 +24,15 @@ def trains_across_workers(intake: Intake, options: Options, engine: Engine) -> b
 
 
 def training_set(
-    intake: Intake, pilot: Partitions[Block], encoder: Encoder, trainer: Trainer
+    intake: Intake, pilot: Partitions[ParsedRows], encoder: Encoder, trainer: Trainer
 ) -> Training:
     options, engine, roles = trainer.options, trainer.engine, intake.roles
-    setting = Setting(
+    context = Context(
         folds=options.folds,
         seed=options.seed,
-        is_rate=roles.is_rate,
         level_counts=encoder.level_counts,
         has_covariates=bool(encoder.names(roles)),
-        usable_rows=intake.survey.usable,
+        usable_rows=intake.census.usable,
         sample_cap=intake.sample_cap,
         threads=max(engine.threads // max(engine.workers, options.folds), 1),
         criterion=options.criterion,
@@ -41,6 +40,7 @@ def training_set(
         level_names=roles.levels,
     )
     sample = pilot_rows = pilot.map(encoder.encode).keep()
+    # `sample_rows` is an expected count, so within 2% the pilot is the whole sample.
     if intake.sample_rows > 1.02 * pilot_rows.map(len).collect()[0]:
         sample = intake.sample.map(_encode, encoder)
         if not trainer.distributed:
@@ -48,17 +48,14 @@ def training_set(
         sample = sample.keep()
     everything = sample
     if intake.share < 1:
-        everything = intake.source.chunks.map(
-            _usable_rows, roles, encoder, not is_built_in(options)
-        )
-    return Training(setting, everything, sample, pilot_rows, trainer.boost)
+        everything = intake.source.chunks.map(_usable_rows, roles, encoder)
+    return Training(context, everything, sample, pilot_rows, trainer.boost)
 
 
-def _encode(block: Block, encoder: Encoder) -> Rows:
-    return encoder.encode(block)
+def _encode(parsed: ParsedRows, encoder: Encoder) -> Rows:
+    return encoder.encode(parsed)
 
 
-def _usable_rows(chunk: Chunk, roles: Roles, encoder: Encoder, with_frame: bool) -> Rows:
-    rows = encode_chunk(chunk, roles, encoder, with_frame)
-    is_usable = rows.status != PRIOR_ONLY
-    return rows if is_usable.all() else rows.take(is_usable)
+def _usable_rows(chunk: Chunk, roles: Roles, encoder: Encoder) -> Rows:
+    rows = encoder.encode(parse_chunk(chunk, roles)[0])
+    return rows.where(rows.status != PRIOR_ONLY)

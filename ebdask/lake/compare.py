@@ -1,21 +1,22 @@
 """How a new run differs from the one before it."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import pyarrow as pa
 
 from ebdask.arrays import Columns, Floats, Hashes
-from ebdask.job.outcome import Outcome
+from ebdask.job.run import Run
 from ebdask.prepare.hashing import combine, hash_column, mix
+from ebdask.summary import Change, Comparison, Movement, RunSummary
 
+#: These reach the client, and give the mean movement to within about 1%.
 SAMPLED_IDS = 50_000
 
 
 @dataclass(frozen=True)
-class _Sample(Columns):
+class _IdSample(Columns):
     """The ids of least hash, in order of hash, so that two runs sample the same ones."""
 
     keys: Hashes
@@ -23,40 +24,38 @@ class _Sample(Columns):
     rows: Floats
 
     @staticmethod
-    def merge(samples: Sequence["_Sample"]) -> "_Sample":
-        joined = _Sample.concat(samples)
+    def merge(samples: Sequence["_IdSample"]) -> "_IdSample":
+        joined = _IdSample.concat(samples)
         keys, first, inverse = np.unique(joined.keys, return_index=True, return_inverse=True)
         rows = np.bincount(inverse, joined.rows, len(keys))
-        return _Sample(keys, joined.means[first], rows).head(SAMPLED_IDS)
+        return _IdSample(keys, joined.means[first], rows).head(SAMPLED_IDS)
 
 
-def compare(previous: Outcome, current: Outcome) -> dict[str, Any]:
-    before, now = _figures(previous.summary), _figures(current.summary)
-    return {
-        "previous_run": previous.summary["run"],
-        **{name: {"previous": before[name], "current": now[name]} for name in now},
-        "movement": _movement(previous, current),
-    }
+def compare(previous: Run, current: Run) -> Comparison:
+    def change(figure: Callable[[RunSummary], float | None]) -> Change:
+        return Change(previous=figure(previous.summary), current=figure(current.summary))
 
-
-def _figures(summary: dict[str, Any]) -> dict[str, Any]:
-    variances, rows = (
-        [fold[key] for fold in summary["folds"]] for key in ("prior_variance", "rows")
+    return Comparison(
+        previous_run=previous.summary["run"],
+        rows=change(lambda summary: summary["rows"]),
+        prior_variance=change(_mean_prior_variance),
+        risk=change(lambda summary: summary["risk"]["shrunk"]["value"]),
+        movement=_movement(previous, current),
     )
-    return {
-        "rows": summary["rows"],
-        "prior_variance": float(np.average(variances, weights=rows)),
-        "risk": summary["risk"]["shrunk"]["value"],
-    }
 
 
-def _movement(previous: Outcome, current: Outcome) -> dict[str, Any] | None:
+def _mean_prior_variance(summary: RunSummary) -> float:
+    variances = [fold["prior_variance"] for fold in summary["folds"]]
+    return float(np.average(variances, weights=[fold["rows"] for fold in summary["folds"]]))
+
+
+def _movement(previous: Run, current: Run) -> Movement | None:
     """None where rows cannot be matched. An id that several rows share matches nothing."""
     ids = current.summary["options"]["id"]
     if not ids or ids != previous.summary["options"]["id"]:
         return None
     samples = [
-        run.tables.map(_sample, len(ids)).merged(_Sample.merge) for run in (previous, current)
+        run.tables.map(_sample, len(ids)).merged(_IdSample.merge) for run in (previous, current)
     ]
     found = current.tables.engine.compute([sample.tasks[0] for sample in samples])
     before, now = (sample.take(sample.rows == 1) for sample in found)
@@ -72,6 +71,8 @@ def _movement(previous: Outcome, current: Outcome) -> dict[str, Any] | None:
     }
 
 
-def _sample(table: pa.Table, id_columns: int) -> _Sample:
+def _sample(table: pa.Table, id_columns: int) -> _IdSample:
     keys = mix(combine([hash_column(column) for column in table.columns[:id_columns]]))
-    return _Sample.merge([_Sample(keys, table["posterior_mean"].to_numpy(), np.ones(len(keys)))])
+    return _IdSample.merge(
+        [_IdSample(keys, table["posterior_mean"].to_numpy(), np.ones(len(keys)))]
+    )

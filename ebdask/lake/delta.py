@@ -56,10 +56,10 @@ class DeltaMirror:
 
         if self._run_id() == run.id:
             return
-        outcome = run.outcome(Engine())
-        schema = pa.schema([f.with_type(_delta_type(f.type)) for f in outcome.schema])
+        loaded = run.load(Engine())
+        schema = pa.schema([f.with_type(_delta_type(f.type)) for f in loaded.schema])
         # One part at a time, so that memory does not grow with the table.
-        tables = (Engine().compute([part])[0] for part in outcome.tables.tasks)
+        tables = (Engine().compute([part])[0] for part in loaded.tables.tasks)
         batches = (batch for table in tables for batch in table.cast(schema).to_batches())
         with Stages()("delta"), self._faults():
             write_deltalake(

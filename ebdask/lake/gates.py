@@ -1,13 +1,13 @@
 """Reasons to keep a finished run from being published."""
 
 from collections.abc import Iterator
-from typing import Any
 
 from ebdask.options.lake import LakeOptions
+from ebdask.summary import RunSummary
 
 
 def objections(
-    summary: dict[str, Any], previous_rows: int | None, options: LakeOptions
+    summary: RunSummary, previous_rows: int | None, options: LakeOptions
 ) -> Iterator[str]:
     for warning in summary["warnings"]:
         if warning["code"] in options.reject_warnings:

@@ -5,15 +5,13 @@ import json
 import logging
 from collections.abc import Callable
 from contextlib import AbstractContextManager, suppress
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 from ebdask._version import __version__
-from ebdask.engine.executor import job_engine
 from ebdask.errors import GateError, StorageError
 from ebdask.ingest.files import FileList, list_files
-from ebdask.job.fit import fit
-from ebdask.job.outcome import Outcome
+from ebdask.job.run import Run
 from ebdask.lake.compare import compare
 from ebdask.lake.delta import DeltaMirror
 from ebdask.lake.gates import objections
@@ -21,7 +19,7 @@ from ebdask.lake.history import claim_lake, clear_remains, prune
 from ebdask.options.fitting import Options
 from ebdask.options.lake import LakeOptions
 from ebdask.progress import Stages
-from ebdask.report.page import render_page
+from ebdask.runs import fit_run, write_run
 from ebdask.store import disk
 from ebdask.store.claim import Claim
 from ebdask.store.lake_folder import Lake
@@ -56,7 +54,7 @@ def refresh(job: Refresh, force: bool) -> tuple[StoredRun, bool]:
             is_whole = previous is not None and previous.fault() is None
             if force or pointer.get("fingerprint") != mark or not is_whole:
                 with job.cluster():
-                    run = _write_run(job, files, mark, previous, claim)
+                    run = _fit_and_write(job, files, mark, previous, claim)
                 with Stages()("publish"):
                     claim.confirm()
                     lake.publish(run.id, mark)
@@ -77,41 +75,36 @@ def fingerprint(files: FileList, options: Options) -> str:
     return hashlib.sha256(described.encode()).hexdigest()
 
 
-def _write_run(
+def _fit_and_write(
     job: Refresh, files: FileList, mark: str, previous: StoredRun | None, claim: Claim
 ) -> StoredRun:
-    with job_engine(job.options.timeout) as engine:
-        fitted, outcome = fit(files, job.options, engine)
-        outcome = replace(outcome, summary=outcome.summary | {"fingerprint": mark})
-        if previous is not None:
-            outcome = _compared(previous, outcome)
-        previous_rows = previous.summary["rows"] if previous else None
-        reasons = list(objections(outcome.summary, previous_rows, job.lake_options))
-        run_id = new_run_id()
-        folder = job.lake.rejected if reasons else job.lake.run(run_id)
-        claim.confirm()
-        if reasons:
+    run = fit_run(files, job.options)
+    run.summary["fingerprint"] = mark
+    if previous is not None:
+        _add_comparison(run, previous)
+    previous_rows = previous.summary["rows"] if previous else None
+    reasons = list(objections(run.summary, previous_rows, job.lake_options))
+    run_id = new_run_id()
+    folder = job.lake.rejected if reasons else job.lake.run(run_id)
+    claim.confirm()
+    if reasons:
+        folder.remove()
+    try:
+        stored = write_run(run, folder, run_id)
+    except BaseException:
+        # The first error is the one to report, and the next refresh clears up too.
+        with suppress(Exception):
             folder.remove()
-        try:
-            run = StoredRun(folder, folder.write(fitted, outcome, render_page, run_id))
-        except BaseException:
-            # The first error is the one to report, and the next refresh clears up too.
-            with suppress(Exception):
-                folder.remove()
-            raise
+        raise
     if reasons:
         raise GateError(f"The run was not published. {' '.join(reasons)} Inspect it at {folder}.")
-    return run
+    return stored
 
 
-def _compared(previous: StoredRun, outcome: Outcome) -> Outcome:
-    stages, summary = Stages(), outcome.summary
+def _add_comparison(run: Run, previous: StoredRun) -> None:
     try:
-        with stages("compare"):
-            comparison = compare(previous.outcome(outcome.tables.engine), outcome)
+        with Stages(run.summary["seconds"])("compare"):
+            run.summary["comparison"] = compare(previous.load(run.tables.engine), run)
     except StorageError as error:
         # A damaged run is the best reason of all to publish a new one.
         log.warning("Not comparing with the previous run. %s", error)
-        return outcome
-    seconds = summary["seconds"] | stages.seconds
-    return replace(outcome, summary=summary | {"comparison": comparison, "seconds": seconds})

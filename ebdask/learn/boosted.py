@@ -4,72 +4,78 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ebdask.arrays import Floats, stored
+from ebdask.arrays import Floats
 from ebdask.errors import InputError
 from ebdask.learn.linear import fit_mean
-from ebdask.learn.protocol import Predictor, Setting, Training, outside
-from ebdask.learn.target import Target, excess_variance, fit_target
-from ebdask.learn.trees import Categories, Forest, TreeData, TreeSpec, cross_validate, inner_splits
-from ebdask.prepare.encoder import Rows
+from ebdask.learn.protocol import Context, Predictor, Training, outside
+from ebdask.learn.response import Response, fit_response
+from ebdask.learn.trees import Booster, Categories, TreeData, TreeSpec, cross_validate, inner_splits
+from ebdask.numerics.weights import rough_prior_variance
+from ebdask.rows import Rows
 
-MOST_LEVELS = 1000
-MOST_ROUNDS = 300
+#: The paper's depth and step. Rarer levels count as missing, since they would only fit noise.
+PARAMS = {"max_depth": 5, "eta": 0.1}
+MOST_LEVELS, MOST_ROUNDS = 1000, 300
 #: Above this, a held-out tenth chooses the rounds as well as cross-validation would.
 CROSS_VALIDATED_ROWS = 50_000
 
 
-@stored
 @dataclass(frozen=True)
 class BoostedTrees:
-    target: Target
+    response: Response
     categories: Categories
-    forest: Forest
+    booster: Booster
 
     def predict(self, rows: Rows) -> Floats:
-        return self.target.restore(self.forest.predict(_features(rows, self.categories)))
+        return self.response.restore(self.booster.predict(_features(rows, self.categories)))
 
 
 @dataclass(frozen=True)
-class _Plan:
-    target: Target
+class _BoostingPlan:
+    response: Response
     categories: Categories
-    excess: float
+    prior_variance: float
     spec: TreeSpec
 
 
 def fit_xgboost(training: Training) -> list[Predictor]:
-    setting = training.setting
-    if not setting.has_covariates:
+    context = training.context
+    if not context.has_covariates:
         return fit_mean(training)
     plans = training.per_fold(_plan).collect()
     jobs = [
-        (training.sample.map(_training_data, fold, setting, plan), plan.spec)
+        (training.sample.map(_training_data, fold, context, plan), plan.spec)
         for fold, plan in enumerate(plans)
     ]
     boosters = zip(plans, training.boost(jobs), strict=True)
-    return [BoostedTrees(plan.target, plan.categories, Forest(model)) for plan, model in boosters]
+    return [
+        BoostedTrees(plan.response, plan.categories, Booster(model)) for plan, model in boosters
+    ]
 
 
-def _plan(rows: Rows, setting: Setting) -> _Plan:
+def _plan(rows: Rows, context: Context) -> _BoostingPlan:
     from xgboost.core import XGBoostError
 
-    target = fit_target(rows, setting.is_rate)
-    rows = target.tame(rows)
-    columns = range(len(setting.level_counts))
-    categories = Categories.fit(rows.codes, setting.level_counts, columns, MOST_LEVELS)
-    values, variances = target.values(rows), target.variances(rows)
-    excess = excess_variance(values, variances)
-    mean = float(np.average(values, weights=1 / (excess + variances)))
-    target = replace(target, centre=target.centre + mean * target.scale)
+    response = fit_response(rows)
+    rows = response.without_outliers(rows)
+    columns = range(len(context.level_counts))
+    categories = Categories.fit(rows.codes, context.level_counts, columns, MOST_LEVELS)
+    values, variances = response.values(rows), response.noise_variances(rows)
+    prior_variance = rough_prior_variance(values, variances)
+    mean = float(np.average(values, weights=1 / (prior_variance + variances)))
+    response = replace(response, centre=response.centre + mean * response.scale)
 
-    params = {"max_depth": 5, "eta": 0.1, "seed": setting.seed % 2**31, **setting.params}
+    params = {**PARAMS, **context.xgboost_params, **context.params}
     rounds = params.pop("num_boost_round", params.pop("n_estimators", MOST_ROUNDS))
-    params |= {"nthread": setting.threads, "base_score": 0.0}
+    params |= {
+        "nthread": context.threads,
+        "base_score": 0.0,
+    }  # These two are not the user's to set.
     types = ("q",) * len(rows.numbers) + ("c",) * len(columns)
-    plan = _Plan(target, categories, excess, TreeSpec(params, rounds, types))
-    judged = rows.head(CROSS_VALIDATED_ROWS)
-    data = _tree_data(judged, plan)
-    splits = [replace(data, held_out=mask) for mask in inner_splits(judged.inner_part)]
+    plan = _BoostingPlan(response, categories, prior_variance, TreeSpec(params, rounds, types))
+    validating = rows.head(CROSS_VALIDATED_ROWS)
+    data = _tree_data(validating, plan)
+    splits = [replace(data, held_out=mask) for mask in inner_splits(validating.inner_part)]
     is_large = len(rows) > CROSS_VALIDATED_ROWS
     try:
         # On a large table one round suffices here: it shows that the parameters are valid.
@@ -82,15 +88,15 @@ def _plan(rows: Rows, setting: Setting) -> _Plan:
     return replace(plan, spec=replace(plan.spec, rounds=max(best, 1)))
 
 
-def _training_data(rows: Rows, fold: int, setting: Setting, plan: _Plan) -> TreeData:
-    return _tree_data(plan.target.tame(outside(rows, fold, setting)), plan)
+def _training_data(rows: Rows, fold: int, context: Context, plan: _BoostingPlan) -> TreeData:
+    return _tree_data(plan.response.without_outliers(outside(rows, fold, context)), plan)
 
 
-def _tree_data(rows: Rows, plan: _Plan) -> TreeData:
-    target = plan.target
-    weight = (plan.excess + target.typical_variance) / (plan.excess + target.variances(rows))
+def _tree_data(rows: Rows, plan: _BoostingPlan) -> TreeData:
+    response = plan.response
+    weight = response.weights(plan.prior_variance, response.noise_variances(rows))
     held_out = (rows.inner_part == 0) & (plan.spec.least_gain is not None)
-    return TreeData(target.values(rows), weight, _features(rows, plan.categories), held_out)
+    return TreeData(response.values(rows), weight, _features(rows, plan.categories), held_out)
 
 
 def _features(rows: Rows, categories: Categories) -> Floats:

@@ -3,19 +3,21 @@
 import copy
 import importlib
 import inspect
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import pyarrow as pa
 
-from ebdask.arrays import Floats, stored
+from ebdask.arrays import Floats
 from ebdask.errors import InputError
-from ebdask.learn.protocol import Predictor, Setting, Training, outside
-from ebdask.learn.target import Target, excess_variance, fit_target
-from ebdask.prepare.encoder import Rows
+from ebdask.learn.protocol import Context, Predictor, Training, outside
+from ebdask.learn.response import Response, fit_response
+from ebdask.numerics.weights import rough_prior_variance
 from ebdask.prepare.values import to_numbers
+from ebdask.rows import Rows
 
 
 @dataclass(frozen=True)
@@ -25,9 +27,8 @@ class Pickled:
     value: Any
 
 
-@stored
 @dataclass(frozen=True)
-class Layout:
+class FrameSchema:
     """The columns that a regressor sees: float64, or categories with one list of levels."""
 
     names: tuple[str, ...]
@@ -46,17 +47,16 @@ class Layout:
         return pd.DataFrame(columns)
 
 
-@stored
 @dataclass(frozen=True)
 class UserModel:
-    layout: Layout
+    schema: FrameSchema
     regressor: Pickled
     takes_arrays: bool = False
 
     def predict(self, rows: Rows) -> Floats:
         if len(rows) == 0:
             return np.empty(0)
-        frame = self.layout.frame(rows.frame)
+        frame = self.schema.frame(rows.frame)
         try:
             found = self.regressor.value.predict(frame.to_numpy() if self.takes_arrays else frame)
             means = np.asarray(found, np.float64).reshape(len(rows))
@@ -68,19 +68,18 @@ class UserModel:
 
 
 @dataclass(frozen=True)
-class _Plan:
-    target: Target
-    excess: float
-    layout: Layout
+class _RegressorPlan:
+    response: Response
+    prior_variance: float
+    schema: FrameSchema
 
     def examples(self, rows: Rows) -> tuple[pd.DataFrame, Floats, Floats]:
-        rows = self.target.tame(rows)
-        typical = self.excess + self.target.typical_variance
-        weight = typical / (self.excess + self.target.variances(rows))
-        return self.layout.frame(rows.frame), rows.estimate, weight
+        rows = self.response.without_outliers(rows)
+        weight = self.response.weights(self.prior_variance, self.response.noise_variances(rows))
+        return self.schema.frame(rows.frame), rows.estimate, weight
 
 
-def build_regressor(learner: Any, params: dict[str, Any]) -> Any:
+def build_regressor(learner: Any, params: Mapping[str, Any]) -> Any:
     """The user's object with `params` set, or an instance of "package.module:Class"."""
     try:
         if isinstance(learner, str):
@@ -98,44 +97,48 @@ def build_regressor(learner: Any, params: dict[str, Any]) -> Any:
 def fit_regressor(regressor: Any, training: Training) -> list[Predictor]:
     if not _trains_on_dask(regressor):
         whole = training.sample.merged(Rows.concat)
-        on_sample = Training(training.setting, training.everything, whole, whole, training.boost)
+        on_sample = replace(training, pilot=whole)
         return list(on_sample.per_fold(_fit_in_one_process, regressor).collect())
     plans = training.per_fold(_plan).collect()
     return [_fit_on_dask(regressor, training, fold, plan) for fold, plan in enumerate(plans)]
 
 
-def _plan(rows: Rows, setting: Setting) -> _Plan:
-    target = fit_target(rows, setting.is_rate)
-    tame = target.tame(rows)
+def _plan(rows: Rows, context: Context) -> _RegressorPlan:
+    response = fit_response(rows)
     assert rows.frame is not None
     levels = (
         tuple(sorted(rows.frame[name].cast(pa.string()).drop_null().unique().to_pylist()))
-        if name in setting.level_names
+        if name in context.level_names
         else None
         for name in rows.frame.column_names
     )
-    excess = excess_variance(target.values(tame), target.variances(tame))
-    return _Plan(target, excess, Layout(tuple(rows.frame.column_names), tuple(levels)))
+    kept = response.without_outliers(rows)
+    prior_variance = rough_prior_variance(response.values(kept), response.noise_variances(kept))
+    return _RegressorPlan(
+        response, prior_variance, FrameSchema(tuple(rows.frame.column_names), tuple(levels))
+    )
 
 
-def _fit_in_one_process(rows: Rows, setting: Setting, regressor: Any) -> UserModel:
-    plan = _plan(rows, setting)
-    return UserModel(plan.layout, Pickled(_fitted(regressor, *plan.examples(rows))))
+def _fit_in_one_process(rows: Rows, context: Context, regressor: Any) -> UserModel:
+    plan = _plan(rows, context)
+    return UserModel(plan.schema, Pickled(_fitted(regressor, *plan.examples(rows))))
 
 
-def _fit_on_dask(regressor: Any, training: Training, fold: int, plan: _Plan) -> UserModel:
+def _fit_on_dask(regressor: Any, training: Training, fold: int, plan: _RegressorPlan) -> UserModel:
     from ebdask.engine.collections import as_dask_arrays
 
-    if any(levels is not None for levels in plan.layout.levels):
+    if any(levels is not None for levels in plan.schema.levels):
         raise InputError("dask-ml estimators train on arrays, so every covariate must be numeric.")
-    examples = training.everything.map(_as_arrays, fold, training.setting, plan)
+    examples = training.everything.map(_as_arrays, fold, training.context, plan)
     features, estimate = as_dask_arrays(examples)
     fitted = _fitted(regressor, features, estimate, None)
-    return UserModel(plan.layout, Pickled(fitted), takes_arrays=True)
+    return UserModel(plan.schema, Pickled(fitted), takes_arrays=True)
 
 
-def _as_arrays(rows: Rows, fold: int, setting: Setting, plan: _Plan) -> tuple[Floats, Floats]:
-    frame, estimate, _ = plan.examples(outside(rows, fold, setting))
+def _as_arrays(
+    rows: Rows, fold: int, context: Context, plan: _RegressorPlan
+) -> tuple[Floats, Floats]:
+    frame, estimate, _ = plan.examples(outside(rows, fold, context))
     return frame.to_numpy(np.float64), estimate
 
 

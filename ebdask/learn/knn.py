@@ -6,23 +6,23 @@ from typing import Any
 
 import numpy as np
 
-from ebdask.arrays import Floats, stored
+from ebdask.arrays import Floats, batches
 from ebdask.errors import InputError
-from ebdask.learn.gram import batches
 from ebdask.learn.linear import Design, fit_mean
-from ebdask.learn.protocol import Predictor, Setting, Training
-from ebdask.learn.target import Target, fit_target, precision_weights
-from ebdask.prepare.encoder import Rows
+from ebdask.learn.protocol import Context, Predictor, Training
+from ebdask.learn.response import Response, fit_response
+from ebdask.numerics.weights import precision_weights
+from ebdask.rows import Rows
 
+#: The points are stored in the model, and searched for every row.
 MOST_POINTS = 50_000
-MOST_NEIGHBOURS = 500
-JUDGED_POINTS = 4_000
+#: Leave-one-out holds a table of this many rows by this many neighbours: 16 MB.
+VALIDATING_ROWS, MOST_NEIGHBOURS = 4_000, 500
 
 
-@stored
 @dataclass(frozen=True)
 class Neighbours:
-    target: Target
+    response: Response
     design: Design
     #: Distinct points, each with its rows' total weight and weighted total.
     points: Floats
@@ -44,36 +44,37 @@ class Neighbours:
         for batch in batches(len(rows)):
             near = self.nearest(self.design.expand(rows.take(batch)).T, self.k)
             means.append(self.totals[near].sum(axis=1) / self.weights[near].sum(axis=1))
-        return self.target.restore(np.concatenate(means))
+        return self.response.restore(np.concatenate(means))
 
 
 def fit_knn(training: Training) -> list[Predictor]:
-    params = training.setting.params
+    params = training.context.params
     k = params.get("k", 1)
     if set(params) - {"k"} or not isinstance(k, int) or k < 1:
         raise InputError("Learner 'knn' takes one parameter, 'k', a whole number of at least 1.")
-    if not training.setting.has_covariates:
+    if not training.context.has_covariates:
         return fit_mean(training)
     return list(training.per_fold(_fit).collect())
 
 
-def _fit(rows: Rows, setting: Setting) -> Neighbours:
-    target = fit_target(rows, setting.is_rate)
-    rows = target.tame(rows.head(MOST_POINTS))
-    design = Design.fit(rows, setting.level_counts)
+def _fit(rows: Rows, context: Context) -> Neighbours:
+    response = fit_response(rows)
+    rows = response.without_outliers(rows.head(MOST_POINTS))
+    design = Design.fit(rows, context.level_counts)
     # Rows at one point are pooled, or ties would decide which of them count as neighbours.
     points, place = np.unique(design.expand(rows).T, axis=0, return_inverse=True)
-    values = target.values(rows)
-    weight = precision_weights(values, target.variances(rows))
+    values = response.values(rows)
+    weight = precision_weights(values, response.noise_variances(rows))
     weights, totals = np.bincount(place, weight), np.bincount(place, weight * values)
-    model = Neighbours(target, design, points, weights, totals, 1)
-    if "k" in setting.params:
-        return replace(model, k=min(setting.params["k"], len(points)))
+    model = Neighbours(response, design, points, weights, totals, 1)
+    if "k" in context.params:
+        return replace(model, k=min(context.params["k"], len(points)))
 
-    judged = slice(JUDGED_POINTS)
-    near = model.nearest(points[place[judged]], min(MOST_NEIGHBOURS, len(points)))
-    own_weight, own_value = weight[judged, None], values[judged, None]
+    # For every k at once: each row's weighted mean of its k nearest points, without the row itself.
+    left_out = slice(VALIDATING_ROWS)
+    near = model.nearest(points[place[left_out]], min(MOST_NEIGHBOURS, len(points)))
+    own_weight, own_value = weight[left_out, None], values[left_out, None]
     others = np.cumsum(weights[near], axis=1) - own_weight
     means = (np.cumsum(totals[near], axis=1) - own_weight * own_value) / np.maximum(others, 1e-300)
     means[others <= 1e-9 * own_weight] = 0
-    return replace(model, k=1 + int(np.argmin(weight[judged] @ (own_value - means) ** 2)))
+    return replace(model, k=1 + int(np.argmin(weight[left_out] @ (own_value - means) ** 2)))

@@ -1,13 +1,13 @@
 """What a learner is given, and what it returns."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, Protocol, TypeVar
 
 from ebdask.arrays import Floats
 from ebdask.engine.partitions import Partitions
 from ebdask.learn.trees import TreeData, TreeSpec
-from ebdask.prepare.encoder import Rows
+from ebdask.rows import Rows
 
 T = TypeVar("T")
 TreeJob = tuple[Partitions[TreeData], TreeSpec]
@@ -19,12 +19,11 @@ class Predictor(Protocol):
 
 
 @dataclass(frozen=True)
-class Setting:
+class Context:
     """What learners may know beyond their training rows. None of it depends on an estimate."""
 
     folds: int
     seed: int
-    is_rate: bool
     #: The number of levels behind each row of `Rows.codes`.
     level_counts: tuple[int, ...]
     has_covariates: bool
@@ -33,14 +32,19 @@ class Setting:
     #: Threads that one fold's task may use.
     threads: int
     criterion: str
-    params: dict[str, Any]
+    params: Mapping[str, Any]
     #: The covariates that are levels, by name.
-    level_names: tuple[str, ...] = ()
+    level_names: tuple[str, ...]
+
+    @property
+    def xgboost_params(self) -> dict[str, Any]:
+        """What every booster shares. Responses are centred, so boosting starts from 0."""
+        return {"base_score": 0.0, "seed": self.seed % 2**31, "nthread": self.threads}
 
 
 @dataclass(frozen=True)
 class Training:
-    setting: Setting
+    context: Context
     #: Every usable row. Each use is a pass over the input.
     everything: Partitions[Rows]
     #: The capped training sample, kept.
@@ -53,11 +57,11 @@ class Training:
     def per_fold(
         self, function: Callable[..., T], *arguments: Any, each: Sequence[Any] = ()
     ) -> Partitions[T]:
-        """For each fold, `function(the pilot outside it, setting, *arguments, [each[fold]])`."""
-        folds = range(self.setting.folds)
+        """For each fold, `function(the pilot outside it, context, *arguments, [each[fold]])`."""
+        folds = range(self.context.folds)
         copies = Partitions[Rows](self.pilot.engine, self.pilot.tasks * len(folds))
         calls = [(fold, (*arguments, *each[fold : fold + 1])) for fold in folds]
-        return copies.map_with(_fit_fold, calls, function, self.setting)
+        return copies.map_with(_fit_fold, calls, function, self.context)
 
 
 class Learner(Protocol):
@@ -65,13 +69,13 @@ class Learner(Protocol):
         """One predictor for each fold, which depends on no estimate of that fold."""
 
 
-def outside(rows: Rows, fold: int, setting: Setting) -> Rows:
+def outside(rows: Rows, fold: int, context: Context) -> Rows:
     """The rows that may train `fold`'s model. With one fold the fit is in sample."""
-    return rows if setting.folds == 1 else rows.take(rows.fold != fold)
+    return rows if context.folds == 1 else rows.take(rows.fold != fold)
 
 
 def _fit_fold(
-    rows: Rows, call: tuple[int, tuple[Any, ...]], fit: Callable[..., T], setting: Setting
+    rows: Rows, call: tuple[int, tuple[Any, ...]], fit: Callable[..., T], context: Context
 ) -> T:
     fold, arguments = call
-    return fit(outside(rows, fold, setting), setting, *arguments)
+    return fit(outside(rows, fold, context), context, *arguments)

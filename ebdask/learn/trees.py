@@ -7,13 +7,16 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from ebdask.arrays import Columns, Floats, Integers, Mask, stored
+from ebdask.arrays import Columns, Floats, Integers, Mask
 
 if TYPE_CHECKING:
     import xgboost
 
+#: Rows that place the histogram's cuts: about 40 for each of the most bins that we use.
 CUT_ROWS = 20_000
+#: Held-out loss is noisy, so training stops only after this many rounds without a gain.
 PATIENCE = 10
+#: Predicting the held-out rows after every round would cost as much as training.
 ROUNDS_PER_LOOK = 5
 
 
@@ -61,15 +64,14 @@ class TreeSpec:
         )
 
 
-@stored
 @dataclass(frozen=True)
-class Forest:
+class Booster:
     """A trained booster, in XGBoost's own format."""
 
     model: bytes
 
     @cached_property
-    def _booster(self) -> "xgboost.Booster":
+    def _loaded(self) -> "xgboost.Booster":
         import xgboost
 
         # Partitions already run side by side, one to a thread.
@@ -83,10 +85,9 @@ class Forest:
     def predict(self, features: Floats) -> Floats:
         if features.shape[1] == 0:
             return np.empty(0, np.float32)
-        return np.asarray(self._booster.inplace_predict(features.T, validate_features=False))
+        return np.asarray(self._loaded.inplace_predict(features.T, validate_features=False))
 
 
-@stored
 @dataclass(frozen=True)
 class Categories:
     """The commonest levels of some columns, renumbered for trees. Others become missing."""
@@ -142,7 +143,9 @@ def cross_validate(
 
     def loss(predictions: Sequence[Floats]) -> float:
         pairs = zip(truths, predictions, strict=True)
-        return float(sum(truth.weight @ (truth.label - guess) ** 2 for truth, guess in pairs))
+        return float(
+            sum(truth.weight @ (truth.label - predicted) ** 2 for truth, predicted in pairs)
+        )
 
     best_rounds, best = 0, [np.zeros(len(truth)) for truth in truths]
     for done in range(0, spec.rounds, ROUNDS_PER_LOOK):
@@ -153,7 +156,7 @@ def cross_validate(
         predictions = [b.predict(pair[1]) for b, pair in zip(boosters, matrices, strict=True)]
         if loss(predictions) < loss(best) * (1 - least_gain):
             best_rounds, best = rounds, predictions
-        elif rounds - best_rounds >= 2 * ROUNDS_PER_LOOK + best_rounds // 8:
+        elif rounds - best_rounds >= PATIENCE + best_rounds // 8:  # A longer run is flatter.
             break
     return best_rounds, best
 

@@ -5,8 +5,8 @@ import math
 import numbers
 import os
 from collections.abc import Callable, Iterable, Mapping
-from dataclasses import dataclass, field, fields
-from typing import Any, Self
+from dataclasses import dataclass, fields
+from typing import Any, NamedTuple, Self, get_args
 
 from ebdask.errors import InputError, did_you_mean
 from ebdask.redaction import without_secrets
@@ -100,44 +100,67 @@ PROBABILITY = between(0, 1, "between 0 and 1, such as 0.95")
 SECONDS = between(0, math.inf, "a positive number of seconds")
 
 
-def option(default: Any, kind: Kind, help: str, *, secret: bool = False) -> Any:
-    """A dataclass field that is an option. A secret one is never printed or recorded."""
-    metadata = {"kind": kind, "help": help, "secret": secret}
-    return field(default=default, repr=not secret, metadata=metadata)
-
-
 @dataclass(frozen=True)
+class Option:
+    """Annotates a field of an `OptionGroup`, whose type and default are what callers see."""
+
+    help: str
+    #: A field of a `Literal` type needs none: its kind is one of those values.
+    kind: Kind | None = None
+
+
+class Declared(NamedTuple):
+    """All that a field says about its option."""
+
+    type: Any
+    default: Any
+    kind: Kind
+    help: str
+    #: A field with `repr=False` is never printed or recorded.
+    is_secret: bool
+
+
+@dataclass(frozen=True, kw_only=True)
 class OptionGroup:
     """Options that are parsed and checked together."""
 
     @classmethod
-    def names(cls) -> list[str]:
-        return [item.name for item in fields(cls)]
+    def declared(cls) -> dict[str, Declared]:
+        found = {}
+        for item in fields(cls):
+            hint, option = get_args(item.type)
+            kind = option.kind or one_of(*_literal_values(hint))
+            found[item.name] = Declared(hint, item.default, kind, option.help, not item.repr)
+        return found
 
     @classmethod
     def parse(cls, given: Mapping[str, Any]) -> Self:
-        known = {item.name: item.metadata for item in fields(cls)}
-        parsed = {}
+        known, parsed = cls.declared(), {}
         for name, value in given.items():
             if name not in known:
                 raise InputError(f"There is no option {name!r}.{did_you_mean(name, known)}")
             if value is None:
                 continue
-            kind = known[name]["kind"]
+            kind = known[name].kind
             try:
                 parsed[name] = kind.parse(value)
             except (TypeError, ValueError, OverflowError) as error:
-                may_hold_secrets = known[name]["secret"] or kind is MAPPING
-                found = "" if may_hold_secrets else f", not {value!r:.60}"
+                found = "" if known[name].is_secret or kind is MAPPING else f", not {value!r:.60}"
                 hint = str(error) if str(error).startswith(" Did you mean") else ""
                 raise InputError(f"Option {name!r} must be {kind.expected}{found}.{hint}") from None
         return cls(**parsed)
 
     def recorded(self) -> dict[str, Any]:
         """The options as JSON values, without secrets. An object appears as its class's name."""
-        public = {f.name: getattr(self, f.name) for f in fields(self) if not f.metadata["secret"]}
+        public = {n: getattr(self, n) for n, o in self.declared().items() if not o.is_secret}
         plain = json.loads(json.dumps(public, default=_describe), parse_constant=str)
         return dict(without_secrets(plain))
+
+
+def _literal_values(hint: Any) -> list[str]:
+    if isinstance(hint, str):
+        return [hint]
+    return [value for member in get_args(hint) for value in _literal_values(member)]
 
 
 def _describe(value: Any) -> Any:

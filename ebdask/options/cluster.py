@@ -1,10 +1,10 @@
 """Options that say where a command runs, and how it logs."""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Annotated, Any, Literal
 
 from ebdask.errors import InputError
-from ebdask.options.base import SECONDS, TEXT, Kind, OptionGroup, one_of, option, whole
+from ebdask.options.base import SECONDS, TEXT, Kind, Option, OptionGroup, whole
 
 #: The ways to choose a cluster.
 PLACES = ("scheduler", "scheduler_file", "workers")
@@ -20,29 +20,40 @@ def _memory(value: Any) -> int:
     return parse_bytes(value)
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class ClusterOptions(OptionGroup):
-    scheduler: str | None = option(
-        None, TEXT, "A Dask scheduler's address. Default: DASK_SCHEDULER_ADDRESS, if set."
+    scheduler: Annotated[
+        str | None,
+        Option("A Dask scheduler's address. Default: DASK_SCHEDULER_ADDRESS, if set.", TEXT),
+    ] = None
+    scheduler_file: Annotated[
+        str | None, Option("Instead: the file that the scheduler wrote.", TEXT)
+    ] = None
+    workers: Annotated[int | None, Option("Instead: start this many local workers.", whole(1))] = (
+        None
     )
-    scheduler_file: str | None = option(None, TEXT, "Instead: the file that the scheduler wrote.")
-    workers: int | None = option(None, whole(1), "Instead: start this many local workers.")
-    memory_limit: int | None = option(
-        None,
-        Kind("SIZE", "a size of at least 200MB, such as 2GiB", _memory),
-        "For each local worker, such as 2GiB.",
-    )
-    connect_timeout: float = option(30.0, SECONDS, "Seconds to wait for the scheduler.")
-    min_workers: int = option(1, whole(0), "Start once the scheduler has this many workers.")
-    workers_timeout: float = option(600.0, SECONDS, "Seconds to wait for those workers.")
-    tls_ca_file: str | None = option(
-        None, TEXT, "For a tls:// scheduler. Default: Dask's settings."
-    )
-    tls_cert: str | None = option(None, TEXT, "This client's certificate.")
-    tls_key: str | None = option(None, TEXT, "Its private key, unless the certificate holds it.")
-    log_format: str = option(
-        "auto", one_of("auto", "text", "json"), "auto shows live progress on a terminal."
-    )
+    memory_limit: Annotated[
+        int | None,
+        Option(
+            "For each local worker, such as 2GiB.",
+            Kind("SIZE", "a size of at least 200MB, such as 2GiB", _memory),
+        ),
+    ] = None
+    connect_timeout: Annotated[float, Option("Seconds to wait for the scheduler.", SECONDS)] = 30.0
+    min_workers: Annotated[
+        int, Option("Start once the scheduler has this many workers.", whole(0))
+    ] = 1
+    workers_timeout: Annotated[float, Option("Seconds to wait for those workers.", SECONDS)] = 600.0
+    tls_ca_file: Annotated[
+        str | None, Option("For a tls:// scheduler. Default: Dask's settings.", TEXT)
+    ] = None
+    tls_cert: Annotated[str | None, Option("This client's certificate.", TEXT)] = None
+    tls_key: Annotated[
+        str | None, Option("Its private key, unless the certificate holds it.", TEXT)
+    ] = None
+    log_format: Annotated[
+        Literal["auto", "text", "json"], Option("auto shows live progress on a terminal.")
+    ] = "auto"
 
     def __post_init__(self) -> None:
         chosen = [name for name in PLACES if getattr(self, name) is not None]

@@ -1,12 +1,11 @@
 """Options for a fit."""
 
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import Annotated, Any, Literal, Protocol, get_args
 
 from ebdask.errors import InputError, did_you_mean
 from ebdask.options.base import (
-    COLUMN,
-    COLUMN_OR_NUMBER,
     COLUMNS,
     MAPPING,
     NUMBER,
@@ -14,14 +13,23 @@ from ebdask.options.base import (
     SECONDS,
     TEXT,
     Kind,
-    one_of,
-    option,
+    Option,
+    OptionGroup,
     whole,
 )
+from ebdask.options.noise import NoiseOptions
 from ebdask.options.reading import ReadOptions
 
-LEARNERS = ("auto", "xgboost", "linear", "knn", "mean")
-PRIORS = ("auto", "normal", "varying", "heavy_tailed", "sparse")
+LearnerName = Literal["auto", "xgboost", "linear", "knn", "mean"]
+LEARNERS = get_args(LearnerName)
+Names = str | Iterable[str]
+
+
+class Regressor(Protocol):
+    """A model in the style of scikit-learn."""
+
+    def fit(self, *args: Any, **kwargs: Any) -> Any: ...
+    def predict(self, *args: Any, **kwargs: Any) -> Any: ...
 
 
 def _learner(value: Any) -> Any:
@@ -38,53 +46,55 @@ LEARNER = Kind(
 )
 
 
-@dataclass(frozen=True)
-class Options(ReadOptions):
-    """Everything that defines a fit."""
+@dataclass(frozen=True, kw_only=True)
+class ModelOptions(OptionGroup):
+    id: Annotated[Names, Option("Columns that name a row. Default: row numbers.", COLUMNS)] = ()
+    covariates: Annotated[Names, Option("Names or glob patterns. Never guessed.", COLUMNS)] = ()
+    categorical: Annotated[Names, Option("Numeric covariates to treat as levels.", COLUMNS)] = ()
+    group: Annotated[Names, Option("Rows that share noise, kept in one fold.", COLUMNS)] = ()
+    keep: Annotated[Names, Option("Columns to copy to the output.", COLUMNS)] = ()
+    learner: Annotated[
+        LearnerName | str | Regressor,
+        Option(f"The prior mean: {', '.join(LEARNERS)} or package.module:Class.", LEARNER),
+    ] = "auto"
+    learner_params: Annotated[
+        Mapping[str, Any] | None, Option("Parameters for the learner.", MAPPING)
+    ] = None
+    prior: Annotated[
+        Literal["auto", "normal", "varying", "heavy_tailed", "sparse"],
+        Option("The distribution of effects about that mean."),
+    ] = "auto"
+    criterion: Annotated[
+        Literal["sure", "ml", "reml"], Option("How the normal prior's variance is chosen.")
+    ] = "sure"
+    folds: Annotated[int, Option("Folds for cross-fitting; 1 fits in sample.", whole(1, 100))] = 5
+    seed: Annotated[int, Option("Seeds the folds and every random choice.", whole(0))] = 0
+    level: Annotated[float, Option("The coverage of the intervals.", PROBABILITY)] = 0.95
+    interval: Annotated[Literal["posterior", "robust"], Option("Their kind.")] = "posterior"
+    threshold: Annotated[float, Option("What prob_above and lfsr compare with.", NUMBER)] = 0.0
+    training: Annotated[
+        Literal["auto", "distributed", "local"], Option("Where each fold's trees are trained.")
+    ] = "auto"
+    max_train_rows: Annotated[
+        int | None,
+        Option("Cap on the training sample. Default: by table and cluster size.", whole(100)),
+    ] = None
+    tracker_host: Annotated[
+        str | None,
+        Option("The scheduler's IP address as workers see it, for XGBoost's tracker.", TEXT),
+    ] = None
+    tracker_port: Annotated[int, Option("Its port; 0 picks a free one.", whole(0, 65535))] = 0
+    timeout: Annotated[
+        float, Option("Give up when a cluster makes no progress this long.", SECONDS)
+    ] = 600.0
 
-    id: tuple[str, ...] = option((), COLUMNS, "Columns that name a row. Default: row numbers.")
-    estimate: str | None = option(None, COLUMN, "The noisy estimate.")
-    se: str | float | None = option(None, COLUMN_OR_NUMBER, "Its standard error.")
-    variance: str | float | None = option(None, COLUMN_OR_NUMBER, "Instead: its variance.")
-    margin: str | float | None = option(None, COLUMN_OR_NUMBER, "Instead: its margin of error.")
-    margin_level: float = option(0.95, PROBABILITY, "The confidence level of the margin.")
-    sd: str | float | None = option(
-        None, COLUMN_OR_NUMBER, "Instead: the standard deviation of the values averaged."
-    )
-    count: str | float | None = option(None, COLUMN_OR_NUMBER, "With sd: how many values.")
-    successes: str | None = option(None, COLUMN, "Instead of an estimate: a rate's numerator.")
-    trials: str | float | None = option(None, COLUMN_OR_NUMBER, "With successes: the denominator.")
-    covariates: tuple[str, ...] = option((), COLUMNS, "Names or glob patterns. Never guessed.")
-    categorical: tuple[str, ...] = option((), COLUMNS, "Numeric covariates to treat as levels.")
-    group: tuple[str, ...] = option((), COLUMNS, "Rows that share noise, kept in one fold.")
-    keep: tuple[str, ...] = option((), COLUMNS, "Columns to copy to the output.")
-    learner: Any = option(
-        "auto", LEARNER, f"The prior mean: {', '.join(LEARNERS)} or package.module:Class."
-    )
-    learner_params: dict[str, Any] | None = option(None, MAPPING, "Parameters for the learner.")
-    prior: str = option("auto", one_of(*PRIORS), "The distribution of effects about that mean.")
-    criterion: str = option(
-        "sure", one_of("sure", "ml", "reml"), "How the normal prior's variance is chosen."
-    )
-    folds: int = option(5, whole(1, 100), "Folds for cross-fitting; 1 fits in sample.")
-    seed: int = option(0, whole(0), "Seeds the folds and every random choice.")
-    level: float = option(0.95, PROBABILITY, "The coverage of the intervals.")
-    interval: str = option("posterior", one_of("posterior", "robust"), "The kind of interval.")
-    threshold: float = option(0.0, NUMBER, "The value that prob_above and lfsr compare with.")
-    training: str = option(
-        "auto", one_of("auto", "distributed", "local"), "Where each fold's trees are trained."
-    )
-    max_train_rows: int | None = option(
-        None, whole(100), "Cap on the training sample. Default: by table and cluster size."
-    )
-    tracker_host: str | None = option(
-        None, TEXT, "The scheduler's IP address as workers see it, for XGBoost's tracker."
-    )
-    tracker_port: int = option(0, whole(0, 65535), "The tracker's port; 0 picks a free one.")
-    timeout: float = option(600.0, SECONDS, "Give up when a cluster makes no progress this long.")
+
+@dataclass(frozen=True, kw_only=True)
+class Options(ReadOptions, ModelOptions, NoiseOptions):
+    """Everything that defines a fit. The last base's options are listed first."""
 
     def __post_init__(self) -> None:
-        self._check_noise()
+        super().__post_init__()
         if self.folds == 1 and self.learner not in ("linear", "mean"):
             raise InputError(
                 "folds=1 fits in sample, which is only valid for learner 'linear' or 'mean'."
@@ -95,25 +105,5 @@ class Options(ReadOptions):
             raise InputError(f"Learner {self.learner!r} takes no learner_params.")
 
     @property
-    def noise_form(self) -> str:
-        """The option that states the noise."""
-        return self._noise_forms()[0]
-
-    def _noise_forms(self) -> list[str]:
-        forms = ("se", "variance", "margin", "sd", "trials")
-        return [form for form in forms if getattr(self, form) is not None]
-
-    def _check_noise(self) -> None:
-        for first, second in (("sd", "count"), ("successes", "trials")):
-            if (getattr(self, first) is None) != (getattr(self, second) is None):
-                raise InputError(f"Options {first!r} and {second!r} go together: give both.")
-        if (self.estimate is None) == (self.successes is None):
-            raise InputError("Give either 'estimate' with its noise, or 'successes' and 'trials'.")
-        forms = self._noise_forms()
-        if not forms:
-            raise InputError(
-                "Say how noisy the estimates are: give 'se', 'variance', 'margin', "
-                "or 'sd' and 'count'."
-            )
-        if len(forms) > 1:
-            raise InputError(f"Give the noise one way only, not as {forms[0]!r} and {forms[1]!r}.")
+    def has_own_regressor(self) -> bool:
+        return not (isinstance(self.learner, str) and self.learner in LEARNERS)

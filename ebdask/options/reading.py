@@ -1,10 +1,11 @@
 """Options for reading a table."""
 
 import codecs
-from dataclasses import dataclass
-from typing import Any
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import Annotated, Any, Literal
 
-from ebdask.options.base import COLUMN, MAPPING, Kind, OptionGroup, one_of, option, whole
+from ebdask.options.base import COLUMN, MAPPING, Kind, Option, OptionGroup, whole
 
 NAMED_DELIMITERS = {"tab": "\t", "\\t": "\t", "comma": ",", "semicolon": ";", "bar": "|"}
 
@@ -40,28 +41,37 @@ SHEET = Kind("NAME", "a sheet's name", COLUMN.parse)
 SPELLINGS = Kind("VALUES", "a value or a list of them", _spellings)
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class ReadOptions(OptionGroup):
     """How to reach and read a table, whether for a fit or for scoring."""
 
-    bad_rows: str = option(
-        "error", one_of("error", "prior_only"), "What to do with rows that hold impossible values."
-    )
-    storage_options: dict[str, Any] | None = option(
-        None, MAPPING, "Passed to fsspec for every URL. Never recorded.", secret=True
-    )
-    encoding: str | None = option(None, ENCODING, "A text file's encoding. Default: detected.")
-    delimiter: str | None = option(None, DELIMITER, "The mark between fields. Default: detected.")
-    decimal: str | None = option(
-        None, one_of("point", "comma"), "The decimal mark, where 1,234 or 1.234 leaves it open."
-    )
-    date_order: str | None = option(
-        None, one_of("dmy", "mdy", "ymd"), "The order in dates such as 01/02/2024."
-    )
-    header_row: int | None = option(
-        None, whole(0, 1000), "The row of column names, from 1; 0 if none. Default: detected."
-    )
-    sheet: str | None = option(None, SHEET, "The workbook's sheet. Default: the one with a table.")
-    missing: tuple[str, ...] = option(
-        (), SPELLINGS, "More spellings of a missing value in text files and workbooks."
-    )
+    bad_rows: Annotated[
+        Literal["error", "prior_only"], Option("What to do with rows that hold impossible values.")
+    ] = "error"
+    storage_options: Annotated[
+        dict[str, Any] | None, Option("Passed to fsspec for every URL. Never recorded.", MAPPING)
+    ] = field(default=None, repr=False)
+    encoding: Annotated[
+        str | None, Option("A text file's encoding. Default: detected.", ENCODING)
+    ] = None
+    delimiter: Annotated[
+        str | None, Option("The mark between fields. Default: detected.", DELIMITER)
+    ] = None
+    decimal: Annotated[
+        Literal["point", "comma"] | None,
+        Option("The decimal mark, where 1,234 or 1.234 leaves it open."),
+    ] = None
+    date_order: Annotated[
+        Literal["dmy", "mdy", "ymd"] | None, Option("The order in dates such as 01/02/2024.")
+    ] = None
+    header_row: Annotated[
+        int | None,
+        Option("The row of column names, from 1; 0 if none. Default: detected.", whole(0, 1000)),
+    ] = None
+    sheet: Annotated[
+        str | None, Option("The workbook's sheet. Default: the one with a table.", SHEET)
+    ] = None
+    missing: Annotated[
+        Sequence[str | float],
+        Option("More spellings of a missing value in text files and workbooks.", SPELLINGS),
+    ] = ()

@@ -1,17 +1,21 @@
 """Options for choosing rows from a result."""
 
 from dataclasses import dataclass
+from typing import Annotated
 
 from ebdask.errors import InputError
-from ebdask.options.base import PROBABILITY, OptionGroup, option, whole
+from ebdask.options.base import PROBABILITY, Option, OptionGroup, whole
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class SelectOptions(OptionGroup):
-    top: int | None = option(None, whole(1), "Take this many rows, by posterior mean.")
-    false_sign_rate: float | None = option(
-        None, PROBABILITY, "Instead: the largest set above the run's threshold at this error rate."
-    )
+    top: Annotated[int | None, Option("Take this many rows, by posterior mean.", whole(1))] = None
+    false_sign_rate: Annotated[
+        float | None,
+        Option(
+            "Instead: the largest set above the run's threshold at this error rate.", PROBABILITY
+        ),
+    ] = None
 
     def __post_init__(self) -> None:
         if (self.top is None) == (self.false_sign_rate is None):

@@ -1,10 +1,13 @@
 """Options for writing a run folder."""
 
 from dataclasses import dataclass
+from typing import Annotated
 
-from ebdask.options.base import SWITCH, OptionGroup, option
+from ebdask.options.base import SWITCH, Option, OptionGroup
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class WriteOptions(OptionGroup):
-    overwrite: bool = option(False, SWITCH, "Replace a run at OUTPUT, once the new one is whole.")
+    overwrite: Annotated[
+        bool, Option("Replace a run at OUTPUT, once the new one is whole.", SWITCH)
+    ] = False

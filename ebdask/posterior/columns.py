@@ -3,17 +3,16 @@
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.special import ndtr, ndtri
 
-from ebdask.arrays import Floats, stored
-from ebdask.learn.gram import batches
-from ebdask.posterior.distributions import Normals, quantile
+from ebdask.arrays import Floats, batches
+from ebdask.noise.protocol import EXACT, OK
+from ebdask.posterior.mixtures import quantile
 from ebdask.posterior.robust import critical_values
-from ebdask.posterior.update import Posterior, update, widen
-from ebdask.prepare.block import EXACT, OK
-from ebdask.priors.observed import Observed
+from ebdask.posterior.update import Posterior, allow_for_estimation, update
 from ebdask.priors.prior import Prior
+from ebdask.rows import Observed
 
+#: Rows at a time, so that the many temporary arrays stay in the processor's cache.
 POSTERIOR_BATCH = 32_768
 NUMERIC_COLUMNS = (
     "estimate",
@@ -30,7 +29,6 @@ NUMERIC_COLUMNS = (
 )
 
 
-@stored
 @dataclass(frozen=True)
 class Reporting:
     level: float
@@ -53,17 +51,17 @@ def posterior_columns(rows: Observed, prior: Prior, reporting: Reporting) -> dic
 
 
 def _batch_columns(rows: Observed, prior: Prior, reporting: Reporting) -> dict[str, Floats]:
-    posterior = widen(update(rows, prior), rows, prior)
+    posterior = allow_for_estimation(update(rows, prior), rows, prior)
     threshold = reporting.threshold
     if reporting.interval == "robust":
         lower, upper = _robust_interval(rows, posterior, prior, reporting.level)
     else:
-        lower, upper = _posterior_interval(posterior, prior, reporting.level)
+        lower, upper = _posterior_interval(rows, posterior, prior, reporting.level)
     above, lfsr = _sign_probabilities(posterior, threshold)
     columns = {
         "estimate": rows.estimate,
-        "se": np.sqrt(rows.variance),
-        "prior_mean": rows.mean,
+        "se": np.sqrt(rows.noise_variance),
+        "prior_mean": rows.prior_mean,
         "prior_variance": posterior.prior_variance,
         "shrinkage": posterior.shrinkage,
         "posterior_mean": posterior.mean,
@@ -92,12 +90,7 @@ def _batch_columns(rows: Observed, prior: Prior, reporting: Reporting) -> dict[s
 def _sign_probabilities(posterior: Posterior, threshold: float) -> tuple[Floats, Floats]:
     """P(μ > t), and the lesser of P(μ ≥ t) and P(μ ≤ t), each accurate in its own tail."""
     components, weights = posterior.components, posterior.weights
-    if isinstance(components, Normals):
-        distance = (components.means - threshold) / np.sqrt(components.variances + 1e-300)
-        tail = ndtr(-np.abs(distance))
-        above, below = (np.where(side, 1 - tail, tail) for side in (distance > 0, distance < 0))
-    else:
-        above, below = components.above(threshold), components.below(threshold)
+    below, above = components.tails(threshold)
     at_least = above
     if (is_point := components.variances == 0).any():
         at_least = np.where(is_point, components.means >= threshold, above)
@@ -109,23 +102,20 @@ def _sign_probabilities(posterior: Posterior, threshold: float) -> tuple[Floats,
     return above, np.minimum(at_least, below)
 
 
-def _posterior_interval(posterior: Posterior, prior: Prior, level: float) -> list[Floats]:
+def _posterior_interval(
+    rows: Observed, posterior: Posterior, prior: Prior, level: float
+) -> list[Floats]:
+    """Equal-tailed. An end is 0 if the point mass spans its probability, and else in the slab."""
     weights, components = posterior.weights, posterior.components
     tails = (1 - level) / 2, (1 + level) / 2
-    if len(weights) == 1 and isinstance(components, Normals):
-        half_width = ndtri(tails[1]) * np.sqrt(posterior.variance)
-        return [posterior.mean - half_width, posterior.mean + half_width]
-    if prior.null_blur and isinstance(components, Normals):
-        blurred = components.variances.copy()
-        blurred[0] += prior.null_blur
-        components = Normals(components.means, blurred)
-    if prior.null_blur or not prior.mixture.has_null:
-        return [quantile(weights, components, np.full(weights.shape[1], p)) for p in tails]
-    slab, slab_mass = (
-        components.select((slice(1, None), slice(None))),
-        weights[1:].sum(axis=0) + 1e-300,
-    )
-    negative = (weights[1:] * slab.below(0.0)).sum(axis=0)
+    if prior.null_variance:
+        variances = components.variances.copy()
+        variances[0] += prior.null_variance
+        components = rows.noise.conjugate(components.means, variances)
+    if prior.null_variance or not prior.mixture.has_null:
+        return [quantile(weights, components, p) for p in tails]
+    slab, slab_mass = components.select(np.s_[1:, :]), weights[1:].sum(axis=0) + 1e-300
+    negative = (weights[1:] * slab.cdf(0.0)).sum(axis=0)
     ends = []
     for p in tails:
         within_slab = (np.where(p < negative, p, p - weights[0]) / slab_mass).clip(1e-12, 1 - 1e-12)
@@ -137,17 +127,19 @@ def _posterior_interval(posterior: Posterior, prior: Prior, level: float) -> lis
 def _robust_interval(
     rows: Observed, posterior: Posterior, prior: Prior, level: float
 ) -> list[Floats]:
-    """About the linear estimate, for which the guarantee holds."""
+    """m + w·r ± χ·w·σ with w = A/(A + σ²): the guarantee holds about this linear estimate.
+
+    Its squared bias over its variance averages m2 = σ²/A, which is huge for a row without data.
+    """
     variance = posterior.prior_variance
-    if len(prior.doubt):
-        variance = np.maximum(variance, np.median(prior.doubt) * rows.spread)
+    if len(prior.variance_quantiles):
+        variance = np.maximum(variance, np.median(prior.variance_quantiles) * rows.spread)
     is_ok = rows.status == OK
     variance = np.maximum(variance, 1e-200)
-    m2 = np.where(is_ok, np.minimum(rows.variance, 1e30 * variance) / variance, 1e30)
+    m2 = np.where(is_ok, np.minimum(rows.noise_variance, 1e30 * variance) / variance, 1e30)
     centre = np.where(
-        is_ok, rows.estimate - rows.residual.clip(-1e300, 1e300) * (m2 / (1 + m2)), rows.mean
+        is_ok, rows.estimate - rows.residual.clip(-1e300, 1e300) * (m2 / (1 + m2)), rows.prior_mean
     )
     chi = critical_values(m2, prior.kurtosis, 1 - level)
     half_width = chi * np.sqrt(variance * m2) / (1 + m2)
-    ends = [centre - half_width, centre + half_width]
-    return ends if rows.trials is None else [end.clip(0, 1) for end in ends]
+    return [end.clip(*rows.noise.support) for end in (centre - half_width, centre + half_width)]

@@ -9,15 +9,15 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from ebdask.arrays import Hashes, Integers, stored
+from ebdask.arrays import Hashes, Integers
 
 GOLDEN = np.uint64(0x9E3779B97F4A7C15)
 MISSING = np.uint64(0)
+#: Tenths give both five-fold cross-validation and a held-out tenth.
 INNER_PARTS = 10
 _LOW_BYTES = np.array([2 ** (8 * count) - 1 for count in range(9)], dtype=np.uint64)
 
 
-@stored
 @dataclass(frozen=True)
 class FoldRule:
     folds: int

@@ -1,6 +1,6 @@
 """Match the options' names and patterns to the input's columns."""
 
-from collections.abc import Collection, Iterable, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from fnmatch import fnmatchcase
 from glob import has_magic
@@ -8,37 +8,31 @@ from math import isfinite
 
 import pyarrow as pa
 
-from ebdask.arrays import stored
 from ebdask.errors import InputError, did_you_mean
 from ebdask.ingest.source import Wanted
 from ebdask.options.fitting import Options
+from ebdask.options.noise import NOISE_FORMS
 from ebdask.prepare.hashing import is_text
 
+#: More would leave too few rows in a sample that fits in memory.
 MAX_COVARIATES = 2_000
 
 
-@stored
 @dataclass(frozen=True)
 class Roles:
-    """The input's columns by role. The noise and the count may be one number instead."""
+    """The input's columns by role."""
 
     id: tuple[str, ...]
     group: tuple[str, ...]
     keep: tuple[str, ...]
-    #: The estimate or, for a rate, the successes.
-    estimate: str
     noise_form: str
-    #: The se, variance, margin, sd or trials, as `noise_form` says.
-    noise: str | float
-    count: str | float | None
-    margin_level: float
+    #: For each option of that form, a column or one number.
+    measurements: Mapping[str, str | float]
     covariates: tuple[str, ...]
     #: The covariates that are levels. Text columns join them once the types are known.
     levels: tuple[str, ...]
-
-    @property
-    def is_rate(self) -> bool:
-        return self.noise_form == "trials"
+    #: Whether the learner sees the covariates as they came.
+    keeps_frame: bool
 
     @property
     def numbers(self) -> tuple[str, ...]:
@@ -47,7 +41,7 @@ class Roles:
     @property
     def measured(self) -> tuple[str, ...]:
         """The columns of the estimate and its noise."""
-        return tuple(n for n in (self.estimate, self.noise, self.count) if isinstance(n, str))
+        return tuple(n for n in self.measurements.values() if isinstance(n, str))
 
     @property
     def carried(self) -> tuple[str, ...]:
@@ -74,26 +68,21 @@ def resolve_roles(options: Options, columns: Sequence[str]) -> Roles:
     def find_all(names: Iterable[str]) -> tuple[str, ...]:
         return _distinct(find_column(name, columns) for name in _split(names, columns))
 
-    count = options.count
+    ids, group = find_all(options.id), find_all(options.group)
+    keep, form = _expand(options.keep, columns, skip=()), options.noise_form
+    first, *others = NOISE_FORMS[form].options
+    outcome = find_column(getattr(options, first), columns)
+    noise = {name: _column_or_number(name, getattr(options, name), columns) for name in others}
     roles = Roles(
-        id=find_all(options.id),
-        group=find_all(options.group),
-        keep=_expand(options.keep, columns, skip=()),
-        estimate=find_column(str(options.estimate or options.successes or ""), columns),
-        noise_form=options.noise_form,
-        noise=_column_or_number(options.noise_form, getattr(options, options.noise_form), columns),
-        count=None if count is None else _column_or_number("count", count, columns),
-        margin_level=options.margin_level,
-        covariates=(),
-        levels=(),
+        ids, group, keep, form, {first: outcome} | noise, (), (), options.has_own_regressor
     )
     taken = {*roles.carried, *roles.group, *roles.measured}
     covariates = _expand(options.covariates, columns, skip=taken)
     levels = _expand(options.categorical, columns, skip=set(columns) - set(covariates))
     covariates = _distinct((*covariates, *levels))
-    if roles.estimate in covariates:
+    if outcome in covariates:
         raise InputError(
-            f"Column {roles.estimate!r} is what is being estimated, so it cannot be a covariate."
+            f"Column {outcome!r} is what is being estimated, so it cannot be a covariate."
         )
     if len(covariates) > MAX_COVARIATES:
         raise InputError(
@@ -118,9 +107,7 @@ def roles_in_new_table(fitted: Roles, columns: Sequence[str]) -> Roles:
         id=find_all(fitted.id),
         group=find_all(fitted.group),
         keep=find_all(name for name in fitted.keep if _spellings(name, columns)),
-        estimate=found.get(fitted.estimate, fitted.estimate),
-        noise=found.get(str(fitted.noise), fitted.noise),
-        count=found.get(str(fitted.count), fitted.count),
+        measurements={option: found.get(str(v), v) for option, v in fitted.measurements.items()},
         covariates=find_all(fitted.covariates),
         levels=find_all(fitted.levels),
     )

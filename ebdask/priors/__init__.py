@@ -1,1 +1,1 @@
-"""Summarise and solve: the distribution of effects about their prior means."""
+"""Priors: the distribution of effects about their prior means."""

@@ -1,136 +1,172 @@
-"""`prior="auto"`: the normal prior, unless out-of-fold residuals clearly call for more."""
+"""`prior="auto"`: the normal prior, unless out-of-fold residuals clearly call for more.
+
+This is forward selection. Heavy tails, a varying spread and skew are tried in turn, and each stays
+if it raises the log-likelihood enough. If any stays, a point mass at zero is tried against it.
+A flexible prior takes misstated noise for signal, so any sign of that keeps the normal prior.
+"""
 
 from dataclasses import replace
 
 import numpy as np
 
-from ebdask.priors.heavy_tailed import scale_mixture, skewed_mixture
-from ebdask.priors.mixture import Mixture, resolution
+from ebdask.priors.heavy_tailed import with_skew, with_tails
+from ebdask.priors.mixture import fit_one_component, variance_standard_error
 from ebdask.priors.normal import fit_normal
-from ebdask.priors.observed import Observed
-from ebdask.priors.prior import Evidence, Prior, fit_single
-from ebdask.priors.sparse import sparse_prior, spike_and_slab
-from ebdask.priors.varying import fit_spread, spread_promise
+from ebdask.priors.prior import PriorRule, SampleRule
+from ebdask.priors.sample import Candidate, ResidualSample
+from ebdask.priors.sparse import share_near_zero, spike_and_slab
+from ebdask.priors.varying import spread_likelihood, with_spread
+from ebdask.rows import Observed
 
+#: Fewer rows hardly fix a variance, let alone a third or a fourth moment.
 LEAST_ROWS = 30
-#: The gains in log-likelihood that each step away from the normal prior must show. The spread's
-#: is measured out of fold; the others pay for the parameters that they add.
-FOR_TAILS, FOR_SPREAD, FOR_SKEW = 2.5, 4.0, 5.0
-#: A near tie goes to the point mass, since ignoring real nulls would overstate every sign.
-FOR_NULLS = -1.0
-#: Effects whose variance is within this many standard errors of 0 could pass for null.
-NULL_BLUR = 2.0
-#: How much better skewed noise must explain the residuals than skewed effects do.
-FOR_SKEWED_NOISE = 0.5
-#: However sure the evidence, a step must also promise to cut the risk by this share.
-WORTHWHILE_GAIN = 0.003
+#: The gains in log-likelihood that each step must show. Tails and skew are fitted in sample, so
+#: they face likelihood-ratio tests: twice the gain is about χ²'s 98% point for the one and the
+#: three parameters that they mostly add. The spread is scored out of fold, and needs 55 to 1.
+TAILS_GAIN, SKEW_GAIN, SPREAD_GAIN = 2.5, 5.0, 4.0
+#: On many rows any flaw is significant, so a step must also cut the risk by about this share.
+WORTHWHILE_RISK_CUT = 0.003
+#: A point mass wins even from this far behind, since ignoring real nulls overstates every sign.
+NULL_HEAD_START = 1.0
+#: A point mass is not tried unless this share of the estimates is within one σ of 0.
+LEAST_SHARE_NEAR_ZERO = 0.1
+#: Effects with a variance of this many of its standard errors could pass for null, so intervals
+#: give that variance to a point mass that the user did not ask for.
+NULL_STANDARD_ERRORS = 2.0
+#: Skewed noise must beat skewed effects by what one useless parameter would add.
+SKEWED_NOISE_MARGIN = 0.5
 
 
-def fit_auto(evidence: Evidence) -> Prior:
-    if reason := _reason_to_stay_normal(evidence):
-        return replace(fit_normal(evidence), reason=reason)
-    rows, single = evidence.rows, evidence.single
-    # A gain of δ in log-likelihood for each row cuts the risk by a share of about 4δσ²/A.
-    signal = float(single.variances[0] / np.median(rows.variance / rows.spread))
-    material = len(rows) * WORTHWHILE_GAIN * float(np.clip(signal, 0.05, 4)) / 4
-    baseline = single.score(rows)
+def fit_auto(sample: ResidualSample) -> PriorRule:
+    def stay_normal(reason: str) -> PriorRule:
+        return fit_normal(sample, reason, may_pool=True)
 
-    mixture, surface = _with_tails(rows, single, max(FOR_TAILS, material)), None
-    skew = _skew_gain(rows, mixture, max(FOR_SKEW, material))
-    if skew and _skew_gain_as_noise(rows, single) > skew + FOR_SKEWED_NOISE:
-        reason = "The noise itself looks skewed, which would mislead a richer prior."
-        return replace(fit_normal(evidence), reason=reason)
-    if spread_promise(evidence, mixture) > max(FOR_SPREAD, material):
-        found, spread_rows, varied = fit_spread(evidence, mixture)
-        if varied.score(spread_rows) > mixture.score(rows) + max(FOR_SPREAD, material):
-            surface, rows = found, spread_rows
-            mixture = _with_tails(rows, fit_single(rows), max(FOR_TAILS, material))
-    traits = ["a spread that varies"] * bool(surface) + ["heavy tails"] * (len(mixture.weights) > 1)
-    if skew:
-        skewed = skewed_mixture(rows, mixture)
-        if skewed.score(rows) > mixture.score(rows) + max(FOR_SKEW, material):
-            mixture, traits = skewed, [*traits, "skew"]
-    if not traits:
-        reason = "The residuals show no material skew, heavy tails or change in spread."
-        return replace(fit_normal(evidence), reason=reason)
-
-    name = "heavy_tailed" if len(mixture.weights) > 1 else "varying"
-    prior = evidence.prior(name, mixture, rows, **({"spread": surface} if surface else {}))
-    score = mixture.score(rows)
-    if _may_hold_nulls(evidence.rows):
-        sparse, sparse_score = sparse_prior(evidence, spike_and_slab(evidence))
-        # The slab may ignore a useless prior mean, so its rival gets that chance too.
-        about_zero = mixture.score(replace(rows, mean=np.zeros(len(rows))))
-        if sparse_score > max(score, about_zero) + FOR_NULLS:
-            sparse = replace(sparse, null_blur=NULL_BLUR * resolution(evidence.rows))
-            prior, score, traits = sparse, sparse_score, ["a point mass at zero"]
-    reason = (
-        f"Allowing for {' and '.join(traits)} raises the log-likelihood of {len(rows):,} "
-        f"out-of-fold residuals by {score - baseline:,.1f}."
+    if reason := _reason_to_distrust_the_noise(sample):
+        return stay_normal(reason)
+    normal = sample.one_component
+    worthwhile = _worthwhile_gain(normal)
+    for_tails, for_skew, for_spread = (
+        max(g, worthwhile) for g in (TAILS_GAIN, SKEW_GAIN, SPREAD_GAIN)
     )
-    return replace(prior, reason=reason)
+
+    best = _tails_if_better(normal, for_tails)
+    skew_gain = _skew_gain(best, for_skew)
+    if skew_gain and _skewed_noise_gain(normal) > skew_gain + SKEWED_NOISE_MARGIN:
+        return stay_normal("The noise itself looks skewed, which would mislead a richer prior.")
+    if sample.surface_fitter.expected_gain(spread_likelihood(best)) > for_spread:
+        varied = with_spread(sample, best)
+        if varied.log_likelihood > best.log_likelihood + for_spread:
+            # A varying spread can pose as heavy tails, so those are tested again beside it.
+            best = _tails_if_better(_one_component(varied), for_tails)
+    traits = ["a spread that varies"] if best.log_spread else []
+    traits += ["heavy tails"] if len(best.mixture.weights) > 1 else []
+    if skew_gain and (skewed := with_skew(best)).log_likelihood > best.log_likelihood + for_skew:
+        best, traits = skewed, [*traits, "skew"]
+    if not traits:
+        return stay_normal("The residuals show no material skew, heavy tails or change in spread.")
+
+    name, null_variance = "heavy_tailed" if len(best.mixture.weights) > 1 else "varying", 0.0
+    if sparse := _point_mass_if_as_good(sample, best):
+        name, best, traits = "sparse", sparse, ["a point mass at zero"]
+        null_variance = NULL_STANDARD_ERRORS * variance_standard_error(sample.rows)
+    reason = (
+        f"Allowing for {' and '.join(traits)} raises the log-likelihood of {len(best.rows):,} "
+        f"out-of-fold residuals by {best.log_likelihood - normal.log_likelihood:,.1f}."
+    )
+    return SampleRule(sample.prior(name, best, reason, null_variance))
 
 
-def _reason_to_stay_normal(evidence: Evidence) -> str | None:
-    """A flexible prior would take misstated noise for signal."""
-    rows = evidence.rows
-    if len(rows) < LEAST_ROWS or not evidence.is_noisy:
+def _reason_to_distrust_the_noise(sample: ResidualSample) -> str | None:
+    if len(sample.rows) < LEAST_ROWS or not sample.is_noisy:
         return "There are too few noisy rows to judge a richer prior."
-    if evidence.noise_tie:
+    if sample.noise_tie:
         return "The standard errors follow from the estimates, which would mislead a richer prior."
-    if rows.trials is None:
-        squares = (rows.residual**2 / rows.variance)[np.argsort(rows.mean, kind="stable")]
-        for band in (squares, *np.array_split(squares, 5)):
-            if band.mean() < min(1 - 3 * np.sqrt(2 / len(band)), 0.95):
-                return (
-                    "Some estimates scatter less than their standard errors say, "
-                    "which would mislead a richer prior."
-                )
+    if sample.rows.noise.is_stated and _is_underdispersed(sample.rows):
+        return (
+            "Some estimates scatter less than their standard errors say, "
+            "which would mislead a richer prior."
+        )
     return None
 
 
-def _with_tails(rows: Observed, single: Mixture, needed: float) -> Mixture:
-    if rows.trials is None and _moment_gain(rows, single, 4) < needed / 3:
-        return single
-    mixture = scale_mixture(rows, single)
-    return mixture if mixture.score(rows) > single.score(rows) + needed else single
+def _is_underdispersed(rows: Observed) -> bool:
+    """Whether mean r²/σ² is below 1 by 5% and 3 standard errors: in all rows, or a fifth by m."""
+    squares = (rows.residual**2 / rows.noise_variance)[np.argsort(rows.prior_mean, kind="stable")]
+    bands = squares, *np.array_split(squares, 5)
+    return any(band.mean() < min(1 - 3 * np.sqrt(2 / len(band)), 0.95) for band in bands)
 
 
-def _skew_gain(rows: Observed, symmetric: Mixture, needed: float) -> float:
-    """What skew adds to the log-likelihood, or 0 if that is less than is needed."""
-    if rows.trials is not None or _moment_gain(rows, symmetric, 3) < needed / 2:
+def _worthwhile_gain(normal: Candidate) -> float:
+    """A gain of δ in each row's log-likelihood cuts the risk by a share of roughly 4δσ²/A.
+
+    That fails for extreme ratios A/σ², so the ratio is clipped.
+    """
+    rows = normal.rows
+    ratio = float(normal.mixture.variances[0] / np.median(rows.noise_variance / rows.spread))
+    return len(rows) * WORTHWHILE_RISK_CUT * float(np.clip(ratio, 0.05, 4)) / 4
+
+
+def _one_component(fit: Candidate) -> Candidate:
+    return replace(fit, mixture=fit_one_component(fit.rows))
+
+
+def _tails_if_better(normal: Candidate, needed: float) -> Candidate:
+    """A score test spares most tables the fit. It only approximates the gain, so its bar is low."""
+    statistic = _moment_statistic(normal, order=4)
+    if statistic is not None and max(statistic, 0) ** 2 / 2 < needed / 3:
+        return normal
+    heavy = with_tails(normal)
+    return heavy if heavy.log_likelihood > normal.log_likelihood + needed else normal
+
+
+def _skew_gain(fit: Candidate, needed: float) -> float:
+    """What skew adds to the log-likelihood of heavy tails, or 0 if that is less than is needed."""
+    if fit.rows.noise.is_bounded:  # A component that left the prior mean could cross the bound.
         return 0.0
-    symmetric = scale_mixture(rows, fit_single(rows))
-    gain = skewed_mixture(rows, symmetric).score(rows) - symmetric.score(rows)
+    statistic = _moment_statistic(fit, order=3)
+    if statistic is not None and statistic**2 / 2 < needed / 2:
+        return 0.0
+    symmetric = with_tails(_one_component(fit))
+    gain = with_skew(symmetric).log_likelihood - symmetric.log_likelihood
     return gain if gain > needed else 0.0
 
 
-def _skew_gain_as_noise(rows: Observed, single: Mixture) -> float:
-    """The same if every row's residual had one shape, however much of it is noise.
+def _skewed_noise_gain(normal: Candidate) -> float:
+    """What skew adds if all standardised residuals have one shape, however much of each is noise.
 
-    Skewed effects show most in the precise rows, and skewed noise in the others. With equal
-    variances the two cannot be told apart.
+    Skewed effects show most in the precise rows, and skewed noise in the others. So the two cannot
+    be told apart unless σ² varies, here by half at least.
     """
-    if np.ptp(rows.variance) < 0.5 * rows.variance.min():
+    rows = normal.rows
+    if np.ptp(rows.noise_variance) < 0.5 * rows.noise_variance.min():
         return 0.0
-    standard = rows.residual / np.sqrt(single.variances[0] + rows.variance)
-    alike = replace(rows, estimate=standard, mean=0 * standard, variance=np.full(len(rows), 0.25))
-    return _skew_gain(alike, fit_single(alike), needed=0)
+    standardised = rows.residual / np.sqrt(normal.mixture.variances[0] + rows.noise_variance)
+    # A noise variance of 1/4 smooths the shape, and leaves most of it to the mixture.
+    zeros = np.zeros(len(rows))
+    alike = replace(rows, estimate=standardised, prior_mean=zeros, dispersion=zeros + 0.25)
+    return _skew_gain(Candidate(fit_one_component(alike), alike), needed=0)
 
 
-def _moment_gain(rows: Observed, mixture: Mixture, order: int) -> float:
-    """A score test of the third or fourth moment: cheap, and it spares most tables a fit."""
-    variance = (mixture.weights @ mixture.variances) * rows.spread
-    total = variance + rows.variance
-    standard, weight = rows.residual / np.sqrt(total), (rows.spread / total) ** (order / 2)
+def _moment_statistic(fit: Candidate, order: int) -> float | None:
+    """The score test's z for the effects' skewness (order 3) or excess kurtosis (4), or None.
+
+    A fit would gain about z²/2 in log-likelihood.
+    """
+    rows, mixture = fit.rows, fit.mixture
+    total = (mixture.weights @ mixture.variances) * rows.spread + rows.noise_variance
+    scores = rows.noise.moment_scores(rows.residual / np.sqrt(total), order)
+    if scores is None:
+        return None
+    weight = (rows.spread / total) ** (order / 2)
     weight = weight / weight.max()
-    hermite = standard**3 - 3 * standard if order == 3 else standard**4 - 6 * standard**2 + 3
-    pull = float(weight @ hermite)
-    if order == 4 and pull < 0:
-        return 0.0
-    return pull**2 / float(weight @ weight) / (12 if order == 3 else 48)
+    return float(weight @ scores / np.sqrt(weight @ weight))
 
 
-def _may_hold_nulls(rows: Observed) -> bool:
-    """Whether a fair share of the estimates could be noise about zero."""
-    return rows.trials is None and bool(np.mean(rows.estimate**2 < rows.variance) > 0.1)
+def _point_mass_if_as_good(sample: ResidualSample, rival: Candidate) -> Candidate | None:
+    if sample.rows.noise.is_bounded or share_near_zero(sample.rows) <= LEAST_SHARE_NEAR_ZERO:
+        return None
+    sparse = spike_and_slab(sample)
+    # The slab may ignore a useless prior mean, so its rival gets that chance too.
+    about_zero = replace(rival.rows, prior_mean=np.zeros(len(rival.rows)))
+    to_beat = max(rival.log_likelihood, rival.mixture.log_likelihood(about_zero))
+    return sparse if sparse.log_likelihood > to_beat - NULL_HEAD_START else None

@@ -1,24 +1,39 @@
-"""Mixtures of a few components about the prior mean, fitted by maximum likelihood."""
+"""A prior as a mixture of a few components, fitted by maximising the marginal likelihood.
+
+Components are normal or, under other noise, the conjugate distribution with the same moments.
+"""
 
 from dataclasses import dataclass, field, replace
 
 import numpy as np
 from scipy.optimize import minimize
 
-from ebdask.arrays import Floats, stored
-from ebdask.priors.observed import Observed
+from ebdask.arrays import Floats
+from ebdask.numerics.search import minimise_from_grid
+from ebdask.rows import Observed
+
+#: Precisions of a normal penalty about the start: on log weights (sd 3), log variances (sd 2.4),
+#: offsets and the slope (sd 1). A few rows outweigh it, so it only fixes what they leave open.
+PENALTIES = 1 / 9, 1 / 6, 1, 1
+#: Bounds on the search, far beyond what the penalty allows. They only prevent overflow.
+MOST_MOVE, MOST_LOG_VARIANCE_RISE = 15, 25
+#: Mixture likelihoods are flat near their top, where further steps hardly move a posterior.
+SEARCH_LIMITS = {"maxfun": 60, "ftol": 1e-5, "gtol": 1e-3}
 
 
-@stored
 @dataclass(frozen=True)
 class Mixture:
-    """Component k has mean `slope`·m + offset·√spread, and variance `variances[k]`·spread."""
+    """For a row with prior mean m and spread s (`Observed.spread`, often 1), component k has
+
+    weight `weights[k]`, mean `slope`·m + `offsets[k]`·√s, and variance `variances[k]`·s.
+    """
 
     weights: Floats
     variances: Floats
     offsets: Floats = field(default_factory=lambda: np.zeros(1))
+    #: Above 1 beside a point mass, since m then averages the real effects with the zeros.
     slope: float = 1.0
-    #: Whether component 0 is instead a point mass at zero.
+    #: Whether component 0 is instead a point mass at zero. The others are then "the slab".
     has_null: bool = False
 
     @staticmethod
@@ -27,31 +42,36 @@ class Mixture:
 
     @property
     def is_centred(self) -> bool:
+        """Whether every component has mean m."""
         return not self.has_null and not self.offsets.any()
 
     def components(self, rows: Observed) -> tuple[Floats, Floats, Floats]:
-        """Log weights, means and variances: a row for each component, broadcastable to the rows."""
+        """Log weights, means and variances, each broadcastable to (components, rows)."""
         spread, log_weights = rows.spread, np.log(self.weights)[:, None]
-        variances, centres = self.variances[:, None] * spread, rows.mean[None]
+        variances, means = self.variances[:, None] * spread, rows.prior_mean[None]
         if not self.is_centred:
-            centres = self.slope * centres + self.offsets[:, None] * np.sqrt(spread)
+            means = self.slope * means + self.offsets[:, None] * np.sqrt(spread)
         if self.has_null:
-            centres[0] = 0
-            if rows.tilt is not None:
-                log_weights = log_weights + (np.arange(len(self.weights)) > 0)[:, None] * rows.tilt
-                log_weights -= normalise(log_weights)[1]
-        return log_weights, centres, variances
+            means[0] = 0
+            if rows.slab_log_odds is not None:
+                is_slab = np.arange(len(self.weights)) > 0
+                log_weights = log_weights + is_slab[:, None] * rows.slab_log_odds
+                log_weights -= softmax_and_logsumexp(log_weights)[1]
+        return log_weights, means, variances
 
-    def log_likelihoods(self, rows: Observed) -> Floats:
-        log_weights, centres, variances = self.components(rows)
-        return normalise(log_weights + rows.log_marginal(centres, variances))[1]
+    def row_log_likelihoods(self, rows: Observed) -> Floats:
+        """log Σₖ weightₖ·p(Z | component k), with the effect integrated out."""
+        log_weights, means, variances = self.components(rows)
+        return softmax_and_logsumexp(log_weights + rows.noise.log_marginal(rows, means, variances))[
+            1
+        ]
 
-    def score(self, rows: Observed) -> float:
-        return float(self.log_likelihoods(rows).sum())
+    def log_likelihood(self, rows: Observed) -> float:
+        return float(self.row_log_likelihoods(rows).sum())
 
 
-def normalise(logs: Floats) -> tuple[Floats, Floats]:
-    """Shares that add to 1 down each column, and the log of each column's total."""
+def softmax_and_logsumexp(logs: Floats) -> tuple[Floats, Floats]:
+    """Both down axis 0, from one pass of `exp`: this is the inner loop of every fit."""
     top = logs.max(axis=0)
     shares = np.exp(logs - top)
     total = shares.sum(axis=0)
@@ -59,70 +79,94 @@ def normalise(logs: Floats) -> tuple[Floats, Floats]:
     return shares, top + np.log(total)
 
 
-def resolution(rows: Observed, variance: float = 0.0) -> float:
-    """The standard error of a prior variance near `variance`, as the rows could estimate it."""
-    total = variance + rows.variance / rows.spread
+def variance_standard_error(rows: Observed, prior_variance: float = 0.0) -> float:
+    """√(2/Σ(A + σ²)⁻²), by Fisher information. At A = 0: the least variance that rows resolve."""
+    total = prior_variance + rows.noise_variance / rows.spread
     least = total.min()
     return float(least * np.sqrt(2 / np.sum((least / total) ** 2)))
 
 
-def fit_mixture(rows: Observed, start: Mixture, *, free_offsets: bool = False) -> Mixture:
-    """Climb from `start`. A weak pull toward it settles what the data leave open."""
-    count, null = len(start.weights), int(start.has_null)
-    typical = float(np.median(rows.variance / rows.spread))
-    # A component narrower than the data can resolve would only make intervals overconfident.
-    floor = min(resolution(rows), typical) * (1.0 if count > 1 else 1e-3)
-    unit = np.sqrt(start.variances + typical)
-    root_spread = np.sqrt(rows.spread)
-    slope_unit = float(unit[-1] * np.mean(root_spread) / (np.sqrt(np.mean(rows.mean**2)) or 1))
-    slope_unit = min(slope_unit, 3.0)
-    is_slab = (np.arange(count) >= null).astype(float)
-    origin = np.concatenate(
-        [
-            np.log(start.weights),
-            np.log(np.maximum(start.variances, floor)),
-            start.offsets * np.ones(count) / unit,
-            [0],
-        ]
+def fit_one_component(rows: Observed) -> Mixture:
+    """The likeliest A, from what is in effect 0 up to the largest squared residual."""
+    least = _least_variance(rows) * 1e-3
+    most = max(float(np.max(rows.residual**2 / rows.spread)), 10 * least)
+    grid = np.linspace(np.log(least), np.log(min(most, rows.noise.most_prior_variance)), 12)
+    log_variance = minimise_from_grid(
+        lambda point: -Mixture.single(np.exp(point)).log_likelihood(rows), grid, tolerance=1e-4
     )
-    pull = np.repeat([1 / 9, 1 / 6, 1, 1], [count, count, count, 1]) * (count > 1)
+    return Mixture.single(np.exp(log_variance))
 
-    def unpack(point: Floats) -> Mixture:
-        logits, logs, offsets = point[:-1].reshape(3, count)
-        weights, slope = normalise(logits)[0], start.slope + slope_unit * point[-1]
+
+def refit(rows: Observed, mixture: Mixture) -> Mixture:
+    """A mixture of the same kind, for rows whose spreads or log-odds have changed."""
+    return fit_one_component(rows) if len(mixture.weights) == 1 else fit_mixture(rows, mixture)
+
+
+def fit_mixture(rows: Observed, start: Mixture) -> Mixture:
+    """Maximise the marginal likelihood by L-BFGS-B, with a weak penalty toward `start`.
+
+    A centred mixture stays centred. The slope is fitted only beside a point mass. The parameters
+    are the log weights, the log variances, the offsets and the slope's change; the last two are in
+    units that move a component by about one standard deviation of its estimates.
+    """
+    count, noise, root_spread = len(start.weights), rows.noise, np.sqrt(rows.spread)
+    has_variance = (np.arange(count) >= start.has_null).astype(float)
+    offset_unit = np.sqrt(start.variances + float(np.median(rows.noise_variance / rows.spread)))
+    mean_size = np.sqrt(np.mean(rows.prior_mean**2)) or 1
+    # Where m is nearly 0 that unit would be huge, and the penalty would not hold the slope.
+    slope_unit = min(float(offset_unit[-1] * np.mean(root_spread) / mean_size), 3.0)
+    # A component narrower than the data can resolve would only make intervals overconfident.
+    floor, difference_step = _least_variance(rows), 1e-4 * np.sqrt(rows.noise_variance)
+    log_variances = np.log(np.maximum(start.variances, floor))
+    origin = np.concatenate(
+        [np.log(start.weights), log_variances, start.offsets / offset_unit, [0]]
+    )
+    penalties = np.repeat(PENALTIES, [count, count, count, 1])
+
+    def mixture_at(point: Floats) -> Mixture:
+        log_weights, log_variances, offsets = point[:-1].reshape(3, count)
         return replace(
             start,
-            weights=weights,
-            variances=np.exp(logs) * is_slab,
-            offsets=offsets * unit,
-            slope=slope,
+            weights=softmax_and_logsumexp(log_weights)[0],
+            variances=np.exp(log_variances) * has_variance,
+            offsets=offsets * offset_unit,
+            slope=start.slope + slope_unit * point[-1],
         )
 
-    def loss(point: Floats) -> tuple[float, Floats]:
-        log_weights, centres, variances = unpack(point).components(rows)
-        marginal = rows.log_marginal(centres, variances)
-        shares, totals = normalise(log_weights + marginal)
-        by_centre, by_variance = rows.marginal_slopes(centres, variances, marginal)
-        by_centre = by_centre * shares * is_slab[:, None] if free_offsets else np.zeros((count, 1))
+    # The optimiser stops on a relative change, so the loss starts at 0 and is per √row.
+    baseline, scale = mixture_at(origin).log_likelihood(rows), np.sqrt(len(rows))
+
+    def loss_and_gradient(point: Floats) -> tuple[float, Floats]:
+        log_weights, means, variances = mixture_at(point).components(rows)
+        marginal = noise.log_marginal(rows, means, variances)
+        responsibilities, log_likelihoods = softmax_and_logsumexp(log_weights + marginal)
+        # Each row's gradient is its components' gradients, weighted by their responsibilities.
+        by_mean, by_log_variance = noise.log_marginal_gradient(
+            rows, means, variances, marginal, difference_step
+        )
+        if start.is_centred:
+            by_mean = np.zeros((count, 1))
+        else:
+            by_mean = by_mean * responsibilities * has_variance[:, None]
         gradient = np.concatenate(
             [
-                shares.sum(axis=1) - len(rows) * np.exp(log_weights).mean(axis=1),
-                np.einsum("kn,kn->k", shares, by_variance) * is_slab,
-                (by_centre * root_spread).sum(axis=1) * unit,
-                [slope_unit * np.sum(by_centre * rows.mean) if null else 0],
+                responsibilities.sum(axis=1) - len(rows) * np.exp(log_weights).mean(axis=1),
+                np.einsum("kn,kn->k", responsibilities, by_log_variance) * has_variance,
+                (by_mean * root_spread).sum(axis=1) * offset_unit,
+                [slope_unit * np.sum(by_mean * rows.prior_mean) if start.has_null else 0],
             ]
         )
         moved = point - origin
-        return float(pull @ moved**2 / 2 - totals.sum()) + baseline, pull * moved - gradient
+        loss = float(penalties @ moved**2 / 2 - log_likelihoods.sum()) + baseline
+        return loss / scale, (penalties * moved - gradient) / scale
 
-    def scaled_loss(point: Floats) -> tuple[float, Floats]:
-        value, gradient = loss(point)
-        return value / scale, gradient / scale
+    bounds = [(value - MOST_MOVE, value + MOST_MOVE) for value in origin]
+    bounds[count : 2 * count] = [(np.log(floor), v + MOST_LOG_VARIANCE_RISE) for v in log_variances]
+    bounds[-1] = -start.slope / slope_unit, MOST_MOVE  # The slope is never negative.
+    found = minimize(loss_and_gradient, origin, jac=True, bounds=bounds, options=SEARCH_LIMITS)
+    return mixture_at(found.x)
 
-    # The optimiser stops on a relative change, so the loss starts at zero whatever the units.
-    baseline, scale = unpack(origin).score(rows), np.sqrt(len(rows))
-    bounds = [(value - 15, value + 15) for value in origin]
-    bounds[count : 2 * count] = [(np.log(floor), value + 25) for value in origin[count : 2 * count]]
-    bounds[-1] = (-start.slope / slope_unit, 15)
-    options = {"maxfun": 60, "ftol": 1e-5, "gtol": 1e-3}
-    return unpack(minimize(scaled_loss, origin, jac=True, bounds=bounds, options=options).x)
+
+def _least_variance(rows: Observed) -> float:
+    """What the rows can resolve or, if they are too few for that to be small, the median σ²."""
+    return min(variance_standard_error(rows), float(np.median(rows.noise_variance / rows.spread)))

@@ -1,84 +1,93 @@
-"""`prior="normal"`: the paper's rule, N(m(x), A), with A from a summary of every row."""
+"""`prior="normal"`: μ ~ N(m(x), A), the rule of Ignatiadis and Wager (2019).
+
+Each fold's A minimises a criterion, SURE by default, over that fold's rows. Beside it the prior
+holds the uncertainty about A, so that intervals do not collapse when an estimate of A is 0.
+"""
 
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 
 from ebdask.arrays import Floats
-from ebdask.priors.prior import Evidence, Prior, plausible_variances
-from ebdask.priors.summary import Nodes, ResidualSummary
+from ebdask.priors.prior import Prior, PriorRule, SampleRule
+from ebdask.priors.residual_summary import Quadrature
+from ebdask.priors.sample import ASKED_FOR, ResidualSample
+from ebdask.priors.variance import LEAST_ROWS, VarianceEstimator, posterior_quantiles
 
-LEAST_FOLD_ROWS = 5
-#: `auto` pools the folds when the noise in their own estimates adds this share to the risk.
-TOLERATED_EXCESS = 0.001
+#: SURE and the likelihood disagree when their estimates of A are this many of SURE's standard
+#: errors apart. If one A suits all rows, that happens in about 1% of tables or fewer.
+DISAGREEMENT = 2.5
+#: Folds keep their own A, as in the paper, unless its noise adds more than this share to the risk.
+TOLERATED_EXCESS_RISK = 0.001
+#: If all plausible values of A lie within this share of it, no interval would move by even 1%.
+NEGLIGIBLE_RANGE = 0.03
+
+
+def fit_normal(
+    sample: ResidualSample, reason: str = ASKED_FOR, may_pool: bool = False
+) -> PriorRule:
+    from_sample = sample.prior("normal", sample.one_component, reason)
+    if sample.rows.noise.squares_are_sufficient:
+        return NormalRule(from_sample, sample.criterion, may_pool)
+    return SampleRule(from_sample)
 
 
 @dataclass(frozen=True)
-class InSample:
-    """What an in-sample linear fit took from the residuals."""
+class NormalRule:
+    #: The prior with the sample's likeliest A. It serves if the table has too few noisy rows.
+    from_sample: Prior
+    criterion: str
+    #: Whether one A may replace the folds' own. `auto` allows it, and `normal` does not.
+    may_pool: bool
+    surfaces = None
 
-    rank: int = 0
-    #: The leverage-weighted harmonic mean of A + σ², less A.
-    leveraged_variance: float = 1.0
-
-
-def fit_normal(evidence: Evidence) -> Prior:
-    return evidence.prior("normal", evidence.single, evidence.rows)
-
-
-def best_variance(nodes: Nodes, criterion: str, fitted: InSample) -> float:
-    if criterion == "sure":
-        return nodes.minimise(nodes.sure)
-    return nodes.minimise(_deviance(nodes, fitted if criterion == "reml" else InSample()))
-
-
-def fold_variances(
-    summary: ResidualSummary, folds: int, criterion: str, fitted: InSample
-) -> Floats:
-    """Each fold's own Â. A fold of very few rows takes that of all rows."""
-    pooled, by_fold = summary.nodes(), map(summary.nodes, range(folds))
-    chosen = (nodes if nodes.rows >= LEAST_FOLD_ROWS else pooled for nodes in by_fold)
-    return np.array([best_variance(nodes, criterion, fitted) for nodes in chosen])
-
-
-def settle(
-    prior: Prior, summary: ResidualSummary, by_fold: Floats, fitted: InSample, may_pool: bool
-) -> Prior:
-    """Give a normal prior its variances, and the doubt about them."""
-    nodes = summary.nodes()
-    likeliest = best_variance(nodes, "reml", fitted)
-    error = nodes.likelihood_error(likeliest)
-    doubt = plausible_variances(_deviance(nodes, fitted), likeliest, error, nodes.rows)
-    steady, source = float(np.median(doubt)), "likelihood"
-    sure = best_variance(nodes, "sure", fitted)
-    # The likelihood follows the precise rows, and SURE the noisy ones, where most error lies.
-    if abs(sure - likeliest) > 2.5 * nodes.sure_error(max(sure, likeliest)) and not fitted.rank:
-        doubt = np.maximum(doubt + sure - likeliest, 0) + (sure == 0) * doubt / 10
-        steady, source = sure, "SURE"
-
-    reason = prior.reason
-    if may_pool and (excess := _excess_risk(nodes, by_fold, steady)) > TOLERATED_EXCESS:
-        by_fold = np.full(len(by_fold), steady)
-        reason += (
-            f" The folds' own SURE estimates of A scatter enough to add {excess:.1%} to the error,"
-            f" so one A from the {source} of all rows is used."
+    def solve(self, table: VarianceEstimator) -> Prior:
+        if table.pooled.rows < LEAST_ROWS:
+            return self.from_sample
+        by_fold, reason = table.by_fold(self.criterion), self.from_sample.reason
+        pooled, quantiles, source = _pooled_variance(table)
+        excess = _excess_risk(table.pooled, by_fold, pooled)
+        if self.may_pool and excess > TOLERATED_EXCESS_RISK:
+            by_fold = np.full(len(by_fold), pooled)
+            reason += (
+                f" The folds' own SURE estimates of A scatter enough to add {excess:.1%} to the"
+                f" error, so one A from the {source} of all rows is used."
+            )
+        is_certain = np.ptp([*quantiles, *by_fold]) < NEGLIGIBLE_RANGE * pooled
+        return replace(
+            self.from_sample,
+            reason=reason,
+            fold_variances=by_fold,
+            variance_quantiles=np.empty(0) if is_certain else quantiles,
+            leverage=table.in_sample.rank / table.pooled.rows,
         )
-    if np.ptp([*doubt, *by_fold]) < 0.03 * steady:
-        doubt = np.empty(0)
-    leverage = fitted.rank / nodes.rows
-    return replace(prior, reason=reason, fold_variances=by_fold, doubt=doubt, leverage=leverage)
 
 
-def _deviance(nodes: Nodes, fitted: InSample) -> Any:
-    """The restricted deviance. Its term for the coefficients has the exact slope at their A."""
-    return lambda a: nodes.deviance(a) - fitted.rank * np.log(a + fitted.leveraged_variance)
+def _pooled_variance(table: VarianceEstimator) -> tuple[float, Floats, str]:
+    """One A from all rows, quantiles for the uncertainty about it, and the name of its source.
+
+    The likelihood is the steadier estimator, so its posterior median comes first. But it follows
+    the precise rows, and SURE the noisy ones, where most of the error lies. If the two disagree,
+    no one A suits both, and SURE's gives less error. In sample SURE is biased, and is not used.
+    """
+    rows, likeliest, sure = table.pooled, table.estimate("reml"), table.estimate("sure")
+    deviance, error = table.restricted_deviance(rows), rows.likelihood_standard_error(likeliest)
+    quantiles = posterior_quantiles(deviance, likeliest, error, rows.rows)
+    agree = abs(sure - likeliest) <= DISAGREEMENT * rows.sure_standard_error(max(sure, likeliest))
+    if agree or table.in_sample.rank:
+        return float(np.median(quantiles)), quantiles, "likelihood"
+    # The quantiles move with the estimate. At 0 a tenth of them is kept, so intervals have width.
+    moved = np.maximum(quantiles + sure - likeliest, 0) + (sure == 0) * quantiles / 10
+    return sure, moved, "SURE"
 
 
-def _excess_risk(nodes: Nodes, used: Floats, true: float) -> float:
-    """The share by which using these variances, were A the true one, would raise the risk."""
-    total = true + nodes.variance
-    shrinkage = nodes.variance / np.add.outer(used, nodes.variance)
-    excess = np.mean((shrinkage - nodes.variance / total) ** 2 @ (nodes.counts * total))
-    risk = nodes.counts @ (true * nodes.variance / total)
-    return float(excess / (risk + excess)) if excess > 0 else 0.0
+def _excess_risk(rows: Quadrature, used: Floats, true: float) -> float:
+    """The share of the risk that comes from shrinking by the `used` values of A, not the `true`.
+
+    With B(A) = σ²/(A + σ²), a row's risk is A·B(A) + (B(used) − B(A))²·(A + σ²).
+    """
+    total = true + rows.noise_variance
+    shrinkage = rows.noise_variance / np.add.outer(used, rows.noise_variance)
+    excess = np.mean((shrinkage - rows.noise_variance / total) ** 2 @ (rows.counts * total))
+    least = rows.counts @ (true * rows.noise_variance / total)
+    return float(excess / (least + excess)) if excess > 0 else 0.0

@@ -1,56 +1,61 @@
-"""`prior="sparse"`: a point mass at zero, and a slab for the effects that are real."""
+"""`prior="sparse"`: a point mass at zero, and a slab of two components for the real effects."""
 
-from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
 
-from ebdask.arrays import Floats
-from ebdask.priors.mixture import Mixture, fit_mixture, resolution
-from ebdask.priors.observed import Observed
-from ebdask.priors.prior import Evidence, Prior, refit
-from ebdask.priors.surface import STEPS
+from ebdask.priors.mixture import Mixture, fit_mixture, variance_standard_error
+from ebdask.priors.prior import PriorRule, SampleRule
+from ebdask.priors.sample import Candidate, ResidualSample
+from ebdask.priors.surface import SCORING_STEPS, Likelihood
+from ebdask.rows import Observed
 
-#: The log-likelihood by which a share of nulls that varies must beat a fixed one.
+#: What each step of a varying share of nulls must add to the log-likelihood: odds of 7 to 1.
 NEEDED_GAIN = 2.0
+#: The share of null effects whose estimate is within one σ of 0.
+WITHIN_ONE_SD = 0.68
 
 
-def fit_sparse(evidence: Evidence) -> Prior:
-    return sparse_prior(evidence, spike_and_slab(evidence))[0]
+def fit_sparse(sample: ResidualSample) -> PriorRule:
+    return SampleRule(sample.prior("sparse", spike_and_slab(sample)))
 
 
-def spike_and_slab(evidence: Evidence) -> Mixture:
-    rows = evidence.rows
-    total = float(evidence.single.variances[0]) + resolution(rows)
-    # A narrow slab can pose as the spike, so the search starts with all that could be null in it.
-    variances = total * np.array([0, 2, 6])
-    null = float(np.clip(np.mean(rows.estimate**2 < rows.variance) / 0.68, 0.01, 0.8))
-    weights, slope = np.array([null, (1 - null) * 2 / 3, (1 - null) / 3]), 1 / (1 - null)
-    start = Mixture(weights, variances, np.zeros(3), slope, has_null=True)
-    return fit_mixture(rows, start, free_offsets=True)
+def share_near_zero(rows: Observed) -> float:
+    """Of estimates within one σ of 0."""
+    return float(np.mean(rows.estimate**2 < rows.noise_variance))
 
 
-def sparse_prior(evidence: Evidence, mixture: Mixture) -> tuple[Prior, float]:
-    """The prior, with a share of nulls that varies if the data say so, and its log-likelihood."""
-    rows = evidence.rows
-    best = evidence.prior("sparse", mixture, rows), mixture.score(rows)
-    if evidence.surfaces.promise(*_problem(rows, mixture)) < NEEDED_GAIN:
+def spike_and_slab(sample: ResidualSample) -> Candidate:
+    """The share of nulls follows the covariates for as long as that fits better out of fold."""
+    rows, fitter = sample.rows, sample.surface_fitter
+    best = Candidate(fit_mixture(rows, _start(sample)), rows)
+    if fitter.expected_gain(_likelihood(best)) < NEEDED_GAIN:
         return best
-    tilt = np.zeros(len(rows))
-    for _ in range(STEPS):
-        surface, tilt = evidence.surfaces.step(*_problem(rows, mixture), tilt)
-        rows = replace(rows, tilt=tilt)
-        mixture = refit(rows, mixture)
-        if (score := mixture.score(rows)) < best[1] + NEEDED_GAIN:
+    log_odds = np.zeros(len(rows))
+    for _ in range(SCORING_STEPS):
+        surface, log_odds = fitter.step(_likelihood(best), log_odds)
+        rows = replace(rows, slab_log_odds=log_odds)
+        varied = Candidate(fit_mixture(rows, best.mixture), rows, slab_log_odds=surface)
+        if varied.log_likelihood < best.log_likelihood + NEEDED_GAIN:
             break
-        best = evidence.prior("sparse", mixture, rows, tilt=surface), score
+        best = varied
     return best
 
 
-def _problem(rows: Observed, mixture: Mixture) -> tuple[Callable[[Floats], Floats], Floats]:
-    """The log-likelihoods as a function of the tilt, and the shape of its information."""
-    log_weights, centres, variances = mixture.components(rows)
-    null = np.exp(log_weights[0])
-    distance = (variances + centres**2)[1:].mean(axis=0)
-    information = null * (1 - null) * (distance / (distance + rows.variance)) ** 2 + 1e-9
-    return lambda values: mixture.log_likelihoods(replace(rows, tilt=values)), information
+def _start(sample: ResidualSample) -> Mixture:
+    """A narrow slab can pose as the spike, so start with a wide one and every possible null."""
+    unit = float(sample.one_component.mixture.variances[0]) + variance_standard_error(sample.rows)
+    null = float(np.clip(share_near_zero(sample.rows) / WITHIN_ONE_SD, 0.01, 0.8))
+    weights = np.array([null, (1 - null) * 2 / 3, (1 - null) / 3])
+    return Mixture(weights, unit * np.array([0, 2, 6]), np.zeros(3), 1 / (1 - null), has_null=True)
+
+
+def _likelihood(fit: Candidate) -> Likelihood:
+    """In the log-odds. A row tells most if its odds are even, and the slab clears its noise."""
+    mixture, rows = fit.mixture, fit.rows
+    log_weights, means, variances = mixture.components(rows)
+    null, slab_square = np.exp(log_weights[0]), (variances + means**2)[1:].mean(axis=0)
+    return Likelihood(
+        lambda values: mixture.row_log_likelihoods(replace(rows, slab_log_odds=values)),
+        null * (1 - null) * (slab_square / (slab_square + rows.noise_variance)) ** 2 + 1e-9,
+    )

@@ -1,96 +1,116 @@
-"""How a prior's spread, or its share of null effects, changes from row to row."""
+"""Surfaces: a prior's log spread, or log-odds of an effect, as a smooth function of covariates."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
-from ebdask.arrays import Floats, Integers, stored
-from ebdask.learn.auto.basis import Scales, fit_scales
-from ebdask.learn.auto.examples import Examples
-from ebdask.learn.auto.smooth import Smooth, curve_terms, fit_terms, plain_terms
-from ebdask.learn.tied_noise import log_noise
-from ebdask.prepare.encoder import Rows
-from ebdask.priors.observed import Observed
+from ebdask.arrays import Floats, Integers
+from ebdask.noise.ties import noise_covariate
+from ebdask.numerics.basis import fit_basis
+from ebdask.numerics.smooth import Examples, SmoothModel, curve_terms, fit_terms, linear_terms
+from ebdask.rows import Observed, Rows
 
-LIMIT = 5.0
-STEPS = 4
+#: A surface stays within a factor of e⁵, about 150, however far it is extrapolated.
+MOST_LOG = 5.0
+#: Each step of Fisher scoring costs a smooth fit for every fold, and gains less than the last.
+SCORING_STEPS = 4
+#: Rows say less about a variance than about a mean, so its curves are coarser.
 DEGREE = 5
-_NUDGE = 0.02
+DIFFERENCE_STEP = 0.02
 
 
-@stored
 @dataclass(frozen=True)
 class SurfaceInputs:
-    """The covariates, the prior mean and, where it is safe, the noise."""
+    """The covariates, the prior mean about this centre and, unless its typical level is None, σ."""
 
     centre: float
     scale: float
-    #: None leaves the noise out.
     typical_noise: float | None
 
-    def examples(self, rows: Rows, mean: Floats) -> Examples:
-        numbers = [
-            rows.numbers,
-            rows.level_sizes,
-            ((mean - self.centre) / self.scale).clip(-1e6, 1e6),
-        ]
+    def examples(self, rows: Rows, prior_mean: Floats) -> Examples:
+        standardised = ((prior_mean - self.centre) / self.scale).clip(-1e6, 1e6)
+        numbers = [rows.numbers, rows.level_sizes, standardised]
         if self.typical_noise is not None:
-            numbers.append(log_noise(rows, self.typical_noise))
-        blank = np.zeros(len(rows))
-        return Examples(
-            blank, blank, rows.inner_part, np.vstack(numbers, dtype=np.float32), rows.codes
-        )
+            numbers.append(noise_covariate(rows, self.typical_noise))
+        blank, stacked = np.zeros(len(rows)), np.vstack(numbers, dtype=np.float32)
+        return Examples(blank, blank, rows.inner_part, stacked, rows.codes)
 
 
-@stored
 @dataclass(frozen=True)
 class Surface:
     """A smooth function for each fold, fitted to the other folds."""
 
-    by_fold: tuple[Smooth, ...]
+    by_fold: tuple[SmoothModel, ...]
 
     def predict(self, examples: Examples, fold: Integers) -> Floats:
         values = np.zeros(len(examples), np.float32)
         for index, smooth in enumerate(self.by_fold):
             members = np.flatnonzero(fold == index)
             values[members] = smooth.predict(examples.take(members))
-        return values.clip(-LIMIT, LIMIT)
+        return values.clip(-MOST_LOG, MOST_LOG)
+
+
+@dataclass(frozen=True)
+class Surfaces:
+    inputs: SurfaceInputs
+    log_spread: Surface | None
+    slab_log_odds: Surface | None
+
+    def observe(self, rows: Rows, prior_mean: Floats) -> Observed:
+        examples, surfaces = (
+            self.inputs.examples(rows, prior_mean),
+            (self.log_spread, self.slab_log_odds),
+        )
+        spread, odds = (s.predict(examples, rows.fold) if s else None for s in surfaces)
+        return replace(rows.about(prior_mean), log_spread=spread, slab_log_odds=odds)
+
+
+class Likelihood(NamedTuple):
+    #: Each row's log-likelihood, as a function of the surface's value there.
+    at: Callable[[Floats], Floats]
+    #: Each row's Fisher information about that value, but for a common factor.
+    information: Floats
 
 
 class SurfaceFitter:
     """Fisher scoring, with each step a penalised smooth fit to the working response."""
 
-    def __init__(self, examples: Examples, rows: Observed, level_counts: Sequence[int], folds: int):
-        self._examples, self._fold, self._folds = examples, rows.fold, folds
-        self._level_counts = level_counts
-        self._scales: Scales = fit_scales(examples.numbers)
+    def __init__(
+        self,
+        inputs: SurfaceInputs,
+        rows: Rows,
+        mean: Floats,
+        level_counts: Sequence[int],
+        folds: int,
+    ) -> None:
+        self.inputs, self._examples = inputs, inputs.examples(rows, mean)
+        self._fold, self._folds, self._level_counts = rows.fold, folds, level_counts
+        self._basis = fit_basis(self._examples.numbers)
 
-    def promise(self, log_likelihoods: Callable[[Floats], Floats], information: Floats) -> float:
+    def expected_gain(self, likelihood: Likelihood) -> float:
         """The gain in log-likelihood that one step on all rows foresees: quick, and optimistic."""
-        working, weight = self._linearise(log_likelihoods, information, np.zeros(len(self._fold)))
+        working, weight = self._linearise(likelihood, np.zeros(len(self._fold)))
         values = self._fit(working, weight).predict(working)
         return float(weight @ (values - np.average(values, weights=weight)) ** 2 / 2)
 
-    def step(
-        self, log_likelihoods: Callable[[Floats], Floats], information: Floats, values: Floats
-    ) -> tuple[Surface, Floats]:
+    def step(self, likelihood: Likelihood, values: Floats) -> tuple[Surface, Floats]:
         """A better surface than the one that gave `values`, and its own out-of-fold values."""
-        working, weight = self._linearise(log_likelihoods, information, values)
+        working, weight = self._linearise(likelihood, values)
         outside = [(self._fold != fold) | (self._folds == 1) for fold in range(self._folds)]
         outside = [mask if mask.any() else ~mask for mask in outside]
         surface = Surface(tuple(self._fit(working.take(mask), weight[mask]) for mask in outside))
         return surface, surface.predict(self._examples, self._fold)
 
-    def _linearise(
-        self, log_likelihoods: Callable[[Floats], Floats], information: Floats, values: Floats
-    ) -> tuple[Examples, Floats]:
-        score = (log_likelihoods(values + _NUDGE) - log_likelihoods(values - _NUDGE)) / (2 * _NUDGE)
-        # `information` gives only the weights' shape. Their scale is the variance of the scores.
+    def _linearise(self, likelihood: Likelihood, values: Floats) -> tuple[Examples, Floats]:
+        """The response value + score/information. The scores' variance scales the information."""
+        (at, information), step = likelihood, DIFFERENCE_STEP
+        score = (at(values + step) - at(values - step)) / (2 * step)
         weight = np.maximum(information * (score @ score + 1e-12) / information.sum(), 1e-12)
         return replace(self._examples, y=values + score / weight), weight
 
-    def _fit(self, working: Examples, weight: Floats) -> Smooth:
-        terms = plain_terms(working, weight, self._scales, self._level_counts)
-        terms += curve_terms(working, working.y, weight, self._scales, DEGREE)
-        return fit_terms(working, weight, self._scales, terms, known_noise=1.0)
+    def _fit(self, working: Examples, weight: Floats) -> SmoothModel:
+        terms = linear_terms(working, weight, self._basis, self._level_counts)
+        terms += curve_terms(working, working.y, weight, self._basis, DEGREE)
+        return fit_terms(working, weight, self._basis, terms, known_noise=1.0)

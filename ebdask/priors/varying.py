@@ -1,48 +1,47 @@
 """`prior="varying"`: N(m(x), A(x)), where A may depend on σ and on m too."""
 
-from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
 
-from ebdask.arrays import Floats
-from ebdask.priors.mixture import Mixture, resolution
-from ebdask.priors.observed import Observed
-from ebdask.priors.prior import Evidence, Prior, refit
-from ebdask.priors.surface import STEPS, Surface
+from ebdask.priors.mixture import Mixture, refit, variance_standard_error
+from ebdask.priors.prior import PriorRule, SampleRule
+from ebdask.priors.sample import Candidate, ResidualSample
+from ebdask.priors.surface import SCORING_STEPS, Likelihood
+
+#: A step that adds less to the log-likelihood is within what one useless parameter would add.
+NEEDED_GAIN = 0.5
 
 
-def fit_varying(evidence: Evidence) -> Prior:
-    surface, rows, mixture = fit_spread(evidence, evidence.single)
-    return evidence.prior("varying", mixture, rows, spread=surface)
+def fit_varying(sample: ResidualSample) -> PriorRule:
+    return SampleRule(sample.prior("varying", with_spread(sample, sample.one_component)))
 
 
-def spread_promise(evidence: Evidence, mixture: Mixture) -> float:
-    return evidence.surfaces.promise(*_problem(evidence.rows, mixture))
+def with_spread(sample: ResidualSample, constant: Candidate) -> Candidate:
+    """Fit the log spread and the mixture in turn, while that fits better out of fold."""
 
+    def step(last: Candidate) -> Candidate:
+        values = np.zeros(len(last.rows)) if last.rows.log_spread is None else last.rows.log_spread
+        surface, values = sample.surface_fitter.step(spread_likelihood(last), values)
+        rows = replace(last.rows, log_spread=values)
+        return Candidate(refit(rows, last.mixture), rows, log_spread=surface)
 
-def fit_spread(evidence: Evidence, mixture: Mixture) -> tuple[Surface, Observed, Mixture]:
-    """The surface, the rows with its out-of-fold values, and the mixture that suits them."""
-    rows = replace(evidence.rows, log_spread=np.zeros(len(evidence.rows)))
-    best = None
-    for _ in range(STEPS):
-        assert rows.log_spread is not None
-        surface, values = evidence.surfaces.step(*_problem(rows, mixture), rows.log_spread)
-        rows = replace(rows, log_spread=values)
-        mixture = refit(rows, mixture)
-        score = mixture.score(rows)
-        if best is not None and score < best[0] + 0.5:
+    best = step(constant)
+    for _ in range(SCORING_STEPS - 1):
+        if (following := step(best)).log_likelihood < best.log_likelihood + NEEDED_GAIN:
             break
-        best = score, surface, rows, mixture
-    assert best is not None
-    return best[1:]
+        best = following
+    return best
 
 
-def _problem(rows: Observed, mixture: Mixture) -> tuple[Callable[[Floats], Floats], Floats]:
-    """The log-likelihoods as a function of the log spread, and the shape of its information."""
+def spread_likelihood(fit: Candidate) -> Likelihood:
+    """In the log spread. A row's information on log A is proportional to (A/(A + σ²))²."""
+    mixture, rows = fit.mixture, fit.rows
     if len(mixture.weights) == 1:
         # At A = 0 a factor on A changes nothing, so no slope would lead away from it.
-        mixture = Mixture.single(max(float(mixture.variances[0]), resolution(rows)))
+        mixture = Mixture.single(max(float(mixture.variances[0]), variance_standard_error(rows)))
     variances = mixture.variances[:, None] * rows.spread
-    information = mixture.weights @ (variances / (variances + rows.variance)) ** 2
-    return lambda values: mixture.log_likelihoods(replace(rows, log_spread=values)), information
+    return Likelihood(
+        lambda values: mixture.row_log_likelihoods(replace(rows, log_spread=values)),
+        mixture.weights @ (variances / (variances + rows.noise_variance)) ** 2,
+    )

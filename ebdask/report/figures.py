@@ -11,8 +11,10 @@ import matplotlib
 from matplotlib.backends.backend_svg import FigureCanvasSVG
 from matplotlib.figure import Figure
 
+from ebdask.assess.exhibits import Exhibits
 from ebdask.report import panels
 from ebdask.report.methods import methods
+from ebdask.summary import RunSummary
 
 #: Lengths are in inches. They are fixed because a layout pass costs as much as the drawing.
 WIDTH, BELOW = 8.6, 0.55
@@ -57,7 +59,7 @@ class NotebookFigure(Figure):
         return image.getvalue()
 
 
-def charts(summary: dict[str, Any], exhibits: dict[str, Any]) -> list[Chart]:
+def charts(summary: RunSummary, exhibits: Exhibits) -> list[Chart]:
     """Those that this run has data for."""
     found, pair = [], (LEFT, RIGHT)
     if shown := methods(summary):
@@ -74,7 +76,7 @@ def charts(summary: dict[str, Any], exhibits: dict[str, Any]) -> list[Chart]:
     return found
 
 
-def overview(summary: dict[str, Any], exhibits: dict[str, Any]) -> Figure:
+def overview(summary: RunSummary, exhibits: Exhibits) -> Figure:
     """The report's figures, one below another."""
     found, headroom = charts(summary, exhibits), 0.5
     total = top = sum(chart.height + headroom for chart in found) or headroom

@@ -1,9 +1,9 @@
 """The four estimators whose error a run states."""
 
 from dataclasses import dataclass
-from typing import Any
 
 from ebdask.report.numbers import with_margin
+from ebdask.summary import RunSummary
 
 LABELS = {
     "raw": "Raw estimates",
@@ -31,7 +31,7 @@ class Method:
         return with_margin(self.error, self.margin)
 
 
-def methods(summary: dict[str, Any]) -> list[Method]:
+def methods(summary: RunSummary) -> list[Method]:
     """Those with an estimated error: none, if no row has data."""
     risks = ((name, summary["risk"][name]) for name in LABELS)
     return [

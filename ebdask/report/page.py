@@ -6,15 +6,17 @@ from typing import Any
 
 from jinja2 import Environment, PackageLoader, StrictUndefined
 
+from ebdask.assess.exhibits import Exhibits
 from ebdask.report.methods import error_range, methods
 from ebdask.report.numbers import relative_change, resolving, rounded
+from ebdask.summary import RunSummary
 
 #: With every list and text cut short, the page stays small however wide the table is.
 MOST_ITEMS, MOST_CHARACTERS = 40, 1000
 MOST_COVARIATES = 15
 
 
-def render_page(summary: dict[str, Any], exhibits: dict[str, Any]) -> str:
+def render_page(summary: RunSummary, exhibits: Exhibits) -> str:
     # A card needs no figures, and Matplotlib is slow to import.
     from ebdask.report.figures import as_svg, charts
     from ebdask.report.panels import has_equal_noise
@@ -35,13 +37,13 @@ def render_page(summary: dict[str, Any], exhibits: dict[str, Any]) -> str:
     )
 
 
-def render_card(summary: dict[str, Any]) -> str:
+def render_card(summary: RunSummary) -> str:
     """A fragment with inline styles only, so that it changes nothing around it."""
     shown = methods(summary)
     return _render("card.html", summary, longest_bar=error_range(shown)[1] if shown else None)
 
 
-def _render(template: str, summary: dict[str, Any], **more: Any) -> str:
+def _render(template: str, summary: RunSummary, **more: Any) -> str:
     variances = [fold["prior_variance"] for fold in summary["folds"]]
     context = {
         "run": summary,

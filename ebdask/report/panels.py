@@ -10,6 +10,7 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator, NullLocator
 
 from ebdask.arrays import Floats
+from ebdask.assess.exhibits import NoiseBand, SureCurves
 from ebdask.report.methods import Method, error_range
 from ebdask.report.numbers import rounded
 
@@ -67,7 +68,7 @@ def draw_shrinkage(before: Axes, after: Axes, points: dict[str, list[float]]) ->
         axes.set_ylim(top=top)
 
 
-def draw_sure(axes: Axes, curves: dict[str, Any]) -> None:
+def draw_sure(axes: Axes, curves: SureCurves) -> None:
     grid, folds = curves["prior_variance"], curves["folds"]
     chosen, least = np.transpose([fold["best"] for fold in folds])
     # The curves' heights differ by chance, often by more than their shapes do.
@@ -90,7 +91,7 @@ def draw_sure(axes: Axes, curves: dict[str, Any]) -> None:
     _label(axes, "Prior variance A (← more shrinkage)", "Extra error, by SURE")
 
 
-def draw_calibration(centre: Axes, spread: Axes, bands: list[dict[str, float]]) -> None:
+def draw_calibration(centre: Axes, spread: Axes, bands: list[NoiseBand]) -> None:
     se, rows, means, spreads, spread_errors = (
         np.array([band[key] for band in bands])
         for key in ("se", "rows", "mean", "spread", "spread_se")

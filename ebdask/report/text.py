@@ -1,9 +1,9 @@
 """A run in a few lines."""
 
-from typing import Any
+from ebdask.summary import RunSummary
 
 
-def describe(summary: dict[str, Any]) -> str:
+def describe(summary: RunSummary) -> str:
     statuses = [f"{n:,} {name}" for name, n in summary["rows_by_status"].items() if n]
     variances = ", ".join(f"{fold['prior_variance']:.3g}" for fold in summary["folds"][:10])
     raw, shrunk = (summary["risk"][method]["value"] for method in ("raw", "shrunk"))
@@ -18,7 +18,7 @@ def describe(summary: dict[str, Any]) -> str:
     return "\n".join(lines)
 
 
-def _pooling(summary: dict[str, Any]) -> str:
+def _pooling(summary: RunSummary) -> str:
     applied = summary["prior"]["applied_variances"]
     if applied is None or applied == [fold["prior_variance"] for fold in summary["folds"]]:
         return ""

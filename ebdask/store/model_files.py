@@ -3,22 +3,23 @@
 import json
 import pickle
 from collections.abc import Callable
-from dataclasses import fields
 from typing import Any
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from ebdask.arrays import STORED_CLASSES
 from ebdask.errors import InputError
+from ebdask.job.model import FittedModel
 from ebdask.learn.custom import Pickled
+from ebdask.store.migrations import migrated
+from ebdask.store.schema import RECORDS, record_of
 
 STRUCTURE, ARRAYS = "model.json", "arrays.parquet"
 
 
-def encode_model(model: Any) -> dict[str, bytes]:
-    """The files that hold a tree of `@stored` dataclasses, by name."""
+def encode_model(model: FittedModel) -> dict[str, bytes]:
+    """The files that hold the model, by name."""
     files: dict[str, bytes] = {}
     pools: dict[str, list[Any]] = {}
     placed: dict[int, dict[str, Any]] = {}
@@ -38,10 +39,11 @@ def encode_model(model: Any) -> dict[str, bytes]:
             return {"file": name}
         if isinstance(value, tuple | list):
             return [encode(item) for item in value]
-        kind: Any = type(value)
-        if kind in STORED_CLASSES.values():
-            encoded = {f.name: encode(getattr(value, f.name)) for f in fields(kind)}
-            return {"class": kind.__name__, "fields": encoded}
+        if isinstance(value, dict):
+            return {"mapping": {key: encode(item) for key, item in value.items()}}
+        if record := record_of(value):
+            fields = {name: encode(getattr(value, ours)) for name, ours in record.fields.items()}
+            return {"class": record.name, "fields": fields}
         return value.item() if isinstance(value, np.generic) else value
 
     structure = json.dumps(encode(model), allow_nan=False).encode()
@@ -57,8 +59,8 @@ def encode_model(model: Any) -> dict[str, bytes]:
     return {STRUCTURE: structure, ARRAYS: sink.getvalue().to_pybytes(), **files}
 
 
-def decode_model(read: Callable[[str], bytes], allow_pickle: bool) -> Any:
-    """Only classes marked `@stored` are ever built, so loading runs no code from the files."""
+def decode_model(read: Callable[[str], bytes], version: int, allow_pickle: bool) -> FittedModel:
+    """Only the schema's records are ever built, so loading runs no code from the files."""
     arrays = pq.ParquetFile(pa.BufferReader(read(ARRAYS))).read()
 
     def decode(value: Any) -> Any:
@@ -70,8 +72,10 @@ def decode_model(read: Callable[[str], bytes], allow_pickle: bool) -> Any:
             flat = arrays[value["array"]][value["row"]].values
             return flat.to_numpy(zero_copy_only=False).reshape(value["shape"])
         if "class" in value:
-            decoded = {name: decode(item) for name, item in value["fields"].items()}
-            return STORED_CLASSES[value["class"]](**decoded)
+            record, stored = RECORDS[value["class"]], value["fields"]
+            return record.build(**{ours: decode(stored[n]) for n, ours in record.fields.items()})
+        if "mapping" in value:
+            return {key: decode(item) for key, item in value["mapping"].items()}
         name = value["file"].rpartition("/")[2]
         if not name.endswith(".pickle"):
             return read(name)
@@ -82,7 +86,8 @@ def decode_model(read: Callable[[str], bytes], allow_pickle: bool) -> Any:
             )
         return Pickled(pickle.loads(read(name)))
 
-    return decode(json.loads(read(STRUCTURE)))
+    model: FittedModel = decode(migrated(json.loads(read(STRUCTURE)), version))
+    return model
 
 
 def _pickled(regressor: Any) -> bytes:

@@ -70,7 +70,7 @@ def staged(target: RunFolder, overwrite: bool) -> Iterator[RunFolder]:
     with disk.storage_faults("write to", filesystem, target.path):
         try:
             with claimed(filesystem, work, str(target)) as claim:
-                _settle(target, stage)
+                _recover(target, stage)
                 try:
                     yield stage
                     with Stages()("publish"):
@@ -79,12 +79,12 @@ def staged(target: RunFolder, overwrite: bool) -> Iterator[RunFolder]:
                             check_output(target, overwrite)
                         _replace(target, stage)
                 except BaseException:
-                    # The first error is the one to report, and the next writer settles too.
+                    # The first error is the one to report, and the next writer recovers too.
                     with suppress(Exception):
                         claim.confirm()
-                        _settle(target, stage)
+                        _recover(target, stage)
                     raise
-                _settle(target, stage)
+                _recover(target, stage)
         finally:
             for folder in (work, f"{target.path}/{WORK}") if disk.is_local(filesystem) else ():
                 with suppress(OSError):
@@ -124,7 +124,7 @@ def _replace(target: RunFolder, stage: RunFolder) -> None:
     disk.sync_folder(filesystem, target.path)
 
 
-def _settle(target: RunFolder, stage: RunFolder) -> None:
+def _recover(target: RunFolder, stage: RunFolder) -> None:
     """Copy in a run that stands in for the target, and clear what is left in the work folders."""
     filesystem, stand_in = target.filesystem, _stand_in(target)
     if target.open() is None and (run := stand_in.open()):

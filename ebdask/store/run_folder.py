@@ -6,29 +6,29 @@ import zlib
 from collections.abc import Callable
 from dataclasses import dataclass
 from datetime import UTC, datetime
-from typing import Any
+from functools import partial
+from typing import Any, cast
 from uuid import uuid4
 
 import pyarrow as pa
 import pyarrow.parquet as pq
 from fsspec import AbstractFileSystem
 
+from ebdask.assess.exhibits import Exhibits
 from ebdask.engine.executor import Engine
 from ebdask.engine.partitions import Partitions, task
 from ebdask.errors import InputError, StorageError
-from ebdask.job.fitted import Fitted
-from ebdask.job.outcome import Outcome
+from ebdask.job.model import FittedModel
+from ebdask.job.run import Run
 from ebdask.progress import Stages
 from ebdask.store import disk
 from ebdask.store.model_files import decode_model, encode_model
+from ebdask.summary import FORMAT_VERSION, RunSummary, StoredFile
 
-FORMAT_VERSION = 1
 SUMMARY, REPORT, EXHIBITS = "run.json", "report.html", "model/exhibits.json"
 RUN_ID = re.compile(r"\d{8}T\d{12}Z-[0-9a-f]{8}")
 NOT_SHARED = "Every worker must see the same storage at the same path."
-Report = Callable[[dict[str, Any], dict[str, Any]], str]
-#: A file's `bytes` and `crc32`, and for a part of the estimates its `rows`.
-Entry = dict[str, int]
+Report = Callable[[RunSummary, Exhibits], str]
 
 
 def new_run_id() -> str:
@@ -65,16 +65,14 @@ class RunFolder:
         if isinstance(summary, dict) and isinstance(summary.get("format_version"), int):
             refuse_newer(summary["format_version"], FORMAT_VERSION, f"The run at {self}")
             if isinstance(summary.get("files"), dict) and "run" in summary:
-                return StoredRun(self, summary)
+                return StoredRun(self, cast(RunSummary, summary))
         raise InputError(f"{self} is not a run folder: its {SUMMARY} is damaged, or is not ours.")
 
-    def write(
-        self, fitted: Fitted, outcome: Outcome, report: Report, run_id: str | None = None
-    ) -> dict[str, Any]:
-        """Fill a new folder, with `run.json` last. Returns what that file holds."""
-        stages, tables, run_id = Stages(), outcome.tables, run_id or new_run_id()
-        summary: dict[str, Any] = {"format_version": FORMAT_VERSION, "run": run_id}
-        summary |= {k: v for k, v in outcome.summary.items() if k not in (*summary, "files")}
+    def write(self, run: Run, report: Report, run_id: str | None = None) -> "StoredRun":
+        """Fill a new folder, with `run.json` last."""
+        stages, model, tables = Stages(), run.load_model(), run.tables
+        run_id = run_id or new_run_id()
+        summary = run.summary | {"format_version": FORMAT_VERSION, "run": run_id}
         with stages("write"):
             for folder in ("estimates", "model"):
                 disk.make_folder(self.filesystem, f"{self.path}/{folder}")
@@ -84,21 +82,22 @@ class RunFolder:
             parts = tables.map_with(_write_part, names, self)
             # Drawing holds the GIL and writing does not, so the two overlap.
             page, *entries = tables.engine.compute(
-                [task(report, summary, outcome.exhibits), *parts.tasks]
+                [task(report, summary, run.exhibits), *parts.tasks]
             )
             if (rows := sum(entry["rows"] for entry in entries)) != summary["rows"]:
                 raise StorageError(f"Wrote {rows:,} rows of {summary['rows']:,} to {self}.")
-            others = {f"model/{name}": content for name, content in encode_model(fitted).items()}
-            others |= {EXHIBITS: json.dumps(outcome.exhibits).encode(), REPORT: page.encode()}
+            others = {f"model/{name}": content for name, content in encode_model(model).items()}
+            others |= {EXHIBITS: json.dumps(run.exhibits).encode(), REPORT: page.encode()}
             files = dict(zip(names, entries, strict=True))
             files |= {name: self._put(name, content) for name, content in others.items()}
-            if fault := StoredRun(self, {"files": files}).fault():
+            summary["files"] = files
+            if fault := StoredRun(self, summary).fault():
                 raise StorageError(f"After writing to {self}, {fault}. {NOT_SHARED}")
-        summary |= {"seconds": summary["seconds"] | stages.seconds, "files": files}
+        summary["seconds"] = summary["seconds"] | stages.seconds
         self.seal(summary)
-        return summary
+        return StoredRun(self, summary)
 
-    def seal(self, summary: dict[str, Any]) -> None:
+    def seal(self, summary: RunSummary) -> None:
         """Write `run.json`, which makes this folder a run."""
         for folder in ("/estimates", "/model", ""):
             disk.sync_folder(self.filesystem, self.path + folder)
@@ -110,7 +109,7 @@ class RunFolder:
         disk.remove_file(self.filesystem, f"{self.path}/{SUMMARY}")
         disk.remove_folder(self.filesystem, self.path)
 
-    def _put(self, name: str, content: Any) -> Entry:
+    def _put(self, name: str, content: Any) -> StoredFile:
         disk.write_file(self.filesystem, f"{self.path}/{name}", content)
         return {"bytes": len(content), "crc32": zlib.crc32(content)}
 
@@ -120,15 +119,15 @@ class StoredRun:
     """A written run. Every file is checked against `run.json` as it was when opened."""
 
     folder: RunFolder
-    summary: dict[str, Any]
+    summary: RunSummary
 
     @property
     def id(self) -> str:
-        return str(self.summary["run"])
+        return self.summary["run"]
 
     @property
-    def files(self) -> dict[str, Entry]:
-        return dict(self.summary["files"])
+    def files(self) -> dict[str, StoredFile]:
+        return self.summary["files"]
 
     def fault(self) -> str | None:
         """What one listing shows to be wrong with the estimates or the model."""
@@ -140,7 +139,7 @@ class StoredRun:
                 return f"{name} has {sizes[name]:,} bytes instead of {entry['bytes']:,}"
         return None
 
-    def outcome(self, engine: Engine) -> Outcome:
+    def load(self, engine: Engine, allow_pickle: bool = False) -> Run:
         parts = [item for item in self.files.items() if item[0].startswith("estimates/")]
         try:
             with self.folder.filesystem.open(f"{self.folder.path}/{parts[0][0]}", "rb") as stream:
@@ -148,17 +147,18 @@ class StoredRun:
         except (OSError, ValueError):
             schema = _read_part(parts[0], self.folder, self.id).schema
         tables = Partitions.of(engine, _read_part, parts, self.folder, self.id)
-        return Outcome(tables, schema, self.summary, json.loads(self._read(EXHIBITS)))
+        exhibits = json.loads(self._read(EXHIBITS))
+        return Run(tables, schema, self.summary, exhibits, partial(self._model, allow_pickle))
 
-    def model(self, allow_pickle: bool) -> Fitted:
-        fitted: Fitted = decode_model(lambda name: self._read(f"model/{name}"), allow_pickle)
-        return fitted
+    def _model(self, allow_pickle: bool) -> FittedModel:
+        version = self.summary["format_version"]
+        return decode_model(lambda name: self._read(f"model/{name}"), version, allow_pickle)
 
     def _read(self, name: str) -> bytes:
-        return _read_checked(self.folder, self.id, name, self.summary["files"].get(name))
+        return _read_checked(self.folder, self.id, name, self.files.get(name))
 
 
-def _write_part(table: pa.Table, name: str, folder: RunFolder) -> Entry:
+def _write_part(table: pa.Table, name: str, folder: RunFolder) -> StoredFile:
     # Estimates are all but random bits, so compressing or indexing them only costs time.
     others = [field.name for field in table.schema if field.type != pa.float64()]
     sink = pa.BufferOutputStream()
@@ -171,11 +171,11 @@ def _write_part(table: pa.Table, name: str, folder: RunFolder) -> Entry:
         raise StorageError(f"A worker cannot find the folder {folder}. {NOT_SHARED}") from None
 
 
-def _read_part(part: tuple[str, Entry], folder: RunFolder, run_id: str) -> pa.Table:
+def _read_part(part: tuple[str, StoredFile], folder: RunFolder, run_id: str) -> pa.Table:
     return pq.ParquetFile(pa.BufferReader(_read_checked(folder, run_id, *part))).read()
 
 
-def _read_checked(folder: RunFolder, run_id: str, name: str, entry: Entry | None) -> bytes:
+def _read_checked(folder: RunFolder, run_id: str, name: str, entry: StoredFile | None) -> bytes:
     with disk.storage_faults("read", folder.filesystem, folder.path):
         try:
             content = disk.read_file(folder.filesystem, f"{folder.path}/{name}")

@@ -14,11 +14,12 @@ from dask.sizeof import sizeof
 
 import ebdask
 from ebdask.cli import main
-from ebdask.engine.spill import Shelf
+from ebdask.engine.spill import SpillStore
 from ebdask.ingest import parquet
-from ebdask.job.fitted import Predicted
+from ebdask.job.model import Predicted
 from ebdask.learn import auto
-from ebdask.priors.observed import Observed
+from ebdask.noise import noise_of
+from ebdask.rows import Observed
 from tests.tables import error, fit, make_table, shrunk
 
 CONTRACT = [
@@ -46,7 +47,7 @@ def test_the_output_follows_the_contract(tmp_path):
     result.write(tmp_path / "run")
     written = json.loads((tmp_path / "run" / "run.json").read_text())
     assert written == result.summary == ebdask.read(tmp_path / "run").summary
-    assert (written["format_version"], written["rows"], written["training"]) == (1, 400, "local")
+    assert (written["format_version"], written["rows"], written["training"]) == (2, 400, "local")
     assert list(written["risk"]) == ["raw", "grand_mean", "regression", "shrunk"]
 
 
@@ -186,7 +187,7 @@ def test_the_input_is_read_a_fixed_number_of_times(tmp_path, monkeypatch, covari
 
 def test_partitions_beyond_the_memory_budget_come_back_from_disk():
     shelf, items = (
-        Shelf(budget=10_000),
+        SpillStore(budget=10_000),
         [(np.arange(1000) + i, pa.table({"a": [i]})) for i in range(4)],
     )
     back = [get() for get in [shelf.put(item) for item in items]]
@@ -202,7 +203,8 @@ def test_partitions_beyond_the_memory_budget_come_back_from_disk():
 
 
 def test_a_cluster_sees_the_true_size_of_a_partition():
-    rows = Observed(*(np.zeros(10_000) for _ in range(5)))
+    zeros = np.zeros(10_000)
+    rows = Observed(zeros, zeros, [], zeros, noise_of("se"), zeros, zeros)
     assert sizeof((Predicted(rows, pa.table({"id": np.arange(10_000)})),)) == pytest.approx(
         480_000, rel=0.01
     )

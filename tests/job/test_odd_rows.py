@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 
 import ebdask
 from ebdask.cli import main
-from ebdask.prepare import encoder, roles, survey
+from ebdask.prepare import census, encoder, roles
 from tests.tables import codes, error, fit, make_table, message, shrunk
 
 ANSWERS = ["prior_mean", "posterior_mean", "posterior_sd", "lower", "upper", "prob_above", "lfsr"]
@@ -180,7 +180,7 @@ def test_limits_are_named(monkeypatch):
     wide = pd.DataFrame(np.ones((12, roles.MAX_COVARIATES + 1))).add_prefix("x")
     with pytest.raises(ebdask.InputError, match="limit is 2,000"):
         fit(wide.assign(id=1, z=1, se=1))
-    for module in (survey, encoder):
+    for module in (census, encoder):
         monkeypatch.setattr(module, "MAX_LEVELS", 50)
     with pytest.raises(ebdask.InputError, match="'xmany' has 50 levels or more"):
         fit(make_table().assign(xmany=lambda t: (t.id // 2).astype(str)))

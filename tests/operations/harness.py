@@ -129,7 +129,6 @@ def succeed(*arguments, **setup):
 
 def _main(arguments, folder, fault, env, can_exchange, with_report):
     from ebdask.cli import main
-    from ebdask.lake import refresh
     from ebdask.report import page
     from ebdask.store import disk
 
@@ -139,7 +138,7 @@ def _main(arguments, folder, fault, env, can_exchange, with_report):
         os.dup2(os.open(folder / name, os.O_WRONLY | os.O_CREAT), descriptor)
     if not with_report:
         # Drawing takes longer than all the rest of a small run.
-        refresh.render_page = page.render_page = lambda summary, exhibits: summary["run"]
+        page.render_page = lambda summary, exhibits: summary["run"]
     if not can_exchange:
         disk.exchange = lambda first, second: False
     if fault:

@@ -1,6 +1,6 @@
 """Write the runs that every later version must read: `python -m tests.operations.stored_runs`.
 
-Run it only for a format version that has not been released.
+Run it only for a format version that has not been released, and never edit older ones.
 """
 
 import shutil
@@ -13,7 +13,7 @@ import pyarrow.parquet as pq
 from sklearn.linear_model import Ridge
 
 import ebdask
-from ebdask.store.run_folder import FORMAT_VERSION
+from ebdask.summary import FORMAT_VERSION
 
 FOLDER = Path(__file__).with_name("stored")
 ROWS, KEPT_ROWS = 900, 24

@@ -20,7 +20,7 @@ import ebdask
 from ebdask.engine.executor import ClusterEngine
 from ebdask.engine.partitions import Partitions, task
 from ebdask.learn.trainer import Trainer
-from ebdask.learn.trees import Forest, TreeData, TreeSpec
+from ebdask.learn.trees import Booster, TreeData, TreeSpec
 from ebdask.options.fitting import Options
 from tests.operations.harness import (
     ROLES,
@@ -148,7 +148,7 @@ def test_held_out_rows_may_all_lie_in_one_partition(client, held_out, workers):
     parts = Partitions.of(engine, data.take, [slice(500), slice(0), slice(500, None)])
     trainer = Trainer(engine, Options(estimate="z", se=1.0), distributed=True)
     [model] = trainer.boost([(parts, TreeSpec({"eta": 0.7, "base_score": 0.0}, 30, ("c",), 1e-5))])
-    assert Forest(model).predict(level[None, :4]) == pytest.approx([1, 0, 0, 0], abs=0.01)
+    assert Booster(model).predict(level[None, :4]) == pytest.approx([1, 0, 0, 0], abs=0.01)
     assert trainer.workers_used == workers
 
 

@@ -122,7 +122,7 @@ def test_movement_comes_from_a_bounded_sample_of_unique_ids(monkeypatch):
 
     def movement(first, second, **changes):
         options = ROLES | {"learner": "mean", "prior": "normal"} | changes
-        old, new = (ebdask.shrink(table, **options)._outcome for table in (first, second))
+        old, new = (ebdask.shrink(table, **options)._run for table in (first, second))
         old.summary["run"] = "old"
         return compare.compare(old, new)["movement"]
 

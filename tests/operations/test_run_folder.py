@@ -90,9 +90,9 @@ def test_a_lazy_reader_never_gets_another_runs_rows_or_model(out):
 
 
 def test_a_newer_format_is_neither_read_nor_replaced(result, out):
-    (out / "run.json").write_text('{"format_version": 2}')
+    (out / "run.json").write_text('{"format_version": 99}')
     for use in (lambda: ebdask.read(out), lambda: result.write(out, overwrite=True)):
-        with pytest.raises(ebdask.InputError, match=r"format version 2.*Upgrade"):
+        with pytest.raises(ebdask.InputError, match=r"format version 99.*Upgrade"):
             use()
 
 

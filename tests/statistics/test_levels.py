@@ -2,9 +2,9 @@ import numpy as np
 import pytest
 from scipy.optimize import check_grad
 
-from ebdask.learn.auto.examples import Examples
 from ebdask.learn.auto.kernel import _deviance
 from ebdask.learn.auto.levels import Factor, MixedModel
+from ebdask.numerics.smooth import Examples
 
 
 def test_crossed_effects_match_the_dense_bayes_rule():
@@ -14,13 +14,13 @@ def test_crossed_effects_match_the_dense_bayes_rule():
     variance = random.uniform(0.5, 2, 1500)
     y = random.normal(true, np.sqrt(1 + variance))
     examples = Examples(y, variance, np.zeros(1500), np.empty((0, 1500)), codes)
-    model = MixedModel(examples, [Factor((0,), 150), Factor((1,), 60)], excess=5.0)
+    model = MixedModel(examples, [Factor((0,), 150), Factor((1,), 60)], prior_variance=5.0)
     model.estimate_variances(y, seed=0)
     [effects] = model.effects(y[:, None], model.weight[:, None])
 
     covariance = 4 * (codes[0] == codes[0, :, None]) + 0.49 * (codes[1] == codes[1, :, None])
     oracle = covariance @ np.linalg.solve(covariance + np.diag(1 + variance), y)
-    assert model.excess == pytest.approx(1, abs=0.25)
+    assert model.prior_variance == pytest.approx(1, abs=0.25)
     assert np.mean((effects.predict(examples) - oracle) ** 2) < 0.01 * np.mean((oracle - true) ** 2)
 
 

@@ -3,11 +3,12 @@ import pandas as pd
 import pytest
 from scipy import stats
 
+from ebdask.noise import noise_of
 from ebdask.posterior.columns import Reporting, posterior_columns
 from ebdask.posterior.robust import critical_values
 from ebdask.priors.mixture import Mixture
-from ebdask.priors.observed import Observed
 from ebdask.priors.prior import Prior
+from ebdask.rows import Observed
 
 MIXTURES = {
     "normal": Mixture.single(2.0),
@@ -17,13 +18,15 @@ MIXTURES = {
 }
 
 
-def columns(mixture, z, variance, mean, trials=None, threshold=0.0, level=0.9):
+def columns(mixture, z, dispersion, mean, form="se", threshold=0.0, level=0.9):
     def row(value, kind=float):
-        return None if value is None else np.array([value], kind)
+        return np.array([value], kind)
 
-    rows = Observed(row(z), row(variance), row(mean), row(0, int), row(0, int), row(trials))
+    rows = Observed(
+        row(z), row(dispersion), [], row(0, int), noise_of(form), row(0, int), row(mean)
+    )
     reporting = Reporting(level, "posterior", threshold, mixture.has_null)
-    found = posterior_columns(rows, Prior("", "", mixture, reach=1e9), reporting)
+    found = posterior_columns(rows, Prior("", "", mixture, 1e9, np.empty(0)), reporting)
     return {name: values[0] for name, values in found.items()}
 
 
@@ -67,7 +70,7 @@ def test_rates_match_numerical_integration(successes, trials):
         grid, 0.2 * strengths[:, None], 0.8 * strengths[:, None]
     )
     expected = on_a_grid(grid, prior * stats.binom.pmf(successes, trials, grid), threshold=0.15)
-    found = columns(mixture, successes / trials, 0.16 / trials, 0.2, trials, threshold=0.15)
+    found = columns(mixture, successes / trials, 1 / trials, 0.2, "trials", threshold=0.15)
     assert {name: found[name] for name in expected} == pytest.approx(expected, abs=1e-4)
 
 

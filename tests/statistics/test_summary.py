@@ -4,7 +4,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy.optimize import minimize_scalar
 
-from ebdask.priors.summary import ResidualSummary
+from ebdask.priors.residual_summary import ResidualSummary
 
 
 def summarise(residual, variance):
@@ -36,7 +36,7 @@ def direct_minimum(criterion, *data):
 @pytest.mark.parametrize("criterion", [sure, deviance])
 def test_the_minimum_matches_a_direct_search(orders_of_magnitude, criterion):
     data = draw(20_000, orders_of_magnitude)
-    nodes = summarise(*data).nodes()
+    nodes = summarise(*data).quadrature()
     found = nodes.minimise(getattr(nodes, criterion.__name__))
     assert found == pytest.approx(direct_minimum(criterion, *data), rel=1e-5)
 
@@ -45,7 +45,7 @@ def test_the_minimum_matches_a_direct_search(orders_of_magnitude, criterion):
 @pytest.mark.parametrize("scatter", [0.5, 1.1, 30])
 def test_equal_variances_give_the_closed_form(variance, scatter):
     residual = np.random.default_rng(0).normal(0, scatter * np.sqrt(variance), 1000)
-    nodes = summarise(residual, np.full(1000, variance)).nodes()
+    nodes = summarise(residual, np.full(1000, variance)).quadrature()
     expected = max(np.mean(residual**2) - variance, 0)
     assert nodes.minimise(nodes.sure) == pytest.approx(expected, rel=1e-7, abs=0)
 
@@ -54,7 +54,7 @@ def test_equal_variances_give_the_closed_form(variance, scatter):
 def test_the_lower_of_two_minima_is_found(precise_rows, expected):
     variance = np.append(np.full(precise_rows, 0.01), 100)
     residual = np.append(np.full(precise_rows, 0.02**0.5), 600**0.5)
-    nodes = summarise(residual, variance).nodes()
+    nodes = summarise(residual, variance).quadrature()
     found = nodes.minimise(nodes.sure)
     assert found == pytest.approx(direct_minimum(sure, residual, variance), rel=1e-5)
     assert found == pytest.approx(expected, rel=0.1)
@@ -72,7 +72,7 @@ def test_summaries_do_not_depend_on_partitioning(seed, cuts):
     assert merged.cells.tolist() == whole.cells.tolist()
     np.testing.assert_allclose(merged.moments, whole.moments, rtol=1e-9, atol=1e-9)
     expected = sure(2.0, residual[fold == 3], variance[fold == 3])
-    assert merged.nodes(3).sure(2.0) == pytest.approx(expected, rel=1e-7, abs=1e-8)
+    assert merged.quadrature(3).sure(2.0) == pytest.approx(expected, rel=1e-7, abs=1e-8)
 
 
 def test_the_size_does_not_grow_with_the_rows():

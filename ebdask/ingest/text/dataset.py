@@ -48,7 +48,7 @@ class Parsed(Sized):
 
 
 @dataclass(frozen=True)
-class Findings:
+class TextSurvey:
     rows: list[int]
     notes: dict[str, str]
     surveys: dict[str, Survey]
@@ -161,7 +161,7 @@ def _without_cursor(step: tuple[Parsed, Cursor]) -> Parsed:
     return step[0]
 
 
-def _survey(parsed: Parsed, wanted: Wanted, date_order: str | None) -> Findings:
+def _survey(parsed: Parsed, wanted: Wanted, date_order: str | None) -> TextSurvey:
     surveys = {
         name: survey(
             parsed.table[name].combine_chunks(),
@@ -171,11 +171,11 @@ def _survey(parsed: Parsed, wanted: Wanted, date_order: str | None) -> Findings:
         )
         for name in wanted.columns
     }
-    return Findings([sum(rows for _, rows in parsed.origins)], parsed.notes, surveys)
+    return TextSurvey([sum(rows for _, rows in parsed.origins)], parsed.notes, surveys)
 
 
-def _merge(parts: list[Findings]) -> Findings:
-    return Findings(
+def _merge(parts: list[TextSurvey]) -> TextSurvey:
+    return TextSurvey(
         [rows for part in parts for rows in part.rows],
         _first_on_each_topic([part.notes for part in parts]),
         {name: merge_surveys([part.surveys[name] for part in parts]) for name in parts[0].surveys},

@@ -38,7 +38,7 @@ class Survey:
     dates: Dates | None = field(default_factory=Dates)
 
 
-def tidy(texts: pa.Array, missing: Sequence[str]) -> pa.Array:
+def tidy(texts: pa.Array, missing: Sequence[str | float]) -> pa.Array:
     """Trim the cells, and make null those that are empty or that the user calls missing."""
     trimmed = pc.utf8_trim_whitespace(texts)
     is_missing = pc.is_in(trimmed, pa.array(["", *missing]))

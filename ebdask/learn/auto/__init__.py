@@ -9,6 +9,6 @@ STACKED_ROWS = 120_000
 
 
 def fit_auto(training: Training) -> list[Predictor]:
-    setting = training.setting
-    is_small = setting.usable_rows <= min(STACKED_ROWS, setting.sample_cap)
+    context = training.context
+    is_small = context.usable_rows <= min(STACKED_ROWS, context.sample_cap)
     return list(fit_stack(training) if is_small else fit_chain(training))

@@ -1,4 +1,11 @@
-"""Large tables: the smooth model, then level effects, then trees on what is left."""
+"""The prior mean of a large table, as a chain of three models, each fitted to what the last left.
+
+1. A smooth additive model, on the pilot sample.
+2. A random effect for each level of the columns that have many, on every row.
+3. Boosted trees. If a short trial shows that they do better alone, they replace the smooth model.
+
+The stack for small tables cross-validates several models. Here each row's cost matters more.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -6,161 +13,163 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ebdask.arrays import Floats
-from ebdask.learn.auto.backfit import FittedLevels, Residuals, backfit_levels
-from ebdask.learn.auto.blend import Blend, TreeInputs, TreePart
-from ebdask.learn.auto.examples import Examples, View
+from ebdask.learn.auto.backfit import FittedLevels, FoldResiduals, backfit_levels
+from ebdask.learn.auto.ensemble import Ensemble, TreeInputs, TreePart
+from ebdask.learn.auto.features import Features
 from ebdask.learn.auto.levels import Factor, LevelEffects
-from ebdask.learn.auto.smooth import Smooth
 from ebdask.learn.auto.start import CHOOSING_ROWS, start_fold
-from ebdask.learn.protocol import Setting, Training, outside
-from ebdask.learn.target import excess_variance
-from ebdask.learn.trees import Categories, Forest, TreeData, TreeSpec, cross_validate
-from ebdask.prepare.encoder import FEW_LEVELS, Rows
+from ebdask.learn.protocol import Context, Training, outside
+from ebdask.learn.trees import Booster, Categories, TreeData, TreeSpec, cross_validate
+from ebdask.numerics.smooth import Examples, SmoothModel
+from ebdask.numerics.weights import rough_prior_variance
+from ebdask.rows import FEW_LEVELS, Rows
 
-#: Trees split on the levels of a column with at most this many.
-SPLIT_LEVELS = 256
-RACE_ROWS = 50_000
-RACE_ROUNDS = 25
+#: Trees may split on a column of at most this many levels. With more, a split mostly fits noise.
+MOST_SPLIT_LEVELS = 256
+#: The trial is small, since it only has to say whether trees help, and on which target.
+TRIAL_ROWS, TRIAL_ROUNDS, TRIAL_BINS = 50_000, 25, 64
+#: Of ten inner parts, the trial holds out this many. Final training holds out one, to stop early.
+TRIAL_HELD_OUT_PARTS = 3
+#: Trees stop once ten more rounds would cut the risk of the shrunken estimates by less than this.
+WORTHWHILE_RISK_CUT = 1e-3
+#: Where A/σ² is larger than this, shrinkage does little, but rows without data still need m.
+MOST_SIGNAL_TO_NOISE = 10
+#: Few, small trees with long steps, since each round is paid again on every row to predict. The
+#: L2 penalty halves the value of a leaf of 300 rows, so chance splits cost little. There is no
+#: least gain for a split: a pure interaction shows none until its second level.
+TREE_PARAMS = {"grow_policy": "lossguide", "max_depth": 7, "max_leaves": 18, "max_bin": 512}
+TREE_PARAMS |= {"eta": 0.5, "lambda": 300}
 MOST_ROUNDS = 300
-#: Trees stop once several more rounds would cut the final risk by less than this share.
-WORTHWHILE_GAIN = 1e-3
-NO_LEVELS = LevelEffects((), ())
+NO_LEVELS = FittedLevels(LevelEffects((), ()), ())
 
 
 @dataclass(frozen=True)
-class _Stage:
-    """One fold's model so far."""
+class _Chain:
+    """One fold's model, filled in step by step."""
 
-    view: View
-    smooth: Smooth
-    excess: float
-    levels: FittedLevels
-    inputs: TreeInputs
+    features: Features
+    smooth: SmoothModel
+    #: A about the smooth model, which sets the rows' weights.
+    prior_variance: float
+    tree_inputs: TreeInputs
+    levels: FittedLevels = NO_LEVELS
     #: Whether trees add to the smooth model. If not, they replace it.
     keeps_smooth: bool = True
-    spec: TreeSpec | None = None
-    #: Whether trees found anything in the race. If not, the pilot's rows are enough for them.
-    is_promising: bool = False
+    #: None if there is nothing for trees to split on, or to validate on.
+    tree_spec: TreeSpec | None = None
+    #: If trees gained nothing in the trial, they train on the pilot and not on the whole sample.
+    trees_helped: bool = False
 
     def weight(self, examples: Examples) -> Floats:
-        return (self.excess + self.view.target.typical_variance) / (self.excess + examples.variance)
+        return self.features.response.weights(self.prior_variance, examples.noise_variance)
 
     def tree_data(self, examples: Examples) -> TreeData:
-        weight, label, further = self.weight(examples), examples.y, []
+        """The target is y less the level effects and, if it is kept, less the smooth model.
+
+        A row's level effects leave that row out, or they would hide some of its residual.
+        """
+        weight, target, further = self.weight(examples), examples.y, []
         if self.keeps_smooth or self.levels.precisions:
             smooth = self.smooth.predict(examples)
-            label = label - self.levels.without_own_row(examples, label - smooth, weight)
+            target = target - self.levels.leave_one_out(examples, target - smooth, weight)
             if self.keeps_smooth:
-                label, further = label - smooth, [smooth]
-        features = self.inputs.features(examples, *further)
-        return TreeData(label, weight, features, examples.inner_part == 0)
+                target, further = target - smooth, [smooth]
+        features = self.tree_inputs.features(examples, *further)
+        return TreeData(target, weight, features, held_out=examples.inner_part == 0)
 
-
-def fit_chain(training: Training) -> list[Blend]:
-    setting = training.setting
-    stages = training.per_fold(_fit_smooth).collect()
-    by_size = sorted(enumerate(setting.level_counts), key=lambda column: column[1])
-    if factors := [Factor((column,), count) for column, count in by_size if count > FEW_LEVELS]:
-        residuals = training.everything.map(_residuals, stages, factors)
-        fitted = backfit_levels(residuals, factors, setting.folds)
-        stages = [replace(s, levels=levels) for s, levels in zip(stages, fitted, strict=True)]
-    stages = training.per_fold(_plan_trees, each=stages).collect()
-    rows = {True: training.sample, False: training.pilot}
-    jobs = [
-        (rows[stage.is_promising].map(_tree_data, fold, setting, stage), stage.spec)
-        for fold, stage in enumerate(stages)
-        if stage.spec is not None
-    ]
-    models = iter(training.boost(jobs))
-    return [
-        Blend(
-            stage.view,
-            0.0,
-            stage.smooth,
-            float(stage.keeps_smooth),
-            stage.levels.levels,
-            1.0,
-            (),
-            stage.inputs,
-            ()
-            if stage.spec is None
-            else (TreePart(1.0, Forest(next(models)), sees_smooth=stage.keeps_smooth),),
+    def with_trees(self, booster: Booster | None) -> Ensemble:
+        return Ensemble(
+            features=self.features,
+            intercept=0.0,
+            smooth=self.smooth,
+            smooth_weight=float(self.keeps_smooth),
+            levels=self.levels.effects,
+            levels_weight=1.0,
+            others=(),
+            tree_inputs=self.tree_inputs,
+            trees=(TreePart(1.0, booster, sees_smooth=self.keeps_smooth),) if booster else (),
         )
-        for stage in stages
-    ]
 
 
-def _fit_smooth(rows: Rows, setting: Setting) -> _Stage:
-    start = start_fold(rows, setting)
-    examples, counts = start.examples, setting.level_counts
-    weight = 1 / (start.excess + examples.variance)
+def fit_chain(training: Training) -> list[Ensemble]:
+    """One model for each fold. Every step runs for all folds at once."""
+    context = training.context
+    chains = training.per_fold(_fit_smooth).collect()
+
+    by_size = sorted(enumerate(context.level_counts), key=lambda column: column[1])
+    if factors := [Factor((column,), count) for column, count in by_size if count > FEW_LEVELS]:
+        residuals = training.everything.map(_smooth_residuals, chains, factors)
+        fitted = backfit_levels(residuals, factors, context.folds)
+        chains = [replace(c, levels=levels) for c, levels in zip(chains, fitted, strict=True)]
+
+    chains, jobs = training.per_fold(_try_trees, each=chains).collect(), {}
+    for fold, chain in enumerate(chains):
+        if chain.tree_spec is not None:
+            rows = training.sample if chain.trees_helped else training.pilot
+            jobs[fold] = rows.map(_tree_data, fold, context, chain), chain.tree_spec
+    boosters = dict(zip(jobs, map(Booster, training.boost(list(jobs.values()))), strict=True))
+    return [chain.with_trees(boosters.get(fold)) for fold, chain in enumerate(chains)]
+
+
+def _fit_smooth(rows: Rows, context: Context) -> _Chain:
+    """The terms are chosen on the first rows, and their coefficients refitted on all."""
+    start = start_fold(rows, context)
+    examples, counts = start.examples, context.level_counts
+    weight = 1 / (start.prior_variance + examples.noise_variance)
     smooth = start.smooth.pruned(examples.head(CHOOSING_ROWS), weight[:CHOOSING_ROWS])
     smooth = smooth.refit(smooth.summarise(examples, weight))
-    columns = [column for column, count in enumerate(counts) if count <= SPLIT_LEVELS]
-    inputs = TreeInputs(Categories.fit(examples.codes, counts, columns, SPLIT_LEVELS))
-    return _Stage(start.view, smooth, start.excess, FittedLevels(NO_LEVELS, ()), inputs)
+    columns = [column for column, count in enumerate(counts) if count <= MOST_SPLIT_LEVELS]
+    tree_inputs = TreeInputs(Categories.fit(examples.codes, counts, columns, MOST_SPLIT_LEVELS))
+    return _Chain(start.features, smooth, start.prior_variance, tree_inputs)
 
 
-def _residuals(rows: Rows, stages: Sequence[_Stage], factors: Sequence[Factor]) -> Residuals:
-    values, weights = np.empty((2, len(stages), len(rows)), np.float32)
-    for fold, stage in enumerate(stages):
-        examples = stage.view.examples(rows)
-        trains = (rows.fold != fold) & stage.view.target.is_tame(rows)
-        values[fold] = np.where(trains, examples.y - stage.smooth.predict(examples), 0)
-        weights[fold] = trains * stage.weight(examples)
-    return Residuals(values, weights, rows.codes[[factor.columns[0] for factor in factors]])
+def _smooth_residuals(
+    rows: Rows, chains: Sequence[_Chain], factors: Sequence[Factor]
+) -> FoldResiduals:
+    values, weights = np.empty((2, len(chains), len(rows)), np.float32)
+    for fold, chain in enumerate(chains):
+        examples = chain.features.examples(rows)
+        trains = (rows.fold != fold) & ~chain.features.response.is_outlier(rows)
+        values[fold] = np.where(trains, examples.y - chain.smooth.predict(examples), 0)
+        weights[fold] = trains * chain.weight(examples)
+    return FoldResiduals(values, weights, rows.codes[[factor.columns[0] for factor in factors]])
 
 
-def _plan_trees(rows: Rows, setting: Setting, stage: _Stage) -> _Stage:
-    """Race trees on the smooth model's residuals against trees alone, on a few rows."""
-    examples = stage.view.training_examples(rows.head(RACE_ROWS))
-    held_out = examples.inner_part < 3
-    data = replace(stage.tree_data(examples), held_out=held_out)
-    if len(data.features) == 0 or not 0 < np.mean(examples.inner_part == 0) <= held_out.mean() < 1:
-        return stage
-    params = _tree_params(setting)
+def _try_trees(rows: Rows, context: Context, chain: _Chain) -> _Chain:
+    """The trial: trees on the smooth model's residuals against trees alone. It sets `tree_spec`."""
+    examples = chain.features.training_examples(rows.head(TRIAL_ROWS))
+    held_out = examples.inner_part < TRIAL_HELD_OUT_PARTS
+    data = replace(chain.tree_data(examples), held_out=held_out)
+    if len(data.features) == 0 or held_out.all() or not np.any(examples.inner_part == 0):
+        return chain
+    params = TREE_PARAMS | context.xgboost_params
 
-    def leftover(data: TreeData) -> tuple[int, Floats]:
-        spec = TreeSpec(params | {"max_bin": 64}, RACE_ROUNDS, stage.inputs.types(data.features))
-        rounds, [guess] = cross_validate([data], spec)
-        return rounds, data.label[held_out] - guess
+    def held_out_residuals(data: TreeData) -> tuple[int, Floats]:
+        types = chain.tree_inputs.types(data.features)
+        spec = TreeSpec(params | {"max_bin": TRIAL_BINS}, TRIAL_ROUNDS, types)
+        rounds, [predicted] = cross_validate([data], spec)
+        return rounds, data.label[held_out] - predicted
 
-    rounds, left = leftover(data)
-    weight, variance = data.weight[held_out], examples.variance[held_out]
+    rounds, residual = held_out_residuals(data)
+    weight, noise_variance = data.weight[held_out], examples.noise_variance[held_out]
     if rounds:
-        alone = replace(stage, keeps_smooth=False)
-        _, left_alone = leftover(replace(alone.tree_data(examples), held_out=held_out))
-        if weight @ left_alone**2 < weight @ left**2:
-            stage, left = alone, left_alone
+        alone = replace(chain, keeps_smooth=False)
+        _, residual_alone = held_out_residuals(
+            replace(alone.tree_data(examples), held_out=held_out)
+        )
+        if weight @ residual_alone**2 < weight @ residual**2:
+            chain, residual = alone, residual_alone
 
-    # Cutting the weighted squared error by a share d cuts the final risk by about d·σ²/A.
-    typical = stage.view.target.typical_variance
-    share = WORTHWHILE_GAIN * min(excess_variance(left, variance) / typical, 10)
-    error = float(np.average(left**2, weights=weight))
-    types = stage.inputs.types(stage.tree_data(examples.head(1)).features)
-    least_gain = float(np.sqrt(error)) * share / 2
-    return replace(
-        stage, spec=TreeSpec(params, MOST_ROUNDS, types, least_gain), is_promising=rounds > 0
-    )
-
-
-def _tree_params(setting: Setting) -> dict[str, float | str]:
-    """Few, small trees with long steps. The penalty keeps chance splits from costing much.
-
-    There is no least gain for a split: a pure interaction shows none until its second level.
-    """
-    return {
-        "grow_policy": "lossguide",
-        "max_depth": 7,
-        "max_leaves": 18,
-        "eta": 0.5,
-        "lambda": 300,
-        "max_bin": 512,
-        "base_score": 0.0,
-        "seed": setting.seed % 2**31,
-        "nthread": setting.threads,
-    }
+    # The mean squared residual is A + σ², and the risk Aσ²/(A + σ²). So a share d off the first
+    # is d·σ²/A off the second, and d/2 off the root mean square that XGBoost watches.
+    typical_variance = chain.features.response.typical_variance
+    signal_to_noise = rough_prior_variance(residual, noise_variance) / typical_variance
+    share = WORTHWHILE_RISK_CUT * min(signal_to_noise, MOST_SIGNAL_TO_NOISE)
+    least_gain = float(np.sqrt(np.average(residual**2, weights=weight))) * share / 2
+    types = chain.tree_inputs.types(chain.tree_data(examples.head(1)).features)
+    spec = TreeSpec(params, MOST_ROUNDS, types, least_gain)
+    return replace(chain, tree_spec=spec, trees_helped=rounds > 0)
 
 
-def _tree_data(rows: Rows, fold: int, setting: Setting, stage: _Stage) -> TreeData:
-    return stage.tree_data(stage.view.training_examples(outside(rows, fold, setting)))
+def _tree_data(rows: Rows, fold: int, context: Context, chain: _Chain) -> TreeData:
+    return chain.tree_data(chain.features.training_examples(outside(rows, fold, context)))

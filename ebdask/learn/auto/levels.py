@@ -7,17 +7,18 @@ from itertools import combinations
 import numpy as np
 from scipy import sparse
 
-from ebdask.arrays import Floats, Integers, stored
-from ebdask.learn.auto.examples import Examples
-from ebdask.learn.target import LEAST_EXCESS
-from ebdask.prepare.encoder import FEW_LEVELS, positions_in
+from ebdask.arrays import Floats, Integers
+from ebdask.numerics.smooth import Examples
+from ebdask.numerics.weights import LEAST_SIGNAL_TO_NOISE
+from ebdask.prepare.encoder import positions_in
+from ebdask.rows import FEW_LEVELS
 
+#: Each pair of columns is one more factor in every solve. These are all the pairs of four columns.
 MOST_PAIRS = 6
-VARIANCE_ITERATIONS = 12
-SOLVER_ITERATIONS = 40
+#: Limits on effort. Shrunken effects change little with the last digits of their variances.
+VARIANCE_ITERATIONS, SOLVER_ITERATIONS = 12, 40
 
 
-@stored
 @dataclass(frozen=True)
 class Factor:
     """The levels of one column, or the combinations of two that were met in training."""
@@ -32,7 +33,6 @@ class Factor:
         return positions_in(self.combinations, _combined(codes, self.columns))
 
 
-@stored
 @dataclass(frozen=True)
 class LevelEffects:
     factors: tuple[Factor, ...]
@@ -55,6 +55,7 @@ def choose_factors(codes: Integers, level_counts: Sequence[int]) -> list[Factor]
     pairs = []
     for columns in combinations(np.argsort(met, kind="stable")[:8].tolist(), 2):
         found = np.unique(_combined(codes, columns))
+        # A pair must split its columns' levels further, yet not have a level for almost every row.
         if 1.2 * max(met[c] for c in columns) < len(found) < 0.7 * codes.shape[1]:
             pairs.append(Factor(columns, len(found), found))
     return singles + pairs[:MOST_PAIRS]
@@ -63,9 +64,11 @@ def choose_factors(codes: Integers, level_counts: Sequence[int]) -> list[Factor]
 class MixedModel:
     """Henderson's equations for the factors, solved by conjugate gradients."""
 
-    def __init__(self, examples: Examples, factors: Sequence[Factor], excess: float) -> None:
-        self.factors, self.excess = tuple(factors), excess
-        self._variance = examples.variance
+    def __init__(
+        self, examples: Examples, factors: Sequence[Factor], prior_variance: float
+    ) -> None:
+        self.factors, self.prior_variance = tuple(factors), prior_variance
+        self._noise_variance = examples.noise_variance
         sizes = [factor.size for factor in factors]
         self._starts = np.cumsum([0, *sizes])
         self._owner = np.repeat(np.arange(len(factors)), sizes)
@@ -74,30 +77,34 @@ class MixedModel:
         pointers = np.arange(len(examples) + 1) * len(factors)
         shape = len(examples), int(self._starts[-1])
         self._design = sparse.csr_array((np.ones(len(indices)), indices, pointers), shape=shape)
-        self._spreads = np.full(len(factors), (excess + np.median(self._variance)) / 4)
+        self._level_variances = np.full(
+            len(factors), (prior_variance + np.median(self._noise_variance)) / 4
+        )
 
     @property
     def weight(self) -> Floats:
-        return 1 / (self.excess + self._variance)
+        return 1 / (self.prior_variance + self._noise_variance)
 
     def estimate_variances(self, residual: Floats, seed: int) -> None:
-        """Restricted maximum likelihood, with traces from random probes."""
+        """REML by fixed-point steps, with Hutchinson's estimates of the traces."""
         if not self.factors:
             return
         count = int(np.clip(40_000 // len(residual), 1, 8))
         probes = np.random.default_rng(seed).choice([-1.0, 1.0], (len(self._owner), count))
         targets = np.column_stack([residual, self._design @ probes])
         solution = None
-        floor = LEAST_EXCESS * np.median(self._variance)
+        floor = LEAST_SIGNAL_TO_NOISE * np.median(self._noise_variance)
         for _ in range(VARIANCE_ITERATIONS):
             weight = self.weight
             solution = self._solve(targets, weight[:, None], solution)
-            freedom = np.bincount(self._owner, (probes * solution[:, 1:]).mean(axis=1)).clip(1e-3)
-            size = np.bincount(self._owner, solution[:, 0] ** 2)
-            self._spreads = np.maximum(size / freedom, 1e-6 * floor)
-            left = residual - self._design @ solution[:, 0]
-            ratio = weight @ left**2 / max(len(left) - freedom.sum(), 1)
-            self.excess = max(self.excess + (ratio - 1) * weight.sum() / (weight @ weight), floor)
+            degrees = np.bincount(self._owner, (probes * solution[:, 1:]).mean(axis=1)).clip(1e-3)
+            squared_norms = np.bincount(self._owner, solution[:, 0] ** 2)
+            self._level_variances = np.maximum(squared_norms / degrees, 1e-6 * floor)
+            unexplained = residual - self._design @ solution[:, 0]
+            ratio = weight @ unexplained**2 / max(len(unexplained) - degrees.sum(), 1)
+            self.prior_variance = max(
+                self.prior_variance + (ratio - 1) * weight.sum() / (weight @ weight), floor
+            )
 
     def effects(self, residuals: Floats, weights: Floats) -> list[LevelEffects]:
         """One fit for each column of `residuals` and `weights`."""
@@ -109,24 +116,24 @@ class MixedModel:
 
     def _solve(self, targets: Floats, weights: Floats, start: Floats | None) -> Floats:
         # SciPy's solver takes one right-hand side; taking all at once shares the sparse products.
-        design, penalty = self._design, 1 / self._spreads[self._owner, None]
+        design, penalty = self._design, 1 / self._level_variances[self._owner, None]
 
         def apply(vectors: Floats) -> Floats:
             return np.asarray(design.T @ (weights * (design @ vectors)) + penalty * vectors)
 
         diagonal, right = design.T @ weights + penalty, design.T @ (weights * targets)
         solution = np.zeros_like(right) if start is None else start
-        gap = right if start is None else right - apply(start)
-        direction = gap / diagonal
-        size, enough = (gap * direction).sum(axis=0), 1e-6 * (right**2 / diagonal).sum(axis=0)
+        remainder = right if start is None else right - apply(start)
+        direction = remainder / diagonal
+        size, enough = (remainder * direction).sum(axis=0), 1e-6 * (right**2 / diagonal).sum(axis=0)
         for _ in range(SOLVER_ITERATIONS):
             if (size <= enough).all():
                 break
             applied = apply(direction)
             step = size / ((direction * applied).sum(axis=0) + 1e-300)
-            solution, gap = solution + step * direction, gap - step * applied
-            previous, size = size, (gap**2 / diagonal).sum(axis=0)
-            direction = gap / diagonal + size / (previous + 1e-300) * direction
+            solution, remainder = solution + step * direction, remainder - step * applied
+            previous, size = size, (remainder**2 / diagonal).sum(axis=0)
+            direction = remainder / diagonal + size / (previous + 1e-300) * direction
         return solution
 
 

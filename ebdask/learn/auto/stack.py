@@ -7,29 +7,32 @@ import numpy as np
 
 from ebdask.arrays import Floats
 from ebdask.engine.partitions import Partitions
-from ebdask.learn.auto.basis import Term
-from ebdask.learn.auto.blend import Blend, TreeInputs, TreePart
-from ebdask.learn.auto.judging import Splits, cross_fit_levels, stacking_weights
-from ebdask.learn.auto.kernel import Kernel, tune_kernel
+from ebdask.learn.auto.ensemble import Ensemble, TreeInputs, TreePart
+from ebdask.learn.auto.kernel import GaussianProcess, tune_kernel
 from ebdask.learn.auto.levels import MixedModel, choose_factors
-from ebdask.learn.auto.smooth import Smooth, fit_smooth, fit_terms, plain_terms
 from ebdask.learn.auto.start import Start, start_fold
-from ebdask.learn.protocol import Setting, Training
-from ebdask.learn.target import precision_weights
-from ebdask.learn.trees import Categories, Forest, TreeData, TreeSpec, cross_validate, inner_splits
-from ebdask.prepare.encoder import FEW_LEVELS, Rows
+from ebdask.learn.auto.validation import Splits, cross_fit_levels, stacking_weights
+from ebdask.learn.protocol import Context, Training
+from ebdask.learn.trees import Booster, Categories, TreeData, TreeSpec, cross_validate, inner_splits
+from ebdask.numerics.basis import Term
+from ebdask.numerics.smooth import SmoothModel, fit_smooth, fit_terms, linear_terms
+from ebdask.numerics.weights import precision_weights
+from ebdask.rows import FEW_LEVELS, Rows
 
+#: Fewer rows leave trees, whose leaves need several each, nothing to split.
 LEAST_ROWS_FOR_TREES = 80
+#: Trees stop once more rounds cut the held-out loss by less than this share.
+LEAST_GAIN, MOST_ROUNDS = 5e-4, 400
 #: Up to here, choosing its terms flatters the smooth model, so each split must choose anew.
 RECHOSEN_ROWS = 5_000
 #: Held-out rows enough to rank the models and stop the trees.
-JUDGING_ROWS = 6_000
+VALIDATING_ROWS = 6_000
 #: A residual beyond this many standard deviations pulls no harder than one at it.
 HUBER_LIMIT = 3.0
 
 
 @dataclass(frozen=True)
-class _Trees:
+class _PlannedTrees:
     """Trees still to be trained, on all of a fold's training rows."""
 
     part: TreePart
@@ -38,121 +41,131 @@ class _Trees:
 
 
 @dataclass(frozen=True)
-class _Plan:
-    blend: Blend
-    trees: list[_Trees]
+class _StackPlan:
+    ensemble: Ensemble
+    trees: list[_PlannedTrees]
 
 
-def fit_stack(training: Training) -> list[Blend]:
+def fit_stack(training: Training) -> list[Ensemble]:
     kept = training.per_fold(_plan).keep()
     plans = kept.map(_without_data).collect()
     jobs = [
-        (Partitions[_Plan](kept.engine, [task]).map(_tree_data, position), trees.spec)
+        (Partitions[_StackPlan](kept.engine, [task]).map(_tree_data, position), trees.spec)
         for task, plan in zip(kept.tasks, plans, strict=True)
         for position, trees in enumerate(plan.trees)
     ]
-    forests = map(Forest, training.boost(jobs))
+    boosters = map(Booster, training.boost(jobs))
     return [
-        replace(plan.blend, trees=tuple(replace(t.part, forest=next(forests)) for t in plan.trees))
+        replace(
+            plan.ensemble, trees=tuple(replace(t.part, booster=next(boosters)) for t in plan.trees)
+        )
         for plan in plans
     ]
 
 
-def _without_data(plan: _Plan) -> _Plan:
+def _without_data(plan: _StackPlan) -> _StackPlan:
     return replace(plan, trees=[replace(trees, data=None) for trees in plan.trees])
 
 
-def _tree_data(plan: _Plan, position: int) -> TreeData:
+def _tree_data(plan: _StackPlan, position: int) -> TreeData:
     data = plan.trees[position].data
     assert data is not None
     return data
 
 
-def _plan(rows: Rows, setting: Setting) -> _Plan:
-    stack = _Stack(start_fold(rows, setting), setting)
+def _plan(rows: Rows, context: Context) -> _StackPlan:
+    stack = _Stack(start_fold(rows, context), context, rows.noise.has_outliers)
     if not stack.splits.masks:
-        return _Plan(stack.blend({}), [])
+        return _StackPlan(stack.ensemble({}), [])
     stack.add_smooth()
     stack.add_ridge()
     stack.add_kernel()
     stack.add_trees()
     y, weight = (stack.splits.held_out(values) for values in (stack.centred, stack.total_weight))
-    shares = stacking_weights(stack.guesses, y, weight, setting.seed)
+    shares = stacking_weights(stack.predictions, y, weight, context.seed)
     used = ((shares[name], trees) for name, trees in stack.trees.items() if name in shares)
-    return _Plan(stack.blend(shares), [replace(t, part=replace(t.part, weight=w)) for w, t in used])
+    return _StackPlan(
+        stack.ensemble(shares), [replace(t, part=replace(t.part, weight=w)) for w, t in used]
+    )
 
 
 class _Stack:
     """One fold's candidates. All predict about the mean, and all but "trees" add level effects."""
 
-    def __init__(self, start: Start, setting: Setting) -> None:
-        self.start, self.setting, self.examples = start, setting, start.examples
-        self.splits = Splits(inner_splits(self.examples.inner_part, JUDGING_ROWS))
+    def __init__(self, start: Start, context: Context, has_outliers: bool) -> None:
+        self.huber_limit = HUBER_LIMIT if has_outliers else np.inf
+        self.start, self.context, self.examples = start, context, start.examples
+        self.splits = Splits(inner_splits(self.examples.inner_part, VALIDATING_ROWS))
         self._fit_smooth_and_levels()
         self.mean = float(np.average(self.examples.y, weights=self.total_weight))
         self.centred = self.examples.y - self.mean
-        few = [c for c, count in enumerate(setting.level_counts) if count <= FEW_LEVELS]
+        few = [c for c, count in enumerate(context.level_counts) if count <= FEW_LEVELS]
         self.inputs = TreeInputs(
-            Categories.fit(self.examples.codes, setting.level_counts, few, FEW_LEVELS)
+            Categories.fit(self.examples.codes, context.level_counts, few, FEW_LEVELS)
         )
         #: By name: each candidate's held-out predictions, and what makes its other predictions.
-        self.guesses: dict[str, Floats] = {}
-        self.others: dict[str, Smooth | Kernel] = {}
-        self.trees: dict[str, _Trees] = {}
+        self.predictions: dict[str, Floats] = {}
+        self.others: dict[str, SmoothModel | GaussianProcess] = {}
+        self.trees: dict[str, _PlannedTrees] = {}
 
     def _fit_smooth_and_levels(self) -> None:
         """Backfit the two, so that the smooth model's terms are chosen net of the level effects."""
-        examples, counts, self.smooth = self.examples, self.setting.level_counts, self.start.smooth
-        mixed = MixedModel(examples, choose_factors(examples.codes, counts), self.start.excess)
+        examples, counts, self.smooth = self.examples, self.context.level_counts, self.start.smooth
+        mixed = MixedModel(
+            examples, choose_factors(examples.codes, counts), self.start.prior_variance
+        )
         residual = examples.y - self.smooth.predict(examples)
-        mixed.estimate_variances(residual, self.setting.seed)
+        mixed.estimate_variances(residual, self.context.seed)
         effects = mixed.effects(residual[:, None], mixed.weight[:, None])[0].predict(examples)
         self.net = replace(examples, y=examples.y - effects)
-        self.net_weight = self._robust(residual - effects, mixed.weight)
+        self.net_weight = self._huber_weights(residual - effects, mixed.weight)
         if mixed.factors:
-            self.smooth = fit_smooth(self.net, self.net_weight, self.start.plain, counts)
+            self.smooth = fit_smooth(self.net, self.net_weight, self.start.linear, counts)
             residual = examples.y - self.smooth.predict(examples)
         self.levels, self.effects = cross_fit_levels(mixed, examples, residual, self.net_weight)
         self.level_sum = self.effects.sum(axis=0)
         left = residual - self.level_sum
-        self.total_weight = self._robust(left, precision_weights(left, examples.variance))
+        self.total_weight = self._huber_weights(
+            left, precision_weights(left, examples.noise_variance)
+        )
 
-    def _robust(self, residual: Floats, weight: Floats) -> Floats:
-        # Rare successes are far out by nature, and damping them would bias a rate.
-        if self.setting.is_rate:
-            return weight
-        return np.asarray(weight / np.maximum(np.abs(residual) * np.sqrt(weight) / HUBER_LIMIT, 1))
+    def _huber_weights(self, residual: Floats, weight: Floats) -> Floats:
+        return np.asarray(
+            weight / np.maximum(np.abs(residual) * np.sqrt(weight) / self.huber_limit, 1)
+        )
 
-    def _judge(self, name: str, by_split: Sequence[Floats], offset: float) -> None:
-        self.guesses[name] = self.splits.held_out([v + self.level_sum - offset for v in by_split])
+    def _validate(self, name: str, by_split: Sequence[Floats], offset: float) -> None:
+        self.predictions[name] = self.splits.held_out(
+            [v + self.level_sum - offset for v in by_split]
+        )
 
     def add_smooth(self) -> None:
-        net, weight, counts = self.net, self.net_weight, self.setting.level_counts
+        net, weight, counts = self.net, self.net_weight, self.context.level_counts
         self.smooth, self.smooth_by_split = self.splits.refit(self.smooth, net, weight)
         if len(net) <= RECHOSEN_ROWS:
             self.smooth_by_split = [
-                fit_smooth(net.take(~mask), weight[~mask], self.start.plain, counts).predict(net)
+                fit_smooth(net.take(~mask), weight[~mask], self.start.linear, counts).predict(net)
                 for mask in self.splits.masks
             ]
-        self._judge("smooth", self.smooth_by_split, self.mean)
+        self._validate("smooth", self.smooth_by_split, self.mean)
         if self.levels.factors:
-            self.guesses["levels"] = self.splits.held_out(self.level_sum)
+            self.predictions["levels"] = self.splits.held_out(self.level_sum)
 
     def add_ridge(self) -> None:
         """One penalty for all lines suits many weak, correlated covariates."""
-        scales = self.smooth.scales
-        terms = plain_terms(self.net, self.net_weight, scales, self.setting.level_counts)
-        bent = (t.column for t in terms if t.kind == "line" and len(scales.knots[t.column]) > 2)
+        basis = self.smooth.basis
+        terms = linear_terms(self.net, self.net_weight, basis, self.context.level_counts)
+        bent = (t.column for t in terms if t.kind == "line" and len(basis.knots[t.column]) > 2)
         terms += [Term("curve", column) for column in bent]
-        ridge = fit_terms(self.net, self.net_weight, scales, terms, shared_penalty=True)
+        ridge = fit_terms(self.net, self.net_weight, basis, terms, shared_penalty=True)
         self.others["ridge"], by_split = self.splits.refit(ridge, self.net, self.net_weight)
-        self._judge("ridge", by_split, self.mean)
+        self._validate("ridge", by_split, self.mean)
 
     def add_kernel(self) -> None:
         centred = replace(self.net, y=self.net.y - self.mean)
         if kernel := tune_kernel(centred, self.net_weight, self.smooth):
             self.others["kernel"], by_split = self.splits.refit(kernel, centred, self.net_weight)
-            self._judge("kernel", by_split, 0.0)
+            self._validate("kernel", by_split, 0.0)
 
     def add_trees(self) -> None:
         """Trees alone, and trees that correct the smooth model."""
@@ -172,27 +185,27 @@ class _Stack:
             correction(self.smooth.predict(examples)),
             map(correction, self.smooth_by_split),
         )
-        self._try_trees("corrected", whole, list(by_split), self.guesses["smooth"])
+        self._try_trees("corrected", whole, list(by_split), self.predictions["smooth"])
 
     def _try_trees(
         self, name: str, whole: TreeData, by_split: list[TreeData], offset: Floats | float
     ) -> None:
         spec = TreeSpec(
-            _tree_params(len(whole), self.setting), 400, self.inputs.types(whole.features)
+            _tree_params(len(whole), self.context), MOST_ROUNDS, self.inputs.types(whole.features)
         )
         masked = [
             replace(d, held_out=mask) for d, mask in zip(by_split, self.splits.masks, strict=True)
         ]
-        rounds, found = cross_validate(masked, spec, least_gain=5e-4)
+        rounds, found = cross_validate(masked, spec, LEAST_GAIN)
         if rounds:
-            self.guesses[name] = offset + np.concatenate(found)
-            part = TreePart(0.0, Forest(b""), sees_effects=True, sees_smooth=name == "corrected")
-            self.trees[name] = _Trees(part, replace(spec, rounds=rounds), whole)
+            self.predictions[name] = offset + np.concatenate(found)
+            part = TreePart(0.0, Booster(b""), sees_effects=True, sees_smooth=name == "corrected")
+            self.trees[name] = _PlannedTrees(part, replace(spec, rounds=rounds), whole)
 
-    def blend(self, shares: dict[str, float]) -> Blend:
+    def ensemble(self, shares: dict[str, float]) -> Ensemble:
         smooth_weight = shares.get("smooth", 0.0) + shares.get("corrected", 0.0)
-        return Blend(
-            view=self.start.view,
+        return Ensemble(
+            features=self.start.features,
             intercept=self.mean * (1 - smooth_weight - shares.get("ridge", 0.0)),
             smooth=self.smooth,
             smooth_weight=smooth_weight,
@@ -204,7 +217,8 @@ class _Stack:
         )
 
 
-def _tree_params(rows: int, setting: Setting) -> dict[str, float]:
+def _tree_params(rows: int, context: Context) -> dict[str, float]:
+    """Shallow, slow and subsampled trees, which average noise best. More rows allow bolder ones."""
     size = int(np.searchsorted([1_000, 10_000], rows))
     return {
         "max_depth": (3, 4, 5)[size],
@@ -214,7 +228,5 @@ def _tree_params(rows: int, setting: Setting) -> dict[str, float]:
         "colsample_bynode": 0.6,
         "min_child_weight": float(np.clip(np.sqrt(rows) / 5, 4, 40)),
         "lambda": 5.0,
-        "base_score": 0.0,
-        "seed": setting.seed % 2**31,
-        "nthread": setting.threads,
+        **context.xgboost_params,
     }

@@ -1,50 +1,51 @@
-"""The first steps for a table of any size: the view, precision weights and the smooth model."""
+"""The first steps for a table of any size: the features, precision weights and the smooth model."""
 
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ebdask.learn.auto.basis import fit_scales
-from ebdask.learn.auto.examples import Examples, View, fit_view
-from ebdask.learn.auto.smooth import Smooth, fit_smooth, fit_terms, plain_terms
-from ebdask.learn.protocol import Setting
-from ebdask.learn.target import excess_variance, precision_weights
-from ebdask.prepare.encoder import Rows
+from ebdask.learn.auto.features import Features, fit_features
+from ebdask.learn.protocol import Context
+from ebdask.numerics.basis import fit_basis
+from ebdask.numerics.smooth import Examples, SmoothModel, fit_smooth, fit_terms, linear_terms
+from ebdask.numerics.weights import precision_weights, rough_prior_variance
+from ebdask.rows import Rows
 
 #: Rows enough to choose the terms. More only refine their coefficients.
 CHOOSING_ROWS = 60_000
+#: Honest covariates leave a mean r²/σ² of at least 1. In sample, overfitting takes a little off.
+LEAST_HONEST_SCATTER = 0.8
 
 
 @dataclass(frozen=True)
 class Start:
-    view: View
+    features: Features
     examples: Examples
-    plain: Smooth
-    smooth: Smooth
+    linear: SmoothModel
+    smooth: SmoothModel
     #: The variance of the effects about the smooth model.
-    excess: float
+    prior_variance: float
 
 
-def start_fold(rows: Rows, setting: Setting) -> Start:
-    view = fit_view(rows, setting)
-    start = _start(rows, setting, view)
-    judged = start.examples.head(CHOOSING_ROWS)
-    squares = (judged.y - start.smooth.predict(judged)) ** 2 / judged.variance
-    # No honest covariate predicts estimates more closely than their own noise allows.
-    too_good = squares.mean() < 0.8 - 3 * np.sqrt(2 / len(judged))
-    if too_good and view.typical_noise is not None and not setting.is_rate:
-        return _start(rows, setting, replace(view, typical_noise=None))
+def start_fold(rows: Rows, context: Context) -> Start:
+    """If σ as a covariate makes the fit too good to be true, start again without it."""
+    features = fit_features(rows)
+    start = _start(rows, context, features)
+    some = start.examples.head(CHOOSING_ROWS)
+    scatter = np.mean((some.y - start.smooth.predict(some)) ** 2 / some.noise_variance)
+    is_too_good = scatter < LEAST_HONEST_SCATTER - 3 * np.sqrt(2 / len(some))
+    if is_too_good and features.typical_noise is not None and rows.noise.is_stated:
+        return _start(rows, context, replace(features, typical_noise=None))
     return start
 
 
-def _start(rows: Rows, setting: Setting, view: View) -> Start:
-    every = view.training_examples(rows)
-    examples = every.head(CHOOSING_ROWS)
-    scales = fit_scales(examples.numbers)
-    weight = precision_weights(examples.y, examples.variance)
-    terms = plain_terms(examples, weight, scales, setting.level_counts)
-    plain = fit_terms(examples, weight, scales, terms, shared_penalty=True)
-    weight = precision_weights(examples.y - plain.predict(examples), examples.variance)
-    smooth = fit_smooth(examples, weight, plain, setting.level_counts)
-    excess = excess_variance(examples.y - smooth.predict(examples), examples.variance)
-    return Start(view, every, plain, smooth, excess)
+def _start(rows: Rows, context: Context, features: Features) -> Start:
+    every = features.training_examples(rows)
+    some = every.head(CHOOSING_ROWS)
+    basis, weight = fit_basis(some.numbers), precision_weights(some.y, some.noise_variance)
+    terms = linear_terms(some, weight, basis, context.level_counts)
+    linear = fit_terms(some, weight, basis, terms, shared_penalty=True)
+    weight = precision_weights(some.y - linear.predict(some), some.noise_variance)
+    smooth = fit_smooth(some, weight, linear, context.level_counts)
+    prior_variance = rough_prior_variance(some.y - smooth.predict(some), some.noise_variance)
+    return Start(features, every, linear, smooth, prior_variance)

@@ -1,0 +1,24 @@
+"""A finished fit or scoring, whether new or read from a folder."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import pyarrow as pa
+
+from ebdask.assess.exhibits import Exhibits
+from ebdask.engine.partitions import Partitions
+from ebdask.job.model import FittedModel
+from ebdask.summary import RunSummary
+
+
+@dataclass(frozen=True)
+class Run:
+    tables: Partitions[pa.Table]
+    schema: pa.Schema
+    summary: RunSummary
+    exhibits: Exhibits
+    #: A stored model is only loaded when it is wanted, since that may need consent.
+    load_model: Callable[[], FittedModel]
+    #: The index of a pandas input.
+    index: Any = None

@@ -1,0 +1,74 @@
+"""Cross-validation inside a fold's training rows, for each kind of model in the stack."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import TypeVar
+
+import numpy as np
+from scipy.optimize import nnls
+
+from ebdask.arrays import Floats, Mask
+from ebdask.learn.auto.kernel import GaussianProcess
+from ebdask.learn.auto.levels import LevelEffects, MixedModel
+from ebdask.numerics.gram import Gram
+from ebdask.numerics.smooth import Examples, SmoothModel
+from ebdask.prepare.hashing import INNER_PARTS
+
+Linear = TypeVar("Linear", SmoothModel, GaussianProcess)
+#: A model with less weight than this is not worth its predictions.
+LEAST_WEIGHT = 0.02
+#: Enough to place each weight to about a tenth, at worst.
+BOOTSTRAP_DRAWS = 30
+
+
+@dataclass(frozen=True)
+class Splits:
+    """Masks of held-out rows. They do not overlap, and on a large table do not cover every row."""
+
+    masks: Sequence[Mask]
+
+    def held_out(self, values: Floats | Sequence[Floats]) -> Floats:
+        """The held-out rows' values, from one array or from one for each split."""
+        by_split = [values] * len(self.masks) if isinstance(values, np.ndarray) else values
+        return np.concatenate([v[mask] for v, mask in zip(by_split, self.masks, strict=True)])
+
+    def refit(
+        self, model: Linear, examples: Examples, weight: Floats
+    ) -> tuple[Linear, list[Floats]]:
+        """The fit to all rows, and every row's predictions from the fit without each split."""
+        masks = [*self.masks, ~np.any(self.masks, axis=0)]
+        grams = [model.summarise(examples.take(mask), weight[mask]) for mask in masks]
+        without = (Gram.merge(grams[:i] + grams[i + 1 :]) for i in range(len(self.masks)))
+        return model.refit(Gram.merge(grams)), [model.refit(g).predict(examples) for g in without]
+
+
+def cross_fit_levels(
+    mixed: MixedModel, examples: Examples, residual: Floats, weight: Floats
+) -> tuple[LevelEffects, Floats]:
+    """The effects from all rows, and each row's effects from the other inner parts."""
+    weights = weight[:, None] * (examples.inner_part[:, None] != np.arange(INNER_PARTS + 1))
+    *by_part, levels = mixed.effects(residual[:, None], weights)
+    held_out = np.empty((len(mixed.factors), len(examples)), np.float32)
+    for part, effects in enumerate(by_part):
+        mask = examples.inner_part == part
+        held_out[:, mask] = effects.each(examples.take(mask))
+    return levels, held_out
+
+
+def stacking_weights(
+    predictions: dict[str, Floats], y: Floats, weight: Floats, seed: int
+) -> dict[str, float]:
+    """Non-negative least squares, averaged over a Bayesian bootstrap so that near ties share."""
+    design = np.array(list(predictions.values()), np.float64)
+    random = np.random.default_rng(seed)
+    draws = []
+    for _ in range(BOOTSTRAP_DRAWS):
+        gram = Gram.of(design.copy(), y, weight * random.exponential(size=len(y)))
+        # Two rows' worth of penalty toward equal shares keeps the weights bounded on tiny tables.
+        penalty = 2 * gram.yy / len(y) + 1e-9 * np.trace(gram.xx) + 1e-12
+        root = np.linalg.cholesky(gram.xx + penalty * np.eye(len(design)))
+        draws.append(nnls(root.T, np.linalg.solve(root, gram.xy + penalty / len(design)))[0])
+    shares = np.mean(draws, axis=0)
+    kept = shares >= LEAST_WEIGHT
+    rescale = shares.sum() / (shares[kept].sum() or 1)
+    return {n: float(s * rescale) for n, s, k in zip(predictions, shares, kept, strict=True) if k}

@@ -1,0 +1,160 @@
+"""What a family of noise provides. The rest of the package knows no more of it than this.
+
+As in a generalised linear model, Var(Z | μ) = φ·V(μ), with a dispersion φ for each row and a
+variance function V for the family. A prior is a mixture of the family's conjugate distributions,
+each given by its mean and variance. Arrays of these have components on axis 0 and rows on axis 1.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import ClassVar, NamedTuple, Protocol, Self
+
+import numpy as np
+
+from ebdask.arrays import Columns, Floats, Integers, Mask
+
+STATUSES = ("ok", "exact", "prior_only")
+OK, EXACT, PRIOR_ONLY = range(3)
+#: Beyond this, float64 cannot count one by one.
+MOST_COUNTED = 1e15
+
+
+@dataclass(frozen=True)
+class Estimates(Columns):
+    """What every record of rows starts with."""
+
+    estimate: Floats
+    #: φ. It is 0 for an exact row, and infinite or NaN if the noise is unknown.
+    dispersion: Floats
+    #: Further columns that only the family reads.
+    ancillary: list[Floats]
+    status: Integers
+    noise: "Noise"
+
+
+class InputColumns(Protocol):
+    """A partition of the input, by the names of the options."""
+
+    #: Each option's column or number.
+    given: Mapping[str, str | float]
+    #: The rows that have broken a rule so far.
+    bad: Mask
+
+    def numbers(self, option: str) -> Floats: ...
+    def non_negative(self, option: str, plural: str) -> Floats: ...
+    def forbid(self, rows: Mask, option: str, noun: str, rule: str) -> None: ...
+
+
+class Distributions(Protocol):
+    """A conjugate distribution for each component and row."""
+
+    @property
+    def means(self) -> Floats: ...
+    @property
+    def variances(self) -> Floats: ...
+    def cdf(self, x: Floats | float) -> Floats: ...
+    def density(self, x: Floats) -> Floats: ...
+    def select(self, index: tuple[slice, slice | Integers]) -> Self: ...
+
+    def tails(self, x: float) -> tuple[Floats, Floats]:
+        """P(μ ≤ x) and P(μ > x), each with full relative accuracy when it is tiny."""
+
+    def bracket(self, probability: Floats | float) -> tuple[Floats, Floats]:
+        """For each row, bounds on every component's quantile, and so on any mixture's."""
+
+    def averaged(self, mean: Floats, variance: Floats) -> Self:
+        """Equally weighted components that stand for the average of these, given its moments."""
+
+
+class RiskTerms(NamedTuple):
+    """By row, what Stein's estimate of the risk needs."""
+
+    #: Two estimates of Var(Z | μ): an unbiased one, and the steadier posterior mean.
+    unbiased_variance: Floats
+    expected_variance: Floats
+    #: The derivative of the posterior mean in Z.
+    slope: Floats
+
+
+@dataclass(frozen=True)
+class Noise(ABC):
+    #: How the options gave the noise: a key of `NOISE_FORMS`.
+    form: str
+    #: What `fitted` estimated. A stored model holds the form and these, so their keys stay.
+    parameters: Mapping[str, float]
+
+    #: The least and the greatest possible effect.
+    support: ClassVar[tuple[float, float]]
+    #: The greatest variance that a prior's component can have, over V(its mean).
+    most_prior_variance: ClassVar[float] = np.inf
+    #: Rows that choose a prior's shape: as many as keep its many likelihood evaluations quick.
+    prior_sample_rows: ClassVar[int]
+    #: Whether the user states the noise's size. If so it may be wrong, and is checked.
+    is_stated: ClassVar[bool]
+    #: Whether far-out estimates may be trimmed. Rare events lie far out by nature, and may not.
+    has_outliers: ClassVar[bool]
+    #: Whether squared residuals and σ² are all that a one-component prior needs of the rows.
+    squares_are_sufficient: ClassVar[bool] = False
+
+    @property
+    def is_bounded(self) -> bool:
+        return bool(np.isfinite(self.support).any())
+
+    @abstractmethod
+    def parse(self, columns: InputColumns) -> tuple[Floats, Floats, list[Floats]]:
+        """The estimates, the dispersions and any ancillary columns, with the rules they obey."""
+
+    def fitted(self, sample: Estimates) -> Self:
+        """With whatever the rows' noise has in common, estimated from a sample of them."""
+        return self
+
+    def dispersion(self, parsed: Estimates) -> Floats:
+        """The parsed dispersions, corrected by what `fitted` found."""
+        return parsed.dispersion
+
+    @abstractmethod
+    def variance_function(self, mean: Floats | float) -> Floats | float: ...
+
+    def inverse_sizes(self, rows: Estimates) -> Floats | None:
+        """One over each row's sample size, if that is known. Unlike σ, it never depends on Z."""
+        return None
+
+    @abstractmethod
+    def typical_effect(self, rows: Estimates) -> float:
+        """Learners centre the estimates on it, and weight them by φ·V(it)."""
+
+    def within_support(self, predicted: Floats, typical_effect: float) -> Floats:
+        """A learner's predictions, as means that a prior can have."""
+        return predicted
+
+    @abstractmethod
+    def log_marginal(self, rows: Estimates, mean: Floats, variance: Floats) -> Floats:
+        """log ∫ p(Z | μ) dG(μ) for the conjugate G, but for a term that is free of G."""
+
+    def log_marginal_gradient(
+        self, rows: Estimates, mean: Floats, variance: Floats, value: Floats, step: Floats
+    ) -> tuple[Floats, Floats]:
+        """Its derivatives in the mean and the log variance: here by differences from `value`."""
+        by_mean = (self.log_marginal(rows, mean + step, variance) - value) / step
+        return by_mean, (self.log_marginal(rows, mean, variance * np.exp(1e-3)) - value) / 1e-3
+
+    def moment_scores(self, standardised: Floats, order: int) -> Floats | None:
+        """Scores for the residuals' third or fourth moment, if the family has them.
+
+        Under a one-component prior they have mean 0 and variance 1.
+        """
+        return None
+
+    @abstractmethod
+    def conjugate(self, mean: Floats, variance: Floats) -> Distributions: ...
+
+    @abstractmethod
+    def posterior(
+        self, rows: Estimates, mean: Floats, variance: Floats
+    ) -> tuple[Distributions, Floats]:
+        """Bayes' rule, and the weight that the prior's mean keeps: 1 where φ is infinite."""
+
+    @abstractmethod
+    def risk_terms(self, rows: Estimates, mean: Floats, variance: Floats) -> RiskTerms:
+        """For rows whose posteriors have these moments."""

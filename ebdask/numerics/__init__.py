@@ -1,0 +1,1 @@
+"""Numerics that learners, priors and checks share."""

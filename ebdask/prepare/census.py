@@ -1,0 +1,103 @@
+"""The first pass: count, check and sample a partition, as a mergeable summary."""
+
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ebdask.arrays import Hashes, Integers, Sized
+from ebdask.ingest.source import Chunk
+from ebdask.noise.protocol import PRIOR_ONLY
+from ebdask.prepare.hashing import FoldRule, combine
+from ebdask.prepare.parsing import ParsedRows, Problem, merge_problems, parse_chunk
+from ebdask.prepare.roles import Roles
+
+#: A level takes about 32 bytes of a model that every worker holds.
+MAX_LEVELS = 4_000_000
+#: Ids compared across partitions. A larger table has this many of its ids compared, by hash.
+COMPARED_IDS = 2_000_000
+
+
+@dataclass(frozen=True)
+class LevelCounts(Sized):
+    """A column's levels in the order of their hashes, up to `MAX_LEVELS` of them."""
+
+    hashes: Hashes
+    counts: Integers
+
+    @staticmethod
+    def merge(pieces: Sequence["LevelCounts"]) -> "LevelCounts":
+        hashes = np.concatenate([piece.hashes for piece in pieces])
+        # A stable sort merges the already sorted runs, rather than starting over.
+        order = np.argsort(hashes, kind="stable")
+        hashes, counts = hashes[order], np.concatenate([piece.counts for piece in pieces])[order]
+        starts = np.flatnonzero(np.append(True, hashes[1:] != hashes[:-1])[: len(hashes)])
+        return LevelCounts(
+            hashes[starts][:MAX_LEVELS], np.add.reduceat(counts, starts)[:MAX_LEVELS]
+        )
+
+
+@dataclass(frozen=True)
+class Census(Sized):
+    by_status: Integers
+    problems: list[Problem]
+    infinite_covariates: Counter[str]
+    levels: list[LevelCounts]
+    repeated_ids: int
+    compared_ids: Hashes
+
+    @property
+    def rows(self) -> int:
+        return int(self.by_status.sum())
+
+    @property
+    def usable(self) -> int:
+        return self.rows - int(self.by_status[PRIOR_ONLY])
+
+    def with_all_repeats(self) -> "Census":
+        """With repeats across partitions counted too: exactly, up to `COMPARED_IDS` rows."""
+        compared = np.count_nonzero(np.diff(np.sort(self.compared_ids)) == 0)
+        repeats = self.repeated_ids + round(compared * max(self.rows / COMPARED_IDS, 1))
+        return replace(self, repeated_ids=repeats, compared_ids=np.empty(0, np.uint64))
+
+    @staticmethod
+    def merge(parts: Sequence["Census"]) -> "Census":
+        return Census(
+            np.sum([census.by_status for census in parts], axis=0),
+            merge_problems([problem for census in parts for problem in census.problems]),
+            sum((census.infinite_covariates for census in parts), Counter()),
+            [LevelCounts.merge(c) for c in zip(*(s.levels for s in parts), strict=True)],
+            sum(census.repeated_ids for census in parts),
+            np.concatenate([census.compared_ids for census in parts]),
+        )
+
+
+def take_census(
+    chunk: Chunk, roles: Roles, rule: FoldRule, rows: int, share: float
+) -> tuple[Census, ParsedRows]:
+    """The chunk's summary, and about `share` of its usable rows. `rows` is the table's length."""
+    parsed, problems = parse_chunk(chunk, roles)
+    ids = np.sort(parsed.id_key)
+    distinct = ids[np.append(True, ids[1:] != ids[:-1])[: len(ids)]]
+    repeats = len(ids) - len(distinct)
+    infinite = zip(roles.numbers, (int(np.isinf(x).sum()) for x in parsed.numbers), strict=True)
+    census = Census(
+        np.bincount(parsed.status, minlength=3),
+        problems,
+        +Counter(dict(infinite)),
+        [LevelCounts(*np.unique(hashes, return_counts=True)) for hashes in parsed.levels],
+        repeats,
+        distinct[distinct * 2.0**-64 <= COMPARED_IDS / max(rows, 1)],
+    )
+    # Rows with one id take separate turns, or a sample could be all of a few ids.
+    priority = rule.priority(_numbered_repeats(parsed.id_key) if repeats else parsed.id_key)
+    sampled = (priority < share) & (parsed.status != PRIOR_ONLY)
+    return census, replace(parsed, priority=priority).take(sampled)
+
+
+def _numbered_repeats(keys: Hashes) -> Hashes:
+    order = np.argsort(keys, kind="stable")
+    turn = np.empty(len(keys), np.uint64)
+    turn[order] = np.arange(len(keys)) - np.searchsorted(keys[order], keys[order])
+    return np.where(turn == 0, keys, combine([keys, turn]))

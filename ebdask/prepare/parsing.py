@@ -1,0 +1,134 @@
+"""The one place where a row's values are checked and given a status."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pyarrow as pa
+
+from ebdask.arrays import Floats, Hashes, Mask
+from ebdask.errors import counted
+from ebdask.ingest.source import Chunk
+from ebdask.noise import noise_of
+from ebdask.noise.protocol import EXACT, OK, PRIOR_ONLY, Estimates
+from ebdask.prepare.hashing import MISSING, combine, hash_column
+from ebdask.prepare.roles import Roles
+from ebdask.prepare.values import to_numbers
+
+
+@dataclass(frozen=True)
+class ParsedRows(Estimates):
+    """A partition's rows in the user's units, before anything is known of the whole table."""
+
+    id_key: Hashes
+    fold_key: Hashes
+    numbers: list[Floats]
+    levels: list[Hashes]
+    #: As in `Rows`.
+    frame: pa.Table | None
+    priority: Floats | None = None
+
+
+@dataclass(frozen=True)
+class Problem:
+    """Impossible values of one kind in one column."""
+
+    column: str
+    noun: str
+    rule: str
+    count: int
+    first: str
+
+    def __str__(self) -> str:
+        found = counted(self.count, self.noun)
+        return f"Column {self.column!r} has {found} (first: {self.first}). {self.rule}"
+
+
+def merge_problems(problems: Sequence[Problem]) -> list[Problem]:
+    merged: dict[tuple[str, str], Problem] = {}
+    for problem in problems:
+        earlier = merged.get((problem.column, problem.noun), replace(problem, count=0))
+        merged[problem.column, problem.noun] = replace(earlier, count=earlier.count + problem.count)
+    return list(merged.values())
+
+
+def row_numbers(chunk: Chunk) -> pa.Array:
+    return pa.array(np.arange(chunk.first_row, chunk.first_row + len(chunk.table)))
+
+
+def parse_chunk(chunk: Chunk, roles: Roles) -> tuple[ParsedRows, list[Problem]]:
+    """The chunk's rows, with every impossible one as `prior_only`, and what was wrong."""
+    checks, noise = _CheckedColumns(chunk, roles), noise_of(roles.noise_form)
+    id_key = combine([checks.id(name) for name in roles.id] or [hash_column(row_numbers(chunk))])
+    estimate, dispersion, ancillary = noise.parse(checks)
+    numbers = [checks.covariate(name) for name in roles.numbers]
+
+    if checks.problems:
+        estimate = np.where(checks.bad, np.nan, estimate)
+    status = np.where(dispersion == 0, np.int8(EXACT), np.int8(OK))
+    status[np.isnan(estimate) | ~np.isfinite(dispersion)] = PRIOR_ONLY
+
+    fold_key = id_key
+    if roles.group:
+        groups = combine([hash_column(chunk.table[name]) for name in roles.group])
+        fold_key = np.where(groups == MISSING, id_key, groups)
+    levels = [hash_column(chunk.table[name]) for name in roles.levels]
+    frame = chunk.table.select(roles.covariates) if roles.keeps_frame else None
+    measured = estimate, dispersion, ancillary, status, noise
+    return ParsedRows(*measured, id_key, fold_key, numbers, levels, frame), checks.problems
+
+
+class _CheckedColumns:
+    """Reads a chunk's columns, and remembers which rows broke which rule."""
+
+    def __init__(self, chunk: Chunk, roles: Roles) -> None:
+        self._chunk, self._roles, self.given = chunk, roles, roles.measurements
+        self.bad = np.zeros(len(chunk.table), bool)
+        self.problems: list[Problem] = []
+
+    def id(self, name: str) -> Hashes:
+        hashes = hash_column(self._chunk.table[name])
+        self._record(hashes == MISSING, name, "missing value", "Every row needs an id.")
+        return hashes
+
+    def covariate(self, name: str) -> Floats:
+        values, is_text = to_numbers(self._chunk.table[name])
+        if is_text is not None:
+            self._record(is_text, name, "non-numeric value", "It must hold numbers.")
+        return values
+
+    def numbers(self, option: str) -> Floats:
+        """A table to score may lack the column, and then has no data."""
+        name = self.given[option]
+        if name not in self._chunk.table.column_names:
+            return np.full(len(self.bad), np.nan if isinstance(name, str) else name)
+        values = self.covariate(str(name)).astype(np.float64, copy=False)
+        if pa.types.is_temporal(self._chunk.table[name].type):
+            self.forbid(~np.isnan(values), option, "date or time", "It must hold numbers.")
+        return values
+
+    def non_negative(self, option: str, plural: str) -> Floats:
+        values = self.numbers(option)
+        negative = values < 0
+        self.forbid(negative, option, "negative value", f"{plural} cannot be negative.")
+        return np.where(negative, np.nan, values)
+
+    def forbid(self, rows: Mask, option: str, noun: str, rule: str) -> None:
+        self._record(rows, str(self.given[option]), noun, rule)
+
+    def _record(self, rows: Mask, column: str, noun: str, rule: str) -> None:
+        if rows.any():
+            self.bad |= rows
+            first = self._describe(int(rows.argmax()), column)
+            self.problems.append(Problem(column, noun, rule, int(rows.sum()), first))
+
+    def _describe(self, row: int, column: str) -> str:
+        table, ids = self._chunk.table, self._roles.id
+        if ids and column not in ids:
+            place = ", ".join(f"{name} {table[name][row].as_py()!s:.60}" for name in ids)
+        else:
+            place = f"row {self._chunk.first_row + row} counting from 0"
+        value = table[column][row].as_py() if column in table.column_names else None
+        origin = self._chunk.origin_of(row)
+        shown = "" if value is None else f"{value!r:.60} at "
+        return shown + place + (f", in {origin}" if origin else "")

@@ -1,0 +1,35 @@
+"""The one door to the jobs, for Python callers, lakes and commands alike."""
+
+from ebdask.engine.executor import job_engine
+from ebdask.ingest import Input
+from ebdask.job.check import Check, check
+from ebdask.job.fit import fit
+from ebdask.job.model import FittedModel
+from ebdask.job.run import Run
+from ebdask.job.score import score
+from ebdask.options.fitting import Options
+from ebdask.options.reading import ReadOptions
+from ebdask.store.run_folder import RunFolder, StoredRun
+from ebdask.summary import FitSummary
+
+
+def check_table(data: Input, options: Options) -> Check:
+    with job_engine(options.timeout) as engine:
+        return check(data, options, engine)
+
+
+def fit_run(data: Input, options: Options) -> Run:
+    with job_engine(options.timeout) as engine:
+        return fit(data, options, engine)
+
+
+def score_run(data: Input, model: FittedModel, described: FitSummary, options: ReadOptions) -> Run:
+    with job_engine() as engine:
+        return score(data, model, described, options, engine)
+
+
+def write_run(run: Run, folder: RunFolder, run_id: str | None = None) -> StoredRun:
+    """Fill a new folder with the run and its report."""
+    from ebdask.report.page import render_page
+
+    return folder.write(run, render_page, run_id)

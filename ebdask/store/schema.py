@@ -1,0 +1,118 @@
+"""The stored form of a model: every record that `model.json` may hold, and its fields.
+
+The quoted names are the format. A class or an attribute can be renamed or moved freely: only the
+code beside them changes. A field that is added, dropped or redefined needs a step in `migrations`.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+from ebdask.assess.risk import GrandMean
+from ebdask.job.model import FittedModel
+from ebdask.learn.auto.ensemble import Ensemble, TreeInputs, TreePart
+from ebdask.learn.auto.features import Features
+from ebdask.learn.auto.kernel import GaussianProcess
+from ebdask.learn.auto.levels import Factor, LevelEffects
+from ebdask.learn.boosted import BoostedTrees
+from ebdask.learn.choose import PriorMeans
+from ebdask.learn.custom import FrameSchema, UserModel
+from ebdask.learn.knn import Neighbours
+from ebdask.learn.linear import Design, LinearModel
+from ebdask.learn.response import Response
+from ebdask.learn.trees import Booster, Categories
+from ebdask.noise import noise_of
+from ebdask.noise.protocol import Noise
+from ebdask.numerics.basis import Basis
+from ebdask.numerics.smooth import SmoothModel
+from ebdask.posterior.columns import Reporting
+from ebdask.prepare.encoder import Encoder
+from ebdask.prepare.hashing import FoldRule
+from ebdask.prepare.roles import Roles
+from ebdask.priors.mixture import Mixture
+from ebdask.priors.prior import Prior
+from ebdask.priors.surface import Surface, SurfaceInputs, Surfaces
+
+#: The stored name, the class, and the stored fields: `field`, or `field:attribute` if those differ.
+SCHEMA: list[tuple[str, type, str]] = [
+    ("Fitted", FittedModel, "roles encoder means prior reporting grand_mean"),
+    ("Roles", Roles, "id group keep noise_form measurements covariates levels keeps_frame"),
+    (
+        "Encoder",
+        Encoder,
+        "rule noise used_numbers used_levels centres scales vocabularies log_sizes",
+    ),
+    ("FoldRule", FoldRule, "folds seed"),
+    ("Noise", Noise, "form parameters"),
+    ("Reporting", Reporting, "level interval threshold with_prob_null"),
+    ("GrandMean", GrandMean, "mean variance:prior_variance reach:bulk_radius"),
+    # Prior means.
+    ("PriorMeans", PriorMeans, "predictors typical_effects"),
+    (
+        "Target",
+        Response,
+        "centre scale noise_unit:variance_factor typical_variance reach:bulk_radius",
+    ),
+    ("Categories", Categories, "columns recodings"),
+    ("Design", Design, "numbers incomplete categories"),
+    (
+        "LinearModel",
+        LinearModel,
+        "target:response design excess:prior_variance coefficients rank leveraged_variance",
+    ),
+    ("Neighbours", Neighbours, "target:response design points weights totals k"),
+    ("Forest", Booster, "model"),
+    ("BoostedTrees", BoostedTrees, "target:response categories forest:booster"),
+    ("Layout", FrameSchema, "names levels"),
+    ("UserModel", UserModel, "layout:schema regressor takes_arrays"),
+    (
+        "Blend",
+        Ensemble,
+        "view:features intercept smooth smooth_weight levels levels_weight others "
+        "tree_inputs trees",
+    ),
+    ("View", Features, "target:response typical_noise noise_is_tied"),
+    ("Scales", Basis, "lines knots heights distinct"),
+    ("Smooth", SmoothModel, "scales:basis terms coefficients penalties"),
+    (
+        "Kernel",
+        GaussianProcess,
+        "scales:basis columns sharpness:inverse_lengths points amplitude coefficients",
+    ),
+    ("Factor", Factor, "columns size combinations"),
+    ("LevelEffects", LevelEffects, "factors effects"),
+    ("TreeInputs", TreeInputs, "categories"),
+    ("TreePart", TreePart, "weight forest:booster sees_effects sees_smooth"),
+    # The prior about them.
+    (
+        "Prior",
+        Prior,
+        "name reason mixture reach:bulk_radius doubt:variance_quantiles fold_variances surfaces "
+        "null_blur:null_variance kurtosis leverage",
+    ),
+    ("Mixture", Mixture, "weights variances offsets slope has_null"),
+    ("Surfaces", Surfaces, "inputs spread:log_spread tilt:slab_log_odds"),
+    ("SurfaceInputs", SurfaceInputs, "centre scale typical_noise"),
+    ("Surface", Surface, "by_fold"),
+]
+
+
+class Record(NamedTuple):
+    name: str
+    kind: type
+    #: Each stored field's attribute.
+    fields: dict[str, str]
+
+    @property
+    def build(self) -> Callable[..., Any]:
+        """Noise is stored by its form, so a new family needs no record."""
+        return noise_of if self.kind is Noise else self.kind
+
+
+RECORDS = {
+    name: Record(name, kind, {f.split(":")[0]: f.split(":")[-1] for f in fields.split()})
+    for name, kind, fields in SCHEMA
+}
+
+
+def record_of(value: Any) -> Record | None:
+    return next((record for record in RECORDS.values() if isinstance(value, record.kind)), None)

@@ -1,0 +1,105 @@
+"""The keys of `run.json`, which is also `Result.summary`. docs/formats.md says what each means.
+
+Users hold these records as plain dictionaries, so they are `TypedDict`s. No key may ever go.
+"""
+
+from typing import Any, Literal, NotRequired, TypedDict, get_args
+
+#: Of a run folder. `store/migrations.py` has a step from each earlier version.
+FORMAT_VERSION = 2
+WarningCode = Literal[
+    "leaky_covariate",
+    "se_from_estimate",
+    "se_too_large",
+    "zero_prior_variance",
+    "useless_covariates",
+    "gross_outliers",
+    "repeated_ids",
+    "rows_without_data",
+    "bad_rows",
+    "small_folds",
+]
+WARNING_CODES = get_args(WarningCode)
+
+
+class RunWarning(TypedDict):
+    code: WarningCode
+    message: str
+
+
+class RiskEstimate(TypedDict):
+    value: float | None
+    se: float | None
+
+
+class PriorSummary(TypedDict):
+    name: str
+    reason: str
+    #: The normal prior's A in each fold, which under `auto` may be pooled.
+    applied_variances: list[float] | None
+
+
+class FoldSummary(TypedDict):
+    fold: int
+    prior_variance: float
+    sure_prior_variance: float
+    rows: int
+
+
+class StoredFile(TypedDict):
+    bytes: int
+    crc32: int
+    rows: NotRequired[int]
+
+
+class Change(TypedDict):
+    previous: float | None
+    current: float | None
+
+
+class Movement(TypedDict):
+    matched_rows: int
+    mean_absolute_change: float
+    root_mean_square_change: float
+    largest_change: float
+
+
+class Comparison(TypedDict):
+    previous_run: str
+    rows: Change
+    prior_variance: Change
+    risk: Change
+    movement: Movement | None
+
+
+class FitSummary(TypedDict):
+    """What a run says of its model. A scoring repeats it."""
+
+    training: str
+    prior: PriorSummary
+    folds: list[FoldSummary]
+    covariates: list[str]
+    options: dict[str, Any]
+
+
+class RunSummary(FitSummary):
+    format_version: int
+    created: str
+    rows: int
+    rows_by_status: dict[str, int]
+    verdict: str
+    risk: dict[str, RiskEstimate]
+    warnings: list[RunWarning]
+    notes: list[str]
+    seconds: dict[str, float]
+    versions: dict[str, str]
+    # Of a fit, or else of a scoring.
+    training_workers: NotRequired[int]
+    training_sample: NotRequired[dict[str, int]]
+    scored: NotRequired[bool]
+    # Once it is written.
+    run: NotRequired[str]
+    files: NotRequired[dict[str, StoredFile]]
+    # In a lake.
+    fingerprint: NotRequired[str]
+    comparison: NotRequired[Comparison]
