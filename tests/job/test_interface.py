@@ -155,6 +155,18 @@ def test_a_saved_model_scores_its_own_rows_as_the_fit_did(tmp_path, learner, pri
     }
 
 
+def test_a_saved_large_table_model_scores_its_own_rows_as_the_fit_did(tmp_path):
+    table = make_table(8000).assign(xshop=lambda t: (t.id % 300).astype(str))
+    table["z"] += 3 * (table.x1 * table.x3 > 0.2) + table.id % 300 / 100
+    result = fit(table, learner="auto", max_train_rows=6000)
+    result.write(tmp_path / "run")
+    model = ebdask.read(tmp_path / "run").model
+    assert all(p.trees and p.levels.factors for p in model._model.means.predictors)
+    some = table.sample(500, random_state=0)
+    expected = result.to_pandas().loc[some.index]
+    pd.testing.assert_frame_equal(model.score(some).to_pandas(), expected, atol=1e-5)
+
+
 def test_new_rows_may_have_unseen_levels_or_no_estimates_yet():
     model, new = fit(make_table(600), learner="auto").model, make_table(600, seed=1)
     new = new.assign(id=new.id + 1000, xlevel=new.xlevel.mask(new.xlevel == "b", "unseen"))

@@ -191,7 +191,7 @@ ODD_NUMBERS = st.sampled_from([0, 1, -1, 1e-300, 1e-30, 1e30, 1e300, np.nan, np.
 
 @st.composite
 def odd_jobs(draw):
-    table = make_table(draw(st.sampled_from([0, 9, 10, 14, 40, 130])), draw(st.integers(0, 5)))
+    table = make_table(draw(st.sampled_from([40, 14, 130, 10, 9, 0])), draw(st.integers(0, 5)))
     table["n"], table["s"] = 5.0, table.id % 4.0
     for column in draw(
         st.lists(st.sampled_from(["z", "se", "x1", "x2", "n", "s", "id"]), max_size=3)
@@ -213,14 +213,49 @@ def odd_jobs(draw):
     }
 
 
+def grounds_for_refusal(table, options):
+    """By the manual: the words of a refusal that must come, and of those that may."""
+    z, se, n, s = table.z, table.se, table.n, table.s
+    if "trials" in options:
+        is_bad, has_data = (s < 0) | (n < 0) | (n > 1e15) | (s > n), s.notna() & (n > 1e-15)
+    else:
+        is_bad = (z.abs() > 1e60) | (se < 0)
+        has_data = z.notna() & (se < (1e120 if "variance" in options else 1e60))
+    if "sd" in options:
+        is_bad |= (n < 0) | (n > 1e15)
+        has_data = (has_data | (z.notna() & se.isna() & (n <= 1))) & (n > 1e-15)
+    is_bad |= table.id.isna()
+    usable = table[has_data & ~is_bad]
+    if options["folds"] == 1 and options["learner"] not in ("linear", "mean"):
+        return "only valid for learner", []
+    if is_bad.any() and options["bad_rows"] == "error":
+        return "set bad_rows to 'prior_only'", []
+    if len(usable) < 10:
+        return f"has {len(usable)} usable row", []
+    keys = usable.xlevel.fillna(usable.id.astype(str)) if options["group"] else usable.id
+    possible = {
+        "share one group": len(usable) - keys.value_counts().max() < 3,
+        "the noise is unknown": "sd" in options
+        and not ((usable.n > 1) & (usable.se > 1e-60)).any(),
+    }
+    return None, [words for words, holds in possible.items() if holds]
+
+
 @settings(max_examples=250)
 @given(odd_jobs())
-def test_odd_tables_give_finite_answers_or_a_clear_error(job):
+def test_odd_tables_get_finite_answers_unless_the_manual_refuses_them(job):
     table, options = job
+    certain, possible = grounds_for_refusal(table, options)
+    if certain:
+        with pytest.raises(ebdask.InputError, match=certain):
+            fit(table, **options)
+        return
     try:
         found = shrunk(table, **options)
-    except ebdask.EbdaskError:
-        return
+    except ebdask.InputError as refusal:
+        if any(words in str(refusal) for words in possible):
+            return
+        raise
     assert len(found) == len(table)
     assert np.isfinite(found[[*ANSWERS, "prior_variance"]]).all(axis=None)
     assert found[["shrinkage", "prob_above", "lfsr"]].stack().between(0, 1).all()

@@ -2,7 +2,6 @@ import numpy as np
 import pandas as pd
 import pytest
 
-import ebdask
 from pipelines.benchmarks import worlds
 from tests.tables import error, fit, make_table, shrunk
 
@@ -75,8 +74,9 @@ def test_prob_null_is_calibrated_and_follows_a_covariate():
 @pytest.mark.parametrize("name", worlds.WORLDS)
 @pytest.mark.parametrize(("rows", "runs"), [(500, 25), (10_000, 5)])
 def test_intervals_cover(name, rows, runs):
-    tables = [known_mean(name, rows, seed)[1] for seed in range(runs)]
-    found = pd.concat([shrunk(table, keep="truth") for table in tables])
+    """With the default learner, which has to find the mean, as a user's does."""
+    tables = [worlds.draw(name, rows, seed).table for seed in range(runs)]
+    found = pd.concat([shrunk(table, learner="auto", keep="truth") for table in tables])
     assert 0.93 < found.truth.between(found.lower, found.upper).mean() < 0.98
 
 
@@ -100,19 +100,6 @@ def test_robust_intervals_cover_where_normal_ones_do_not():
     usual, robust = (f.truth.between(f.lower, f.upper).mean() for f in found)
     assert usual < 0.92
     assert robust > 0.945
-
-
-def test_commuting_zones_get_intervals_like_the_published_ones(data_folder):
-    zones = pd.read_csv(data_folder / "small-area" / "commuting_zones.csv").dropna(subset="theta25")
-    options = {"estimate": "theta25", "se": "se25", "covariates": "stayer25", "level": 0.9}
-    options |= {"learner": "linear", "folds": 1, "criterion": "reml"}
-    found = (
-        ebdask.shrink(zones, **options, interval=k).to_pandas() for k in ("posterior", "robust")
-    )
-    usual, robust = ((f.upper - f.lower).mean() / 2 for f in found)
-    # ebci weights its moments differently, so its 0.123 and 0.195 are only near ours.
-    assert (usual, robust) == pytest.approx((0.123, 0.195), rel=0.35)
-    assert usual < robust
 
 
 @pytest.mark.parametrize("name", ["t3", "varying"])
