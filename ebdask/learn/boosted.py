@@ -18,6 +18,8 @@ PARAMS = {"max_depth": 5, "eta": 0.1}
 MOST_LEVELS, MOST_ROUNDS = 1000, 300
 #: Above this, a held-out tenth chooses the rounds as well as cross-validation would.
 CROSS_VALIDATED_ROWS = 50_000
+#: In the standardised RMSE. It is so small that, as in the paper, only overfitting stops the trees.
+LEAST_GAIN = 1e-5
 
 
 @dataclass(frozen=True)
@@ -67,10 +69,7 @@ def _plan(rows: Rows, context: Context) -> _BoostingPlan:
 
     params = {**PARAMS, **context.xgboost_params, **context.params}
     rounds = params.pop("num_boost_round", params.pop("n_estimators", MOST_ROUNDS))
-    params |= {
-        "nthread": context.threads,
-        "base_score": 0.0,
-    }  # These two are not the user's to set.
+    params |= {"nthread": context.threads, "base_score": 0.0}  # Not the user's to set.
     types = ("q",) * len(rows.numbers) + ("c",) * len(columns)
     plan = _BoostingPlan(response, categories, prior_variance, TreeSpec(params, rounds, types))
     validating = rows.head(CROSS_VALIDATED_ROWS)
@@ -84,7 +83,7 @@ def _plan(rows: Rows, context: Context) -> _BoostingPlan:
         reason = str(error).splitlines()[0]
         raise InputError(f"XGBoost refused the learner_params: {reason}") from error
     if is_large:
-        return replace(plan, spec=replace(plan.spec, least_gain=1e-5))
+        return replace(plan, spec=replace(plan.spec, least_gain=LEAST_GAIN))
     return replace(plan, spec=replace(plan.spec, rounds=max(best, 1)))
 
 

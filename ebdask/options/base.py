@@ -5,8 +5,8 @@ import math
 import numbers
 import os
 from collections.abc import Callable, Iterable, Mapping
-from dataclasses import dataclass, fields
-from typing import Any, NamedTuple, Self, get_args
+from dataclasses import dataclass, field, fields
+from typing import Any, NamedTuple, Self, dataclass_transform, get_args
 
 from ebdask.errors import InputError, did_you_mean
 from ebdask.redaction import without_secrets
@@ -100,37 +100,37 @@ PROBABILITY = between(0, 1, "between 0 and 1, such as 0.95")
 SECONDS = between(0, math.inf, "a positive number of seconds")
 
 
-@dataclass(frozen=True)
-class Option:
-    """Annotates a field of an `OptionGroup`, whose type and default are what callers see."""
+def option(help: str, kind: Kind | None = None, *, default: Any, secret: bool = False) -> Any:
+    """A field of an `OptionGroup`. A `Literal` type needs no kind: it is one of those values.
 
-    help: str
-    #: A field of a `Literal` type needs none: its kind is one of those values.
-    kind: Kind | None = None
+    A secret option is never printed or recorded.
+    """
+    return field(default=default, repr=not secret, metadata={"kind": kind, "help": help})
 
 
-class Declared(NamedTuple):
-    """All that a field says about its option."""
+class Option(NamedTuple):
+    """The type is what callers may give, and the kind parses it."""
 
     type: Any
     default: Any
     kind: Kind
     help: str
-    #: A field with `repr=False` is never printed or recorded.
     is_secret: bool
 
 
-@dataclass(frozen=True, kw_only=True)
+@dataclass_transform(kw_only_default=True, frozen_default=True, field_specifiers=(option,))
 class OptionGroup:
-    """Options that are parsed and checked together."""
+    """Options that are parsed and checked together. Each subclass is a frozen dataclass."""
+
+    def __init_subclass__(cls) -> None:
+        dataclass(frozen=True, kw_only=True)(cls)
 
     @classmethod
-    def declared(cls) -> dict[str, Declared]:
+    def declared(cls) -> dict[str, Option]:
         found = {}
-        for item in fields(cls):
-            hint, option = get_args(item.type)
-            kind = option.kind or one_of(*_literal_values(hint))
-            found[item.name] = Declared(hint, item.default, kind, option.help, not item.repr)
+        for f in fields(cls):  # type: ignore[arg-type]
+            kind = f.metadata["kind"] or one_of(*_literal_values(f.type))
+            found[f.name] = Option(f.type, f.default, kind, f.metadata["help"], not f.repr)
         return found
 
     @classmethod

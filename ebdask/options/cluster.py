@@ -1,10 +1,9 @@
 """Options that say where a command runs, and how it logs."""
 
-from dataclasses import dataclass
-from typing import Annotated, Any, Literal
+from typing import Any, Literal
 
 from ebdask.errors import InputError
-from ebdask.options.base import SECONDS, TEXT, Kind, Option, OptionGroup, whole
+from ebdask.options.base import SECONDS, TEXT, Kind, OptionGroup, option, whole
 
 #: The ways to choose a cluster.
 PLACES = ("scheduler", "scheduler_file", "workers")
@@ -20,40 +19,34 @@ def _memory(value: Any) -> int:
     return parse_bytes(value)
 
 
-@dataclass(frozen=True, kw_only=True)
 class ClusterOptions(OptionGroup):
-    scheduler: Annotated[
-        str | None,
-        Option("A Dask scheduler's address. Default: DASK_SCHEDULER_ADDRESS, if set.", TEXT),
-    ] = None
-    scheduler_file: Annotated[
-        str | None, Option("Instead: the file that the scheduler wrote.", TEXT)
-    ] = None
-    workers: Annotated[int | None, Option("Instead: start this many local workers.", whole(1))] = (
-        None
+    scheduler: str | None = option(
+        "A Dask scheduler's address. Default: DASK_SCHEDULER_ADDRESS, if set.", TEXT, default=None
     )
-    memory_limit: Annotated[
-        int | None,
-        Option(
-            "For each local worker, such as 2GiB.",
-            Kind("SIZE", "a size of at least 200MB, such as 2GiB", _memory),
-        ),
-    ] = None
-    connect_timeout: Annotated[float, Option("Seconds to wait for the scheduler.", SECONDS)] = 30.0
-    min_workers: Annotated[
-        int, Option("Start once the scheduler has this many workers.", whole(0))
-    ] = 1
-    workers_timeout: Annotated[float, Option("Seconds to wait for those workers.", SECONDS)] = 600.0
-    tls_ca_file: Annotated[
-        str | None, Option("For a tls:// scheduler. Default: Dask's settings.", TEXT)
-    ] = None
-    tls_cert: Annotated[str | None, Option("This client's certificate.", TEXT)] = None
-    tls_key: Annotated[
-        str | None, Option("Its private key, unless the certificate holds it.", TEXT)
-    ] = None
-    log_format: Annotated[
-        Literal["auto", "text", "json"], Option("auto shows live progress on a terminal.")
-    ] = "auto"
+    scheduler_file: str | None = option(
+        "Instead: the file that the scheduler wrote.", TEXT, default=None
+    )
+    workers: int | None = option("Instead: start this many local workers.", whole(1), default=None)
+    memory_limit: int | None = option(
+        "For each local worker, such as 2GiB.",
+        Kind("SIZE", "a size of at least 200MB, such as 2GiB", _memory),
+        default=None,
+    )
+    connect_timeout: float = option("Seconds to wait for the scheduler.", SECONDS, default=30.0)
+    min_workers: int = option(
+        "Start once the scheduler has this many workers.", whole(0), default=1
+    )
+    workers_timeout: float = option("Seconds to wait for those workers.", SECONDS, default=600.0)
+    tls_ca_file: str | None = option(
+        "For a tls:// scheduler. Default: Dask's settings.", TEXT, default=None
+    )
+    tls_cert: str | None = option("This client's certificate.", TEXT, default=None)
+    tls_key: str | None = option(
+        "Its private key, unless the certificate holds it.", TEXT, default=None
+    )
+    log_format: Literal["auto", "text", "json"] = option(
+        "auto shows live progress on a terminal.", default="auto"
+    )
 
     def __post_init__(self) -> None:
         chosen = [name for name in PLACES if getattr(self, name) is not None]

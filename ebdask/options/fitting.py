@@ -1,8 +1,7 @@
 """Options for a fit."""
 
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass
-from typing import Annotated, Any, Literal, Protocol, get_args
+from typing import Any, Literal, Protocol, get_args
 
 from ebdask.errors import InputError, did_you_mean
 from ebdask.options.base import (
@@ -13,8 +12,8 @@ from ebdask.options.base import (
     SECONDS,
     TEXT,
     Kind,
-    Option,
     OptionGroup,
+    option,
     whole,
 )
 from ebdask.options.noise import NoiseOptions
@@ -46,50 +45,44 @@ LEARNER = Kind(
 )
 
 
-@dataclass(frozen=True, kw_only=True)
 class ModelOptions(OptionGroup):
-    id: Annotated[Names, Option("Columns that name a row. Default: row numbers.", COLUMNS)] = ()
-    covariates: Annotated[Names, Option("Names or glob patterns. Never guessed.", COLUMNS)] = ()
-    categorical: Annotated[Names, Option("Numeric covariates to treat as levels.", COLUMNS)] = ()
-    group: Annotated[Names, Option("Rows that share noise, kept in one fold.", COLUMNS)] = ()
-    keep: Annotated[Names, Option("Columns to copy to the output.", COLUMNS)] = ()
-    learner: Annotated[
-        LearnerName | str | Regressor,
-        Option(f"The prior mean: {', '.join(LEARNERS)} or package.module:Class.", LEARNER),
-    ] = "auto"
-    learner_params: Annotated[
-        Mapping[str, Any] | None, Option("Parameters for the learner.", MAPPING)
-    ] = None
-    prior: Annotated[
-        Literal["auto", "normal", "varying", "heavy_tailed", "sparse"],
-        Option("The distribution of effects about that mean."),
-    ] = "auto"
-    criterion: Annotated[
-        Literal["sure", "ml", "reml"], Option("How the normal prior's variance is chosen.")
-    ] = "sure"
-    folds: Annotated[int, Option("Folds for cross-fitting; 1 fits in sample.", whole(1, 100))] = 5
-    seed: Annotated[int, Option("Seeds the folds and every random choice.", whole(0))] = 0
-    level: Annotated[float, Option("The coverage of the intervals.", PROBABILITY)] = 0.95
-    interval: Annotated[Literal["posterior", "robust"], Option("Their kind.")] = "posterior"
-    threshold: Annotated[float, Option("What prob_above and lfsr compare with.", NUMBER)] = 0.0
-    training: Annotated[
-        Literal["auto", "distributed", "local"], Option("Where each fold's trees are trained.")
-    ] = "auto"
-    max_train_rows: Annotated[
-        int | None,
-        Option("Cap on the training sample. Default: by table and cluster size.", whole(100)),
-    ] = None
-    tracker_host: Annotated[
-        str | None,
-        Option("The scheduler's IP address as workers see it, for XGBoost's tracker.", TEXT),
-    ] = None
-    tracker_port: Annotated[int, Option("Its port; 0 picks a free one.", whole(0, 65535))] = 0
-    timeout: Annotated[
-        float, Option("Give up when a cluster makes no progress this long.", SECONDS)
-    ] = 600.0
+    id: Names = option("Columns that name a row. Default: row numbers.", COLUMNS, default=())
+    covariates: Names = option("Names or glob patterns. Never guessed.", COLUMNS, default=())
+    categorical: Names = option("Numeric covariates to treat as levels.", COLUMNS, default=())
+    group: Names = option("Rows that share noise, kept in one fold.", COLUMNS, default=())
+    keep: Names = option("Columns to copy to the output.", COLUMNS, default=())
+    learner: LearnerName | str | Regressor = option(
+        f"The prior mean: {', '.join(LEARNERS)} or package.module:Class.", LEARNER, default="auto"
+    )
+    learner_params: Mapping[str, Any] | None = option(
+        "Parameters for the learner.", MAPPING, default=None
+    )
+    prior: Literal["auto", "normal", "varying", "heavy_tailed", "sparse"] = option(
+        "The distribution of effects about that mean.", default="auto"
+    )
+    criterion: Literal["sure", "ml", "reml"] = option(
+        "How the normal prior's variance is chosen.", default="sure"
+    )
+    folds: int = option("Folds for cross-fitting; 1 fits in sample.", whole(1, 100), default=5)
+    seed: int = option("Seeds the folds and every random choice.", whole(0), default=0)
+    level: float = option("The coverage of the intervals.", PROBABILITY, default=0.95)
+    interval: Literal["posterior", "robust"] = option("Their kind.", default="posterior")
+    threshold: float = option("What prob_above and lfsr compare with.", NUMBER, default=0.0)
+    training: Literal["auto", "distributed", "local"] = option(
+        "Where each fold's trees are trained.", default="auto"
+    )
+    max_train_rows: int | None = option(
+        "Cap on the training sample. Default: by table and cluster size.", whole(100), default=None
+    )
+    tracker_host: str | None = option(
+        "The scheduler's IP address as workers see it, for XGBoost's tracker.", TEXT, default=None
+    )
+    tracker_port: int = option("Its port; 0 picks a free one.", whole(0, 65535), default=0)
+    timeout: float = option(
+        "Give up when a cluster makes no progress this long.", SECONDS, default=600.0
+    )
 
 
-@dataclass(frozen=True, kw_only=True)
 class Options(ReadOptions, ModelOptions, NoiseOptions):
     """Everything that defines a fit. The last base's options are listed first."""
 

@@ -1,7 +1,6 @@
 """Options for refreshing a lake."""
 
-from dataclasses import dataclass, field
-from typing import Annotated, Any
+from typing import Any
 
 from ebdask.options.base import (
     COLUMNS,
@@ -9,9 +8,9 @@ from ebdask.options.base import (
     NUMBER,
     TEXT,
     Kind,
-    Option,
     OptionGroup,
     one_of,
+    option,
     whole,
 )
 from ebdask.summary import WARNING_CODES
@@ -28,31 +27,29 @@ def _share(value: Any) -> float:
     return float(value)
 
 
-@dataclass(frozen=True, kw_only=True)
 class LakeOptions(OptionGroup):
-    keep_runs: Annotated[int, Option("How many runs the lake keeps.", whole(2))] = 5
-    reject_warnings: Annotated[
-        tuple[str, ...],
-        Option(
-            "Do not publish a run that has one of these warnings.",
-            Kind("CODES", f"warning codes, from {', '.join(WARNING_CODES)}", _codes),
-        ),
-    ] = ()
-    max_row_drop: Annotated[
-        float | None,
-        Option(
-            "Do not publish a run whose rows fell by more than this share.",
-            Kind("SHARE", "at least 0 and below 1, such as 0.1", _share),
-        ),
-    ] = None
-    delta_table: Annotated[
-        str | None, Option("Also commit the estimates to this Delta table.", TEXT)
-    ] = None
-    delta_storage_options: Annotated[
-        dict[str, Any] | None,
-        Option("Passed to deltalake. Default: from storage_options, for S3.", MAPPING),
-    ] = field(default=None, repr=False)
-    lease: Annotated[
-        int,
-        Option("Seconds until the claim of a refresh that died on another host expires.", whole(5)),
-    ] = 300
+    keep_runs: int = option("How many runs the lake keeps.", whole(2), default=5)
+    reject_warnings: tuple[str, ...] = option(
+        "Do not publish a run that has one of these warnings.",
+        Kind("CODES", f"warning codes, from {', '.join(WARNING_CODES)}", _codes),
+        default=(),
+    )
+    max_row_drop: float | None = option(
+        "Do not publish a run whose rows fell by more than this share.",
+        Kind("SHARE", "at least 0 and below 1, such as 0.1", _share),
+        default=None,
+    )
+    delta_table: str | None = option(
+        "Also commit the estimates to this Delta table.", TEXT, default=None
+    )
+    delta_storage_options: dict[str, Any] | None = option(
+        "Passed to deltalake. Default: from storage_options, for S3.",
+        MAPPING,
+        default=None,
+        secret=True,
+    )
+    lease: int = option(
+        "Seconds until the claim of a refresh that died on another host expires.",
+        whole(5),
+        default=300,
+    )

@@ -1,10 +1,9 @@
 """Options that give the estimates and their noise."""
 
-from dataclasses import dataclass
-from typing import Annotated, NamedTuple
+from typing import NamedTuple
 
 from ebdask.errors import InputError
-from ebdask.options.base import COLUMN, COLUMN_OR_NUMBER, PROBABILITY, Option, OptionGroup
+from ebdask.options.base import COLUMN, COLUMN_OR_NUMBER, PROBABILITY, OptionGroup, option
 
 
 class NoiseForm(NamedTuple):
@@ -26,21 +25,20 @@ NOISE_FORMS = {
 PerRow = str | float | None
 
 
-@dataclass(frozen=True, kw_only=True)
 class NoiseOptions(OptionGroup):
-    estimate: Annotated[str | None, Option("The noisy estimate.", COLUMN)] = None
-    se: Annotated[PerRow, Option("Its standard error.", COLUMN_OR_NUMBER)] = None
-    variance: Annotated[PerRow, Option("Instead: its variance.", COLUMN_OR_NUMBER)] = None
-    margin: Annotated[PerRow, Option("Instead: its margin of error.", COLUMN_OR_NUMBER)] = None
-    margin_level: Annotated[float, Option("The margin's confidence level.", PROBABILITY)] = 0.95
-    sd: Annotated[
-        PerRow, Option("Instead: the standard deviation of the values averaged.", COLUMN_OR_NUMBER)
-    ] = None
-    count: Annotated[PerRow, Option("With sd: how many values.", COLUMN_OR_NUMBER)] = None
-    successes: Annotated[
-        str | None, Option("Instead of an estimate: a rate's numerator.", COLUMN)
-    ] = None
-    trials: Annotated[PerRow, Option("With successes: the denominator.", COLUMN_OR_NUMBER)] = None
+    estimate: str | None = option("The noisy estimate.", COLUMN, default=None)
+    se: PerRow = option("Its standard error.", COLUMN_OR_NUMBER, default=None)
+    variance: PerRow = option("Instead: its variance.", COLUMN_OR_NUMBER, default=None)
+    margin: PerRow = option("Instead: its margin of error.", COLUMN_OR_NUMBER, default=None)
+    margin_level: float = option("The margin's confidence level.", PROBABILITY, default=0.95)
+    sd: PerRow = option(
+        "Instead: the standard deviation of the values averaged.", COLUMN_OR_NUMBER, default=None
+    )
+    count: PerRow = option("With sd: how many values.", COLUMN_OR_NUMBER, default=None)
+    successes: str | None = option(
+        "Instead of an estimate: a rate's numerator.", COLUMN, default=None
+    )
+    trials: PerRow = option("With successes: the denominator.", COLUMN_OR_NUMBER, default=None)
 
     def __post_init__(self) -> None:
         for first, second in (("sd", "count"), ("successes", "trials")):

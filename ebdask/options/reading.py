@@ -2,10 +2,9 @@
 
 import codecs
 from collections.abc import Sequence
-from dataclasses import dataclass, field
-from typing import Annotated, Any, Literal
+from typing import Any, Literal
 
-from ebdask.options.base import COLUMN, MAPPING, Kind, Option, OptionGroup, whole
+from ebdask.options.base import COLUMN, MAPPING, Kind, OptionGroup, option, whole
 
 NAMED_DELIMITERS = {"tab": "\t", "\\t": "\t", "comma": ",", "semicolon": ";", "bar": "|"}
 
@@ -41,37 +40,35 @@ SHEET = Kind("NAME", "a sheet's name", COLUMN.parse)
 SPELLINGS = Kind("VALUES", "a value or a list of them", _spellings)
 
 
-@dataclass(frozen=True, kw_only=True)
 class ReadOptions(OptionGroup):
     """How to reach and read a table, whether for a fit or for scoring."""
 
-    bad_rows: Annotated[
-        Literal["error", "prior_only"], Option("What to do with rows that hold impossible values.")
-    ] = "error"
-    storage_options: Annotated[
-        dict[str, Any] | None, Option("Passed to fsspec for every URL. Never recorded.", MAPPING)
-    ] = field(default=None, repr=False)
-    encoding: Annotated[
-        str | None, Option("A text file's encoding. Default: detected.", ENCODING)
-    ] = None
-    delimiter: Annotated[
-        str | None, Option("The mark between fields. Default: detected.", DELIMITER)
-    ] = None
-    decimal: Annotated[
-        Literal["point", "comma"] | None,
-        Option("The decimal mark, where 1,234 or 1.234 leaves it open."),
-    ] = None
-    date_order: Annotated[
-        Literal["dmy", "mdy", "ymd"] | None, Option("The order in dates such as 01/02/2024.")
-    ] = None
-    header_row: Annotated[
-        int | None,
-        Option("The row of column names, from 1; 0 if none. Default: detected.", whole(0, 1000)),
-    ] = None
-    sheet: Annotated[
-        str | None, Option("The workbook's sheet. Default: the one with a table.", SHEET)
-    ] = None
-    missing: Annotated[
-        Sequence[str | float],
-        Option("More spellings of a missing value in text files and workbooks.", SPELLINGS),
-    ] = ()
+    bad_rows: Literal["error", "prior_only"] = option(
+        "What to do with rows that hold impossible values.", default="error"
+    )
+    storage_options: dict[str, Any] | None = option(
+        "Passed to fsspec for every URL. Never recorded.", MAPPING, default=None, secret=True
+    )
+    encoding: str | None = option(
+        "A text file's encoding. Default: detected.", ENCODING, default=None
+    )
+    delimiter: str | None = option(
+        "The mark between fields. Default: detected.", DELIMITER, default=None
+    )
+    decimal: Literal["point", "comma"] | None = option(
+        "The decimal mark, where 1,234 or 1.234 leaves it open.", default=None
+    )
+    date_order: Literal["dmy", "mdy", "ymd"] | None = option(
+        "The order in dates such as 01/02/2024.", default=None
+    )
+    header_row: int | None = option(
+        "The row of column names, from 1; 0 if none. Default: detected.",
+        whole(0, 1000),
+        default=None,
+    )
+    sheet: str | None = option(
+        "The workbook's sheet. Default: the one with a table.", SHEET, default=None
+    )
+    missing: Sequence[str | float] = option(
+        "More spellings of a missing value in text files and workbooks.", SPELLINGS, default=()
+    )

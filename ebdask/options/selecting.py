@@ -1,21 +1,16 @@
 """Options for choosing rows from a result."""
 
-from dataclasses import dataclass
-from typing import Annotated
-
 from ebdask.errors import InputError
-from ebdask.options.base import PROBABILITY, Option, OptionGroup, whole
+from ebdask.options.base import PROBABILITY, OptionGroup, option, whole
 
 
-@dataclass(frozen=True, kw_only=True)
 class SelectOptions(OptionGroup):
-    top: Annotated[int | None, Option("Take this many rows, by posterior mean.", whole(1))] = None
-    false_sign_rate: Annotated[
-        float | None,
-        Option(
-            "Instead: the largest set above the run's threshold at this error rate.", PROBABILITY
-        ),
-    ] = None
+    top: int | None = option("Take this many rows, by posterior mean.", whole(1), default=None)
+    false_sign_rate: float | None = option(
+        "Instead: the largest set above the run's threshold at this error rate.",
+        PROBABILITY,
+        default=None,
+    )
 
     def __post_init__(self) -> None:
         if (self.top is None) == (self.false_sign_rate is None):

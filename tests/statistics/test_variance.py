@@ -14,12 +14,6 @@ def solved(rows, may_pool=False, in_sample=None):
     return fit_normal(sample_of(rows), "", may_pool).solve(estimator_of(rows, in_sample))
 
 
-def unequal(rows, seed, effect_sd=lambda se: 1):
-    random = np.random.default_rng(seed)
-    se = 10 ** random.uniform(-1, 1, rows)
-    return observed(random.normal(random.normal(0, effect_sd(se), rows), se), se**2)
-
-
 def test_with_equal_noise_each_criterion_has_its_closed_form():
     residual = np.random.default_rng(0).normal(0, 3, 40)
     table = estimator_of(observed(residual, 2), InSampleFit(rank=4, leveraged_variance=2))
@@ -65,7 +59,9 @@ def test_quantiles_match_the_inverse_gamma_posterior(rows, mean_square):
 
 
 def test_unsteady_folds_are_pooled_only_on_request_and_the_reason_has_the_true_cost():
-    rows = unequal(300, seed=0)
+    random = np.random.default_rng(0)
+    se = 10 ** random.uniform(-1, 1, 300)
+    rows = observed(random.normal(random.normal(size=300), se), se**2)
     own, pooled = solved(rows), solved(rows, may_pool=True)
     assert own.fold_variances.tolist() == estimator_of(rows).by_fold("sure").tolist()
     assert own.reason == ""
@@ -81,7 +77,8 @@ def test_unsteady_folds_are_pooled_only_on_request_and_the_reason_has_the_true_c
 
 
 def test_sure_is_pooled_when_noisy_rows_have_larger_effects_unless_in_sample():
-    rows = unequal(400, seed=1, effect_sd=lambda se: 1 + se / 2)
+    noise, effects = np.repeat([[0.25, 4], [1, 7]], 200, axis=1)
+    rows = observed(np.random.default_rng(0).normal(0, np.sqrt(noise + effects)), noise)
     prior, table = solved(rows, may_pool=True), estimator_of(rows)
     assert set(prior.fold_variances) == {table.estimate("sure")}
     assert "from the SURE" in prior.reason
