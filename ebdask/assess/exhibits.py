@@ -124,16 +124,16 @@ class Extract:
         }
 
 
-def sure_curves(table: VarianceEstimator) -> SureCurves:
+def sure_curves(estimator: VarianceEstimator) -> SureCurves:
     """Each fold's SURE along one grid of prior variances, which is densest near 0."""
-    pooled, best = table.pooled, table.by_fold("sure")
+    pooled, best = estimator.pooled, estimator.by_fold("sure")
     if pooled.rows == 0:
         return SureCurves(prior_variance=[], folds=[])
     top = 3 * best.max() or float(pooled.counts @ pooled.noise_variance / pooled.rows)
     grid = top * np.linspace(0, 1, 80) ** 1.5
     curves = [
         SureCurve(fold=fold, sure=rows.sure(grid).tolist(), best=[a, float(rows.sure(a))])
-        for fold, (rows, a) in enumerate(zip(table.folds, best.tolist(), strict=True))
+        for fold, (rows, a) in enumerate(zip(estimator.folds, best.tolist(), strict=True))
         if rows.rows
     ]
     return SureCurves(prior_variance=grid.tolist(), folds=curves)

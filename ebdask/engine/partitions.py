@@ -12,6 +12,7 @@ from ebdask.engine.executor import Engine
 
 T = TypeVar("T")
 U = TypeVar("U")
+#: Summaries merged in one task: a shallow tree, with few of them in memory at once.
 FAN_IN = 8
 
 

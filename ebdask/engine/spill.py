@@ -10,6 +10,7 @@ from typing import IO, Any
 
 import dask
 
+#: With the partitions at work, this keeps one process under 2 GiB.
 MEMORY_BUDGET = 768 * 2**20
 
 

@@ -17,6 +17,7 @@ from ebdask.errors import InputError, StorageError
 from ebdask.locations import filesystem_of, printable
 
 HIVE_NULL = "__HIVE_DEFAULT_PARTITION__"
+#: Small files share a task, up to either limit, so that the scheduler is not the bottleneck.
 FILES_PER_TASK = 250
 BYTES_PER_TASK = 32 * 2**20
 

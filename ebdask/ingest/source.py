@@ -9,6 +9,7 @@ import pyarrow as pa
 from ebdask.arrays import Sized
 from ebdask.engine.partitions import Partitions
 
+#: Enough work to hide a task's overhead, in at most 64 MB of float64.
 PARTITION_ROWS = 500_000
 PARTITION_CELLS = 8_000_000
 

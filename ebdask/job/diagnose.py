@@ -41,13 +41,18 @@ def diagnose_sample(
 
 
 def with_table_findings(
-    findings: ModelFindings, table: VarianceEstimator, prior: Prior, noise: Noise, criterion: str
+    findings: ModelFindings,
+    estimator: VarianceEstimator,
+    prior: Prior,
+    noise: Noise,
+    criterion: str,
 ) -> ModelFindings:
-    rows, findings = table.pooled, replace(findings, fold_rows=[fold.rows for fold in table.folds])
+    rows = estimator.pooled
+    findings = replace(findings, fold_rows=[fold.rows for fold in estimator.folds])
     if rows.rows >= LEAST_ROWS and prior.name == "normal":
-        findings = replace(findings, prior_variance=table.estimate(criterion))
+        findings = replace(findings, prior_variance=estimator.estimate(criterion))
     if rows.rows >= LEAST_ROWS and noise.is_stated:
-        degrees = max(rows.rows - table.in_sample.rank, 1)
+        degrees = max(rows.rows - estimator.in_sample.rank, 1)
         scatter = float(rows.squares @ (1 / rows.noise_variance)) / degrees
         findings = replace(findings, scatter=(scatter, degrees))
     return findings

@@ -64,30 +64,29 @@ def fit(data: Input, options: Options, engine: Engine) -> Run:
         predicted, summaries = unzip(predictions.map(_with_summary, diagnosis.bulk_radius).keep())
         [residuals] = summaries.merged(ResidualSummary.merge).collect()
     with stages("assess"):
-        table = VarianceEstimator(residuals, options.folds, in_sample_fit(means))
-        prior = rule.solve(table)
-        has_nulls = options.prior == "sparse"
-        reporting = Reporting(options.level, options.interval, options.threshold, has_nulls)
+        estimator = VarianceEstimator(residuals, options.folds, in_sample_fit(means))
+        prior = rule.solve(estimator)
+        with_prob_null = options.prior == "sparse"
+        reporting = Reporting(options.level, options.interval, options.threshold, with_prob_null)
         model = FittedModel(roles, encoder, means, prior, reporting, diagnosis.grand_mean)
         described = FitSummary(
             training="distributed" if trainer.workers_used else "local",
             prior=prior.summary(),
-            folds=[_fold_summary(table, fold, options.criterion) for fold in range(options.folds)],
+            folds=[
+                _fold_summary(estimator, fold, options.criterion) for fold in range(options.folds)
+            ],
             covariates=list(roles.covariates),
             options=replace(options, max_train_rows=sample_size["cap"]).recorded(),
         )
         findings = with_table_findings(
-            diagnosis.findings, table, prior, encoder.noise, options.criterion
+            diagnosis.findings, estimator, prior, encoder.noise, options.criterion
         )
-        degrees = table.in_sample.rank + _degrees_of_freedom(prior)
+        degrees = estimator.in_sample.rank + _degrees_of_freedom(prior)
         run = conclude(source, census, predicted, model, described, notes, findings, degrees)
-        run.exhibits.update(
-            {"sure_curves": sure_curves(table), "importances": diagnosis.importances}
-        )
-    run.summary.update(
-        {"training_workers": trainer.workers_used or 1, "training_sample": sample_size}
-    )
-    run.summary["seconds"] = stages.seconds
+        run.exhibits["sure_curves"] = sure_curves(estimator)
+    run.exhibits["importances"] = diagnosis.importances
+    run.summary["training_workers"] = trainer.workers_used or 1
+    run.summary.update({"training_sample": sample_size, "seconds": stages.seconds})
     return run
 
 
@@ -103,13 +102,13 @@ def _with_summary(part: Predicted, bulk_radius: float) -> tuple[Predicted, Resid
     return part, ResidualSummary.of(rows.residual, rows.noise_variance, rows.fold)
 
 
-def _fold_summary(table: VarianceEstimator, fold: int, criterion: str) -> FoldSummary:
+def _fold_summary(estimator: VarianceEstimator, fold: int, criterion: str) -> FoldSummary:
     """Its rows are counted in the last pass."""
-    chosen, sure = table.estimate(criterion, fold), table.estimate("sure", fold)
+    chosen, sure = estimator.estimate(criterion, fold), estimator.estimate("sure", fold)
     return FoldSummary(fold=fold, prior_variance=chosen, sure_prior_variance=sure, rows=0)
 
 
 def _degrees_of_freedom(prior: Prior) -> float:
-    """Each variance fitted in sample costs two, as in James and Stein's rule."""
+    """Two for each distinct variance: in James and Stein's rule, fitting one costs at most that."""
     variances = prior.mixture.variances if prior.fold_variances is None else prior.fold_variances
     return 2.0 * len(np.unique(variances))

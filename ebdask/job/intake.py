@@ -44,11 +44,8 @@ class Intake:
         """The first of the sampled rows, in one partition."""
         rows = min(PILOT_ROWS, SAMPLE_CELLS // max(len(self.roles.covariates), 1))
         share = rows / max(self.census.usable, 1)
-        return (
-            self.sample.map(_below, share)
-            .merged(ParsedRows.concat, fan_in=64)
-            .map(in_priority_order)
-        )
+        first = self.sample.map(_below, share).merged(ParsedRows.concat, fan_in=64)
+        return first.map(in_priority_order)
 
 
 def open_table(data: Input, options: Options, engine: Engine) -> tuple[Source, Roles]:
@@ -120,6 +117,4 @@ def in_priority_order(parsed: Any) -> Any:
 
 def _below(parsed: ParsedRows, share: float) -> ParsedRows:
     assert parsed.priority is not None
-    return (
-        parsed if parsed.priority.max(initial=0) < share else parsed.take(parsed.priority < share)
-    )
+    return parsed.where(parsed.priority < share)

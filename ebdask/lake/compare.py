@@ -73,6 +73,5 @@ def _movement(previous: Run, current: Run) -> Movement | None:
 
 def _sample(table: pa.Table, id_columns: int) -> _IdSample:
     keys = mix(combine([hash_column(column) for column in table.columns[:id_columns]]))
-    return _IdSample.merge(
-        [_IdSample(keys, table["posterior_mean"].to_numpy(), np.ones(len(keys)))]
-    )
+    every = _IdSample(keys, table["posterior_mean"].to_numpy(), np.ones(len(keys)))
+    return _IdSample.merge([every])

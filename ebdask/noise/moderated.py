@@ -38,7 +38,10 @@ class Moderated(Gaussian):
         return replace(self, parameters={"degrees": degrees, "scale": scale})
 
     def dispersion(self, parsed: Estimates) -> Floats:
-        """The posterior mean (d₀s₀² + ds²)/(d₀ + d − 2), with d = n − 1, divided by n."""
+        """The posterior mean (d₀s₀² + ds²)/(d₀ + d − 2), with d = n − 1, divided by n.
+
+        limma divides by d₀ + d, and then uses a t distribution. A Gaussian needs the mean.
+        """
         squared_sd, count = parsed.ancillary
         prior_degrees, scale = self.parameters["degrees"], self.parameters["scale"]
         with np.errstate(all="ignore"):

@@ -105,6 +105,6 @@ def _rank_correlation(first: Floats, second: Floats) -> float:
 
 def ranks(values: Floats) -> Floats:
     """Mid-ranks, with missing values last."""
-    from scipy.stats import rankdata
+    from scipy.stats import rankdata  # Slow to import, and only a fit needs it.
 
     return np.asarray(rankdata(np.where(np.isnan(values), np.inf, values)))

@@ -1,6 +1,7 @@
 """Options that give the estimates and their noise."""
 
-from typing import NamedTuple
+from collections.abc import Mapping
+from typing import Any, NamedTuple
 
 from ebdask.errors import InputError
 from ebdask.options.base import COLUMN, COLUMN_OR_NUMBER, PROBABILITY, OptionGroup, option
@@ -23,6 +24,12 @@ NOISE_FORMS = {
 }
 #: A column's name, or one number for all rows.
 PerRow = str | float | None
+
+
+def subject_of(recorded: Mapping[str, Any]) -> str:
+    """What a run's options say is estimated: a column, or else the ratio that stands for one."""
+    [form] = (NOISE_FORMS[name] for name in NOISE_FORMS if recorded.get(name) is not None)
+    return recorded["estimate"] or " / ".join(str(recorded[name]) for name in form.options)
 
 
 class NoiseOptions(OptionGroup):

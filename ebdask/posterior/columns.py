@@ -75,9 +75,9 @@ def _batch_columns(rows: Observed, prior: Prior, reporting: Reporting) -> dict[s
     if reporting.with_prob_null:
         columns["prob_null"] = posterior.weights[0]
     if (is_exact := rows.status == EXACT).any():
-        known = dict.fromkeys(("posterior_mean", "lower", "upper"), rows.estimate) | {
-            "shrinkage": np.zeros(1),
-            "posterior_sd": np.zeros(1),
+        known = {
+            **dict.fromkeys(("posterior_mean", "lower", "upper"), rows.estimate),
+            **dict.fromkeys(("shrinkage", "posterior_sd"), np.zeros(1)),
             "prob_above": rows.estimate > threshold,
             "lfsr": rows.estimate == threshold,
             "prob_null": rows.estimate == 0,

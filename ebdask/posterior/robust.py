@@ -32,7 +32,10 @@ def _interpolant(kurtosis: float, alpha: float) -> Callable[[Floats], Floats]:
 
 
 def _worst_miss(m2: float, kurtosis: float, chi: float) -> float:
-    """The worst distribution of b² has two points. Either the lower is 0, or the bound binds."""
+    """The worst distribution of b² has two points, and this searches over the upper.
+
+    The two moments then fix the lower point, or put it at 0, and its weight.
+    """
 
     def miss(square: Floats | float) -> Floats:
         return np.asarray(ndtr(np.sqrt(square) - chi) + ndtr(-np.sqrt(square) - chi))

@@ -22,7 +22,8 @@ class Posterior:
     mean: Floats
     variance: Floats
     prior_variance: Floats
-    #: The weight on the prior mean.
+    #: The weight on the prior mean or, if the prior is not centred there, the share of the
+    #: residual that is removed, clipped to [0, 1].
     shrinkage: Floats
 
 
@@ -38,6 +39,7 @@ def update(rows: Observed, prior: Prior) -> Posterior:
     means, variances = np.broadcast_to(means, shape), np.broadcast_to(variances, shape)
     if (gross := is_gross(rows, prior.bulk_radius) & is_ok).any():
         # A prior as wide as this leaves the estimate where it is, to a millionth of its σ.
+        # It is also what the row's `prior_variance` then shows.
         variances = np.where(gross, rows.residual**2 * 1e6, variances)
     rows = _uninformative_unless_ok(rows)
     components, kept = rows.noise.posterior(rows, means, variances)
@@ -56,7 +58,7 @@ def update(rows: Observed, prior: Prior) -> Posterior:
 
 
 def allow_for_estimation(posterior: Posterior, rows: Observed, prior: Prior) -> Posterior:
-    """The same mean, with its squared error averaged over the plausible values of A as variance."""
+    """Keep the mean, and widen the variance for the uncertainty in A and, in sample, in m."""
     quantiles = prior.variance_quantiles
     if len(quantiles) == 0 and not prior.leverage:
         return posterior

@@ -1,8 +1,9 @@
 """`prior="auto"`: the normal prior, unless out-of-fold residuals clearly call for more.
 
 This is forward selection. Heavy tails, a varying spread and skew are tried in turn, and each stays
-if it raises the log-likelihood enough. If any stays, a point mass at zero is tried against it.
-A flexible prior takes misstated noise for signal, so any sign of that keeps the normal prior.
+if it raises the log-likelihood enough. If any does, a point mass at zero is tried against it.
+A flexible prior takes misstated noise for signal, so any sign of that keeps the normal prior. One
+sign is skew that lies in the noise, which is why skew is also screened before the spread.
 """
 
 from dataclasses import replace
@@ -12,28 +13,28 @@ import numpy as np
 from ebdask.priors.heavy_tailed import with_skew, with_tails
 from ebdask.priors.mixture import fit_one_component, variance_standard_error
 from ebdask.priors.normal import fit_normal
-from ebdask.priors.prior import PriorRule, SampleRule
+from ebdask.priors.prior import PriorRule
 from ebdask.priors.sample import Candidate, ResidualSample
 from ebdask.priors.sparse import share_near_zero, spike_and_slab
 from ebdask.priors.varying import spread_likelihood, with_spread
 from ebdask.rows import Observed
 
 #: Fewer rows hardly fix a variance, let alone a third or a fourth moment.
-LEAST_ROWS = 30
-#: The gains in log-likelihood that each step must show. Tails and skew are fitted in sample, so
-#: they face likelihood-ratio tests: twice the gain is about χ²'s 98% point for the one and the
-#: three parameters that they mostly add. The spread is scored out of fold, and needs 55 to 1.
+LEAST_ROWS_FOR_A_SHAPE = 30
+#: The gains in log-likelihood that each step must show. For tails and skew, fitted in sample, they
+#: are roughly 2% likelihood-ratio tests on one and three effective parameters. The spread is scored
+#: out of fold, and needs a likelihood ratio of e⁴ ≈ 55.
 TAILS_GAIN, SKEW_GAIN, SPREAD_GAIN = 2.5, 5.0, 4.0
 #: On many rows any flaw is significant, so a step must also cut the risk by about this share.
 WORTHWHILE_RISK_CUT = 0.003
-#: A point mass wins even from this far behind, since ignoring real nulls overstates every sign.
+#: A point mass wins even from this far behind: to ignore real nulls overstates how sure signs are.
 NULL_HEAD_START = 1.0
 #: A point mass is not tried unless this share of the estimates is within one σ of 0.
 LEAST_SHARE_NEAR_ZERO = 0.1
-#: Effects with a variance of this many of its standard errors could pass for null, so intervals
-#: give that variance to a point mass that the user did not ask for.
+#: Smaller effects cannot be told from zero, so intervals widen an inferred point mass to a variance
+#: of this many times the standard error of Â at A = 0.
 NULL_STANDARD_ERRORS = 2.0
-#: Skewed noise must beat skewed effects by what one useless parameter would add.
+#: Skewed noise must beat skewed effects by what one useless parameter adds: the mean of χ²₁/2.
 SKEWED_NOISE_MARGIN = 0.5
 
 
@@ -57,7 +58,8 @@ def fit_auto(sample: ResidualSample) -> PriorRule:
         varied = with_spread(sample, best)
         if varied.log_likelihood > best.log_likelihood + for_spread:
             # A varying spread can pose as heavy tails, so those are tested again beside it.
-            best = _tails_if_better(_one_component(varied), for_tails)
+            single = replace(varied, mixture=fit_one_component(varied.rows))
+            best = _tails_if_better(single, for_tails)
     traits = ["a spread that varies"] if best.log_spread else []
     traits += ["heavy tails"] if len(best.mixture.weights) > 1 else []
     if skew_gain and (skewed := with_skew(best)).log_likelihood > best.log_likelihood + for_skew:
@@ -65,6 +67,7 @@ def fit_auto(sample: ResidualSample) -> PriorRule:
     if not traits:
         return stay_normal("The residuals show no material skew, heavy tails or change in spread.")
 
+    # Any mixture without a point mass is reported as "heavy_tailed", skewed or not.
     name, null_variance = "heavy_tailed" if len(best.mixture.weights) > 1 else "varying", 0.0
     if sparse := _point_mass_if_as_good(sample, best):
         name, best, traits = "sparse", sparse, ["a point mass at zero"]
@@ -73,11 +76,11 @@ def fit_auto(sample: ResidualSample) -> PriorRule:
         f"Allowing for {' and '.join(traits)} raises the log-likelihood of {len(best.rows):,} "
         f"out-of-fold residuals by {best.log_likelihood - normal.log_likelihood:,.1f}."
     )
-    return SampleRule(sample.prior(name, best, reason, null_variance))
+    return sample.prior(name, best, reason, null_variance)
 
 
 def _reason_to_distrust_the_noise(sample: ResidualSample) -> str | None:
-    if len(sample.rows) < LEAST_ROWS or not sample.is_noisy:
+    if len(sample.rows) < LEAST_ROWS_FOR_A_SHAPE or not sample.is_noisy:
         return "There are too few noisy rows to judge a richer prior."
     if sample.noise_tie:
         return "The standard errors follow from the estimates, which would mislead a richer prior."
@@ -90,7 +93,7 @@ def _reason_to_distrust_the_noise(sample: ResidualSample) -> str | None:
 
 
 def _is_underdispersed(rows: Observed) -> bool:
-    """Whether mean r²/σ² is below 1 by 5% and 3 standard errors: in all rows, or a fifth by m."""
+    """Whether mean r²/σ² is below 1 by 5% and 3 standard errors: overall or in a quintile of m."""
     squares = (rows.residual**2 / rows.noise_variance)[np.argsort(rows.prior_mean, kind="stable")]
     bands = squares, *np.array_split(squares, 5)
     return any(band.mean() < min(1 - 3 * np.sqrt(2 / len(band)), 0.95) for band in bands)
@@ -99,19 +102,16 @@ def _is_underdispersed(rows: Observed) -> bool:
 def _worthwhile_gain(normal: Candidate) -> float:
     """A gain of δ in each row's log-likelihood cuts the risk by a share of roughly 4δσ²/A.
 
-    That fails for extreme ratios A/σ², so the ratio is clipped.
+    That is for a varying spread; for skew it is 6δσ²/A, and for tails 8δσ²/A. A/σ² is clipped, or
+    the bar would vanish when there is no signal, and be out of reach when there is no noise.
     """
     rows = normal.rows
     ratio = float(normal.mixture.variances[0] / np.median(rows.noise_variance / rows.spread))
     return len(rows) * WORTHWHILE_RISK_CUT * float(np.clip(ratio, 0.05, 4)) / 4
 
 
-def _one_component(fit: Candidate) -> Candidate:
-    return replace(fit, mixture=fit_one_component(fit.rows))
-
-
 def _tails_if_better(normal: Candidate, needed: float) -> Candidate:
-    """A score test spares most tables the fit. It only approximates the gain, so its bar is low."""
+    """A score test spares most tables the fit. It is rough, so it need foresee just a third."""
     statistic = _moment_statistic(normal, order=4)
     if statistic is not None and max(statistic, 0) ** 2 / 2 < needed / 3:
         return normal
@@ -126,16 +126,16 @@ def _skew_gain(fit: Candidate, needed: float) -> float:
     statistic = _moment_statistic(fit, order=3)
     if statistic is not None and statistic**2 / 2 < needed / 2:
         return 0.0
-    symmetric = with_tails(_one_component(fit))
+    symmetric = fit if len(fit.mixture.weights) > 1 else with_tails(fit)
     gain = with_skew(symmetric).log_likelihood - symmetric.log_likelihood
     return gain if gain > needed else 0.0
 
 
 def _skewed_noise_gain(normal: Candidate) -> float:
-    """What skew adds if all standardised residuals have one shape, however much of each is noise.
+    """The gain if the skew were in the noise: one shape, fitted to all standardised residuals.
 
     Skewed effects show most in the precise rows, and skewed noise in the others. So the two cannot
-    be told apart unless σ² varies, here by half at least.
+    be told apart unless σ² varies: the greatest must be 1.5 times the least.
     """
     rows = normal.rows
     if np.ptp(rows.noise_variance) < 0.5 * rows.noise_variance.min():
@@ -166,7 +166,7 @@ def _point_mass_if_as_good(sample: ResidualSample, rival: Candidate) -> Candidat
     if sample.rows.noise.is_bounded or share_near_zero(sample.rows) <= LEAST_SHARE_NEAR_ZERO:
         return None
     sparse = spike_and_slab(sample)
-    # The slab may ignore a useless prior mean, so its rival gets that chance too.
+    # The slab may ignore a useless prior mean, so its rival is also scored about 0, unrefitted.
     about_zero = replace(rival.rows, prior_mean=np.zeros(len(rival.rows)))
     to_beat = max(rival.log_likelihood, rival.mixture.log_likelihood(about_zero))
     return sparse if sparse.log_likelihood > to_beat - NULL_HEAD_START else None

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from ebdask.priors.mixture import Mixture, fit_mixture, variance_standard_error
-from ebdask.priors.prior import PriorRule, SampleRule
+from ebdask.priors.prior import Prior
 from ebdask.priors.sample import Candidate, ResidualSample
 
 #: Where the searches start: weights, and variances over the normal prior's. The fit moves them all.
@@ -13,8 +13,8 @@ TAILS_START = (0.6, 0.35, 0.05), (0.4, 1.5, 6.0)
 SKEW_START = (0.5, 0.35, 0.15), (0.3, 0.6, 1.5)
 
 
-def fit_heavy_tailed(sample: ResidualSample) -> PriorRule:
-    return SampleRule(sample.prior("heavy_tailed", with_tails(sample.one_component)))
+def fit_heavy_tailed(sample: ResidualSample) -> Prior:
+    return sample.prior("heavy_tailed", with_tails(sample.one_component))
 
 
 def with_tails(normal: Candidate) -> Candidate:

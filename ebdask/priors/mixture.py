@@ -12,9 +12,9 @@ from ebdask.arrays import Floats
 from ebdask.numerics.search import minimise_from_grid
 from ebdask.rows import Observed
 
-#: Precisions of a normal penalty about the start: on log weights (sd 3), log variances (sd 2.4),
-#: offsets and the slope (sd 1). A few rows outweigh it, so it only fixes what they leave open.
-PENALTIES = 1 / 9, 1 / 6, 1, 1
+#: Precisions of a normal penalty about the start. Informative data outweigh it, and with a weak
+#: signal it keeps the fit near its start.
+WEIGHT_PENALTY, VARIANCE_PENALTY, SHIFT_PENALTY = 1 / 9, 1 / 6, 1
 #: Bounds on the search, far beyond what the penalty allows. They only prevent overflow.
 MOST_MOVE, MOST_LOG_VARIANCE_RISE = 15, 25
 #: Mixture likelihoods are flat near their top, where further steps hardly move a posterior.
@@ -23,15 +23,15 @@ SEARCH_LIMITS = {"maxfun": 60, "ftol": 1e-5, "gtol": 1e-3}
 
 @dataclass(frozen=True)
 class Mixture:
-    """For a row with prior mean m and spread s (`Observed.spread`, often 1), component k has
+    """Component k has its weight, mean slope·m + offsets[k]·√s and variance variances[k]·s.
 
-    weight `weights[k]`, mean `slope`·m + `offsets[k]`·√s, and variance `variances[k]`·s.
+    Here m is a row's prior mean, and s its factor on the variances: `Observed.spread`, often 1.
     """
 
     weights: Floats
     variances: Floats
     offsets: Floats = field(default_factory=lambda: np.zeros(1))
-    #: Above 1 beside a point mass, since m then averages the real effects with the zeros.
+    #: Beside a point mass it starts at 1/(1 − its weight), since m averages effects with zeros.
     slope: float = 1.0
     #: Whether component 0 is instead a point mass at zero. The others are then "the slab".
     has_null: bool = False
@@ -62,9 +62,8 @@ class Mixture:
     def row_log_likelihoods(self, rows: Observed) -> Floats:
         """log Σₖ weightₖ·p(Z | component k), with the effect integrated out."""
         log_weights, means, variances = self.components(rows)
-        return softmax_and_logsumexp(log_weights + rows.noise.log_marginal(rows, means, variances))[
-            1
-        ]
+        log_marginals = rows.noise.log_marginal(rows, means, variances)
+        return softmax_and_logsumexp(log_weights + log_marginals)[1]
 
     def log_likelihood(self, rows: Observed) -> float:
         return float(self.row_log_likelihoods(rows).sum())
@@ -80,14 +79,17 @@ def softmax_and_logsumexp(logs: Floats) -> tuple[Floats, Floats]:
 
 
 def variance_standard_error(rows: Observed, prior_variance: float = 0.0) -> float:
-    """√(2/Σ(A + σ²)⁻²), by Fisher information. At A = 0: the least variance that rows resolve."""
+    """Of Â: √(2/Σ(A + σ²)⁻²). At A = 0 it is the least variance that the rows resolve."""
     total = prior_variance + rows.noise_variance / rows.spread
     least = total.min()
     return float(least * np.sqrt(2 / np.sum((least / total) ** 2)))
 
 
 def fit_one_component(rows: Observed) -> Mixture:
-    """The likeliest A, from what is in effect 0 up to the largest squared residual."""
+    """The likeliest A, from what is in effect 0 up to the largest squared residual.
+
+    Unlike a mixture's variances it has no floor, since intervals allow for the uncertainty in it.
+    """
     least = _least_variance(rows) * 1e-3
     most = max(float(np.max(rows.residual**2 / rows.spread)), 10 * least)
     grid = np.linspace(np.log(least), np.log(min(most, rows.noise.most_prior_variance)), 12)
@@ -110,10 +112,10 @@ def fit_mixture(rows: Observed, start: Mixture) -> Mixture:
     units that move a component by about one standard deviation of its estimates.
     """
     count, noise, root_spread = len(start.weights), rows.noise, np.sqrt(rows.spread)
-    has_variance = (np.arange(count) >= start.has_null).astype(float)
+    has_variance = (np.arange(count) >= start.has_null).astype(float)  # 0 for a point mass.
     offset_unit = np.sqrt(start.variances + float(np.median(rows.noise_variance / rows.spread)))
     mean_size = np.sqrt(np.mean(rows.prior_mean**2)) or 1
-    # Where m is nearly 0 that unit would be huge, and the penalty would not hold the slope.
+    # Where m is nearly 0 that unit would be huge, so it is capped for the penalty to hold.
     slope_unit = min(float(offset_unit[-1] * np.mean(root_spread) / mean_size), 3.0)
     # A component narrower than the data can resolve would only make intervals overconfident.
     floor, difference_step = _least_variance(rows), 1e-4 * np.sqrt(rows.noise_variance)
@@ -121,7 +123,9 @@ def fit_mixture(rows: Observed, start: Mixture) -> Mixture:
     origin = np.concatenate(
         [np.log(start.weights), log_variances, start.offsets / offset_unit, [0]]
     )
-    penalties = np.repeat(PENALTIES, [count, count, count, 1])
+    penalties = np.repeat(
+        [WEIGHT_PENALTY, VARIANCE_PENALTY, SHIFT_PENALTY], [count, count, count + 1]
+    )
 
     def mixture_at(point: Floats) -> Mixture:
         log_weights, log_variances, offsets = point[:-1].reshape(3, count)
@@ -133,7 +137,7 @@ def fit_mixture(rows: Observed, start: Mixture) -> Mixture:
             slope=start.slope + slope_unit * point[-1],
         )
 
-    # The optimiser stops on a relative change, so the loss starts at 0 and is per √row.
+    # Centred and scaled, so that in any units the search stops at gains of about ftol·√rows.
     baseline, scale = mixture_at(origin).log_likelihood(rows), np.sqrt(len(rows))
 
     def loss_and_gradient(point: Floats) -> tuple[float, Floats]:

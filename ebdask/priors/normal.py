@@ -1,7 +1,8 @@
 """`prior="normal"`: μ ~ N(m(x), A), the rule of Ignatiadis and Wager (2019).
 
 Each fold's A minimises a criterion, SURE by default, over that fold's rows. Beside it the prior
-holds the uncertainty about A, so that intervals do not collapse when an estimate of A is 0.
+holds the uncertainty about A, so that intervals do not collapse when an estimate of A is 0. Under
+noise whose likelihood needs more than squared residuals, as for rates, A is the sample's likeliest.
 """
 
 from dataclasses import dataclass, replace
@@ -9,7 +10,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ebdask.arrays import Floats
-from ebdask.priors.prior import Prior, PriorRule, SampleRule
+from ebdask.priors.prior import Prior, PriorRule
 from ebdask.priors.residual_summary import Quadrature
 from ebdask.priors.sample import ASKED_FOR, ResidualSample
 from ebdask.priors.variance import LEAST_ROWS, VarianceEstimator, posterior_quantiles
@@ -17,9 +18,9 @@ from ebdask.priors.variance import LEAST_ROWS, VarianceEstimator, posterior_quan
 #: SURE and the likelihood disagree when their estimates of A are this many of SURE's standard
 #: errors apart. If one A suits all rows, that happens in about 1% of tables or fewer.
 DISAGREEMENT = 2.5
-#: Folds keep their own A, as in the paper, unless its noise adds more than this share to the risk.
+#: Under `auto`, folds keep their own A unless its scatter adds more than this share to the risk.
 TOLERATED_EXCESS_RISK = 0.001
-#: If all plausible values of A lie within this share of it, no interval would move by even 1%.
+#: If the plausible values of A span less than this share of it, they move no interval by over 1.5%.
 NEGLIGIBLE_RANGE = 0.03
 
 
@@ -29,7 +30,7 @@ def fit_normal(
     from_sample = sample.prior("normal", sample.one_component, reason)
     if sample.rows.noise.squares_are_sufficient:
         return NormalRule(from_sample, sample.criterion, may_pool)
-    return SampleRule(from_sample)
+    return from_sample
 
 
 @dataclass(frozen=True)
@@ -39,55 +40,55 @@ class NormalRule:
     criterion: str
     #: Whether one A may replace the folds' own. `auto` allows it, and `normal` does not.
     may_pool: bool
-    surfaces = None
+    surfaces = None  # Nothing but the mean varies with the covariates.
 
-    def solve(self, table: VarianceEstimator) -> Prior:
-        if table.pooled.rows < LEAST_ROWS:
+    def solve(self, estimator: VarianceEstimator) -> Prior:
+        if estimator.pooled.rows < LEAST_ROWS:
             return self.from_sample
-        by_fold, reason = table.by_fold(self.criterion), self.from_sample.reason
-        pooled, quantiles, source = _pooled_variance(table)
-        excess = _excess_risk(table.pooled, by_fold, pooled)
+        by_fold, reason = estimator.by_fold(self.criterion), self.from_sample.reason
+        common, quantiles, source = _common_variance(estimator)
+        excess = _excess_risk(estimator.pooled, by_fold, common)
         if self.may_pool and excess > TOLERATED_EXCESS_RISK:
-            by_fold = np.full(len(by_fold), pooled)
+            by_fold = np.full(len(by_fold), common)
             reason += (
                 f" The folds' own SURE estimates of A scatter enough to add {excess:.1%} to the"
                 f" error, so one A from the {source} of all rows is used."
             )
-        is_certain = np.ptp([*quantiles, *by_fold]) < NEGLIGIBLE_RANGE * pooled
+        is_certain = np.ptp([*quantiles, *by_fold]) < NEGLIGIBLE_RANGE * common
         return replace(
             self.from_sample,
             reason=reason,
             fold_variances=by_fold,
             variance_quantiles=np.empty(0) if is_certain else quantiles,
-            leverage=table.in_sample.rank / table.pooled.rows,
+            leverage=estimator.in_sample.rank / estimator.pooled.rows,
         )
 
 
-def _pooled_variance(table: VarianceEstimator) -> tuple[float, Floats, str]:
+def _common_variance(estimator: VarianceEstimator) -> tuple[float, Floats, str]:
     """One A from all rows, quantiles for the uncertainty about it, and the name of its source.
 
     The likelihood is the steadier estimator, so its posterior median comes first. But it follows
     the precise rows, and SURE the noisy ones, where most of the error lies. If the two disagree,
-    no one A suits both, and SURE's gives less error. In sample SURE is biased, and is not used.
+    no one A suits both, and SURE's gives less error. After an in-sample fit SURE is biased.
     """
-    rows, likeliest, sure = table.pooled, table.estimate("reml"), table.estimate("sure")
-    deviance, error = table.restricted_deviance(rows), rows.likelihood_standard_error(likeliest)
+    rows, likeliest, sure = estimator.pooled, estimator.estimate("reml"), estimator.estimate("sure")
+    deviance, error = estimator.restricted_deviance(rows), rows.likelihood_standard_error(likeliest)
     quantiles = posterior_quantiles(deviance, likeliest, error, rows.rows)
     agree = abs(sure - likeliest) <= DISAGREEMENT * rows.sure_standard_error(max(sure, likeliest))
-    if agree or table.in_sample.rank:
+    if agree or estimator.in_sample.rank > 0:
         return float(np.median(quantiles)), quantiles, "likelihood"
-    # The quantiles move with the estimate. At 0 a tenth of them is kept, so intervals have width.
+    # The quantiles move with the estimate. If that is 0, a tenth of each is added, so none is 0.
     moved = np.maximum(quantiles + sure - likeliest, 0) + (sure == 0) * quantiles / 10
     return sure, moved, "SURE"
 
 
-def _excess_risk(rows: Quadrature, used: Floats, true: float) -> float:
-    """The share of the risk that comes from shrinking by the `used` values of A, not the `true`.
+def _excess_risk(rows: Quadrature, used: Floats, best: float) -> float:
+    """The share of the risk that comes from shrinking by the `used` values of A, if `best` is true.
 
     With B(A) = σ²/(A + σ²), a row's risk is A·B(A) + (B(used) − B(A))²·(A + σ²).
     """
-    total = true + rows.noise_variance
+    total = best + rows.noise_variance
     shrinkage = rows.noise_variance / np.add.outer(used, rows.noise_variance)
     excess = np.mean((shrinkage - rows.noise_variance / total) ** 2 @ (rows.counts * total))
-    least = rows.counts @ (true * rows.noise_variance / total)
+    least = rows.counts @ (best * rows.noise_variance / total)
     return float(excess / (least + excess)) if excess > 0 else 0.0

@@ -29,6 +29,10 @@ class Prior:
     #: For an in-sample fit, the mean leverage of a row on its own prior mean.
     leverage: float = 0.0
 
+    def solve(self, estimator: VarianceEstimator) -> "Prior":
+        """A prior that needs no more than the sample is its own rule."""
+        return self
+
     def summary(self) -> PriorSummary:
         applied = None if self.fold_variances is None else self.fold_variances.tolist()
         return PriorSummary(name=self.name, reason=self.reason, applied_variances=applied)
@@ -41,19 +45,5 @@ class PriorRule(Protocol):
     def surfaces(self) -> Surfaces | None:
         """Evaluated for each row in the pass that predicts it, while its covariates are at hand."""
 
-    def solve(self, table: VarianceEstimator) -> Prior:
+    def solve(self, estimator: VarianceEstimator) -> Prior:
         """The finished prior, given that pass's summary of every row."""
-
-
-@dataclass(frozen=True)
-class SampleRule:
-    """The rule for a prior that needs no more than the sample."""
-
-    prior: Prior
-
-    @property
-    def surfaces(self) -> Surfaces | None:
-        return self.prior.surfaces
-
-    def solve(self, table: VarianceEstimator) -> Prior:
-        return self.prior

@@ -16,7 +16,8 @@ from ebdask.priors.variance import LEAST_ROWS, posterior_quantiles
 from ebdask.rows import Observed, Rows
 
 ASKED_FOR = "The options ask for it."
-#: From this many rows, A + σ² is known to within 1%, and intervals ignore the uncertainty.
+#: From this many rows intervals ignore the uncertainty in A, whose standard error is then about
+#: 0.6% of A + σ². That is not negligible if A is itself only a few percent of σ².
 CERTAIN_ROWS = 50_000
 #: Stands for a kurtosis without bound.
 MOST_KURTOSIS = 1e6
@@ -86,17 +87,15 @@ class ResidualSample:
             quantiles = posterior_quantiles(deviance, best, error, len(rows))
         if chosen.log_spread or chosen.slab_log_odds:
             surfaces = Surfaces(self.surface_fitter.inputs, chosen.log_spread, chosen.slab_log_odds)
-        kurtosis = _kurtosis(rows, float(self.one_component.mixture.variances[0]))
         return Prior(
             name,
             reason,
             mixture,
             self.bulk_radius,
             quantiles,
-            None,
-            surfaces,
-            null_variance,
-            kurtosis,
+            surfaces=surfaces,
+            null_variance=null_variance,
+            kurtosis=_kurtosis(rows, float(self.one_component.mixture.variances[0])),
         )
 
 
@@ -104,7 +103,7 @@ def _kurtosis(rows: Observed, prior_variance: float) -> float:
     """E ε⁴/(E ε²)² for ε = μ − m, one standard error high, since too high only costs width.
 
     As in Armstrong, Kolesár and Plagborg-Møller (2022), r² − σ² is unbiased for ε², and
-    r⁴ − 6σ²r² + 3σ⁴ for ε⁴. Each is weighted by its precision under a normal prior.
+    r⁴ − 6σ²r² + 3σ⁴ for ε⁴. Each is weighted by roughly its precision. The least is a normal's 3.
     """
     noise, squares = rows.noise_variance / rows.spread, rows.residual**2 / rows.spread
     unit = float(np.mean(squares) + np.median(noise))

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from ebdask.priors.mixture import Mixture, fit_mixture, variance_standard_error
-from ebdask.priors.prior import PriorRule, SampleRule
+from ebdask.priors.prior import Prior
 from ebdask.priors.sample import Candidate, ResidualSample
 from ebdask.priors.surface import SCORING_STEPS, Likelihood
 from ebdask.rows import Observed
@@ -16,8 +16,8 @@ NEEDED_GAIN = 2.0
 WITHIN_ONE_SD = 0.68
 
 
-def fit_sparse(sample: ResidualSample) -> PriorRule:
-    return SampleRule(sample.prior("sparse", spike_and_slab(sample)))
+def fit_sparse(sample: ResidualSample) -> Prior:
+    return sample.prior("sparse", spike_and_slab(sample))
 
 
 def share_near_zero(rows: Observed) -> float:

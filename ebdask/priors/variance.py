@@ -57,10 +57,10 @@ class VarianceEstimator:
 def posterior_quantiles(
     deviance: Callable[[Floats], Floats], best: float, standard_error: float, rows: int
 ) -> Floats:
-    """The means of equally likely slices of A's posterior, ∝ exp(−deviance/2) on A ≥ 0.
+    """The means of equally likely slices of A's posterior, under a flat prior on A ≥ 0.
 
     The grid is densest at `best`, and reaches from 8 standard errors below it to 10 above, or
-    farther where few rows give the posterior a long tail.
+    farther on few rows, where the posterior's tail falls only as A to the power −rows/2.
     """
     below, above = min(best / standard_error, 8), 10 + 400 / rows
     steps = np.sinh(np.linspace(-np.arcsinh(below), np.arcsinh(above), 61))

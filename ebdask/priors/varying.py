@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from ebdask.priors.mixture import Mixture, refit, variance_standard_error
-from ebdask.priors.prior import PriorRule, SampleRule
+from ebdask.priors.prior import Prior
 from ebdask.priors.sample import Candidate, ResidualSample
 from ebdask.priors.surface import SCORING_STEPS, Likelihood
 
@@ -13,8 +13,8 @@ from ebdask.priors.surface import SCORING_STEPS, Likelihood
 NEEDED_GAIN = 0.5
 
 
-def fit_varying(sample: ResidualSample) -> PriorRule:
-    return SampleRule(sample.prior("varying", with_spread(sample, sample.one_component)))
+def fit_varying(sample: ResidualSample) -> Prior:
+    return sample.prior("varying", with_spread(sample, sample.one_component))
 
 
 def with_spread(sample: ResidualSample, constant: Candidate) -> Candidate:

@@ -7,6 +7,7 @@ from typing import Any
 from jinja2 import Environment, PackageLoader, StrictUndefined
 
 from ebdask.assess.exhibits import Exhibits
+from ebdask.options.noise import subject_of
 from ebdask.report.methods import error_range, methods
 from ebdask.report.numbers import relative_change, resolving, rounded
 from ebdask.summary import RunSummary
@@ -33,6 +34,7 @@ def render_page(summary: RunSummary, exhibits: Exhibits) -> str:
         in_table=resolving(
             max(abs(row["posterior_mean"] - row["estimate"]), row["se"]) for row in corrections
         ),
+        subject=subject_of(summary["options"]),
         options=_given(summary["options"]),
     )
 

@@ -8,6 +8,7 @@ from ebdask.store.lake_folder import Lake
 from ebdask.store.publish import run_at
 from ebdask.store.run_folder import RunFolder, StoredRun
 
+#: Each further try means that a writer replaced the run while we looked.
 TRIES = 5
 
 

@@ -8,7 +8,9 @@ from functools import cache
 from ebdask.errors import InputError
 from ebdask.ingest.text.streams import PIECE_BYTES, TextStream
 
+#: Without a limit, one stray quote would make the rest of a file a single record.
 MAX_LINE_BYTES = 4 * 2**20
+#: A partition of text, which takes several times its size while it is parsed.
 BLOCK_BYTES = 16 * 2**20
 BLOCK_LINES = 250_000
 

@@ -25,6 +25,7 @@ from ebdask.ingest.text.header import SAMPLE_ROWS, Row, column_names, filled, fi
 from ebdask.ingest.text.reader import Cells, Layout, Reader, note_on_total
 from ebdask.ingest.text.streams import Cursor, TextStream, open_text
 
+#: The first read for detecting a layout. It grows until it holds enough lines.
 HEAD_BYTES = 2**17
 HEAD_LINES = 20
 CONTROL_BYTES = re.compile(rb"[\x00-\x08\x0e-\x19]")

@@ -7,7 +7,9 @@ from dataclasses import dataclass
 from ebdask.errors import InputError
 from ebdask.ingest.values.numbers import MISSING
 
+#: Enough to get past titles and notes, and to see what a data row looks like.
 SAMPLE_ROWS = 100
+#: More suggests a file without line breaks.
 MAX_COLUMNS = 100_000
 VALUE = re.compile(r"[-+−(.,$€£ ]*\d[-+\d.,:/%)eET ]*")
 

@@ -17,6 +17,7 @@ from fsspec import AbstractFileSystem
 from ebdask.errors import InputError
 from ebdask.ingest.files import InputFile, open_unchanged
 
+#: Large enough to hide the cost of a call, and small beside a block.
 PIECE_BYTES = 2**20
 # UTF-32's marks come first, since one of them starts with UTF-16's.
 MARKS = (

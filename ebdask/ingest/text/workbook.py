@@ -25,10 +25,11 @@ from ebdask.ingest.text.header import (
 from ebdask.ingest.text.reader import Cells, Layout, Reader, beyond_doubt, note_on_total
 from ebdask.ingest.text.streams import Cursor
 
+#: A workbook is parsed in one task, and a small file can unpack to any size.
 MAX_UNPACKED_BYTES = 256 * 2**20
 # Sheets are streamed, but shared text and styles are held whole, at many times their size.
 MAX_HELD_BYTES = 64 * 2**20
-MAX_ROWS = 2**20
+MAX_ROWS = 2**20  # Excel's own limit.
 DAMAGE = (
     *(zipfile.BadZipFile, zlib.error, EOFError, OSError, RuntimeError),
     *(SyntaxError, LookupError, TypeError, ValueError),

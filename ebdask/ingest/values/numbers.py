@@ -13,6 +13,7 @@ MISSING = frozenset(
 )
 CURRENCIES = "$€£¥₹"
 MARKS = ("point", "comma")
+#: Cells tried first, since they usually answer for the whole column.
 PROBE = 64
 
 POINT_IN_DOUBT = r"[1-9]\d{0,2}\.\d{3}"

@@ -1,10 +1,11 @@
 """The prior mean of a large table, as a chain of three models, each fitted to what the last left.
 
-1. A smooth additive model, on the pilot sample.
-2. A random effect for each level of the columns that have many, on every row.
-3. Boosted trees. If a short trial shows that they do better alone, they replace the smooth model.
+1. A smooth additive model, on the pilot: the first rows of the capped training sample.
+2. A random effect for each level of the columns that have many, on every row of the table.
+3. Boosted trees, on the sample. If they help in a short trial, they are also tried without the
+   smooth model, and replace it if they do better so.
 
-The stack for small tables cross-validates several models. Here each row's cost matters more.
+For small tables `stack.py` cross-validates several models. Here each row's cost matters more.
 """
 
 from collections.abc import Sequence
@@ -28,15 +29,15 @@ from ebdask.rows import FEW_LEVELS, Rows
 MOST_SPLIT_LEVELS = 256
 #: The trial is small, since it only has to say whether trees help, and on which target.
 TRIAL_ROWS, TRIAL_ROUNDS, TRIAL_BINS = 50_000, 25, 64
-#: Of ten inner parts, the trial holds out this many. Final training holds out one, to stop early.
+#: The trial holds out this many tenths of its rows. Final training holds out one, to stop early.
 TRIAL_HELD_OUT_PARTS = 3
-#: Trees stop once ten more rounds would cut the risk of the shrunken estimates by less than this.
-WORTHWHILE_RISK_CUT = 1e-3
-#: Where A/σ² is larger than this, shrinkage does little, but rows without data still need m.
+#: Trees stop once their last ten rounds cut the risk of the shrunken estimates by less than this.
+LEAST_RISK_CUT = 1e-3
+#: A cap on A/σ² in that rule. Without it, trees would stop too early for rows that have no data.
 MOST_SIGNAL_TO_NOISE = 10
 #: Few, small trees with long steps, since each round is paid again on every row to predict. The
-#: L2 penalty halves the value of a leaf of 300 rows, so chance splits cost little. There is no
-#: least gain for a split: a pure interaction shows none until its second level.
+#: L2 penalty halves the value of a leaf of 300 rows, so chance splits cost little. A split's
+#: `gamma` stays 0: a pure interaction shows no gain until its second level.
 TREE_PARAMS = {"grow_policy": "lossguide", "max_depth": 7, "max_leaves": 18, "max_bin": 512}
 TREE_PARAMS |= {"eta": 0.5, "lambda": 300}
 MOST_ROUNDS = 300
@@ -57,7 +58,7 @@ class _Chain:
     keeps_smooth: bool = True
     #: None if there is nothing for trees to split on, or to validate on.
     tree_spec: TreeSpec | None = None
-    #: If trees gained nothing in the trial, they train on the pilot and not on the whole sample.
+    #: If the trial found nothing, more rows may yet, but trees get only the pilot to look in.
     trees_helped: bool = False
 
     def weight(self, examples: Examples) -> Floats:
@@ -68,13 +69,13 @@ class _Chain:
 
         A row's level effects leave that row out, or they would hide some of its residual.
         """
-        weight, target, further = self.weight(examples), examples.y, []
-        if self.keeps_smooth or self.levels.precisions:
+        weight, target, extra_features = self.weight(examples), examples.y, []
+        if self.keeps_smooth or self.levels.effects.factors:
             smooth = self.smooth.predict(examples)
             target = target - self.levels.leave_one_out(examples, target - smooth, weight)
             if self.keeps_smooth:
-                target, further = target - smooth, [smooth]
-        features = self.tree_inputs.features(examples, *further)
+                target, extra_features = target - smooth, [smooth]
+        features = self.tree_inputs.features(examples, *extra_features)
         return TreeData(target, weight, features, held_out=examples.inner_part == 0)
 
     def with_trees(self, booster: Booster | None) -> Ensemble:
@@ -112,7 +113,7 @@ def fit_chain(training: Training) -> list[Ensemble]:
 
 
 def _fit_smooth(rows: Rows, context: Context) -> _Chain:
-    """The terms are chosen on the first rows, and their coefficients refitted on all."""
+    """The terms are chosen on the first rows, and their coefficients refitted on all of these."""
     start = start_fold(rows, context)
     examples, counts = start.examples, context.level_counts
     weight = 1 / (start.prior_variance + examples.noise_variance)
@@ -140,6 +141,7 @@ def _try_trees(rows: Rows, context: Context, chain: _Chain) -> _Chain:
     examples = chain.features.training_examples(rows.head(TRIAL_ROWS))
     held_out = examples.inner_part < TRIAL_HELD_OUT_PARTS
     data = replace(chain.tree_data(examples), held_out=held_out)
+    # Trees need a feature, rows to train on, and rows in the tenth that stops the final training.
     if len(data.features) == 0 or held_out.all() or not np.any(examples.inner_part == 0):
         return chain
     params = TREE_PARAMS | context.xgboost_params
@@ -164,7 +166,7 @@ def _try_trees(rows: Rows, context: Context, chain: _Chain) -> _Chain:
     # is d·σ²/A off the second, and d/2 off the root mean square that XGBoost watches.
     typical_variance = chain.features.response.typical_variance
     signal_to_noise = rough_prior_variance(residual, noise_variance) / typical_variance
-    share = WORTHWHILE_RISK_CUT * min(signal_to_noise, MOST_SIGNAL_TO_NOISE)
+    share = LEAST_RISK_CUT * min(signal_to_noise, MOST_SIGNAL_TO_NOISE)
     least_gain = float(np.sqrt(np.average(residual**2, weights=weight))) * share / 2
     types = chain.tree_inputs.types(chain.tree_data(examples.head(1)).features)
     spec = TreeSpec(params, MOST_ROUNDS, types, least_gain)

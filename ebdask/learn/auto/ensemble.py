@@ -19,9 +19,9 @@ class TreeInputs:
 
     categories: Categories
 
-    def features(self, examples: Examples, *further: Floats) -> Floats:
+    def features(self, examples: Examples, *extra_features: Floats) -> Floats:
         codes = self.categories.features(examples.codes)
-        stacked = [examples.numbers, *further, *codes]
+        stacked = [examples.numbers, *extra_features, *codes]
         return np.vstack(stacked, dtype=np.float32)
 
     def types(self, features: Floats) -> tuple[str, ...]:
@@ -60,9 +60,9 @@ class Ensemble:
         for weight, other in self.others:
             total = total + weight * other.predict(examples)
         for part in self.trees:
-            further = [effects] if part.sees_effects else []
+            extra_features = [effects] if part.sees_effects else []
             if part.sees_smooth:
-                further.append(smooth + part.sees_effects * level_sum)
-            inputs = self.tree_inputs.features(examples, *further)
+                extra_features.append(smooth + part.sees_effects * level_sum)
+            inputs = self.tree_inputs.features(examples, *extra_features)
             total = total + part.weight * part.booster.predict(inputs)
         return self.features.response.restore(total)

@@ -111,9 +111,8 @@ class _Stack:
     def _fit_smooth_and_levels(self) -> None:
         """Backfit the two, so that the smooth model's terms are chosen net of the level effects."""
         examples, counts, self.smooth = self.examples, self.context.level_counts, self.start.smooth
-        mixed = MixedModel(
-            examples, choose_factors(examples.codes, counts), self.start.prior_variance
-        )
+        factors = choose_factors(examples.codes, counts)
+        mixed = MixedModel(examples, factors, self.start.prior_variance)
         residual = examples.y - self.smooth.predict(examples)
         mixed.estimate_variances(residual, self.context.seed)
         effects = mixed.effects(residual[:, None], mixed.weight[:, None])[0].predict(examples)
@@ -124,20 +123,17 @@ class _Stack:
             residual = examples.y - self.smooth.predict(examples)
         self.levels, self.effects = cross_fit_levels(mixed, examples, residual, self.net_weight)
         self.level_sum = self.effects.sum(axis=0)
-        left = residual - self.level_sum
-        self.total_weight = self._huber_weights(
-            left, precision_weights(left, examples.noise_variance)
-        )
+        unexplained = residual - self.level_sum
+        precision = precision_weights(unexplained, examples.noise_variance)
+        self.total_weight = self._huber_weights(unexplained, precision)
 
     def _huber_weights(self, residual: Floats, weight: Floats) -> Floats:
-        return np.asarray(
-            weight / np.maximum(np.abs(residual) * np.sqrt(weight) / self.huber_limit, 1)
-        )
+        beyond_limit = np.abs(residual) * np.sqrt(weight) / self.huber_limit
+        return weight / np.maximum(beyond_limit, 1)
 
     def _validate(self, name: str, by_split: Sequence[Floats], offset: float) -> None:
-        self.predictions[name] = self.splits.held_out(
-            [v + self.level_sum - offset for v in by_split]
-        )
+        centred = [predicted + self.level_sum - offset for predicted in by_split]
+        self.predictions[name] = self.splits.held_out(centred)
 
     def add_smooth(self) -> None:
         net, weight, counts = self.net, self.net_weight, self.context.level_counts
@@ -181,18 +177,15 @@ class _Stack:
             features = self.inputs.features(examples, self.effects, total)
             return replace(alone, label=examples.y - total, features=features)
 
-        whole, by_split = (
-            correction(self.smooth.predict(examples)),
-            map(correction, self.smooth_by_split),
-        )
-        self._try_trees("corrected", whole, list(by_split), self.predictions["smooth"])
+        whole = correction(self.smooth.predict(examples))
+        by_split = list(map(correction, self.smooth_by_split))
+        self._try_trees("corrected", whole, by_split, self.predictions["smooth"])
 
     def _try_trees(
         self, name: str, whole: TreeData, by_split: list[TreeData], offset: Floats | float
     ) -> None:
-        spec = TreeSpec(
-            _tree_params(len(whole), self.context), MOST_ROUNDS, self.inputs.types(whole.features)
-        )
+        params = _tree_params(len(whole)) | self.context.xgboost_params
+        spec = TreeSpec(params, MOST_ROUNDS, self.inputs.types(whole.features))
         masked = [
             replace(d, held_out=mask) for d, mask in zip(by_split, self.splits.masks, strict=True)
         ]
@@ -203,6 +196,7 @@ class _Stack:
             self.trees[name] = _PlannedTrees(part, replace(spec, rounds=rounds), whole)
 
     def ensemble(self, shares: dict[str, float]) -> Ensemble:
+        """The smooth and ridge models include the mean. The intercept adds it for the others."""
         smooth_weight = shares.get("smooth", 0.0) + shares.get("corrected", 0.0)
         return Ensemble(
             features=self.start.features,
@@ -217,7 +211,7 @@ class _Stack:
         )
 
 
-def _tree_params(rows: int, context: Context) -> dict[str, float]:
+def _tree_params(rows: int) -> dict[str, float]:
     """Shallow, slow and subsampled trees, which average noise best. More rows allow bolder ones."""
     size = int(np.searchsorted([1_000, 10_000], rows))
     return {
@@ -228,5 +222,4 @@ def _tree_params(rows: int, context: Context) -> dict[str, float]:
         "colsample_bynode": 0.6,
         "min_child_weight": float(np.clip(np.sqrt(rows) / 5, 4, 40)),
         "lambda": 5.0,
-        **context.xgboost_params,
     }
