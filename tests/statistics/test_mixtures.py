@@ -7,11 +7,11 @@ import pytest
 from scipy import stats
 from scipy.optimize import minimize
 
-from ebdask.priors.choose import RULES
+from ebdask.options.fitting import Options
+from ebdask.priors.choose import RULES, choose_rule
 from ebdask.priors.heavy_tailed import with_skew, with_tails
-from ebdask.priors.mixture import Mixture, fit_mixture, fit_one_component
-from ebdask.priors.sparse import spike_and_slab
-from ebdask.priors.varying import with_spread
+from ebdask.priors.mixture import Mixture, fit_mixture, fit_one_component, variance_standard_error
+from ebdask.priors.varying import spread_likelihood, with_spread
 from tests.statistics.rows import estimator_of, noisy, observed, sample_of
 
 ROWS = 3000
@@ -105,14 +105,34 @@ def test_the_spread_follows_its_covariate():
     assert (again.log_spread.tolist(), again.slab_log_odds) == (fit.rows.log_spread.tolist(), None)
 
 
+def test_a_step_of_a_surface_does_not_fit_a_fold_to_its_own_estimates():
+    rows, found = drawn("varying"), []
+    for estimate in (rows.estimate, np.where(rows.fold == 0, rows.estimate[::-1], rows.estimate)):
+        sample = sample_of(replace(rows, estimate=estimate), X)
+        likelihood = spread_likelihood(sample.one_component)
+        _, values = sample.surface_fitter.step(likelihood, np.zeros(ROWS))
+        found.append([np.polyfit(X[fold::2], values[fold::2], 1)[0] for fold in (0, 1)])
+    # The folds share the mixture, so fold 0's slope may move a little. Only fold 1's turns round.
+    assert np.sign(found).tolist() == [[1, 1], [1, -1]]
+
+
+def test_the_foreseen_gain_is_near_the_real_one_for_a_weak_trend():
+    sample = sample_of(noisy(np.random.default_rng(0).normal(0, 2 * np.exp(X / 4))), X)
+    constant = sample.one_component
+    gain = with_spread(sample, constant).log_likelihood - constant.log_likelihood
+    foreseen = sample.surface_fitter.expected_gain(spread_likelihood(constant))
+    assert foreseen == pytest.approx(gain, rel=0.2)
+
+
 @pytest.mark.parametrize("trend", [0, 2])
 def test_the_share_of_nulls_is_found_and_varies_only_if_it_does(trend):
     random, share = np.random.default_rng(0), 1 / (1 + np.exp(trend * X - 1))
-    fit = spike_and_slab(
-        sample_of(noisy(random.normal(0, 6, ROWS) * (random.random(ROWS) > share)), X)
-    )
-    assert (fit.slab_log_odds is not None) == bool(trend)
-    assert np.mean(np.abs(np.exp(fit.mixture.components(fit.rows)[0][0]) - share)) < 0.04
+    rows = noisy(random.normal(0, 6, ROWS) * (random.random(ROWS) > share))
+    prior = prior_of("sparse", rows)
+    assert (prior.surfaces is not None) == bool(trend)
+    if trend:
+        rows = prior.surfaces.observe(sample_of(rows, X).covariates, rows.prior_mean)
+    assert np.mean(np.abs(np.exp(prior.mixture.components(rows)[0][0]) - share)) < 0.04
 
 
 @pytest.mark.parametrize(
@@ -121,6 +141,7 @@ def test_the_share_of_nulls_is_found_and_varies_only_if_it_does(trend):
         ("normal", 0, "normal", "no material skew"),
         ("uniform", 0, "normal", "no material skew"),
         ("heavy", 9, "heavy_tailed", "for heavy tails raises"),
+        ("heavy", 3 * X, "heavy_tailed", "for heavy tails raises"),
         ("skewed", 9, "heavy_tailed", "for heavy tails and skew raises"),
         ("varying", 9, "varying", "for a spread that varies raises"),
         ("sparse", 0, "sparse", "for a point mass at zero raises"),
@@ -134,6 +155,63 @@ def test_auto_names_the_shape_and_its_gain(effects, mean, name, words):
     if name == "heavy_tailed":
         gain = prior.mixture.log_likelihood(rows) - fit_one_component(rows).log_likelihood(rows)
         assert prior.reason.endswith(f"3,000 out-of-fold residuals by {gain:.1f}.")
+
+
+@pytest.mark.parametrize("unit", [2.0**-12, 2.0**12])
+@pytest.mark.parametrize(
+    ("name", "effects"),
+    [
+        *(("auto", effects) for effects in EFFECTS),
+        ("varying", "varying"),
+        ("heavy_tailed", "heavy"),
+        ("sparse", "sparse"),
+    ],
+)
+def test_a_prior_does_not_depend_on_the_units(name, effects, unit):
+    """Mixtures are compared by their likelihood, whose flat top leaves the parameters loose."""
+    plain = drawn(effects, mean=X / 9 if effects == "sparse" else X + 3)
+
+    def fitted(unit):
+        rows = observed(unit * plain.estimate, unit**2 * plain.dispersion, unit * plain.prior_mean)
+        prior = prior_of(name, rows)
+        assert name in ("auto", prior.name)
+        if prior.surfaces:
+            rows = prior.surfaces.observe(sample_of(rows, X).covariates, rows.prior_mean)
+        log_likelihood = prior.mixture.log_likelihood(rows) + ROWS * np.log(unit)
+        sizes = prior.kurtosis, prior.null_variance / unit**2, prior.bulk_radius / unit
+        return prior.name, log_likelihood, *sizes
+
+    assert fitted(unit) == pytest.approx(fitted(1), abs=0.01)
+
+
+def test_a_constant_spread_only_divides_the_variances():
+    plain = sample_of(drawn("heavy")).one_component
+    rows = replace(plain.rows, log_spread=np.full(ROWS, np.log(100)))
+    assert 100 * variance_standard_error(rows) == pytest.approx(variance_standard_error(plain.rows))
+    tails = with_tails(replace(plain, rows=rows, mixture=fit_one_component(rows)))
+    assert 100 * tails.mixture.variances == pytest.approx(with_tails(plain).mixture.variances, 1e-3)
+
+
+@pytest.mark.parametrize("signal", [0, 1])
+def test_auto_seldom_leaves_a_true_normal_prior_or_doubts_honest_noise(signal):
+    tables = (noisy(np.random.default_rng(s).normal(0, signal, 300), s, 9) for s in range(60))
+    assert sum("no material skew" in prior_of("auto", rows).reason for rows in tables) >= 54
+
+
+def test_auto_passes_over_tails_that_are_significant_but_not_worthwhile():
+    sample = sample_of(noisy(2 * np.random.default_rng(0).standard_t(25, 60_000), mean=99))
+    normal = sample.one_component
+    assert with_tails(normal).log_likelihood > normal.log_likelihood + 20
+    assert RULES["auto"](sample).may_pool
+
+
+def test_a_criterion_or_one_fold_turns_auto_into_the_normal_prior():
+    def rule(**options):
+        return choose_rule(Options(estimate="z", se="se", learner="mean", **options))
+
+    assert rule() is RULES["auto"]
+    assert rule(criterion="ml") is rule(folds=1) is RULES["normal"]
+    assert rule(prior="sparse", folds=1) is RULES["sparse"]
 
 
 def test_auto_distrusts_noise_that_is_skewed_overstated_tied_or_scant():

@@ -7,6 +7,7 @@ import pytest
 from scipy import stats
 from scipy.optimize import minimize
 
+from ebdask.errors import InputError
 from ebdask.noise import noise_of
 from ebdask.noise.ties import describe_tie, noise_covariate, ranks, typical_noise_if_safe
 from tests.statistics.rows import observed
@@ -94,12 +95,37 @@ def test_predicted_rates_stay_possible_and_in_order():
     np.testing.assert_allclose(bent[is_safe], predicted[is_safe])
 
 
-def test_moderation_is_the_f_distributions_maximum_likelihood():
+def test_a_prior_for_a_rate_is_proper_whatever_moments_are_asked_for():
+    prior = noise_of("trials").conjugate(np.array([0, 1, 0.5, 0.5]), np.array([0.1, 0.1, 0, 9]))
+    assert np.all((prior.alpha > 0) & (prior.beta > 0) & (prior.variances > 0))
+    assert prior.means == pytest.approx([0, 1, 0.5, 0.5], abs=1e-9)
+
+
+def with_sds(squared_sd, count):
+    ancillary = [np.array(squared_sd, float), np.array(count, float)]
+    return replace(observed(np.zeros(len(count)), 1, form="sd"), ancillary=ancillary)
+
+
+def test_one_sd_for_all_rows_is_known_and_no_sd_is_refused():
+    rows = with_sds([0.25, 0.25, np.nan], [1, 5, 1])
+    assert rows.noise.fitted(rows).dispersion(rows) == pytest.approx([0.25, 0.05, 0.25])
+    for rows in (with_sds([0, 0], [3, 4]), with_sds([2, 3, np.nan], [1, 1, 5])):
+        with pytest.raises(InputError, match="No row has a count above 1 and a positive sd"):
+            rows.noise.fitted(rows)
+
+
+def test_a_moderated_variance_is_finite_on_few_degrees_of_freedom():
+    noise = noise_of("sd", {"degrees": 1, "scale": 3})
+    assert noise.dispersion(with_sds([np.nan, 5], [1, 2])) == pytest.approx([6, 4])
+
+
+@pytest.mark.parametrize("unit", [1e-9, 1e9])
+def test_moderation_is_the_f_distributions_maximum_likelihood(unit):
     random = np.random.default_rng(0)
     count = random.choice([1.0, 2, 4, 30], 2000)
     degrees, has_sd = count - 1, count > 1
     squared_sd = np.where(has_sd, 7 * random.f(np.maximum(degrees, 1), 9), np.nan)
-    rows = replace(observed(np.zeros(2000), 1, form="sd"), ancillary=[squared_sd, count])
+    rows = with_sds(unit * squared_sd, count)
 
     def loss(logs):
         prior_degrees, scale = np.exp(logs)
@@ -108,7 +134,7 @@ def test_moderation_is_the_f_distributions_maximum_likelihood():
     prior_degrees, scale = np.exp(minimize(loss, [2, 2], method="Nelder-Mead").x)
     squares = prior_degrees * scale + degrees * np.nan_to_num(squared_sd)
     expected = stats.invgamma.mean((prior_degrees + degrees) / 2, scale=squares / 2) / count
-    np.testing.assert_allclose(rows.noise.fitted(rows).dispersion(rows), expected, rtol=1e-3)
+    np.testing.assert_allclose(rows.noise.fitted(rows).dispersion(rows), unit * expected, rtol=1e-3)
     np.testing.assert_allclose(rows.noise.inverse_sizes(rows), 1 / count)
 
 
@@ -129,6 +155,20 @@ def test_an_error_computed_from_its_own_rate_is_named(whole):
     assert describe_tie(rounded, NO_COVARIATES) is None
     assert describe_tie(pooled, trials[None]) is None
     assert describe_tie(replace(own, noise=noise_of("trials")), NO_COVARIATES) is None
+
+
+def test_an_error_computed_from_its_own_count_is_named_despite_an_exact_row():
+    random = np.random.default_rng(0)
+    exposure, counts = random.uniform(1, 99, 400), np.append(0, random.poisson(9, 399))
+    assert "Poisson" in describe_tie(
+        observed(counts / exposure, counts / exposure**2), NO_COVARIATES
+    )
+    assert describe_tie(observed(counts / 1e6, 1 / exposure), NO_COVARIATES) is None
+
+
+def test_a_moderated_noise_level_comes_from_the_count_alone():
+    rows = replace(with_sds([1, 9, 4], [2, 4, 8]), dispersion=np.array([5.0, 1, 7]))
+    assert noise_covariate(rows, typical=0.25) == pytest.approx(np.log([2, 1, 0.5]))
 
 
 def test_the_noise_level_is_a_covariate_only_when_it_is_free_of_the_estimate():

@@ -16,6 +16,9 @@ MIXTURES = {
     "heavy": Mixture(np.array([0.7, 0.25, 0.05]), np.array([0.1, 2, 50])),
     "skewed": Mixture(np.array([0.8, 0.2]), np.array([0.1, 1]), np.array([-0.5, 4])),
     "sparse": Mixture(np.array([0.8, 0.2]), np.array([0, 6.0]), np.array([0, 1.0]), 2.0, True),
+    "two slabs": Mixture(
+        np.array([0.5, 0.4, 0.1]), np.array([0, 1, 9.0]), np.array([0, -2, 1.0]), 2.0, True
+    ),
 }
 
 
@@ -98,12 +101,44 @@ def test_exact_rows_and_gross_outliers_stay_put_and_rows_without_data_get_the_pr
         assert (found["shrinkage"], found["posterior_sd"]) == (0, 0)
         assert (found["prob_above"], found["lfsr"]) == signs
         assert found.get("prob_null", z == 0) == (z == 0)
-    gross = first_row(observed(1e5, 4), prior)
+    unsure = replace(prior, variance_quantiles=np.array([0.5, 2] if name == "normal" else []))
+    gross = first_row(observed(1e5, 4), unsure)
     assert (gross["posterior_mean"], gross["posterior_sd"]) == pytest.approx((1e5, 2), abs=1e-5)
     absent = first_row(observed(np.nan, np.nan, 0.4, status=2), prior)
     vague = first_row(observed(0.4, 1e12, 0.4), prior)
     for column in ("posterior_mean", "posterior_sd", "lower", "upper", "prob_above"):
         assert absent[column] == pytest.approx(vague[column], abs=1e-6)
+
+
+@pytest.mark.parametrize("interval", ["posterior", "robust"])
+@pytest.mark.parametrize(
+    ("form", "prior"),
+    [
+        *(("se", prior_with(mixture)) for mixture in MIXTURES.values()),
+        ("se", prior_with(MIXTURES["normal"], variance_quantiles=np.array([0.5, 2, 6]))),
+        ("trials", prior_with(Mixture(np.array([0.8, 0.2]), np.array([0.01, 0.3])))),
+    ],
+)
+def test_a_row_gets_the_same_answer_alone_as_among_others(form, prior, interval):
+    z, dispersion = np.array([0, 0.2, 0.9, 1, np.nan, 0.5]), [0.1, 0.5, 0.01, 0.2, 1, 0.04]
+    z = z if form == "trials" else 9 * z - 4
+    rows = observed(z, dispersion, np.linspace(0.1, 0.8, 6), form, status=[0, 0, 0, 0, 2, 1])
+    together = posterior_columns(rows, prior, Reporting(0.9, interval, 0, prior.mixture.has_null))
+    for row in range(6):
+        alone = first_row(rows.take(slice(row, row + 1)), prior, interval)
+        found = {name: values[row] for name, values in together.items()}
+        assert found == pytest.approx(alone, nan_ok=True)
+
+
+@pytest.mark.parametrize("interval", ["posterior", "robust"])
+def test_a_spread_multiplies_every_variance_of_the_prior(interval):
+    def prior(factor):
+        by_fold, quantiles = factor * np.array([1.0, 7]), factor * np.array([0.5, 2, 6])
+        return prior_with(MIXTURES["normal"], fold_variances=by_fold, variance_quantiles=quantiles)
+
+    rows = observed(6, 3, 1)
+    found = first_row(replace(rows, log_spread=np.log([4])), prior(1), interval)
+    assert found == pytest.approx(first_row(rows, prior(4), interval))
 
 
 @pytest.mark.parametrize("quantiles", [[], [0.5, 2, 6]])

@@ -53,6 +53,22 @@ def test_each_standard_error_is_the_scatter_about_the_realised_loss():
     np.testing.assert_allclose(np.std(misses, axis=0), 1, atol=0.15)
 
 
+def test_the_standard_error_of_a_fixed_guess_has_its_closed_form():
+    """For a guess that misses by b, SURE less the loss has variance 2σ⁴ + 4σ²b²."""
+    rows = observed(np.random.default_rng(0).normal(5, 2, 10_000), 4)
+    found = sums(rows).estimates(0)["regression"]["se"]
+    assert found == pytest.approx(np.sqrt((2 * 16 + 4 * 4 * 25) / 10_000), rel=0.02)
+
+
+def test_the_stated_risk_of_rates_is_their_true_error():
+    random = np.random.default_rng(0)
+    truth = random.beta(2, 6, 50_000)
+    rows = observed(random.binomial(12, truth) / 12, 1 / 12, 0.25, "trials")
+    posterior = update(rows, replace(PRIOR, mixture=Mixture.single(1 / 9)))
+    stated = risk_sums(rows, posterior, GRAND, 0).estimates(0)["shrunk"]
+    assert stated["value"] == pytest.approx(np.mean((posterior.mean - truth) ** 2), rel=0.03)
+
+
 def test_what_was_fitted_in_sample_is_paid_for():
     rows, normal = observed(EFFECTS, 2), replace(PRIOR, mixture=Mixture.single(6.0))
     found = RiskSums.merge([risk_sums(rows, update(rows, normal), GRAND, 0.0)])
@@ -84,6 +100,8 @@ def test_the_grand_mean_is_james_and_steins_and_spares_gross_outliers():
         (9.9, 0.01, "1.0% less error than the raw estimates (± 0.2%), as much as 1.01 times"),
         (0.05, 0.01, "99.5% less error"),
         (9.9, 0.06, "Shrinkage changes little"),
+        (9, 0.45, "10% less error"),
+        (3.1, 1, "69% less error"),
         (9, 0.6, "These rows are too few or too noisy"),
         (2.5, 1, "At least 55% less error"),
         (-1, 1, "At least 80% less error"),

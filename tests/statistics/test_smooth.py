@@ -1,5 +1,7 @@
 """The basis against NumPy's polynomials, and the smooth model against a known surface."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from numpy.polynomial.legendre import legvander
@@ -74,5 +76,38 @@ def test_curves_and_a_pair_are_found_among_many_useless_covariates():
     importances = smooth.importances(examples)
     assert importances[[41, 7, 33]] == pytest.approx([0.53, 4 / 9, 4 / 9], rel=0.15)
     assert np.delete(importances, [50, 41, 7, 33]).max() < 0.01
-    again = smooth.refit(smooth.summarise(examples, weight))
-    assert np.mean((again.predict(examples) - truth) ** 2) < 3 * 0.005
+    again = smooth.refit(smooth.summarise(replace(examples, y=-examples.y), weight))
+    assert np.mean((again.predict(examples) + truth) ** 2) < 3 * 0.005
+
+
+def test_of_too_many_lines_those_that_the_precise_rows_support_are_kept():
+    random = np.random.default_rng(0)
+    x, se = random.uniform(size=(450, 400)), np.resize([1, 1000], 400)
+    examples = examples_of(x, random.normal(500 + 3 * x[448:].sum(axis=0), se))
+    terms = linear_terms(examples, se**-2.0, fit_basis(examples.numbers), [])
+    assert len(terms) == 400
+    assert {term.column for term in terms[:2]} == {448, 449}
+
+
+def test_a_shared_penalty_is_one_for_all_lines_and_more_known_noise_raises_it():
+    random = np.random.default_rng(0)
+    x, weight = random.normal(size=(3, ROWS)), np.ones(ROWS)
+    examples, lines = (
+        examples_of(x, random.normal([1, 2, 3] @ x)),
+        [Term("line", c) for c in range(3)],
+    )
+    for noise in (1, 9):
+        model = fit_terms(
+            examples, weight, fit_basis(x), lines, shared_penalty=True, known_noise=noise
+        )
+        assert model.penalties == pytest.approx([0, *[noise / (14 / 3)] * 3], rel=0.05)
+
+
+def test_empty_and_nearly_constant_columns_give_finite_features():
+    numbers = np.array([np.full(500, np.nan), np.full(500, 7), np.arange(500) == 0], np.float32)
+    basis = fit_basis(numbers)
+    assert basis.distinct == (1, 1, 2)
+    terms = [Term(kind, column) for kind in ("line", "curve") for column in range(3)]
+    design = basis.expand(terms, numbers, np.empty((0, 500), int))
+    assert np.ptp(design, axis=1).astype(bool).tolist() == [False, False, True] * 2
+    assert np.isfinite(design).all()

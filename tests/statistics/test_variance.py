@@ -92,3 +92,9 @@ def test_many_rows_keep_their_folds_and_need_no_quantiles():
     rows = noisy(np.random.default_rng(0).normal(0, 3, 60_000))
     prior = solved(rows, may_pool=True)
     assert (len(set(prior.fold_variances)), len(prior.variance_quantiles)) == (2, 0)
+
+
+def test_estimates_that_equal_their_prior_means_give_no_variance_but_keep_an_interval():
+    prior = solved(observed(np.zeros(20), 1))
+    assert prior.fold_variances.tolist() == [0, 0]
+    assert (prior.variance_quantiles > 0).all()
