@@ -240,6 +240,21 @@ def test_rates_get_tails_from_their_own_likelihood():
     assert prior_of("normal", rows).fold_variances is None
 
 
+@pytest.mark.parametrize(("mean", "size"), [(0.3, 50), (0.002, 200)])
+def test_rates_from_a_beta_prior_get_no_tails(mean, size):
+    random = np.random.default_rng(0)
+    rates = random.binomial(200, random.beta(mean * size, (1 - mean) * size, ROWS)) / 200
+    assert "no material skew" in prior_of("auto", observed(rates, 1 / 200, mean, "trials")).reason
+
+
+def test_rates_that_are_mostly_zero_get_tails_and_no_point_mass():
+    random = np.random.default_rng(0)
+    size = np.where(random.random(ROWS) < 0.3, 10, 10_000)
+    rates = random.binomial(200, random.beta(0.003 * size, 0.997 * size)) / 200
+    rows = observed(rates, 1 / 200, 0.003, "trials")
+    assert prior_of("auto", rows).name == "heavy_tailed"
+
+
 def test_the_kurtosis_is_at_or_a_little_above_the_truth():
     random, found = np.random.default_rng(0), []
     for seed in range(20):

@@ -88,6 +88,12 @@ def test_sure_is_pooled_when_noisy_rows_have_larger_effects_unless_in_sample():
     assert classical.leverage == 2 / 400
 
 
+def test_the_likelihood_is_pooled_when_one_large_variance_suits_all_rows():
+    random, noise = np.random.default_rng(0), np.geomspace(1, 400, 100)
+    prior = solved(observed(random.normal(0, np.sqrt(100 + noise)), noise), may_pool=True)
+    assert "from the likelihood" in prior.reason
+
+
 def test_many_rows_keep_their_folds_and_need_no_quantiles():
     rows = noisy(np.random.default_rng(0).normal(0, 3, 60_000))
     prior = solved(rows, may_pool=True)
