@@ -41,14 +41,15 @@ class SmoothModel:
     coefficients: Floats
     penalties: Floats
 
-    def design(self, examples: Examples) -> Floats:
+    def design(self, examples: Examples, precision: type[np.floating] = np.float32) -> Floats:
         terms = [Term(*term) for term in self.terms]
-        return self.basis.expand(terms, examples.numbers, examples.codes)
+        return self.basis.expand(terms, np.asarray(examples.numbers, precision), examples.codes)
 
-    def predict(self, examples: Examples) -> Floats:
-        coefficients = self.coefficients.astype(np.float32)
-        pieces = batches(len(examples), 2 * BATCH)
-        return np.concatenate([coefficients @ self.design(examples.take(b)) for b in pieces])
+    def predict(self, examples: Examples, precision: type[np.floating] = np.float32) -> Floats:
+        """Summing in float32 is quicker, but BLAS then rounds a row by its place in the batch."""
+        coefficients = self.coefficients.astype(precision)
+        pieces = (examples.take(batch) for batch in batches(len(examples), 2 * BATCH))
+        return np.concatenate([coefficients @ self.design(piece, precision) for piece in pieces])
 
     def summarise(self, examples: Examples, weight: Floats) -> Gram:
         return Gram.merge(

@@ -105,6 +105,18 @@ def test_the_spread_follows_its_covariate():
     assert (again.log_spread.tolist(), again.slab_log_odds) == (fit.rows.log_spread.tolist(), None)
 
 
+def test_a_surface_has_the_same_value_at_a_row_however_the_rows_are_batched():
+    effects = np.random.default_rng(0).normal(0, np.exp(np.sin(3 * X)))
+    sample = sample_of(noisy(effects), np.exp(4 * X))  # Skewed, so that its ranks need knots.
+    fit = with_spread(sample, sample.one_component)
+    surfaces = sample.prior("varying", fit).surfaces
+    pieces = [
+        surfaces.observe(sample.covariates.take(batch), fit.rows.prior_mean[batch]).log_spread
+        for batch in np.array_split(np.arange(ROWS), 200)
+    ]
+    assert np.concatenate(pieces).tolist() == fit.rows.log_spread.tolist()
+
+
 def test_a_step_of_a_surface_does_not_fit_a_fold_to_its_own_estimates():
     rows, found = drawn("varying"), []
     for estimate in (rows.estimate, np.where(rows.fold == 0, rows.estimate[::-1], rows.estimate)):
