@@ -12,7 +12,7 @@ from ebdask.engine.collections import as_dask_frame, to_pandas
 from ebdask.job.model import FittedModel
 from ebdask.job.run import Run
 from ebdask.locations import folder_of
-from ebdask.options.reading import ReadOptions
+from ebdask.options.reading import ReadOptions, readings_after
 from ebdask.options.selecting import SelectOptions
 from ebdask.report.text import describe
 from ebdask.runs import score_run, write_run
@@ -37,9 +37,11 @@ class Model:
         """Shrink the rows of another table that has the fit's columns.
 
         Rows get their folds by the fit's rule, so a row or group that took part in the fit is
-        scored by a model that never saw it.
+        scored by a model that never saw it. The table is read with the fit's options, but for
+        those given here.
         """
-        run = score_run(data, self._model, self._summary, ReadOptions.parse(options))
+        readings = readings_after(self._summary["options"], options)
+        run = score_run(data, self._model, self._summary, readings)
         return Result.of(run, data)
 
 

@@ -57,6 +57,6 @@ class Observed(Estimates):
 
     @property
     def spread(self) -> Floats | float:
-        """What a prior's variances are multiplied by for each row: V(m)·exp(`log_spread`)."""
-        unit = self.noise.variance_function(self.prior_mean)
+        """What a prior's variances are multiplied by for each row: its unit, times any spread."""
+        unit = self.noise.prior_unit(self.prior_mean)
         return unit if self.log_spread is None else unit * np.exp(self.log_spread, dtype=np.float64)

@@ -1,5 +1,7 @@
 """The one door to the jobs, for Python callers, lakes and commands alike."""
 
+from collections.abc import Sequence
+
 from ebdask.engine.executor import job_engine
 from ebdask.ingest import Input
 from ebdask.job.check import Check, check
@@ -10,7 +12,7 @@ from ebdask.job.score import score
 from ebdask.options.fitting import Options
 from ebdask.options.reading import ReadOptions
 from ebdask.store.run_folder import RunFolder, StoredRun
-from ebdask.summary import FitSummary
+from ebdask.summary import RunSummary
 
 
 def check_table(data: Input, options: Options) -> Check:
@@ -23,9 +25,11 @@ def fit_run(data: Input, options: Options) -> Run:
         return fit(data, options, engine)
 
 
-def score_run(data: Input, model: FittedModel, described: FitSummary, options: ReadOptions) -> Run:
+def score_run(
+    data: Input, model: FittedModel, described: RunSummary, readings: Sequence[ReadOptions]
+) -> Run:
     with job_engine() as engine:
-        return score(data, model, described, options, engine)
+        return score(data, model, described, readings, engine)
 
 
 def write_run(run: Run, folder: RunFolder, run_id: str | None = None) -> StoredRun:

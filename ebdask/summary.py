@@ -3,28 +3,45 @@
 Users hold these records as plain dictionaries, so they are `TypedDict`s. No key may ever go.
 """
 
+from collections.abc import Iterable
 from typing import Any, Literal, NotRequired, TypedDict, get_args
 
 #: Of a run folder. `store/migrations.py` has a step from each earlier version.
 FORMAT_VERSION = 2
-WarningCode = Literal[
+#: With any of these, the noise is not what the estimates of risk assume.
+VoidingCode = Literal[
     "leaky_covariate",
     "se_from_estimate",
     "se_too_large",
+    "underdispersed",
+    "selected_on_significance",
+    "wrong_scale",
+    "misnamed_noise",
+    "unclear_noise",
+    "filler_values",
+    "negative_risk",
+]
+WarningCode = Literal[
+    VoidingCode,
     "zero_prior_variance",
     "useless_covariates",
     "gross_outliers",
+    "unseen_levels",
     "repeated_ids",
     "rows_without_data",
     "bad_rows",
     "small_folds",
 ]
-WARNING_CODES = get_args(WarningCode)
+VOID_THE_RISK, WARNING_CODES = get_args(VoidingCode), get_args(WarningCode)
 
 
 class RunWarning(TypedDict):
     code: WarningCode
     message: str
+
+
+def voids_the_risk(warnings: Iterable[RunWarning]) -> bool:
+    return any(warning["code"] in VOID_THE_RISK for warning in warnings)
 
 
 class RiskEstimate(TypedDict):
@@ -80,6 +97,8 @@ class FitSummary(TypedDict):
     folds: list[FoldSummary]
     covariates: list[str]
     options: dict[str, Any]
+    #: The covariate that matters most to the prior means. Runs of format 1 lack the key.
+    leading_covariate: NotRequired[str | None]
 
 
 class RunSummary(FitSummary):

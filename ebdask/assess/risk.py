@@ -8,7 +8,8 @@ import numpy as np
 from ebdask.arrays import Floats
 from ebdask.noise.protocol import EXACT, OK
 from ebdask.numerics.outliers import bulk_radius, is_gross
-from ebdask.posterior.update import Posterior
+from ebdask.posterior.update import Posterior, update
+from ebdask.priors.prior import Prior
 from ebdask.priors.residual_summary import ResidualSummary
 from ebdask.rows import Observed
 from ebdask.summary import RiskEstimate
@@ -35,6 +36,9 @@ class GrandMean:
         gross = is_gross(replace(rows, prior_mean=np.array(self.mean)), self.bulk_radius)
         return ~gross * rows.noise_variance / (rows.noise_variance + self.prior_variance)
 
+    def shrunk(self, rows: Observed) -> Floats:
+        return rows.estimate - self.shrinkage(rows) * (rows.estimate - self.mean)
+
 
 @dataclass(frozen=True)
 class RiskSums:
@@ -44,6 +48,8 @@ class RiskSums:
     variances: Floats
     #: Σ σ²·shrinkage, which prices each parameter that the prior took from these same rows.
     shrunk_noise: float
+    #: By method: how far its total is off if all noise variances are off by one standard error.
+    shared_errors: Floats
 
     @staticmethod
     def merge(sums: Sequence["RiskSums"]) -> "RiskSums":
@@ -52,6 +58,7 @@ class RiskSums:
             np.sum([s.totals for s in sums], axis=0),
             np.sum([s.variances for s in sums], axis=0),
             sum(s.shrunk_noise for s in sums),
+            np.sum([s.shared_errors for s in sums], axis=0),
         )
 
     def estimates(self, degrees_of_freedom: float) -> dict[str, RiskEstimate]:
@@ -60,57 +67,36 @@ class RiskSums:
             return {method: RiskEstimate(value=None, se=None) for method in METHODS}
         values = self.totals / self.rows
         values[-1] += 2 * min(degrees_of_freedom, self.rows) * self.shrunk_noise / self.rows**2
-        errors = np.sqrt(self.variances.clip(0).sum(axis=0)) / self.rows
+        errors = np.sqrt(self.variances.clip(0).sum(axis=0) + self.shared_errors**2) / self.rows
         found = zip(METHODS, values.tolist(), errors.tolist(), strict=True)
         return {method: RiskEstimate(value=value, se=error) for method, value, error in found}
 
 
-def risk_sums(rows: Observed, posterior: Posterior, grand: GrandMean, leverage: float) -> RiskSums:
+def risk_sums(rows: Observed, posterior: Posterior, grand: GrandMean, prior: Prior) -> RiskSums:
     """Stein's (1981) estimate σ²(1 + 2g′) + g², for a rule that moves the estimate by g."""
     noisy = np.flatnonzero(rows.status == OK)
     exact_misses = rows.residual[rows.status == EXACT]
     mean, variance, rows = posterior.mean[noisy], posterior.variance[noisy], rows.take(noisy)
-    noise, expected_noise, posterior_slope = rows.noise.risk_terms(rows, mean, variance)
+    family = rows.noise
+    noise, expected_noise, scatter, derivative = family.risk_terms(rows, mean, variance)
+    posterior_slope = family.stein_slope(rows, lambda at: update(at, prior).mean, derivative)
     toward_grand = grand.shrinkage(rows)
+    grand_slope = family.stein_slope(rows, grand.shrunk, 1 - toward_grand)
     # Each method's g and g′.
     moves: list[tuple[Floats | float, Floats | float]] = [
         (0.0, 0.0),
-        (-toward_grand * (rows.estimate - grand.mean), -toward_grand),
-        (-rows.residual, leverage - 1),
+        (-toward_grand * (rows.estimate - grand.mean), grand_slope - 1),
+        (-rows.residual, prior.leverage - 1),
         (mean - rows.estimate, posterior_slope - 1),
     ]
-    totals = np.array([np.sum(noise * (1 + 2 * slope) + move**2) for move, slope in moves])
+    from_noise = np.array([np.sum(noise * (1 + 2 * slope)) for _, slope in moves])
+    totals = from_noise + [np.sum(move**2) for move, _ in moves]
     totals[METHODS.index("regression")] += exact_misses @ exact_misses
     # The first part comes from the noise alone. The second, from the rule's bias, is estimated.
     variances = [
-        [2 * np.sum((expected_noise * (1 + 2 * slope)) ** 2) for _, slope in moves],
+        [np.sum(scatter * (1 + 2 * slope) ** 2) for _, slope in moves],
         [4 * expected_noise @ (move**2 - expected_noise * slope**2) for move, slope in moves],
     ]
     shrunk_noise = float(noise @ (1 - posterior_slope).clip(0))
-    return RiskSums(len(rows) + len(exact_misses), totals, np.array(variances), shrunk_noise)
-
-
-def verdict(risk: dict[str, RiskEstimate]) -> str:
-    """What shrinkage gained, in plain words.
-
-    A gain is claimed from 2 standard errors. It is stated as a multiple of the data only if the
-    risk is 3 standard errors above 0, since that multiple divides by it.
-    """
-    raw, shrunk, error = risk["raw"]["value"], risk["shrunk"]["value"], risk["shrunk"]["se"]
-    if not raw or shrunk is None or error is None:
-        return "No estimate has any noise to remove."
-    if raw - shrunk < 2 * error:
-        if error < 0.01 * raw:
-            return "Shrinkage changes little: the estimates are precise next to their spread."
-        return "These rows are too few or too noisy to tell how much shrinkage helped."
-    if shrunk < 3 * error:
-        least = 1 - (max(shrunk, 0) + 2 * error) / raw
-        if least <= 0 or error > raw / 4:
-            return "These rows are too few or too noisy to tell how much shrinkage helped."
-        return f"At least {min(least, 0.99):.0%} less error; too noisy to tell how much more."
-    gain = 1 - shrunk / raw
-    digits = 0 if 0.02 < gain < 0.99 else 1
-    return (
-        f"{gain:.{digits}%} less error than the raw estimates (± {2 * error / raw:.1%}), "
-        f"as much as {raw / shrunk:.{1 if gain > 0.1 else 2}f} times the data."
-    )
+    count, shared = len(rows) + len(exact_misses), family.relative_error * from_noise
+    return RiskSums(count, totals, np.array(variances), shrunk_noise, shared)

@@ -6,6 +6,7 @@ from ebdask.engine.executor import Engine
 from ebdask.ingest.files import FileList, list_files
 from ebdask.ingest.formats import open_files
 from ebdask.ingest.frames import open_frame
+from ebdask.ingest.missing import WithoutMissing
 from ebdask.ingest.source import Dataset
 from ebdask.options.reading import ReadOptions
 from ebdask.signature import Table
@@ -19,5 +20,7 @@ def open_dataset(data: Input, options: ReadOptions, engine: Engine) -> Dataset:
     if isinstance(data, str | os.PathLike):
         data = list_files(os.fspath(data), options.storage_options)
     if isinstance(data, FileList):
-        return open_files(data, options, engine)
-    return open_frame(data, engine)
+        dataset = open_files(data, options, engine)
+    else:
+        dataset = open_frame(data, engine)
+    return WithoutMissing(dataset, tuple(map(str, options.missing))) if options.missing else dataset

@@ -24,6 +24,9 @@ class Wanted:
     #: Estimates and noise. One that holds other text arrives as text, with its numbers in plain
     #: notation, so that `prepare` can count and name the bad rows.
     numeric: frozenset[str] = frozenset()
+    #: The labels that fix the folds.
+    ids: frozenset[str] = frozenset()
+    groups: frozenset[str] = frozenset()
 
 
 @dataclass(frozen=True)

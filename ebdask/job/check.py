@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 
+from ebdask.assess.warnings.rows import about_the_remarks, notes_on
 from ebdask.engine.executor import Engine
 from ebdask.errors import InputError
 from ebdask.ingest import Input
@@ -32,6 +33,8 @@ def check(data: Input, options: Options, engine: Engine) -> Check:
     except InputError as error:
         notes, refusal = list(source.notes), error
     notes += map(str, census.problems)
+    notes += notes_on(census.remarks, census.rows)
+    notes += (message for _, message in about_the_remarks(census.remarks, census.rows))
     if census.repeated_ids:
         notes.append(f"Rows with the id of an earlier row: {census.repeated_ids:,}.")
     levels = {

@@ -1,50 +1,33 @@
 """The end of a fit or of a scoring: assess every row, and describe the run."""
 
 import platform
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Iterator, Sequence
 from datetime import UTC, datetime
 from importlib import metadata
 
 import numpy as np
 
 from ebdask._version import __version__
-from ebdask.arrays import Integers, batches
-from ebdask.assess.exhibits import EXTRACT_ROWS, Extract
-from ebdask.assess.risk import GrandMean, RiskSums, risk_sums, verdict
-from ebdask.assess.warnings import VOID_THE_RISK, ModelFindings, RowFindings, warnings_for
+from ebdask.assess.exhibits import EXTRACT_ROWS
+from ebdask.assess.verdict import verdict
+from ebdask.assess.warnings import in_order
+from ebdask.assess.warnings.rows import RowFindings, about_the_risk, about_the_rows, notes_on
 from ebdask.engine.partitions import Partitions
 from ebdask.ingest.source import Source
 from ebdask.job.model import FittedModel, Predicted, output_table
 from ebdask.job.run import Run
-from ebdask.noise.protocol import OK, PRIOR_ONLY, STATUSES
-from ebdask.numerics.outliers import is_gross
-from ebdask.posterior.columns import POSTERIOR_BATCH
-from ebdask.posterior.update import update
+from ebdask.job.tally import Tally, tally
+from ebdask.noise.protocol import PRIOR_ONLY, STATUSES
+from ebdask.noise.scales import SCALES
 from ebdask.prepare.census import Census
-from ebdask.priors.prior import Prior
-from ebdask.summary import FORMAT_VERSION, FitSummary, RunSummary
-
-UNJUDGED = "The gain cannot be judged until the first warning is dealt with."
-
-
-@dataclass(frozen=True)
-class _Assessment:
-    risk: RiskSums
-    extract: Extract
-    fold_rows: Integers
-    gross_outliers: int
-    null_counts: Integers
-
-    @staticmethod
-    def merge(parts: Sequence["_Assessment"]) -> "_Assessment":
-        return _Assessment(
-            RiskSums.merge([part.risk for part in parts]),
-            Extract.merge([part.extract for part in parts]),
-            np.sum([part.fold_rows for part in parts], axis=0),
-            sum(part.gross_outliers for part in parts),
-            np.sum([part.null_counts for part in parts], axis=0),
-        )
+from ebdask.summary import (
+    FORMAT_VERSION,
+    FitSummary,
+    FoldSummary,
+    RunSummary,
+    WarningCode,
+    voids_the_risk,
+)
 
 
 def conclude(
@@ -54,68 +37,78 @@ def conclude(
     model: FittedModel,
     described: FitSummary,
     notes: Sequence[str],
-    findings: ModelFindings,
+    about_the_model: Sequence[tuple[WarningCode, str]],
     degrees_of_freedom: float,
 ) -> Run:
     """`degrees_of_freedom` are those that the model took from these same rows."""
     prior, stride = model.prior, max(census.usable // EXTRACT_ROWS, 1)
     shape = model.encoder.rule.folds, max(len(model.roles.id), 1), stride
-    assessment = predicted.reduce(_assess, _Assessment.merge, prior, model.grand_mean, *shape)
-    about_rows = RowFindings(
-        census.rows,
-        int(census.by_status[PRIOR_ONLY]),
-        census.repeated_ids,
-        [str(problem) for problem in census.problems],
-        assessment.gross_outliers,
-    )
-    risk, warnings = (
-        assessment.risk.estimates(degrees_of_freedom),
-        warnings_for(findings, about_rows),
-    )
-    is_suspect = any(warning["code"] in VOID_THE_RISK for warning in warnings)
-    renames = (f"Column {old!r} is written as {new!r}." for old, new in model.renamed().items())
-    folds = zip(described["folds"], assessment.fold_rows.tolist(), strict=True)
+    found = predicted.reduce(tally, Tally.merge, prior, model.grand_mean, model.fillers, *shape)
+    risk = found.risk.estimates(degrees_of_freedom)
+    raised = [*about_the_model, *about_the_rows(_row_findings(census, found, model))]
+    if not voids_the_risk(in_order(raised)):  # Otherwise its likely cause is already named.
+        raised += about_the_risk(risk["shrunk"])
+    warnings, leading = in_order(raised), described.get("leading_covariate")
     summary = RunSummary(
         format_version=FORMAT_VERSION,
         created=datetime.now(UTC).isoformat(timespec="seconds"),
         rows=census.rows,
-        rows_by_status=dict(zip(STATUSES, census.by_status.tolist(), strict=True)),
-        verdict=UNJUDGED if is_suspect else verdict(risk),
+        rows_by_status=dict(zip(STATUSES, found.by_status.tolist(), strict=True)),
+        verdict=verdict(risk, warnings, leading),
         risk=risk,
         warnings=warnings,
-        notes=[*notes, *renames],
+        notes=[*notes, *notes_on(census.remarks, census.rows), *_notes_on_the_output(model)],
         training=described["training"],
         prior=described["prior"],
-        folds=[fold | {"rows": rows} for fold, rows in folds],
+        folds=list(_folds(described["folds"], found, model)),
         covariates=described["covariates"],
+        leading_covariate=leading,
         options=described["options"],
         versions=_versions(),
         seconds={},
     )
     schema = model.output_schema(source.schema)
-    with_nulls = [name for name, n in zip(schema.names, assessment.null_counts, strict=False) if n]
-    tables = predicted.map(output_table, prior, model.reporting, schema)
-    exhibits = assessment.extract.exhibits(with_nulls)
+    with_nulls = [name for name, n in zip(schema.names, found.null_counts, strict=False) if n]
+    tables = predicted.map(output_table, prior, model.reporting, model.roles.scale, schema)
+    exhibits = found.extract.exhibits(with_nulls)
     return Run(tables, schema, summary, exhibits, lambda: model, source.index)
 
 
-def _assess(
-    part: Predicted, prior: Prior, grand: GrandMean, folds: int, id_columns: int, stride: int
-) -> _Assessment:
-    ids = part.carried.select(range(id_columns))
-    risks, extracts = [], []
-    for batch in batches(len(part.rows), 2 * POSTERIOR_BATCH):
-        rows = part.rows.take(batch)
-        posterior = update(rows, prior)
-        risks.append(risk_sums(rows, posterior, grand, prior.leverage))
-        extracts.append(Extract.of(rows, posterior, ids[batch], stride, prior.bulk_radius))
-    return _Assessment(
-        RiskSums.merge(risks),
-        Extract.merge(extracts),
-        np.bincount(part.rows.fold, minlength=folds),
-        int(np.count_nonzero(is_gross(part.rows, prior.bulk_radius) & (part.rows.status == OK))),
-        np.array([column.null_count for column in part.carried.columns]),
+def _row_findings(census: Census, found: Tally, model: FittedModel) -> RowFindings:
+    values = SCALES[model.roles.scale].reported(np.array(model.fillers.values)).tolist()
+    *filler_rows, zero_rows = found.filler_rows.tolist()
+    return RowFindings(
+        census.rows,
+        int(census.by_status[PRIOR_ONLY]),
+        census.repeated_ids,
+        census.problems,
+        census.remarks,
+        int(found.gross_outliers),
+        dict(zip(values, filler_rows, strict=True)),
+        zero_rows,
+        found.unseen,
     )
+
+
+def _folds(fitted: list[FoldSummary], found: Tally, model: FittedModel) -> Iterator[FoldSummary]:
+    """Where squared residuals do not settle A, it is the mean of the prior variances applied."""
+    totals = zip(fitted, found.fold_rows.tolist(), found.fold_variances.tolist(), strict=True)
+    overall = float(found.fold_variances.sum() / max(found.fold_rows.sum(), 1))
+    for fold, rows, variances in totals:
+        fold = fold | {"rows": rows}
+        if not model.encoder.noise.squares_are_sufficient:
+            fold["prior_variance"] = variances / rows if rows else overall
+        yield fold
+
+
+def _notes_on_the_output(model: FittedModel) -> Iterator[str]:
+    if (scale := model.roles.scale) != "identity":
+        yield (
+            f"Standard errors, variances, risks and the report are on the {scale} scale. The "
+            "output's estimates, means and limits are transformed back."
+        )
+    for old, new in model.renamed().items():
+        yield f"Column {old!r} is written as {new!r}."
 
 
 def _versions() -> dict[str, str]:

@@ -3,14 +3,19 @@
 from dataclasses import dataclass, replace
 
 from ebdask.assess.covariates import explained_share, find_leaks, importances
+from ebdask.assess.labels import misnamed_noise, ratio_evidence
 from ebdask.assess.risk import GrandMean
-from ebdask.assess.warnings import ModelFindings
+from ebdask.assess.significance import find_filter
+from ebdask.assess.warnings.model import ModelFindings
 from ebdask.learn.choose import PriorMeans
 from ebdask.learn.linear import LinearModel
 from ebdask.noise.protocol import Noise
+from ebdask.numerics.fillers import Fillers
+from ebdask.numerics.scatter import find_low_scatter
 from ebdask.options.fitting import Options
 from ebdask.prepare.encoder import Encoder
 from ebdask.prepare.roles import Roles
+from ebdask.priors.mixture import Mixture, variance_standard_error
 from ebdask.priors.prior import Prior
 from ebdask.priors.sample import ResidualSample
 from ebdask.priors.variance import LEAST_ROWS, InSampleFit, VarianceEstimator
@@ -22,22 +27,57 @@ ROWS_TO_DISMISS_COVARIATES = 800
 @dataclass(frozen=True)
 class Diagnosis:
     bulk_radius: float
+    #: As calibrated to the residuals.
+    noise: Noise
+    fillers: Fillers
     grand_mean: GrandMean
     findings: ModelFindings
     importances: dict[str, float]
+
+    @property
+    def leading_covariate(self) -> str | None:
+        return next(iter(self.importances), None)
 
 
 def diagnose_sample(
     sample: ResidualSample, means: PriorMeans, encoder: Encoder, roles: Roles, options: Options
 ) -> Diagnosis:
     covariates, rows, names = sample.covariates, sample.rows, encoder.names(roles)
-    findings, rises = ModelFindings(noise_tie=sample.noise_tie), {}
+    findings, rises = _about_the_noise(sample, roles), {}
     if options.learner != "mean" and roles.covariates:
         leaks = find_leaks(covariates, rows, names, options.seed) if sample.is_noisy else []
         explained = explained_share(rows) if len(rows) >= ROWS_TO_DISMISS_COVARIATES else None
         findings = replace(findings, leaks=leaks, explained_share=explained)
         rises = importances(covariates, rows, means, encoder, names)
-    return Diagnosis(sample.bulk_radius, GrandMean.fit(rows), findings, rises)
+    noise, grand_mean = covariates.noise, GrandMean.fit(rows)
+    return Diagnosis(sample.bulk_radius, noise, sample.fillers, grand_mean, findings, rises)
+
+
+def _about_the_noise(sample: ResidualSample, roles: Roles) -> ModelFindings:
+    rows, noise = sample.rows, sample.rows.noise
+    findings = ModelFindings(
+        noise_tie=sample.noise_tie,
+        misnamed=misnamed_noise(roles.measurements),
+        noise_error=noise.relative_error,
+    )
+    if not sample.is_noisy:
+        return findings
+    if not noise.squares_are_sufficient:
+        least = 1e-3 * variance_standard_error(rows)
+        first, second = (Mixture.single(a).log_likelihood(rows) for a in (least, 2 * least))
+        findings = replace(findings, has_zero_prior_variance=first > second)
+    if not noise.is_stated:
+        return findings
+    # Limits show their scale for themselves.
+    if roles.scale == "identity" and "ci_lower" not in roles.measurements:
+        column = str(roles.measurements["estimate"])
+        if evidence := ratio_evidence(rows, column):
+            findings = replace(findings, ratios=(column, evidence))
+    return replace(
+        findings,
+        low_scatter=find_low_scatter(rows, sample.setting.fitted_degrees),
+        significance_filter=find_filter(noise.test_statistics(rows)),
+    )
 
 
 def with_table_findings(
@@ -47,15 +87,14 @@ def with_table_findings(
     noise: Noise,
     criterion: str,
 ) -> ModelFindings:
-    rows = estimator.pooled
-    findings = replace(findings, fold_rows=[fold.rows for fold in estimator.folds])
-    if rows.rows >= LEAST_ROWS and prior.name == "normal":
-        findings = replace(findings, prior_variance=estimator.estimate(criterion))
-    if rows.rows >= LEAST_ROWS and noise.is_stated:
-        degrees = max(rows.rows - estimator.in_sample.rank, 1)
-        scatter = float(rows.squares @ (1 / rows.noise_variance)) / degrees
-        findings = replace(findings, scatter=(scatter, degrees))
-    return findings
+    is_zero = findings.has_zero_prior_variance
+    if noise.squares_are_sufficient and estimator.pooled.rows >= LEAST_ROWS:
+        is_zero = estimator.estimate(criterion) == 0
+    return replace(
+        findings,
+        has_zero_prior_variance=is_zero and prior.name == "normal",
+        fold_rows=[fold.rows for fold in estimator.folds],
+    )
 
 
 def in_sample_fit(means: PriorMeans) -> InSampleFit:

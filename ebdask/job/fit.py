@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from ebdask.assess.exhibits import sure_curves
+from ebdask.assess.warnings.model import about_the_model
 from ebdask.engine.executor import Engine
 from ebdask.engine.partitions import unzip
 from ebdask.errors import InputError
@@ -16,16 +17,16 @@ from ebdask.job.model import FittedModel, Predicted, predict_chunk
 from ebdask.job.run import Run
 from ebdask.job.training_set import training_set, trains_across_workers
 from ebdask.learn.choose import PriorMeans, choose_learner, learn
-from ebdask.learn.protocol import Context
 from ebdask.learn.trainer import Trainer
 from ebdask.noise.protocol import OK
+from ebdask.noise.scales import SCALES
 from ebdask.numerics.outliers import is_gross
 from ebdask.options.fitting import Options
 from ebdask.posterior.columns import Reporting
 from ebdask.priors.choose import choose_rule
 from ebdask.priors.prior import Prior
 from ebdask.priors.residual_summary import ResidualSummary
-from ebdask.priors.sample import ResidualSample
+from ebdask.priors.sample import PriorSetting, ResidualSample
 from ebdask.priors.variance import VarianceEstimator
 from ebdask.progress import Stages
 from ebdask.rows import Rows
@@ -52,23 +53,29 @@ def fit(data: Input, options: Options, engine: Engine) -> Run:
     with stages("learn"):
         means = learn(learner, training)
     with stages("prior"):
-        sample = training.pilot.map(_residual_sample, means, training.context).keep()
+        threshold = float(SCALES[options.scale].working(options.threshold))
+        in_sample, rate_variance = in_sample_fit(means), means.overall_rate_variance(encoder.noise)
+        shape = encoder.level_counts, options.folds, options.criterion
+        setting = PriorSetting(*shape, threshold, in_sample.rank, rate_variance)
+        sample = training.pilot.map(_residual_sample, means, setting).keep()
         steps = (
             sample.map(choose_rule(options)),
             sample.map(diagnose_sample, means, encoder, roles, options),
         )
         rule, diagnosis = engine.compute([step.tasks[0] for step in steps])
+        encoder, fillers = replace(encoder, noise=diagnosis.noise), diagnosis.fillers
         del training, sample, steps
     with stages("summarise"):
-        predictions = source.chunks.map(predict_chunk, roles, encoder, means, rule.surfaces)
+        predictions = source.chunks.map(
+            predict_chunk, roles, encoder, means, rule.surfaces, fillers
+        )
         predicted, summaries = unzip(predictions.map(_with_summary, diagnosis.bulk_radius).keep())
         [residuals] = summaries.merged(ResidualSummary.merge).collect()
     with stages("assess"):
-        estimator = VarianceEstimator(residuals, options.folds, in_sample_fit(means))
+        estimator = VarianceEstimator(residuals, options.folds, in_sample)
         prior = rule.solve(estimator)
-        with_prob_null = options.prior == "sparse"
-        reporting = Reporting(options.level, options.interval, options.threshold, with_prob_null)
-        model = FittedModel(roles, encoder, means, prior, reporting, diagnosis.grand_mean)
+        reporting = Reporting(options.level, options.interval, threshold, options.prior == "sparse")
+        model = FittedModel(roles, encoder, means, prior, reporting, diagnosis.grand_mean, fillers)
         described = FitSummary(
             training="distributed" if trainer.workers_used else "local",
             prior=prior.summary(),
@@ -77,12 +84,14 @@ def fit(data: Input, options: Options, engine: Engine) -> Run:
             ],
             covariates=list(roles.covariates),
             options=replace(options, max_train_rows=sample_size["cap"]).recorded(),
+            leading_covariate=diagnosis.leading_covariate,
         )
         findings = with_table_findings(
             diagnosis.findings, estimator, prior, encoder.noise, options.criterion
         )
         degrees = estimator.in_sample.rank + _degrees_of_freedom(prior)
-        run = conclude(source, census, predicted, model, described, notes, findings, degrees)
+        warnings = list(about_the_model(findings))
+        run = conclude(source, census, predicted, model, described, notes, warnings, degrees)
         run.exhibits["sure_curves"] = sure_curves(estimator)
     run.exhibits["importances"] = diagnosis.importances
     run.summary["training_workers"] = trainer.workers_used or 1
@@ -90,11 +99,9 @@ def fit(data: Input, options: Options, engine: Engine) -> Run:
     return run
 
 
-def _residual_sample(rows: Rows, means: PriorMeans, context: Context) -> ResidualSample:
+def _residual_sample(rows: Rows, means: PriorMeans, setting: PriorSetting) -> ResidualSample:
     rows = rows.head(rows.noise.prior_sample_rows)
-    return ResidualSample(
-        rows, means.predict(rows), context.level_counts, context.folds, context.criterion
-    )
+    return ResidualSample(rows, means.predict(rows), setting)
 
 
 def _with_summary(part: Predicted, bulk_radius: float) -> tuple[Predicted, ResidualSummary]:

@@ -15,7 +15,7 @@ from ebdask.options.reading import ReadOptions
 from ebdask.prepare.census import Census, take_census
 from ebdask.prepare.encoder import Encoder, fit_encoder
 from ebdask.prepare.hashing import FoldRule
-from ebdask.prepare.parsing import ParsedRows
+from ebdask.prepare.parsing import NOT_A_NUMBER, ParsedRows
 from ebdask.prepare.roles import Roles, resolve_roles
 
 #: Fewer leave some fold's model next to nothing to train on.
@@ -89,8 +89,11 @@ def scan(
 def refuse_bad_rows(census: Census, options: ReadOptions) -> None:
     if census.problems and options.bad_rows == "error":
         found = " ".join(map(str, census.problems[:3]))
+        if all(problem.noun == NOT_A_NUMBER for problem in census.problems):
+            raise InputError(found)
         raise InputError(
-            f"{found} To give such rows the prior alone, set bad_rows to 'prior_only'."
+            f"{found} If a code such as -999 stands for no value, name it in 'missing'. Otherwise, "
+            "to give such rows the prior alone, set bad_rows to 'prior_only'."
         )
 
 

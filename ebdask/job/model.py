@@ -1,6 +1,7 @@
 """Everything that turns a partition of the input into a partition of the output."""
 
-from dataclasses import dataclass
+from collections import Counter
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pyarrow as pa
@@ -9,8 +10,10 @@ from ebdask.arrays import Sized
 from ebdask.assess.risk import GrandMean
 from ebdask.ingest.source import Chunk
 from ebdask.learn.choose import PriorMeans
-from ebdask.noise.protocol import STATUSES
-from ebdask.posterior.columns import Reporting, posterior_columns
+from ebdask.noise.protocol import PRIOR_ONLY, STATUSES
+from ebdask.noise.scales import SCALES
+from ebdask.numerics.fillers import Fillers
+from ebdask.posterior.columns import EFFECT_COLUMNS, Reporting, posterior_columns
 from ebdask.prepare.encoder import Encoder
 from ebdask.prepare.parsing import parse_chunk, row_numbers
 from ebdask.prepare.roles import Roles
@@ -26,6 +29,8 @@ class Predicted(Sized):
     rows: Observed
     #: The id and `keep` columns.
     carried: pa.Table
+    #: By covariate: the rows whose level the fit did not meet.
+    unseen: Counter[str]
 
 
 @dataclass(frozen=True)
@@ -37,6 +42,7 @@ class FittedModel:
     reporting: Reporting
     #: Only to state what shrinkage without covariates would have gained.
     grand_mean: GrandMean
+    fillers: Fillers
 
     def renamed(self) -> dict[str, str]:
         """New names for the carried columns that clash with ours, in any letter case."""
@@ -67,19 +73,33 @@ class FittedModel:
 
 
 def predict_chunk(
-    chunk: Chunk, roles: Roles, encoder: Encoder, means: PriorMeans, surfaces: Surfaces | None
+    chunk: Chunk,
+    roles: Roles,
+    encoder: Encoder,
+    means: PriorMeans,
+    surfaces: Surfaces | None,
+    fillers: Fillers,
 ) -> Predicted:
-    rows = encoder.encode(parse_chunk(chunk, roles)[0])
+    known = encoder.known_levels(roles)
+    rows = encoder.encode(parse_chunk(chunk, roles, known)[0])
+    if fillers.values:
+        status = np.where(fillers.with_value(rows), np.int8(PRIOR_ONLY), rows.status)
+        rows = replace(rows, status=status)
+    unseen = Counter(dict(zip(known, (rows.codes < 0).sum(axis=1).tolist(), strict=True)))
     mean, carried = means.predict(rows), chunk.table.select(roles.carried)
     if not roles.id:
         carried = pa.table([row_numbers(chunk), *carried.columns], ["row", *roles.keep])
-    return Predicted(surfaces.observe(rows, mean) if surfaces else rows.about(mean), carried)
+    return Predicted(
+        surfaces.observe(rows, mean) if surfaces else rows.about(mean), carried, unseen
+    )
 
 
 def output_table(
-    part: Predicted, prior: Prior, reporting: Reporting, schema: pa.Schema
+    part: Predicted, prior: Prior, reporting: Reporting, scale: str, schema: pa.Schema
 ) -> pa.Table:
     numbers = posterior_columns(part.rows, prior, reporting)
+    for name in EFFECT_COLUMNS:
+        numbers[name] = SCALES[scale].reported(numbers[name])
     for name in ("estimate", "se"):
         numbers[name] = pa.array(numbers[name], from_pandas=True)
     labels = part.rows.fold.astype(np.int32), pa.array(STATUSES).take(part.rows.status)

@@ -12,7 +12,7 @@ from ebdask.learn.custom import build_regressor, fit_regressor
 from ebdask.learn.knn import fit_knn
 from ebdask.learn.linear import fit_linear, fit_mean
 from ebdask.learn.protocol import Context, Learner, Predictor, Training
-from ebdask.numerics.weights import SCALING_ROWS
+from ebdask.noise.protocol import Noise
 from ebdask.options.fitting import Options
 from ebdask.rows import Rows
 
@@ -28,8 +28,9 @@ BUILT_IN: dict[str, Learner] = {
 @dataclass(frozen=True)
 class PriorMeans:
     predictors: tuple[Predictor, ...]
-    #: That of each fold's training rows, by which the noise keeps predictions possible.
+    #: Those of each fold's training rows, by which the noise keeps predictions possible.
     typical_effects: tuple[float, ...]
+    pooled_dispersions: tuple[float, ...]
 
     def predict(self, rows: Rows) -> Floats:
         """Each row's prior mean, from the model that did not train on its fold."""
@@ -37,8 +38,14 @@ class PriorMeans:
         for fold, predictor in enumerate(self.predictors):
             if len(members := np.flatnonzero(rows.fold == fold)):
                 predicted = predictor.predict(rows.take(members))
-                means[members] = rows.noise.within_support(predicted, self.typical_effects[fold])
+                training = self.typical_effects[fold], self.pooled_dispersions[fold]
+                means[members] = rows.noise.as_prior_mean(predicted, *training)
         return means
+
+    def overall_rate_variance(self, noise: Noise) -> float:
+        """The sampling variance of a training set's rate. It is 0 unless events are counted."""
+        dispersion, rate = np.mean(self.pooled_dispersions), float(np.mean(self.typical_effects))
+        return float(dispersion and dispersion * noise.variance_function(rate))
 
 
 def choose_learner(options: Options) -> Learner:
@@ -49,8 +56,9 @@ def choose_learner(options: Options) -> Learner:
 
 
 def learn(learner: Learner, training: Training) -> PriorMeans:
-    return PriorMeans(tuple(learner(training)), tuple(training.per_fold(_typical_effect).collect()))
+    predictors = tuple(learner(training))
+    return PriorMeans(predictors, *zip(*training.per_fold(_overall).collect(), strict=True))
 
 
-def _typical_effect(rows: Rows, context: Context) -> float:
-    return rows.noise.typical_effect(rows.head(SCALING_ROWS))
+def _overall(rows: Rows, context: Context) -> tuple[float, float]:
+    return rows.noise.typical_effect(rows), rows.noise.pooled_dispersion(rows)

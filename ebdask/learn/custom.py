@@ -16,6 +16,7 @@ from ebdask.errors import InputError
 from ebdask.learn.protocol import Context, Predictor, Training, outside
 from ebdask.learn.response import Response, fit_response
 from ebdask.numerics.weights import rough_prior_variance
+from ebdask.prepare.levels import level_texts
 from ebdask.prepare.values import to_numbers
 from ebdask.rows import Rows
 
@@ -42,7 +43,7 @@ class FrameSchema:
                 columns[name] = np.where(np.isinf(values), np.nan, values)
             else:
                 known = pd.Index(levels)
-                codes = known.get_indexer(column.cast(pa.string()).to_pandas())
+                codes = known.get_indexer(level_texts(column, levels).to_pandas())
                 columns[name] = pd.Categorical.from_codes(codes, known)
         return pd.DataFrame(columns)
 
@@ -107,7 +108,7 @@ def _plan(rows: Rows, context: Context) -> _RegressorPlan:
     response = fit_response(rows)
     assert rows.frame is not None
     levels = (
-        tuple(sorted(rows.frame[name].cast(pa.string()).drop_null().unique().to_pylist()))
+        tuple(sorted(level_texts(rows.frame[name]).drop_null().unique().to_pylist()))
         if name in context.level_names
         else None
         for name in rows.frame.column_names

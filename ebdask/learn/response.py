@@ -5,13 +5,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from ebdask.arrays import Floats, Mask
-from ebdask.numerics.outliers import bulk_radius, is_outlier
+from ebdask.numerics.fillers import Fillers, find_fillers
+from ebdask.numerics.outliers import TRAINING_OUTLIER, bulk_radius, is_outlier
 from ebdask.numerics.weights import SCALING_ROWS
 from ebdask.rows import Rows
-
-#: A row this many bulk radii out does not train. That costs it nothing, since it is still shrunk,
-#: so the bar is lower than for a gross outlier.
-TRAINING_OUTLIER = 12.0
 
 
 @dataclass(frozen=True)
@@ -23,6 +20,7 @@ class Response:
     #: On the standard scale: the median σ², and the distance that nearly all rows stay within.
     typical_variance: float
     bulk_radius: float
+    fillers: Fillers
 
     def values(self, rows: Rows) -> Floats:
         return (rows.estimate - self.centre) / self.scale
@@ -38,7 +36,8 @@ class Response:
 
     def is_outlier(self, rows: Rows) -> Mask:
         values, variances = self.values(rows), self.noise_variances(rows)
-        return is_outlier(rows.noise, values, variances, self.bulk_radius, TRAINING_OUTLIER)
+        is_far = is_outlier(rows.noise, values, variances, self.bulk_radius, TRAINING_OUTLIER)
+        return is_far | self.fillers.found_in(rows)
 
     def without_outliers(self, rows: Rows) -> Rows:
         return rows.where(~self.is_outlier(rows))
@@ -49,11 +48,13 @@ class Response:
 
 def fit_response(rows: Rows) -> Response:
     """The scale is a root mean square, winsorised at the bulk radius, with the noise added."""
-    rows = rows.head(SCALING_ROWS)
+    rows, fillers = rows.head(SCALING_ROWS), find_fillers(rows)
+    rows = rows.where(~fillers.found_in(rows))
     centre, dispersion = rows.noise.typical_effect(rows), rows.dispersion
-    factor = float(rows.noise.variance_function(centre))
-    noise = factor * float(np.median(dispersion[dispersion > 0])) if dispersion.any() else 0.0
     distance = np.abs(rows.estimate - centre)
     radius = bulk_radius(distance)
+    near = rows.where(distance <= TRAINING_OUTLIER * radius)
+    factor = float(rows.noise.calibrated(near, centre).variance_function(centre))
+    noise = factor * float(np.median(dispersion[dispersion > 0])) if dispersion.any() else 0.0
     scale = float(np.sqrt(np.mean(np.minimum(distance, radius) ** 2) + noise)) or 1.0
-    return Response(centre, scale, factor, noise / scale**2 or 1e-6, radius / scale)
+    return Response(centre, scale, factor, noise / scale**2 or 1e-6, radius / scale, fillers)

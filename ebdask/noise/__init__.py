@@ -4,10 +4,12 @@ from collections.abc import Mapping
 from importlib import import_module
 
 from ebdask.noise.protocol import Noise
-from ebdask.options.noise import NOISE_FORMS
+from ebdask.options.noise import FAMILIES
 
 
-def noise_of(form: str, parameters: Mapping[str, float] | None = None) -> Noise:
-    """The family that the options name for this form: `FAMILY` in its file."""
-    family: type[Noise] = import_module(f"{__name__}.{NOISE_FORMS[form].family}").FAMILY
-    return family(form, parameters or {})
+def noise_of(family: str, parameters: Mapping[str, float] | None = None) -> Noise:
+    """`FAMILY` in the file of that name."""
+    if family not in FAMILIES:
+        raise KeyError(family)
+    kind: type[Noise] = import_module(f"{__name__}.{family}").FAMILY
+    return kind(family, parameters or {})

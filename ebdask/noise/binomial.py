@@ -3,15 +3,16 @@
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.special import betainc, betaln, xlog1py, xlogy
+from scipy.special import betainc, betaln, digamma, xlog1py, xlogy
 
 from ebdask.arrays import Floats, Integers
-from ebdask.noise.protocol import MOST_COUNTED, Estimates, InputColumns, Noise, RiskTerms
+from ebdask.noise.counts import CountNoise, cantelli_bracket, softly_above, with_point_mass
+from ebdask.noise.protocol import MOST_COUNTED, Estimates, InputColumns, RiskTerms
 
 #: A beta distribution's mean must be strictly between 0 and 1.
 EDGE = 1e-12
-#: A prior mean near 0 would overrule any success. It stays above this share of the overall rate.
-LEAST_RATE_SHARE = 0.02
+#: A prior's variance over V(its mean) stays above this, where `betaln` is still accurate.
+LEAST_PRIOR_VARIANCE = 1e-9
 
 
 @dataclass(frozen=True)
@@ -42,22 +43,17 @@ class Betas:
         return self.cdf(x), Betas(self.beta, self.alpha).cdf(1 - x)
 
     def bracket(self, probability: Floats | float) -> tuple[Floats, Floats]:
-        """By Cantelli's inequality."""
-        low = self.means - np.sqrt(self.variances * (1 - probability) / probability)
-        high = self.means + np.sqrt(self.variances * probability / (1 - probability))
-        return low.min(axis=0).clip(0, 1), high.max(axis=0).clip(0, 1)
+        return cantelli_bracket(self, probability, Binomial.support)
 
     def averaged(self, mean: Floats, variance: Floats) -> "Betas":
         """Near 0 or 1, one beta with the same moments is far from the average of several."""
         return self
 
 
-class Binomial(Noise):
+class Binomial(CountNoise):
     support = 0.0, 1.0
     # At 1, a beta distribution has all its mass at 0 and 1.
     most_prior_variance = 0.98
-    prior_sample_rows = 40_000
-    is_stated = has_outliers = False
 
     def parse(self, columns: InputColumns) -> tuple[Floats, Floats, list[Floats]]:
         successes = columns.non_negative("successes", "Successes")
@@ -72,29 +68,45 @@ class Binomial(Noise):
     def variance_function(self, mean: Floats | float) -> Floats | float:
         return mean * (1 - mean)
 
-    def inverse_sizes(self, rows: Estimates) -> Floats:
-        return rows.dispersion
+    def prior_unit(self, mean: Floats) -> Floats:
+        return mean * (1 - mean)
 
-    def typical_effect(self, rows: Estimates) -> float:
-        """The pooled rate's posterior mean under Jeffreys' prior, which is never 0 or 1."""
-        trials = 1 / rows.dispersion
-        return float((rows.estimate @ trials + 0.5) / (trials.sum() + 1))
+    def with_half_an_event(self, rate: Floats | float, dispersion: float) -> Floats | float:
+        return (rate + dispersion / 2) / (1 + dispersion)
 
     def within_support(self, predicted: Floats, typical_effect: float) -> Floats:
-        predicted = _softly_above(predicted, LEAST_RATE_SHARE * typical_effect)
-        predicted = 1 - _softly_above(1 - predicted, LEAST_RATE_SHARE * (1 - typical_effect))
+        predicted = softly_above(predicted, typical_effect)
+        predicted = 1 - softly_above(1 - predicted, 1 - typical_effect)
         return predicted.clip(EDGE, 1 - EDGE)
 
     def log_marginal(self, rows: Estimates, mean: Floats, variance: Floats) -> Floats:
         """The beta-binomial: B(α + successes, β + failures) / B(α, β)."""
         prior = self.conjugate(mean, variance)
         after = _updated(prior, rows)
-        return np.asarray(betaln(after.alpha, after.beta) - betaln(prior.alpha, prior.beta))
+        logs = betaln(after.alpha, after.beta) - betaln(prior.alpha, prior.beta)
+        return with_point_mass(logs, rows, mean, variance)
+
+    def log_marginal_gradient(
+        self, rows: Estimates, mean: Floats, variance: Floats
+    ) -> tuple[Floats, Floats, Floats]:
+        prior = self.conjugate(mean, variance)
+        after, size, rate = _updated(prior, rows), prior.alpha + prior.beta, prior.means
+        by_alpha = digamma(after.alpha) - digamma(prior.alpha)
+        by_beta = digamma(after.beta) - digamma(prior.beta)
+        by_size = rate * by_alpha + (1 - rate) * by_beta
+        by_size += digamma(size) - digamma(after.alpha + after.beta)
+        ratio = variance / (rate * (1 - rate))
+        is_free = (ratio > LEAST_PRIOR_VARIANCE) & (ratio < self.most_prior_variance)
+        by_log_variance = -(size + 1) * by_size * is_free
+        by_mean = size * (by_alpha - by_beta) - by_log_variance * (1 / rate - 1 / (1 - rate))
+        is_inside = (mean > EDGE) & (mean < 1 - EDGE)
+        return self.log_marginal(rows, mean, variance), by_mean * is_inside, by_log_variance
 
     def conjugate(self, mean: Floats, variance: Floats) -> Betas:
-        """α + β = V(mean)/variance − 1. It is kept below 1e9, where `betaln` is still accurate."""
+        """α + β = V(mean)/variance − 1."""
         mean = np.clip(mean, EDGE, 1 - EDGE)
-        size = 1 / np.clip(variance / (mean * (1 - mean)), 1e-9, self.most_prior_variance) - 1
+        ratio = variance / (mean * (1 - mean))
+        size = 1 / np.clip(ratio, LEAST_PRIOR_VARIANCE, self.most_prior_variance) - 1
         return Betas(mean * size, (1 - mean) * size)
 
     def posterior(self, rows: Estimates, mean: Floats, variance: Floats) -> tuple[Betas, Floats]:
@@ -107,18 +119,13 @@ class Binomial(Noise):
         trials = 1 / rows.dispersion
         expected = np.maximum(mean * (1 - mean) - variance, 1e-300) / trials
         unbiased = rows.estimate * (1 - rows.estimate) / np.maximum(trials - 1, 1e-9)
-        return RiskTerms(np.where(trials >= 2, unbiased, expected), expected, variance / expected)
+        unbiased = np.where(trials >= 2, unbiased, expected)
+        return RiskTerms(unbiased, expected, 2 * expected**2, variance / expected)
 
 
 def _updated(prior: Betas, rows: Estimates) -> Betas:
     trials = 1 / rows.dispersion
     return Betas(prior.alpha + rows.estimate * trials, prior.beta + (1 - rows.estimate) * trials)
-
-
-def _softly_above(values: Floats, floor: float) -> Floats:
-    """Values under twice the floor bend toward it, with a continuous slope."""
-    bent = floor * (1 + np.exp(np.minimum(values / floor - 2, 0)))
-    return np.where(values > 2 * floor, values, bent)
 
 
 FAMILY = Binomial

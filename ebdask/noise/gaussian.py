@@ -1,17 +1,14 @@
-"""Z ~ N(μ, σ²) with σ known, given as `se`, `variance` or `margin`. φ = σ², and V = 1."""
+"""Z ~ N(μ, σ²) with σ known, in any of its spellings. φ = σ², and V = 1."""
 
 from dataclasses import dataclass
 from math import factorial
-from statistics import NormalDist
 
 import numpy as np
 from scipy.special import eval_hermitenorm, ndtr, ndtri
 
 from ebdask.arrays import Floats, Integers
-from ebdask.noise.protocol import Estimates, InputColumns, Noise, RiskTerms
-
-# Fourth powers must stay within float64: beyond these, a value counts as infinite or as zero.
-HUGE, TINY = 1e60, 1e-60
+from ebdask.noise.protocol import Distributions, Estimates, InputColumns, Noise, RiskTerms
+from ebdask.noise.spellings import read_with_errors
 
 
 @dataclass(frozen=True)
@@ -47,24 +44,19 @@ class Normals:
 
 class Gaussian(Noise):
     support = -np.inf, np.inf
-    prior_sample_rows = 100_000
-    is_stated = has_outliers = squares_are_sufficient = True
+    is_stated = has_outliers = True
+
+    @property
+    def prior_sample_rows(self) -> int:
+        return 100_000
+
+    @property
+    def squares_are_sufficient(self) -> bool:
+        return True
 
     def parse(self, columns: InputColumns) -> tuple[Floats, Floats, list[Floats]]:
-        estimate = columns.numbers("estimate")
-        infinite = np.abs(estimate) > HUGE
-        columns.forbid(infinite, "estimate", "infinite value", "Estimates must be finite.")
-        sd = self._standard_deviation(columns)
-        sd[sd > HUGE], sd[sd < TINY] = np.inf, 0
-        return estimate, sd**2, []
-
-    def _standard_deviation(self, columns: InputColumns) -> Floats:
-        if self.form == "variance":
-            return np.sqrt(columns.non_negative("variance", "Variances"))
-        if self.form == "margin":
-            critical_value = NormalDist().inv_cdf((1 + float(columns.given["margin_level"])) / 2)
-            return columns.non_negative("margin", "Margins") / critical_value
-        return columns.non_negative("se", "Standard errors")
+        estimate, error = read_with_errors(columns, degrees=np.array([np.inf]))
+        return estimate, error**2, []
 
     def variance_function(self, mean: Floats | float) -> float:
         return 1.0
@@ -72,36 +64,55 @@ class Gaussian(Noise):
     def typical_effect(self, rows: Estimates) -> float:
         return float(np.median(rows.estimate))
 
+    def normal_scores(self, rows: Estimates, mean: Floats) -> Floats:
+        return (rows.estimate - mean) / np.sqrt(self._variances(rows))
+
+    def test_statistics(self, rows: Estimates) -> Floats:
+        return self.normal_scores(rows, np.zeros(1))
+
     def log_marginal(self, rows: Estimates, mean: Floats, variance: Floats) -> Floats:
         """Z ~ N(mean, variance + σ²)."""
-        total = variance + rows.dispersion
+        total = variance + self._variances(rows)
         return np.asarray(-0.5 * (np.log(total) + (rows.estimate - mean) ** 2 / total))
 
     def log_marginal_gradient(
-        self, rows: Estimates, mean: Floats, variance: Floats, value: Floats, step: Floats
-    ) -> tuple[Floats, Floats]:
-        precision = 1 / (variance + rows.dispersion)
-        by_mean = (rows.estimate - mean) * precision
-        return by_mean, 0.5 * variance * (by_mean**2 - precision)
+        self, rows: Estimates, mean: Floats, variance: Floats
+    ) -> tuple[Floats, Floats, Floats]:
+        precision, residual = 1 / (variance + self._variances(rows)), rows.estimate - mean
+        by_mean = residual * precision
+        value = 0.5 * (np.log(precision) - residual * by_mean)
+        return value, by_mean, 0.5 * variance * (by_mean**2 - precision)
 
-    def moment_scores(self, standardised: Floats, order: int) -> Floats:
+    def moment_scores(self, standardised: Floats, order: int) -> Floats | None:
         """Hermite polynomials, as in a Gram-Charlier series."""
         return np.asarray(eval_hermitenorm(order, standardised) / np.sqrt(factorial(order)))
 
     def conjugate(self, mean: Floats, variance: Floats) -> Normals:
         return Normals(mean, variance)
 
-    def posterior(self, rows: Estimates, mean: Floats, variance: Floats) -> tuple[Normals, Floats]:
-        """N(B·mean + (1 − B)·Z, B·variance), where B = σ²/(variance + σ²)."""
-        noise, z = rows.dispersion, rows.estimate
-        kept = np.divide(noise, variance + noise, np.ones(variance.shape), where=noise < np.inf)
-        # Measured from the nearer end, a mean stays exact when B is 0 or 1.
-        means = np.where(kept < 0.5, z - kept * (z - mean), mean + (1 - kept) * (z - mean))
-        return Normals(means, kept * variance), kept
+    def posterior(
+        self, rows: Estimates, mean: Floats, variance: Floats
+    ) -> tuple[Distributions, Floats]:
+        return normal_posterior(rows.estimate, self._variances(rows), mean, variance)
 
     def risk_terms(self, rows: Estimates, mean: Floats, variance: Floats) -> RiskTerms:
         """By Tweedie's formula, under any prior the slope is the posterior variance over σ²."""
-        return RiskTerms(rows.dispersion, rows.dispersion, variance / rows.dispersion)
+        noise = self._variances(rows)
+        return RiskTerms(noise, noise, 2 * noise**2, variance / noise)
+
+    def _variances(self, rows: Estimates) -> Floats:
+        return rows.dispersion
+
+
+def normal_posterior(
+    z: Floats, noise: Floats, mean: Floats, variance: Floats
+) -> tuple[Normals, Floats]:
+    """N(B·mean + (1 − B)·Z, B·variance), and B = σ²/(variance + σ²)."""
+    total = variance + noise
+    kept = np.divide(noise, total, np.ones(total.shape), where=noise < np.inf)
+    # Measured from the nearer end, a mean stays exact when B is 0 or 1.
+    means = np.where(kept < 0.5, z - kept * (z - mean), mean + (1 - kept) * (z - mean))
+    return Normals(means, kept * variance), kept
 
 
 FAMILY = Gaussian

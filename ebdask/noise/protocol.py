@@ -6,13 +6,14 @@ each given by its mean and variance. Arrays of these have components on axis 0 a
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from typing import ClassVar, NamedTuple, Protocol, Self
+from typing import ClassVar, NamedTuple, Protocol, Self, TypeVar
 
 import numpy as np
 
 from ebdask.arrays import Columns, Floats, Integers, Mask
+from ebdask.summary import WarningCode
 
 STATUSES = ("ok", "exact", "prior_only")
 OK, EXACT, PRIOR_ONLY = range(3)
@@ -33,17 +34,45 @@ class Estimates(Columns):
     noise: "Noise"
 
 
+AnyRows = TypeVar("AnyRows", bound=Estimates)
+
+
+class Oddity(NamedTuple):
+    """A kind of value that has a defined reading, which the user should hear of."""
+
+    noun: str
+    advice: str
+    #: The warning that it raises once this share of the rows has it.
+    code: WarningCode | None = None
+    warning_share: float = 0.0
+    #: Whether fewer rows get a note.
+    is_noted: bool = True
+
+
 class InputColumns(Protocol):
     """A partition of the input, by the names of the options."""
 
     #: Each option's column or number.
     given: Mapping[str, str | float]
+    #: The name of the working scale.
+    scale: str
     #: The rows that have broken a rule so far.
     bad: Mask
 
     def numbers(self, option: str) -> Floats: ...
     def non_negative(self, option: str, plural: str) -> Floats: ...
     def forbid(self, rows: Mask, option: str, noun: str, rule: str) -> None: ...
+    def remark(self, rows: Mask, option: str, oddity: Oddity) -> None: ...
+
+    def amounts(self, option: str, plural: str) -> Floats:
+        """Non-negative numbers, among which 999 and the like are suspect."""
+
+
+def read_counts(columns: InputColumns, option: str, plural: str) -> Floats:
+    """NaN where nothing was counted."""
+    counts = columns.non_negative(option, plural)
+    columns.forbid(counts > MOST_COUNTED, option, "huge value", f"{plural} cannot exceed 1e15.")
+    return np.where(counts > 1 / MOST_COUNTED, counts, np.nan)
 
 
 class Distributions(Protocol):
@@ -73,29 +102,42 @@ class RiskTerms(NamedTuple):
     #: Two estimates of Var(Z | μ): an unbiased one, and the steadier posterior mean.
     unbiased_variance: Floats
     expected_variance: Floats
+    #: The variance of (Z − μ)² less the first of these: 2σ⁴ for Gaussian noise.
+    scatter: Floats
     #: The derivative of the posterior mean in Z.
     slope: Floats
 
 
 @dataclass(frozen=True)
 class Noise(ABC):
-    #: How the options gave the noise: a key of `NOISE_FORMS`.
-    form: str
-    #: What `fitted` estimated. A stored model holds the form and these, so their keys stay.
+    #: The name of its file.
+    family: str
+    #: What `fitted` and `calibrated` estimated. A stored model holds these, so their keys stay.
     parameters: Mapping[str, float]
 
     #: The least and the greatest possible effect.
     support: ClassVar[tuple[float, float]]
-    #: The greatest variance that a prior's component can have, over V(its mean).
+    #: The greatest variance that a prior's component can have, over `prior_unit`.
     most_prior_variance: ClassVar[float] = np.inf
-    #: Rows that choose a prior's shape: as many as keep its many likelihood evaluations quick.
-    prior_sample_rows: ClassVar[int]
     #: Whether the user states the noise's size. If so it may be wrong, and is checked.
     is_stated: ClassVar[bool]
     #: Whether far-out estimates may be trimmed. Rare events lie far out by nature, and may not.
     has_outliers: ClassVar[bool]
-    #: Whether squared residuals and σ² are all that a one-component prior needs of the rows.
-    squares_are_sufficient: ClassVar[bool] = False
+
+    @property
+    @abstractmethod
+    def prior_sample_rows(self) -> int:
+        """Rows that choose a prior's shape: as many as keep its many likelihoods quick."""
+
+    @property
+    def squares_are_sufficient(self) -> bool:
+        """Whether squared residuals and σ² are all that a one-component prior needs of the rows."""
+        return False
+
+    @property
+    def relative_error(self) -> float:
+        """The standard error, as a share, of a factor that all rows' variances have in common."""
+        return 0.0
 
     @property
     def is_bounded(self) -> bool:
@@ -105,8 +147,12 @@ class Noise(ABC):
     def parse(self, columns: InputColumns) -> tuple[Floats, Floats, list[Floats]]:
         """The estimates, the dispersions and any ancillary columns, with the rules they obey."""
 
-    def fitted(self, sample: Estimates) -> Self:
-        """With whatever the rows' noise has in common, estimated from a sample of them."""
+    def fitted(self, sample: Estimates, given: frozenset[str]) -> Self:
+        """With what the rows' noise has in common. All folds share it, so it must not read Z."""
+        return self
+
+    def calibrated(self, rows: Estimates, mean: Floats | float) -> Self:
+        """With whatever only the estimates' scatter about `mean` can show."""
         return self
 
     def dispersion(self, parsed: Estimates) -> Floats:
@@ -116,6 +162,10 @@ class Noise(ABC):
     @abstractmethod
     def variance_function(self, mean: Floats | float) -> Floats | float: ...
 
+    def prior_unit(self, mean: Floats) -> Floats | float:
+        """What a prior's variances are proportional to, at this prior mean."""
+        return 1.0
+
     def inverse_sizes(self, rows: Estimates) -> Floats | None:
         """One over each row's sample size, if that is known. Unlike σ, it never depends on Z."""
         return None
@@ -124,20 +174,31 @@ class Noise(ABC):
     def typical_effect(self, rows: Estimates) -> float:
         """Learners centre the estimates on it, and weight them by φ·V(it)."""
 
-    def within_support(self, predicted: Floats, typical_effect: float) -> Floats:
-        """A learner's predictions, as means that a prior can have."""
+    def pooled_dispersion(self, rows: Estimates) -> float:
+        """The φ of all these rows' events together. It is 0 for noise that counts no events."""
+        return 0.0
+
+    def as_prior_mean(self, predicted: Floats, typical: float, pooled_dispersion: float) -> Floats:
+        """A learner's predictions as means that a prior can have, given its training rows' two."""
         return predicted
+
+    def normal_scores(self, rows: Estimates, mean: Floats) -> Floats:
+        """Residuals that noise alone would make standard normal. Only stated noise needs them."""
+        raise NotImplementedError
+
+    def test_statistics(self, rows: Estimates) -> Floats:
+        """As z values, the tests of μ = 0 that a user would run. Only stated noise needs them."""
+        raise NotImplementedError
 
     @abstractmethod
     def log_marginal(self, rows: Estimates, mean: Floats, variance: Floats) -> Floats:
         """log ∫ p(Z | μ) dG(μ) for the conjugate G, but for a term that is free of G."""
 
+    @abstractmethod
     def log_marginal_gradient(
-        self, rows: Estimates, mean: Floats, variance: Floats, value: Floats, step: Floats
-    ) -> tuple[Floats, Floats]:
-        """Its derivatives in the mean and the log variance: here by differences from `value`."""
-        by_mean = (self.log_marginal(rows, mean + step, variance) - value) / step
-        return by_mean, (self.log_marginal(rows, mean, variance * np.exp(1e-3)) - value) / 1e-3
+        self, rows: Estimates, mean: Floats, variance: Floats
+    ) -> tuple[Floats, Floats, Floats]:
+        """Its value, and its derivatives in the mean and the log variance."""
 
     def moment_scores(self, standardised: Floats, order: int) -> Floats | None:
         """Scores for the residuals' third or fourth moment, if the family has them.
@@ -158,3 +219,12 @@ class Noise(ABC):
     @abstractmethod
     def risk_terms(self, rows: Estimates, mean: Floats, variance: Floats) -> RiskTerms:
         """For rows whose posteriors have these moments."""
+
+    def stein_slope(
+        self, rows: AnyRows, rule: Callable[[AnyRows], Floats], derivative: Floats
+    ) -> Floats:
+        """What the unbiased variance must be multiplied by to estimate Cov(rule, Z) without bias.
+
+        By Stein's lemma, under Gaussian noise it is the rule's `derivative` in Z.
+        """
+        return derivative

@@ -8,6 +8,9 @@ from ebdask.rows import Observed
 
 #: So far beyond the bulk, a slip of units or of entry is likelier than a heavy tail.
 GROSS = 30.0
+#: A row this many bulk radii out does not train. That costs it nothing, since it is still shrunk,
+#: so the bar is lower than for a gross outlier.
+TRAINING_OUTLIER = 12.0
 
 
 def bulk_radius(deviation: Floats) -> float:

@@ -1,7 +1,7 @@
 """Options for a fit."""
 
 from collections.abc import Iterable, Mapping
-from typing import Any, Literal, Protocol, get_args
+from typing import Any, Literal, Protocol, Self, get_args
 
 from ebdask.errors import InputError, did_you_mean
 from ebdask.options.base import (
@@ -16,7 +16,7 @@ from ebdask.options.base import (
     option,
     whole,
 )
-from ebdask.options.noise import NoiseOptions
+from ebdask.options.noise import NO_EFFECT, RANGES, NoiseOptions
 from ebdask.options.reading import ReadOptions
 
 LearnerName = Literal["auto", "xgboost", "linear", "knn", "mean"]
@@ -67,7 +67,11 @@ class ModelOptions(OptionGroup):
     seed: int = option("Seeds the folds and every random choice.", whole(0), default=0)
     level: float = option("The coverage of the intervals.", PROBABILITY, default=0.95)
     interval: Literal["posterior", "robust"] = option("Their kind.", default="posterior")
-    threshold: float = option("What prob_above and lfsr compare with.", NUMBER, default=0.0)
+    threshold: float = option(
+        "What prob_above and lfsr compare with. Default: no effect, on the scale.",
+        NUMBER,
+        default=0.0,
+    )
     training: Literal["auto", "distributed", "local"] = option(
         "Where each fold's trees are trained.", default="auto"
     )
@@ -86,8 +90,20 @@ class ModelOptions(OptionGroup):
 class Options(ReadOptions, ModelOptions, NoiseOptions):
     """Everything that defines a fit. The last base's options are listed first."""
 
+    @classmethod
+    def parse(cls, given: Mapping[str, Any]) -> Self:
+        if given.get("threshold") is None:
+            given = {**given, "threshold": NO_EFFECT.get(str(given.get("scale")))}
+        return super().parse(given)
+
     def __post_init__(self) -> None:
         super().__post_init__()
+        least, most = RANGES[self.scale]
+        if not least < self.threshold < most:
+            raise InputError(
+                f"With scale {self.scale!r}, 'threshold' is in the estimates' own units, between "
+                f"{least} and {most}: {NO_EFFECT[self.scale]:g} means no effect."
+            )
         if self.folds == 1 and self.learner not in ("linear", "mean"):
             raise InputError(
                 "folds=1 fits in sample, which is only valid for learner 'linear' or 'mean'."

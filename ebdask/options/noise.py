@@ -1,35 +1,50 @@
 """Options that give the estimates and their noise."""
 
 from collections.abc import Mapping
-from typing import Any, NamedTuple
+from math import inf
+from typing import Any, Literal, NamedTuple
 
 from ebdask.errors import InputError
 from ebdask.options.base import COLUMN, COLUMN_OR_NUMBER, PROBABILITY, OptionGroup, option
 
 
 class NoiseForm(NamedTuple):
-    #: The file in `ebdask/noise/` that models it.
+    #: The file in `ebdask/noise/` that models it. Stored models hold this name.
     family: str
-    #: The options that it reads. The first names the column of outcomes.
-    options: tuple[str, ...]
+    #: The options that it needs, and those that it also reads.
+    needs: tuple[str, ...]
+    takes: tuple[str, ...] = ()
 
 
-#: By the option that tells each form from the others. Stored models hold these keys.
-NOISE_FORMS = {
-    "se": NoiseForm("gaussian", ("estimate", "se")),
-    "variance": NoiseForm("gaussian", ("estimate", "variance")),
-    "margin": NoiseForm("gaussian", ("estimate", "margin", "margin_level")),
-    "sd": NoiseForm("moderated", ("estimate", "sd", "count")),
-    "trials": NoiseForm("binomial", ("successes", "trials")),
-}
+#: The first form whose last needed option is given is the one meant.
+NOISE_FORMS = (
+    NoiseForm("gaussian", ("estimate", "se"), ("df",)),
+    NoiseForm("gaussian", ("estimate", "variance"), ("df",)),
+    NoiseForm("gaussian", ("estimate", "margin"), ("margin_level", "df")),
+    NoiseForm("gaussian", ("ci_lower", "ci_upper"), ("estimate", "margin_level", "df")),
+    NoiseForm("gaussian", ("estimate", "statistic"), ("df",)),
+    NoiseForm("gaussian", ("estimate", "p_value"), ("df",)),
+    NoiseForm("student", ("estimate", "count", "sd"), ("df",)),
+    NoiseForm("student", ("estimate", "count", "sample_variance"), ("df",)),
+    NoiseForm("binomial", ("successes", "trials")),
+    NoiseForm("poisson", ("events", "exposure")),
+    NoiseForm("unknown_sd", ("estimate", "count")),
+)
+FAMILIES = frozenset(form.family for form in NOISE_FORMS)
+PAIRS = (("ci_lower", "ci_upper"), ("successes", "trials"), ("events", "exposure"))
+#: The options whose columns hold the outcome itself.
+OUTCOMES = ("estimate", "successes", "events", "ci_lower", "ci_upper")
+#: By scale: the value that means no effect, and the range of possible values.
+NO_EFFECT = {"identity": 0.0, "log": 1.0, "logit": 0.5}
+RANGES = {"identity": (-inf, inf), "log": (0, inf), "logit": (0, 1)}
 #: A column's name, or one number for all rows.
 PerRow = str | float | None
 
 
 def subject_of(recorded: Mapping[str, Any]) -> str:
-    """What a run's options say is estimated: a column, or else the ratio that stands for one."""
-    [form] = (NOISE_FORMS[name] for name in NOISE_FORMS if recorded.get(name) is not None)
-    return recorded["estimate"] or " / ".join(str(recorded[name]) for name in form.options)
+    """What a run's options say is estimated: a column, or else the pair that stands for one."""
+    pairs = (f"{recorded[a]} / {recorded[b]}" for a, b in PAIRS if recorded.get(a) is not None)
+    return str(recorded["estimate"] or next(pairs))
 
 
 class NoiseOptions(OptionGroup):
@@ -37,34 +52,89 @@ class NoiseOptions(OptionGroup):
     se: PerRow = option("Its standard error.", COLUMN_OR_NUMBER, default=None)
     variance: PerRow = option("Instead: its variance.", COLUMN_OR_NUMBER, default=None)
     margin: PerRow = option("Instead: its margin of error.", COLUMN_OR_NUMBER, default=None)
-    margin_level: float = option("The margin's confidence level.", PROBABILITY, default=0.95)
+    ci_lower: str | None = option("Instead: its lower confidence limit.", COLUMN, default=None)
+    ci_upper: str | None = option("With ci_lower: its upper limit.", COLUMN, default=None)
+    margin_level: float = option(
+        "The confidence level of the margin or limits.", PROBABILITY, default=0.95
+    )
+    statistic: str | None = option("Instead: its z value, or with df its t.", COLUMN, default=None)
+    p_value: str | None = option("Instead: its two-sided p-value.", COLUMN, default=None)
+    df: PerRow = option(
+        "The standard error's degrees of freedom, if it is estimated.",
+        COLUMN_OR_NUMBER,
+        default=None,
+    )
     sd: PerRow = option(
         "Instead: the standard deviation of the values averaged.", COLUMN_OR_NUMBER, default=None
     )
-    count: PerRow = option("With sd: how many values.", COLUMN_OR_NUMBER, default=None)
+    sample_variance: PerRow = option(
+        "Instead: the variance of the values averaged.", COLUMN_OR_NUMBER, default=None
+    )
+    count: PerRow = option(
+        "How many values. Alone, their one sd is fitted.", COLUMN_OR_NUMBER, default=None
+    )
+    scale: Literal["identity", "log", "logit"] = option(
+        "Where the noise is Gaussian: log for ratios, logit for shares.", default="identity"
+    )
     successes: str | None = option(
         "Instead of an estimate: a rate's numerator.", COLUMN, default=None
     )
     trials: PerRow = option("With successes: the denominator.", COLUMN_OR_NUMBER, default=None)
+    events: str | None = option("Instead of an estimate: a Poisson count.", COLUMN, default=None)
+    exposure: PerRow = option(
+        "With events: the time at risk, or the expected count.", COLUMN_OR_NUMBER, default=None
+    )
 
     def __post_init__(self) -> None:
-        for first, second in (("sd", "count"), ("successes", "trials")):
-            if (getattr(self, first) is None) != (getattr(self, second) is None):
+        given = self._given()
+        for first, second in PAIRS:
+            if (first in given) != (second in given):
                 raise InputError(f"Options {first!r} and {second!r} go together: give both.")
-        if (self.estimate is None) == (self.successes is None):
-            raise InputError("Give either 'estimate' with its noise, or 'successes' and 'trials'.")
-        forms = self._forms_given()
-        if not forms:
+        if not set(given) & set(OUTCOMES):
             raise InputError(
-                "Say how noisy the estimates are: give 'se', 'variance', 'margin', "
-                "or 'sd' and 'count'."
+                "Give either 'estimate' with its noise, 'successes' and 'trials', or 'events' and "
+                "'exposure'."
             )
-        if len(forms) > 1:
-            raise InputError(f"Give the noise one way only, not as {forms[0]!r} and {forms[1]!r}.")
+        form = self._form()
+        name = form.needs[-1]
+        if extra := [other for other in given if other not in (*form.needs, *form.takes)]:
+            raise InputError(_conflict(name, extra[0]))
+        if lacking := [other for other in form.needs if other not in given]:
+            raise InputError(f"Options {name!r} and {lacking[0]!r} go together: give both.")
+        if self.scale != "identity" and "estimate" not in (*form.needs, *form.takes):
+            raise InputError(
+                f"Option 'scale' does not apply to {form.needs[0]!r} and {name!r}, whose noise is "
+                "modelled exactly: leave it out."
+            )
 
     @property
-    def noise_form(self) -> str:
-        return self._forms_given()[0]
+    def noise_family(self) -> str:
+        return "student" if self.df is not None else self._form().family
 
-    def _forms_given(self) -> list[str]:
-        return [form for form in NOISE_FORMS if getattr(self, form) is not None]
+    @property
+    def measurements(self) -> dict[str, str | float]:
+        """The column or number of each option that the noise is read from."""
+        form = self._form()
+        values = {name: getattr(self, name) for name in (*form.needs, *form.takes)}
+        return {name: value for name, value in values.items() if value is not None}
+
+    def _given(self) -> list[str]:
+        declared = NoiseOptions.declared().items()
+        return [n for n, o in declared if o.default is None and getattr(self, n) is not None]
+
+    def _form(self) -> NoiseForm:
+        for form in NOISE_FORMS:
+            if getattr(self, form.needs[-1]) is not None:
+                return form
+        raise InputError(
+            "Say how noisy the estimates are: give 'se', 'variance', 'margin', 'ci_lower' and "
+            "'ci_upper', 'statistic', 'p_value', or 'count' with 'sd' or alone."
+        )
+
+
+def _conflict(name: str, extra: str) -> str:
+    if extra == "df":
+        return f"Option 'df' belongs to a standard error, and {name!r} gives none: leave it out."
+    if extra == "estimate":
+        return f"Give either 'estimate' with its noise, or counts with {name!r}, not both."
+    return f"Give the noise one way only, not as {name!r} and {extra!r}."

@@ -1,7 +1,7 @@
 """Options for reading a table."""
 
 import codecs
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any, Literal
 
 from ebdask.options.base import COLUMN, MAPPING, Kind, OptionGroup, option, whole
@@ -40,6 +40,10 @@ SHEET = Kind("NAME", "a sheet's name", COLUMN.parse)
 SPELLINGS = Kind("VALUES", "a value or a list of them", _spellings)
 
 
+#: What describes one file rather than the table in it.
+LAYOUT = ("encoding", "delimiter", "header_row", "sheet")
+
+
 class ReadOptions(OptionGroup):
     """How to reach and read a table, whether for a fit or for scoring."""
 
@@ -70,5 +74,14 @@ class ReadOptions(OptionGroup):
         "The workbook's sheet. Default: the one with a table.", SHEET, default=None
     )
     missing: Sequence[str | float] = option(
-        "More spellings of a missing value in text files and workbooks.", SPELLINGS, default=()
+        "More values that mean missing, such as -999.", SPELLINGS, default=()
     )
+
+
+def readings_after(fit: Mapping[str, Any], given: Mapping[str, Any]) -> list[ReadOptions]:
+    """How to read a table to score: as the fit did or, failing that, with its layout detected."""
+    given = {name: value for name, value in given.items() if value is not None}
+    inherited = {name: fit[name] for name in ReadOptions.declared() if name in fit}
+    any_layout = {name: value for name, value in inherited.items() if name not in LAYOUT}
+    first, second = (ReadOptions.parse(base | given) for base in (inherited, any_layout))
+    return [first] if first == second else [first, second]

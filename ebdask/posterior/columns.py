@@ -6,9 +6,11 @@ import numpy as np
 
 from ebdask.arrays import Floats, batches
 from ebdask.noise.protocol import EXACT, OK
+from ebdask.numerics.outliers import is_gross
 from ebdask.posterior.mixtures import quantile
 from ebdask.posterior.robust import critical_values
-from ebdask.posterior.update import Posterior, allow_for_estimation, update
+from ebdask.posterior.signs import sign_probabilities
+from ebdask.posterior.update import GROSS_WIDTH, Posterior, allow_for_estimation, update
 from ebdask.priors.prior import Prior
 from ebdask.rows import Observed
 
@@ -27,12 +29,15 @@ NUMERIC_COLUMNS = (
     "prob_above",
     "lfsr",
 )
+#: Those that are reported in the estimates' own units, rather than on the working scale.
+EFFECT_COLUMNS = ("estimate", "prior_mean", "posterior_mean", "lower", "upper")
 
 
 @dataclass(frozen=True)
 class Reporting:
     level: float
     interval: str
+    #: On the working scale.
     threshold: float
     #: Only when the user asks for the sparse prior, so the columns never depend on the data.
     with_prob_null: bool
@@ -57,7 +62,7 @@ def _batch_columns(rows: Observed, prior: Prior, reporting: Reporting) -> dict[s
         lower, upper = _robust_interval(rows, posterior, prior, reporting.level)
     else:
         lower, upper = _posterior_interval(rows, posterior, prior, reporting.level)
-    above, lfsr = _sign_probabilities(posterior, threshold)
+    above, lfsr = sign_probabilities(rows, posterior, prior, threshold)
     columns = {
         "estimate": rows.estimate,
         "se": np.sqrt(rows.noise_variance),
@@ -85,21 +90,6 @@ def _batch_columns(rows: Observed, prior: Prior, reporting: Reporting) -> dict[s
         for name in known.keys() & columns.keys():
             columns[name] = np.where(is_exact, known[name], columns[name])
     return columns
-
-
-def _sign_probabilities(posterior: Posterior, threshold: float) -> tuple[Floats, Floats]:
-    """P(μ > t), and the lesser of P(μ ≥ t) and P(μ ≤ t), each accurate in its own tail."""
-    components, weights = posterior.components, posterior.weights
-    below, above = components.tails(threshold)
-    at_least = above
-    if (is_point := components.variances == 0).any():
-        at_least = np.where(is_point, components.means >= threshold, above)
-        above = np.where(is_point, components.means > threshold, above)
-        below = np.where(is_point, components.means <= threshold, below)
-    above, at_least, below = (
-        (weights * p).sum(axis=0).clip(0, 1) for p in (above, at_least, below)
-    )
-    return above, np.minimum(at_least, below)
 
 
 def _posterior_interval(
@@ -135,6 +125,9 @@ def _robust_interval(
     if len(prior.variance_quantiles):
         variance = np.maximum(variance, np.median(prior.variance_quantiles) * rows.spread)
     is_ok = rows.status == OK
+    variance = np.where(
+        is_ok & is_gross(rows, prior.bulk_radius), GROSS_WIDTH * rows.residual**2, variance
+    )
     variance = np.maximum(variance, 1e-200)
     m2 = np.where(is_ok, np.minimum(rows.noise_variance, 1e30 * variance) / variance, 1e30)
     centre = np.where(

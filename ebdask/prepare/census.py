@@ -10,6 +10,7 @@ from ebdask.arrays import Hashes, Integers, Sized
 from ebdask.ingest.source import Chunk
 from ebdask.noise.protocol import PRIOR_ONLY
 from ebdask.prepare.hashing import FoldRule, combine
+from ebdask.prepare.levels import merge_spellings, some_spellings
 from ebdask.prepare.parsing import ParsedRows, Problem, merge_problems, parse_chunk
 from ebdask.prepare.roles import Roles
 
@@ -41,9 +42,12 @@ class LevelCounts(Sized):
 @dataclass(frozen=True)
 class Census(Sized):
     by_status: Integers
+    #: Impossible values, and odd ones.
     problems: list[Problem]
+    remarks: list[Problem]
     infinite_covariates: Counter[str]
     levels: list[LevelCounts]
+    spellings: list[frozenset[str]]
     repeated_ids: int
     compared_ids: Hashes
 
@@ -66,8 +70,10 @@ class Census(Sized):
         return Census(
             np.sum([census.by_status for census in parts], axis=0),
             merge_problems([problem for census in parts for problem in census.problems]),
+            merge_problems([remark for census in parts for remark in census.remarks]),
             sum((census.infinite_covariates for census in parts), Counter()),
             [LevelCounts.merge(c) for c in zip(*(s.levels for s in parts), strict=True)],
+            [merge_spellings(c) for c in zip(*(s.spellings for s in parts), strict=True)],
             sum(census.repeated_ids for census in parts),
             np.concatenate([census.compared_ids for census in parts]),
         )
@@ -84,9 +90,11 @@ def take_census(
     infinite = zip(roles.numbers, (int(np.isinf(x).sum()) for x in parsed.numbers), strict=True)
     census = Census(
         np.bincount(parsed.status, minlength=3),
-        problems,
+        [problem for problem in problems if not problem.oddity],
+        [problem for problem in problems if problem.oddity],
         +Counter(dict(infinite)),
         [LevelCounts(*np.unique(hashes, return_counts=True)) for hashes in parsed.levels],
+        [some_spellings(chunk.table[name]) for name in roles.levels],
         repeats,
         distinct[distinct * 2.0**-64 <= COMPARED_IDS / max(rows, 1)],
     )

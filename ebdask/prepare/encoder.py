@@ -1,5 +1,6 @@
 """Parsed rows become rows that learners can use. Nothing here depends on an estimate's value."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -9,9 +10,11 @@ import pyarrow.compute as pc
 from ebdask.arrays import Floats, Hashes, Integers
 from ebdask.errors import InputError, counted
 from ebdask.noise.protocol import Noise
+from ebdask.numerics.fillers import repeated_codes
 from ebdask.numerics.weights import SCALING_ROWS
 from ebdask.prepare.census import MAX_LEVELS, Census
 from ebdask.prepare.hashing import FoldRule
+from ebdask.prepare.levels import near_twins
 from ebdask.prepare.parsing import ParsedRows
 from ebdask.prepare.roles import Roles
 from ebdask.rows import FEW_LEVELS, Rows
@@ -20,6 +23,8 @@ from ebdask.rows import FEW_LEVELS, Rows
 MIN_TRAINING_ROWS = 3
 #: Standardised covariates stay within this, so that their squares fit in float32.
 FARTHEST = 1e15
+#: Rows of each covariate that are searched for fillers. They show one on 0.2% of the rows.
+FILLER_ROWS = 5_000
 
 
 @dataclass(frozen=True)
@@ -43,6 +48,10 @@ class Encoder:
         """The covariates behind `Rows.numbers`, and then behind `Rows.codes`."""
         numbers, levels = roles.numbers, roles.levels
         return [numbers[i] for i in self.used_numbers] + [levels[i] for i in self.used_levels]
+
+    def known_levels(self, roles: Roles) -> dict[str, Hashes]:
+        names = (roles.levels[i] for i in self.used_levels)
+        return dict(zip(names, self.vocabularies, strict=True))
 
     def encode(self, parsed: ParsedRows) -> Rows:
         numbers = np.empty((len(self.used_numbers), len(parsed)), np.float32)
@@ -90,13 +99,14 @@ def fit_encoder(
     ]
     used_numbers = _informative_numbers(sample, roles, notes)
     used_levels = _informative_levels(sample, census, roles, notes)
+    notes += _suspect_values(sample, census, roles)
     scaling = np.array([_scaling(sample.numbers[i]) for i in used_numbers]).reshape(-1, 2)
     workable = _workable_rule(sample.fold_key, rule)
     if workable != rule:
         notes.append(
             f"Seed {rule.seed} put nearly all rows in one fold, so folds use seed {workable.seed}."
         )
-    noise = sample.noise.fitted(sample.head(SCALING_ROWS))
+    noise = sample.noise.fitted(sample.head(SCALING_ROWS), frozenset(roles.measurements))
     vocabularies = tuple(census.levels[i].hashes for i in used_levels)
     centres, scales = scaling.T.copy()
     sizes = tuple(
@@ -146,6 +156,21 @@ def _informative_levels(
         else:
             used.append(position)
     return tuple(used)
+
+
+def _suspect_values(sample: ParsedRows, census: Census, roles: Roles) -> Iterator[str]:
+    for name, values in zip(roles.numbers, sample.numbers, strict=True):
+        if codes := repeated_codes(values[:FILLER_ROWS].astype(np.float64)):
+            yield (
+                f"Covariate {name!r} often has the value {codes[0]:.12g}. If that stands for no "
+                "value, name it in 'missing'."
+            )
+    for name, spellings in zip(roles.levels, census.spellings, strict=True):
+        if twins := near_twins(spellings):
+            yield (
+                f"Covariate {name!r} has levels that differ only in case or spaces, such as "
+                f"{twins[0]!r:.60} and {twins[1]!r:.60}. They are kept apart."
+            )
 
 
 def _same(first: Floats, second: Floats) -> bool:

@@ -1,6 +1,6 @@
 """The one place where a row's values are checked and given a status."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -10,10 +10,21 @@ from ebdask.arrays import Floats, Hashes, Mask
 from ebdask.errors import counted
 from ebdask.ingest.source import Chunk
 from ebdask.noise import noise_of
-from ebdask.noise.protocol import EXACT, OK, PRIOR_ONLY, Estimates
+from ebdask.noise.protocol import EXACT, OK, PRIOR_ONLY, Estimates, Oddity
 from ebdask.prepare.hashing import MISSING, combine, hash_column
+from ebdask.prepare.levels import level_hashes
 from ebdask.prepare.roles import Roles
 from ebdask.prepare.values import to_numbers
+
+NOT_A_NUMBER = "non-numeric value"
+NINES = [10.0**digits - 1 for digits in range(3, 10)]
+FILLER = Oddity(
+    "code-like value",
+    "If that stands for no value, name it in 'missing'.",
+    "filler_values",
+    warning_share=0.01,
+    is_noted=False,
+)
 
 
 @dataclass(frozen=True)
@@ -31,13 +42,15 @@ class ParsedRows(Estimates):
 
 @dataclass(frozen=True)
 class Problem:
-    """Impossible values of one kind in one column."""
+    """Impossible or odd values of one kind in one column."""
 
     column: str
     noun: str
     rule: str
     count: int
     first: str
+    #: Set if the values have a defined reading, and so are no reason to refuse the table.
+    oddity: Oddity | None = None
 
     def __str__(self) -> str:
         found = counted(self.count, self.noun)
@@ -45,10 +58,11 @@ class Problem:
 
 
 def merge_problems(problems: Sequence[Problem]) -> list[Problem]:
-    merged: dict[tuple[str, str], Problem] = {}
+    merged: dict[tuple[str, str, str], Problem] = {}
     for problem in problems:
-        earlier = merged.get((problem.column, problem.noun), replace(problem, count=0))
-        merged[problem.column, problem.noun] = replace(earlier, count=earlier.count + problem.count)
+        key = problem.column, problem.noun, problem.rule
+        earlier = merged.get(key, replace(problem, count=0))
+        merged[key] = replace(earlier, count=earlier.count + problem.count)
     return list(merged.values())
 
 
@@ -56,14 +70,16 @@ def row_numbers(chunk: Chunk) -> pa.Array:
     return pa.array(np.arange(chunk.first_row, chunk.first_row + len(chunk.table)))
 
 
-def parse_chunk(chunk: Chunk, roles: Roles) -> tuple[ParsedRows, list[Problem]]:
-    """The chunk's rows, with every impossible one as `prior_only`, and what was wrong."""
-    checks, noise = _CheckedColumns(chunk, roles), noise_of(roles.noise_form)
+def parse_chunk(
+    chunk: Chunk, roles: Roles, known_levels: Mapping[str, Hashes] | None = None
+) -> tuple[ParsedRows, list[Problem]]:
+    """The chunk's rows, with every impossible one as `prior_only`, and what was wrong or odd."""
+    checks, noise = _CheckedColumns(chunk, roles), noise_of(roles.noise_family)
     id_key = combine([checks.id(name) for name in roles.id] or [hash_column(row_numbers(chunk))])
     estimate, dispersion, ancillary = noise.parse(checks)
     numbers = [checks.covariate(name) for name in roles.numbers]
 
-    if checks.problems:
+    if checks.bad.any():
         estimate = np.where(checks.bad, np.nan, estimate)
     status = np.where(dispersion == 0, np.int8(EXACT), np.int8(OK))
     status[np.isnan(estimate) | ~np.isfinite(dispersion)] = PRIOR_ONLY
@@ -72,7 +88,7 @@ def parse_chunk(chunk: Chunk, roles: Roles) -> tuple[ParsedRows, list[Problem]]:
     if roles.group:
         groups = combine([hash_column(chunk.table[name]) for name in roles.group])
         fold_key = np.where(groups == MISSING, id_key, groups)
-    levels = [hash_column(chunk.table[name]) for name in roles.levels]
+    levels = [level_hashes(chunk.table[n], (known_levels or {}).get(n)) for n in roles.levels]
     frame = chunk.table.select(roles.covariates) if roles.keeps_frame else None
     measured = estimate, dispersion, ancillary, status, noise
     return ParsedRows(*measured, id_key, fold_key, numbers, levels, frame), checks.problems
@@ -83,7 +99,7 @@ class _CheckedColumns:
 
     def __init__(self, chunk: Chunk, roles: Roles) -> None:
         self._chunk, self._roles, self.given = chunk, roles, roles.measurements
-        self.bad = np.zeros(len(chunk.table), bool)
+        self.scale, self.bad = roles.scale, np.zeros(len(chunk.table), bool)
         self.problems: list[Problem] = []
 
     def id(self, name: str) -> Hashes:
@@ -94,7 +110,8 @@ class _CheckedColumns:
     def covariate(self, name: str) -> Floats:
         values, is_text = to_numbers(self._chunk.table[name])
         if is_text is not None:
-            self._record(is_text, name, "non-numeric value", "It must hold numbers.")
+            rule = "It must hold numbers. If such text stands for no value, name it in 'missing'."
+            self._record(is_text, name, NOT_A_NUMBER, rule)
         return values
 
     def numbers(self, option: str) -> Floats:
@@ -112,6 +129,18 @@ class _CheckedColumns:
         negative = values < 0
         self.forbid(negative, option, "negative value", f"{plural} cannot be negative.")
         return np.where(negative, np.nan, values)
+
+    def amounts(self, option: str, plural: str) -> Floats:
+        values = self.non_negative(option, plural)
+        if isinstance(self.given[option], str) and (values >= NINES[0]).any():
+            self.remark(np.isin(values, NINES), option, FILLER)
+        return values
+
+    def remark(self, rows: Mask, option: str, oddity: Oddity) -> None:
+        if (rows := rows & ~self.bad).any():
+            column = str(self.given[option])
+            first, count = self._describe(int(rows.argmax()), column), int(rows.sum())
+            self.problems.append(Problem(column, oddity.noun, oddity.advice, count, first, oddity))
 
     def forbid(self, rows: Mask, option: str, noun: str, rule: str) -> None:
         self._record(rows, str(self.given[option]), noun, rule)

@@ -10,8 +10,9 @@ import pyarrow as pa
 
 from ebdask.errors import InputError, did_you_mean
 from ebdask.ingest.source import Wanted
+from ebdask.options.base import COLUMN
 from ebdask.options.fitting import Options
-from ebdask.options.noise import NOISE_FORMS
+from ebdask.options.noise import OUTCOMES
 from ebdask.prepare.hashing import is_text
 
 #: More would leave too few rows in a sample that fits in memory.
@@ -25,8 +26,9 @@ class Roles:
     id: tuple[str, ...]
     group: tuple[str, ...]
     keep: tuple[str, ...]
-    noise_form: str
-    #: For each option of that form, a column or one number.
+    noise_family: str
+    scale: str
+    #: For each option that gives the estimates or their noise, a column or one number.
     measurements: Mapping[str, str | float]
     covariates: tuple[str, ...]
     #: The covariates that are levels. Text columns join them once the types are known.
@@ -50,7 +52,8 @@ class Roles:
     def wanted(self, available: Collection[str]) -> Wanted:
         every = _distinct((*self.carried, *self.group, *self.measured, *self.covariates))
         labels = frozenset((*self.id, *self.group, *self.levels)) - set(self.measured)
-        return Wanted(tuple(n for n in every if n in available), labels, frozenset(self.measured))
+        columns = tuple(name for name in every if name in available)
+        return Wanted(columns, labels, *map(frozenset, (self.measured, self.id, self.group)))
 
     def typed(self, schema: pa.Schema) -> "Roles":
         """These roles with text covariates as levels. Refuses types that have no meaning here."""
@@ -69,21 +72,24 @@ def resolve_roles(options: Options, columns: Sequence[str]) -> Roles:
         return _distinct(find_column(name, columns) for name in _split(names, columns))
 
     ids, group = find_all(options.id), find_all(options.group)
-    keep, form = _expand(options.keep, columns, skip=()), options.noise_form
-    first, *others = NOISE_FORMS[form].options
-    outcome = find_column(getattr(options, first), columns)
-    noise = {name: _column_or_number(name, getattr(options, name), columns) for name in others}
-    roles = Roles(
-        ids, group, keep, form, {first: outcome} | noise, (), (), options.has_own_regressor
-    )
+    keep = _expand(options.keep, columns, skip=())
+    measurements = {
+        name: _column_or_number(name, value, columns)
+        if Options.declared()[name].kind is not COLUMN
+        else find_column(str(value), columns)
+        for name, value in options.measurements.items()
+    }
+    noise = options.noise_family, options.scale, measurements
+    roles = Roles(ids, group, keep, *noise, (), (), options.has_own_regressor)
     taken = {*roles.carried, *roles.group, *roles.measured}
     covariates = _expand(options.covariates, columns, skip=taken)
     levels = _expand(options.categorical, columns, skip=set(columns) - set(covariates))
     covariates = _distinct((*covariates, *levels))
-    if outcome in covariates:
-        raise InputError(
-            f"Column {outcome!r} is what is being estimated, so it cannot be a covariate."
-        )
+    for outcome in (measurements.get(name) for name in OUTCOMES):
+        if outcome in covariates:
+            raise InputError(
+                f"Column {outcome!r} is what is being estimated, so it cannot be a covariate."
+            )
     if len(covariates) > MAX_COVARIATES:
         raise InputError(
             f"There are {len(covariates):,} covariates, and the limit is {MAX_COVARIATES:,}."

@@ -5,10 +5,10 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from ebdask.arrays import Floats, Mask
+from ebdask.ingest.values.numbers import MISSING, PLAIN_NUMBER
 from ebdask.prepare.hashing import is_text
 
-_NUMBER = r"^[+-]?((\d+\.?\d*|\.\d+)(e[+-]?\d+)?|inf(inity)?)$"
-_MISSING = pa.array(["", "na", "n/a", "nan", "null", "none"], pa.large_string())
+_MISSING = pa.array(["", *sorted(MISSING)], pa.large_string())
 _PER_SECOND = {"s": 1.0, "ms": 1e3, "us": 1e6, "ns": 1e9}
 
 
@@ -22,7 +22,7 @@ def to_numbers(column: pa.ChunkedArray) -> tuple[Floats, Mask | None]:
         return to_numbers(column.cast(kind.value_type))
     if is_text(kind):
         text = pc.utf8_lower(pc.utf8_trim_whitespace(column.cast(pa.large_string())))
-        is_number = pc.match_substring_regex(text, _NUMBER)
+        is_number = pc.match_substring_regex(text, PLAIN_NUMBER)
         is_other = pc.invert(pc.or_(is_number, pc.is_in(text, _MISSING))).fill_null(False)
         return to_numbers(pc.if_else(is_number, text, None).cast(pa.float64()))[0], (
             is_other.to_numpy()

@@ -10,6 +10,8 @@ from dataclasses import replace
 
 import numpy as np
 
+from ebdask.noise import noise_of
+from ebdask.numerics.scatter import find_low_scatter
 from ebdask.priors.heavy_tailed import with_skew, with_tails
 from ebdask.priors.mixture import fit_one_component, variance_standard_error
 from ebdask.priors.normal import fit_normal
@@ -93,8 +95,14 @@ def _reason_to_distrust_the_noise(sample: ResidualSample) -> str | None:
 
 
 def _is_underdispersed(rows: Observed) -> bool:
-    """Whether mean r²/σ² is below 1 by 5% and 3 standard errors: overall or in a quintile of m."""
-    squares = (rows.residual**2 / rows.noise_variance)[np.argsort(rows.prior_mean, kind="stable")]
+    """Whether mean r²/σ² is below 1 by 5% and 3 standard errors: overall or in a quintile of m.
+
+    Or whether the noisiest rows scatter too little.
+    """
+    if find_low_scatter(rows):
+        return True
+    scores = rows.noise.normal_scores(rows, rows.prior_mean)
+    squares = scores[np.argsort(rows.prior_mean, kind="stable")] ** 2
     bands = squares, *np.array_split(squares, 5)
     return any(band.mean() < min(1 - 3 * np.sqrt(2 / len(band)), 0.95) for band in bands)
 
@@ -143,7 +151,9 @@ def _skewed_noise_gain(normal: Candidate) -> float:
     standardised = rows.residual / np.sqrt(normal.mixture.variances[0] + rows.noise_variance)
     # A noise variance of 1/4 smooths the shape, and leaves most of it to the mixture.
     zeros = np.zeros(len(rows))
-    alike = replace(rows, estimate=standardised, prior_mean=zeros, dispersion=zeros + 0.25)
+    alike = Observed(
+        standardised, zeros + 0.25, [], rows.status, noise_of("gaussian"), rows.fold, zeros
+    )
     return _skew_gain(Candidate(fit_one_component(alike), alike), needed=0)
 
 

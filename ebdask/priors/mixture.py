@@ -3,6 +3,7 @@
 Components are normal or, under other noise, the conjugate distribution with the same moments.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -85,18 +86,41 @@ def variance_standard_error(rows: Observed, prior_variance: float = 0.0) -> floa
     return float(least * np.sqrt(2 / np.sum((least / total) ** 2)))
 
 
+def best_variance(rows: Observed, loss: Callable[[float], float]) -> float:
+    """The A of least loss, from what is in effect 0 up to the largest squared residual."""
+    least = _least_variance(rows) * 1e-3
+    most = max(float(np.max(rows.residual**2 / rows.spread)), 10 * least)
+    if rows.noise.is_bounded:  # Without an event, residuals are tiny whatever A is.
+        least = min(least, 1e-3 * room_variance(rows))
+        most = max(most, 100 * room_variance(rows))
+    grid = np.linspace(np.log(least), np.log(min(most, rows.noise.most_prior_variance)), 12)
+    return float(
+        np.exp(minimise_from_grid(lambda point: loss(np.exp(point)), grid, tolerance=1e-4))
+    )
+
+
+def room_variance(rows: Observed) -> float:
+    """The A at which a typical prior's sd reaches the nearer bound on effects; else infinite."""
+    (least, most), mean = rows.noise.support, rows.prior_mean
+    return float(np.median(np.minimum(mean - least, most - mean) ** 2 / rows.spread))
+
+
+def log_posterior(rows: Observed, variance: float, room: float) -> float:
+    """Of A, under a prior that is flat well below `room`, and has its median there.
+
+    Where events are very rare, the likelihood alone favours a huge A: nearly all rates at 0.
+    """
+    return Mixture.single(variance).log_likelihood(rows) - 2 * float(np.log1p(variance / room))
+
+
 def fit_one_component(rows: Observed) -> Mixture:
-    """The likeliest A, from what is in effect 0 up to the largest squared residual.
+    """The likeliest A or, for bounded effects, the posterior mode of its log.
 
     Unlike a mixture's variances it has no floor, since intervals allow for the uncertainty in it.
     """
-    least = _least_variance(rows) * 1e-3
-    most = max(float(np.max(rows.residual**2 / rows.spread)), 10 * least)
-    grid = np.linspace(np.log(least), np.log(min(most, rows.noise.most_prior_variance)), 12)
-    log_variance = minimise_from_grid(
-        lambda point: -Mixture.single(np.exp(point)).log_likelihood(rows), grid, tolerance=1e-4
-    )
-    return Mixture.single(np.exp(log_variance))
+    room, is_bounded = room_variance(rows), rows.noise.is_bounded
+    found = best_variance(rows, lambda a: -log_posterior(rows, a, room) - is_bounded * np.log(a))
+    return Mixture.single(found)
 
 
 def refit(rows: Observed, mixture: Mixture) -> Mixture:
@@ -118,7 +142,7 @@ def fit_mixture(rows: Observed, start: Mixture) -> Mixture:
     # Where m is nearly 0 that unit would be huge, so it is capped for the penalty to hold.
     slope_unit = min(float(offset_unit[-1] * np.mean(root_spread) / mean_size), 3.0)
     # A component narrower than the data can resolve would only make intervals overconfident.
-    floor, difference_step = _least_variance(rows), 1e-4 * np.sqrt(rows.noise_variance)
+    floor = _least_variance(rows)
     log_variances = np.log(np.maximum(start.variances, floor))
     origin = np.concatenate(
         [np.log(start.weights), log_variances, start.offsets / offset_unit, [0]]
@@ -142,12 +166,9 @@ def fit_mixture(rows: Observed, start: Mixture) -> Mixture:
 
     def loss_and_gradient(point: Floats) -> tuple[float, Floats]:
         log_weights, means, variances = mixture_at(point).components(rows)
-        marginal = noise.log_marginal(rows, means, variances)
+        marginal, by_mean, by_log_variance = noise.log_marginal_gradient(rows, means, variances)
         responsibilities, log_likelihoods = softmax_and_logsumexp(log_weights + marginal)
         # Each row's gradient is its components' gradients, weighted by their responsibilities.
-        by_mean, by_log_variance = noise.log_marginal_gradient(
-            rows, means, variances, marginal, difference_step
-        )
         if start.is_centred:
             by_mean = np.zeros((count, 1))
         else:
@@ -166,6 +187,8 @@ def fit_mixture(rows: Observed, start: Mixture) -> Mixture:
 
     bounds = [(value - MOST_MOVE, value + MOST_MOVE) for value in origin]
     bounds[count : 2 * count] = [(np.log(floor), v + MOST_LOG_VARIANCE_RISE) for v in log_variances]
+    if noise.is_bounded:  # A component that left the prior mean could cross the bound.
+        bounds[2 * count : -1] = [(0, 0)] * count
     bounds[-1] = -start.slope / slope_unit, MOST_MOVE  # The slope is never negative.
     found = minimize(loss_and_gradient, origin, jac=True, bounds=bounds, options=SEARCH_LIMITS)
     return mixture_at(found.x)

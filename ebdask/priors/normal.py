@@ -2,7 +2,7 @@
 
 Each fold's A minimises a criterion, SURE by default, over that fold's rows. Beside it the prior
 holds the uncertainty about A, so that intervals do not collapse when an estimate of A is 0. Under
-noise whose likelihood needs more than squared residuals, as for rates, A is the sample's likeliest.
+noise whose likelihood needs more than squared residuals, as for rates, one A comes from the sample.
 """
 
 from dataclasses import dataclass, replace
@@ -10,18 +10,19 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ebdask.arrays import Floats
+from ebdask.noise.protocol import Distributions
+from ebdask.priors.mixture import Mixture, best_variance
 from ebdask.priors.prior import Prior, PriorRule
 from ebdask.priors.residual_summary import Quadrature
-from ebdask.priors.sample import ASKED_FOR, ResidualSample
+from ebdask.priors.sample import ASKED_FOR, NEGLIGIBLE_RANGE, ResidualSample
 from ebdask.priors.variance import LEAST_ROWS, VarianceEstimator, posterior_quantiles
+from ebdask.rows import Observed
 
 #: SURE and the likelihood disagree when their estimates of A are this many of SURE's standard
 #: errors apart. If one A suits all rows, that happens in about 1% of tables or fewer.
 DISAGREEMENT = 2.5
 #: Under `auto`, folds keep their own A unless its scatter adds more than this share to the risk.
 TOLERATED_EXCESS_RISK = 0.001
-#: If the plausible values of A span less than this share of it, they move no interval by over 1.5%.
-NEGLIGIBLE_RANGE = 0.03
 
 
 def fit_normal(
@@ -29,8 +30,33 @@ def fit_normal(
 ) -> PriorRule:
     from_sample = sample.prior("normal", sample.one_component, reason)
     if sample.rows.noise.squares_are_sufficient:
-        return NormalRule(from_sample, sample.criterion, may_pool)
-    return from_sample
+        return NormalRule(from_sample, sample.setting.criterion, may_pool)
+    rows, quantiles = sample.rows, from_sample.variance_quantiles
+    if may_pool:
+        found = np.median(quantiles) if len(quantiles) else from_sample.mixture.variances[0]
+        source = "likelihood"
+    elif sample.setting.criterion == "sure":
+        found, source = best_variance(rows, lambda a: _unbiased_risk(rows, a)), "SURE"
+    else:
+        found = best_variance(rows, lambda a: -Mixture.single(a).log_likelihood(rows))
+        source = "likelihood"
+    reason += f" One A serves all folds, from the {source} of {len(rows):,} rows."
+    return replace(from_sample, mixture=Mixture.single(float(found)), reason=reason)
+
+
+def _unbiased_risk(rows: Observed, prior_variance: float) -> float:
+    """SURE under this noise, less the terms that are free of A."""
+    noise = rows.noise
+
+    def posterior(at: Observed) -> Distributions:
+        return noise.posterior(at, *Mixture.single(prior_variance).components(at)[1:])[0]
+
+    found = posterior(rows)
+    terms = noise.risk_terms(rows, found.means[0], found.variances[0])
+    slope = noise.stein_slope(rows, lambda at: posterior(at).means[0], terms.slope)
+    return float(
+        np.sum((found.means[0] - rows.estimate) ** 2 + 2 * terms.unbiased_variance * slope)
+    )
 
 
 @dataclass(frozen=True)

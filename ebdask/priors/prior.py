@@ -4,7 +4,9 @@ from dataclasses import dataclass
 from typing import Protocol
 
 from ebdask.arrays import Floats
+from ebdask.priors.mean_error import MeanError
 from ebdask.priors.mixture import Mixture
+from ebdask.priors.no_signal import NoSignal
 from ebdask.priors.surface import Surfaces
 from ebdask.priors.variance import VarianceEstimator
 from ebdask.summary import PriorSummary
@@ -28,6 +30,13 @@ class Prior:
     kurtosis: float = 3.0
     #: For an in-sample fit, the mean leverage of a row on its own prior mean.
     leverage: float = 0.0
+    #: What intervals and probabilities allow for in the prior means themselves.
+    mean_error: MeanError | None = None
+    #: What probabilities also allow for, if the table is hard to tell from noise.
+    no_signal: NoSignal | None = None
+    #: For counts, the sampling variance of the training rows' overall rate. It is added to each
+    #: component's, so that where events are very rare a row's own event still counts in full.
+    overall_rate_variance: float = 0.0
 
     def solve(self, estimator: VarianceEstimator) -> "Prior":
         """A prior that needs no more than the sample is its own rule."""

@@ -8,17 +8,25 @@ import numpy as np
 from ebdask.arrays import Floats
 from ebdask.noise.protocol import OK
 from ebdask.noise.ties import describe_tie, typical_noise_if_safe
-from ebdask.numerics.outliers import bulk_radius, is_gross
-from ebdask.priors.mixture import Mixture, fit_one_component, variance_standard_error
+from ebdask.numerics.fillers import find_fillers
+from ebdask.numerics.outliers import GROSS, bulk_radius, is_gross
+from ebdask.priors.mean_error import fit_mean_error
+from ebdask.priors.mixture import (
+    Mixture,
+    fit_one_component,
+    log_posterior,
+    room_variance,
+    variance_standard_error,
+)
+from ebdask.priors.no_signal import fit_no_signal
 from ebdask.priors.prior import Prior
 from ebdask.priors.surface import Surface, SurfaceFitter, SurfaceInputs, Surfaces
 from ebdask.priors.variance import LEAST_ROWS, posterior_quantiles
 from ebdask.rows import Observed, Rows
 
 ASKED_FOR = "The options ask for it."
-#: From this many rows intervals ignore the uncertainty in A, whose standard error is then about
-#: 0.6% of A + σ². That is not negligible if A is itself only a few percent of σ².
-CERTAIN_ROWS = 50_000
+#: If the plausible values of A span less than this share of it, they move no interval by over 1.5%.
+NEGLIGIBLE_RANGE = 0.03
 #: Stands for a kurtosis without bound.
 MOST_KURTOSIS = 1e6
 
@@ -37,15 +45,32 @@ class Candidate:
         return self.mixture.log_likelihood(self.rows)
 
 
-class ResidualSample:
-    """Noisy rows with their prior means and covariates, without gross outliers."""
+@dataclass(frozen=True)
+class PriorSetting:
+    """What a prior's fit needs to know of the options and of the learner."""
 
-    def __init__(
-        self, rows: Rows, mean: Floats, level_counts: tuple[int, ...], folds: int, criterion: str
-    ) -> None:
-        self._level_counts, self._folds, self.criterion = level_counts, folds, criterion
+    level_counts: tuple[int, ...]
+    folds: int
+    criterion: str
+    #: On the working scale.
+    threshold: float = 0.0
+    #: The coefficients that were fitted to these same rows.
+    fitted_degrees: int = 0
+    #: As in `Prior`.
+    overall_rate_variance: float = 0.0
+
+
+class ResidualSample:
+    """Noisy rows with their prior means and covariates, without fillers or gross outliers."""
+
+    def __init__(self, rows: Rows, mean: Floats, setting: PriorSetting) -> None:
+        self.setting, self.fillers = setting, find_fillers(rows)
+        is_real = ~self.fillers.found_in(rows)
+        rows, mean = rows.where(is_real), mean[is_real]
+        self.bulk_radius = bulk_radius(rows.estimate - mean)
+        is_near = np.abs(rows.estimate - mean) <= GROSS * self.bulk_radius
+        rows = replace(rows, noise=rows.noise.calibrated(rows.where(is_near), mean[is_near]))
         observed = rows.about(mean)
-        self.bulk_radius = bulk_radius(observed.residual)
         in_bulk = ~is_gross(observed, self.bulk_radius)
         kept = in_bulk & (rows.status == OK)
         self.is_noisy = kept.sum() >= LEAST_ROWS
@@ -70,21 +95,19 @@ class ResidualSample:
         scale = float(np.sqrt(mean.var() + np.median(self.rows.noise_variance)))
         typical_noise = typical_noise_if_safe(covariates, covariates.numbers)
         inputs = SurfaceInputs(float(np.median(mean)), scale, typical_noise)
-        return SurfaceFitter(inputs, covariates, mean, self._level_counts, self._folds)
+        return SurfaceFitter(
+            inputs, covariates, mean, self.setting.level_counts, self.setting.folds
+        )
 
     def prior(
         self, name: str, chosen: Candidate, reason: str = ASKED_FOR, null_variance: float = 0.0
     ) -> Prior:
         """The candidate, with all that intervals need of it."""
-        mixture, rows, quantiles, surfaces = chosen.mixture, chosen.rows, np.empty(0), None
-        if len(mixture.weights) == 1 and len(rows) < CERTAIN_ROWS:
-            best = float(mixture.variances[0])
-
-            def deviance(values: Floats) -> Floats:
-                return -2 * np.array([Mixture.single(a).log_likelihood(rows) for a in values])
-
-            error = variance_standard_error(rows, best)
-            quantiles = posterior_quantiles(deviance, best, error, len(rows))
+        mixture, rows, surfaces = chosen.mixture, chosen.rows, None
+        variance = float(self.one_component.mixture.variances[0])
+        quantiles = _variance_quantiles(chosen) if len(mixture.weights) == 1 else np.empty(0)
+        # In sample, each coefficient flatters the likelihood by about 1 (Akaike, 1974).
+        out_of_sample = chosen.log_likelihood - self.setting.fitted_degrees
         if chosen.log_spread or chosen.slab_log_odds:
             surfaces = Surfaces(self.surface_fitter.inputs, chosen.log_spread, chosen.slab_log_odds)
         return Prior(
@@ -95,8 +118,23 @@ class ResidualSample:
             quantiles,
             surfaces=surfaces,
             null_variance=null_variance,
-            kurtosis=_kurtosis(rows, float(self.one_component.mixture.variances[0])),
+            kurtosis=_kurtosis(rows, variance),
+            mean_error=fit_mean_error(self.rows, variance) if self.setting.folds > 1 else None,
+            no_signal=fit_no_signal(self.rows, out_of_sample, self.setting.threshold),
+            overall_rate_variance=self.setting.overall_rate_variance,
         )
+
+
+def _variance_quantiles(fit: Candidate) -> Floats:
+    """Of one component's A, or none if it is all but certain."""
+    rows, best, room = fit.rows, float(fit.mixture.variances[0]), room_variance(fit.rows)
+
+    def deviance(values: Floats) -> Floats:
+        return -2 * np.array([log_posterior(rows, a, room) for a in values])
+
+    error = min(variance_standard_error(rows, best), best + room)
+    quantiles = posterior_quantiles(deviance, best, error, len(rows))
+    return quantiles if np.ptp(quantiles) >= NEGLIGIBLE_RANGE * best else np.empty(0)
 
 
 def _kurtosis(rows: Observed, prior_variance: float) -> float:

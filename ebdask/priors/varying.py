@@ -6,15 +6,23 @@ import numpy as np
 
 from ebdask.priors.mixture import Mixture, refit, variance_standard_error
 from ebdask.priors.prior import Prior
-from ebdask.priors.sample import Candidate, ResidualSample
+from ebdask.priors.sample import ASKED_FOR, Candidate, ResidualSample
 from ebdask.priors.surface import SCORING_STEPS, Likelihood
 
 #: A step that adds less to the log-likelihood is within what one useless parameter would add.
 NEEDED_GAIN = 0.5
+#: Any change in spread must first beat a constant one by odds of 7 to 1.
+FIRST_GAIN = 2.0
 
 
 def fit_varying(sample: ResidualSample) -> Prior:
-    return sample.prior("varying", with_spread(sample, sample.one_component))
+    """Where the rows say little about the spread, a fitted one is wild, so it must prove itself."""
+    constant = sample.one_component
+    varied = with_spread(sample, constant)
+    if varied.log_likelihood > constant.log_likelihood + FIRST_GAIN:
+        return sample.prior("varying", varied)
+    reason = f"{ASKED_FOR} No change in spread fits better out of fold, so A is constant."
+    return sample.prior("varying", constant, reason)
 
 
 def with_spread(sample: ResidualSample, constant: Candidate) -> Candidate:

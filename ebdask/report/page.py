@@ -10,7 +10,7 @@ from ebdask.assess.exhibits import Exhibits
 from ebdask.options.noise import subject_of
 from ebdask.report.methods import error_range, methods
 from ebdask.report.numbers import relative_change, resolving, rounded
-from ebdask.summary import RunSummary
+from ebdask.summary import RunSummary, voids_the_risk
 
 #: With every list and text cut short, the page stays small however wide the table is.
 MOST_ITEMS, MOST_CHARACTERS = 40, 1000
@@ -55,6 +55,7 @@ def _render(template: str, summary: RunSummary, **more: Any) -> str:
         ),
         "comparison": summary.get("comparison"),
         "is_scored": summary.get("scored", False),
+        "is_void": voids_the_risk(summary["warnings"]),
         "most_items": MOST_ITEMS,
     }
     html = _templates().get_template(template).render(context | more)

@@ -23,34 +23,38 @@ from ebdask.learn.trees import Booster, Categories
 from ebdask.noise import noise_of
 from ebdask.noise.protocol import Noise
 from ebdask.numerics.basis import Basis
+from ebdask.numerics.fillers import Fillers
 from ebdask.numerics.smooth import SmoothModel
 from ebdask.posterior.columns import Reporting
 from ebdask.prepare.encoder import Encoder
 from ebdask.prepare.hashing import FoldRule
 from ebdask.prepare.roles import Roles
+from ebdask.priors.mean_error import MeanError
 from ebdask.priors.mixture import Mixture
+from ebdask.priors.no_signal import NoSignal
 from ebdask.priors.prior import Prior
 from ebdask.priors.surface import Surface, SurfaceInputs, Surfaces
 
 #: The stored name, the class, and the stored fields: `field`, or `field:attribute` if those differ.
 SCHEMA: list[tuple[str, type, str]] = [
-    ("Fitted", FittedModel, "roles encoder means prior reporting grand_mean"),
-    ("Roles", Roles, "id group keep noise_form measurements covariates levels keeps_frame"),
+    ("Fitted", FittedModel, "roles encoder means prior reporting grand_mean fillers"),
+    ("Roles", Roles, "id group keep noise_family scale measurements covariates levels keeps_frame"),
     (
         "Encoder",
         Encoder,
         "rule noise used_numbers used_levels centres scales vocabularies log_sizes",
     ),
     ("FoldRule", FoldRule, "folds seed"),
-    ("Noise", Noise, "form parameters"),
+    ("Noise", Noise, "family parameters"),
+    ("Fillers", Fillers, "values has_zeros"),
     ("Reporting", Reporting, "level interval threshold with_prob_null"),
     ("GrandMean", GrandMean, "mean variance:prior_variance reach:bulk_radius"),
     # Prior means.
-    ("PriorMeans", PriorMeans, "predictors typical_effects"),
+    ("PriorMeans", PriorMeans, "predictors typical_effects pooled_dispersions"),
     (
         "Target",
         Response,
-        "centre scale noise_unit:variance_factor typical_variance reach:bulk_radius",
+        "centre scale noise_unit:variance_factor typical_variance reach:bulk_radius fillers",
     ),
     ("Categories", Categories, "columns recodings"),
     ("Design", Design, "numbers incomplete categories"),
@@ -87,8 +91,10 @@ SCHEMA: list[tuple[str, type, str]] = [
         "Prior",
         Prior,
         "name reason mixture reach:bulk_radius doubt:variance_quantiles fold_variances surfaces "
-        "null_blur:null_variance kurtosis leverage",
+        "null_blur:null_variance kurtosis leverage mean_error no_signal overall_rate_variance",
     ),
+    ("MeanError", MeanError, "centre slope slope_variance"),
+    ("NoSignal", NoSignal, "probability variance"),
     ("Mixture", Mixture, "weights variances offsets slope has_null"),
     ("Surfaces", Surfaces, "inputs spread:log_spread tilt:slab_log_odds"),
     ("SurfaceInputs", SurfaceInputs, "centre scale typical_noise"),
@@ -104,7 +110,7 @@ class Record(NamedTuple):
 
     @property
     def build(self) -> Callable[..., Any]:
-        """Noise is stored by its form, so a new family needs no record."""
+        """Noise is stored by its family's name, so a new one needs no record."""
         return noise_of if self.kind is Noise else self.kind
 
 

@@ -37,6 +37,12 @@ RUNS = {
     | {"learner": "linear", "folds": 1, "criterion": "reml"},
     "varying_rates": {"successes": "successes", "trials": 200, "learner": "mean"}
     | {"prior": "varying"},
+    "counts": {"events": "successes", "exposure": "trials", "learner": "linear", "prior": "sparse"},
+    "ratios": {"estimate": "ratio", "se": "se", "df": 5, "scale": "log", "learner": "linear"}
+    | {"prior": "normal"},
+    # A weak covariate leaves the prior means in doubt.
+    "count_alone": {"estimate": "mean", "count": "count", "learner": "knn", "covariates": "w"}
+    | {"learner_params": {"k": 3}},
 }
 
 
@@ -47,7 +53,7 @@ def experiments():
     mean = np.sin(2 * x * w) + 2 * (x > 0.5) * (w > 0) + kind + random.normal(0, 0.7, 60)[team]
     truth = mean + random.normal(0, np.where(w > 0, 1.2, 0.1))
     se = random.uniform(0.2, 0.4, ROWS)
-    return pa.table(
+    table = pa.table(
         {
             "id": np.arange(ROWS),
             "x": x,
@@ -61,6 +67,11 @@ def experiments():
             "successes": random.binomial(200, 1 / (1 + np.exp(2 - truth / 3))),
         }
     )
+    count = random.integers(1, 30, ROWS)
+    mean = np.where(np.arange(ROWS) % 20 == 3, -999, random.normal(truth, 4 / np.sqrt(count)))
+    for name, values in {"ratio": np.exp(table["z"]), "count": count, "mean": mean}.items():
+        table = table.append_column(name, pa.array(values))
+    return table
 
 
 def main():

@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 
 import ebdask
-from ebdask.options.noise import NOISE_FORMS
+from ebdask.options.noise import FAMILIES
 from ebdask.store.migrations import STEPS
 from ebdask.store.schema import RECORDS
 from ebdask.summary import FORMAT_VERSION
@@ -51,8 +51,7 @@ def test_the_current_formats_runs_hold_every_record_and_family_of_noise():
     paths = FOLDER.glob(f"format-{FORMAT_VERSION}/*/model/model.json")
     models = " ".join(path.read_text() for path in paths)
     assert set(re.findall(r'"class": "(\w+)"', models)) == set(RECORDS)
-    families = {NOISE_FORMS[form].family for form in re.findall(r'"form": "(\w+)"', models)}
-    assert families == {form.family for form in NOISE_FORMS.values()}
+    assert set(re.findall(r'"family": "(\w+)"', models)) == FAMILIES
 
 
 @pytest.mark.parametrize("record", RECORDS.values(), ids=RECORDS)

@@ -4,19 +4,19 @@ import numpy as np
 
 from ebdask.noise import noise_of
 from ebdask.priors.residual_summary import ResidualSummary
-from ebdask.priors.sample import ResidualSample
+from ebdask.priors.sample import PriorSetting, ResidualSample
 from ebdask.priors.variance import InSampleFit, VarianceEstimator
 from ebdask.rows import Observed, Rows
 
 FOLDS = 2
 
 
-def observed(estimate, dispersion, mean=0.0, form="se", status=0):
-    """For `form="trials"` the dispersion is 1/trials. Rows take the folds in turn."""
+def observed(estimate, dispersion, mean=0.0, family="gaussian", status=0):
+    """For a binomial rate, the dispersion is 1/trials. Rows take the folds in turn."""
     columns = np.broadcast_arrays(np.atleast_1d(estimate), dispersion, mean, status)
     estimate, dispersion, mean, status = (np.array(column, float) for column in columns)
     fold = np.arange(len(estimate)) % FOLDS
-    return Observed(estimate, dispersion, [], status.astype(int), noise_of(form), fold, mean)
+    return Observed(estimate, dispersion, [], status.astype(int), noise_of(family), fold, mean)
 
 
 def sample_of(rows, x=None):
@@ -25,7 +25,7 @@ def sample_of(rows, x=None):
     numbers = (none if x is None else x[None]).astype(np.float32)
     measured = rows.estimate, rows.dispersion, [], rows.status, rows.noise
     covariates = Rows(*measured, rows.fold, rows.fold, numbers, none, none, None, None)
-    return ResidualSample(covariates, rows.prior_mean, (), FOLDS, "sure")
+    return ResidualSample(covariates, rows.prior_mean, PriorSetting((), FOLDS, "sure"))
 
 
 def estimator_of(rows, in_sample=None):

@@ -246,7 +246,7 @@ def test_rates_get_tails_from_their_own_likelihood():
     random = np.random.default_rng(0)
     size = np.where(random.random(ROWS) < 0.1, 5, 300)
     rates = random.binomial(200, random.beta(0.3 * size, 0.7 * size)) / 200
-    rows = observed(rates, 1 / 200, 0.3, "trials")
+    rows = observed(rates, 1 / 200, 0.3, "binomial")
     mixture = prior_of("auto", rows).mixture
     assert mixture.weights[mixture.variances > 0.03].sum() == pytest.approx(0.1, abs=0.03)
     assert prior_of("normal", rows).fold_variances is None
@@ -256,14 +256,14 @@ def test_rates_get_tails_from_their_own_likelihood():
 def test_rates_from_a_beta_prior_get_no_tails(mean, size):
     random = np.random.default_rng(0)
     rates = random.binomial(200, random.beta(mean * size, (1 - mean) * size, ROWS)) / 200
-    assert "no material skew" in prior_of("auto", observed(rates, 1 / 200, mean, "trials")).reason
+    assert "no material skew" in prior_of("auto", observed(rates, 1 / 200, mean, "binomial")).reason
 
 
 def test_rates_that_are_mostly_zero_get_tails_and_no_point_mass():
     random = np.random.default_rng(0)
     size = np.where(random.random(ROWS) < 0.3, 10, 10_000)
     rates = random.binomial(200, random.beta(0.003 * size, 0.997 * size)) / 200
-    rows = observed(rates, 1 / 200, 0.003, "trials")
+    rows = observed(rates, 1 / 200, 0.003, "binomial")
     assert prior_of("auto", rows).name == "heavy_tailed"
 
 

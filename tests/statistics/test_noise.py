@@ -16,33 +16,33 @@ MEAN, VARIANCE = np.array([[0.2], [0.6]]), np.array([[0.01], [0.05]])
 SIZE = MEAN * (1 - MEAN) / VARIANCE - 1
 TRIALS, SUCCESSES = np.array([1, 8, 50]), np.array([0, 3, 50])
 PRIORS = {
-    "se": stats.norm(MEAN, np.sqrt(VARIANCE)),
-    "trials": stats.beta(MEAN * SIZE, (1 - MEAN) * SIZE),
+    "gaussian": stats.norm(MEAN, np.sqrt(VARIANCE)),
+    "binomial": stats.beta(MEAN * SIZE, (1 - MEAN) * SIZE),
 }
 MARGINALS = {
-    "se": stats.norm.logpdf(SUCCESSES / TRIALS, MEAN, np.sqrt(VARIANCE + 1 / TRIALS)),
-    "trials": stats.betabinom.logpmf(SUCCESSES, TRIALS, MEAN * SIZE, (1 - MEAN) * SIZE),
+    "gaussian": stats.norm.logpdf(SUCCESSES / TRIALS, MEAN, np.sqrt(VARIANCE + 1 / TRIALS)),
+    "binomial": stats.betabinom.logpmf(SUCCESSES, TRIALS, MEAN * SIZE, (1 - MEAN) * SIZE),
 }
-each_family = pytest.mark.parametrize("form", PRIORS)
+each_family = pytest.mark.parametrize("family", PRIORS)
 NO_COVARIATES = np.empty((0, 400))
 
 
 @each_family
-def test_the_marginal_likelihood_and_its_gradient(form):
-    rows = observed(SUCCESSES / TRIALS, 1 / TRIALS, form=form)
+def test_the_marginal_likelihood_and_its_gradient(family):
+    rows = observed(SUCCESSES / TRIALS, 1 / TRIALS, family=family)
 
     def at(shift=0.0, log_factor=0.0):
         return rows.noise.log_marginal(rows, MEAN + shift, VARIANCE * np.exp(log_factor))
 
-    np.testing.assert_allclose(np.diff(at(), axis=0), np.diff(MARGINALS[form], axis=0))
+    np.testing.assert_allclose(np.diff(at(), axis=0), np.diff(MARGINALS[family], axis=0))
     found = rows.noise.log_marginal_gradient(rows, MEAN, VARIANCE, at(), np.full(3, 1e-6))
     expected = (at(1e-5) - at(-1e-5)) / 2e-5, (at(0, 1e-5) - at(0, -1e-5)) / 2e-5
     np.testing.assert_allclose(found, expected, rtol=2e-3, atol=1e-3)
 
 
 @each_family
-def test_the_conjugate_distributions(form):
-    ours, theirs = noise_of(form).conjugate(MEAN, VARIANCE), PRIORS[form]
+def test_the_conjugate_distributions(family):
+    ours, theirs = noise_of(family).conjugate(MEAN, VARIANCE), PRIORS[family]
     np.testing.assert_allclose([ours.means, ours.variances], [MEAN, VARIANCE])
     np.testing.assert_allclose(ours.density(np.array([0.3])), theirs.pdf(0.3))
     for x in (-0.5, 0.3, 0.99, 1.5):
@@ -54,8 +54,8 @@ def test_the_conjugate_distributions(form):
 
 
 @each_family
-def test_the_posterior_mean_is_a_weighted_average_and_no_data_keeps_the_prior(form):
-    rows = observed([0.25, 0.5], [1 / 8, np.inf], form=form)
+def test_the_posterior_mean_is_a_weighted_average_and_no_data_keeps_the_prior(family):
+    rows = observed([0.25, 0.5], [1 / 8, np.inf], family=family)
     posterior, kept = rows.noise.posterior(rows, MEAN * np.ones(2), VARIANCE * np.ones(2))
     np.testing.assert_allclose(posterior.means, kept * MEAN + (1 - kept) * rows.estimate)
     np.testing.assert_allclose(posterior.variances[:, 1:], VARIANCE)
@@ -65,7 +65,7 @@ def test_the_posterior_mean_is_a_weighted_average_and_no_data_keeps_the_prior(fo
 @pytest.mark.parametrize("order", [3, 4])
 def test_moment_scores_are_standardised(order):
     nodes, weights = np.polynomial.hermite_e.hermegauss(8)
-    scores = noise_of("se").moment_scores(nodes, order)
+    scores = noise_of("gaussian").moment_scores(nodes, order)
     moments = [np.average(scores**power, weights=weights) for power in (1, 2)]
     assert moments == pytest.approx([0, 1])
 
@@ -73,7 +73,7 @@ def test_moment_scores_are_standardised(order):
 @pytest.mark.parametrize("trials", [1, 2, 9])
 def test_a_rates_noise_estimates_have_the_right_expectation(trials):
     successes = np.arange(trials + 1)
-    rows = observed(successes / trials, 1 / trials, form="trials")
+    rows = observed(successes / trials, 1 / trials, family="binomial")
     after = stats.beta(2 + successes, 5 + trials - successes)
     terms = rows.noise.risk_terms(rows, after.mean(), after.var())
     noise = stats.beta(2, 5).expect(lambda rate: rate * (1 - rate) / trials)
@@ -86,7 +86,10 @@ def test_a_rates_noise_estimates_have_the_right_expectation(trials):
 
 
 def test_predicted_rates_stay_possible_and_in_order():
-    rows, predicted = observed([0, 0], [0.1, 0.025], form="trials"), np.linspace(-0.02, 1.1, 2001)
+    rows, predicted = (
+        observed([0, 0], [0.1, 0.025], family="binomial"),
+        np.linspace(-0.02, 1.1, 2001),
+    )
     assert rows.noise.typical_effect(rows) == pytest.approx(0.5 / 51)
     bent = rows.noise.within_support(predicted, 0.2)
     assert (bent.min(), bent.max()) == pytest.approx((0.004, 0.984), abs=1e-4)
@@ -96,14 +99,14 @@ def test_predicted_rates_stay_possible_and_in_order():
 
 
 def test_a_prior_for_a_rate_is_proper_whatever_moments_are_asked_for():
-    prior = noise_of("trials").conjugate(np.array([0, 1, 0.5, 0.5]), np.array([0.1, 0.1, 0, 9]))
+    prior = noise_of("binomial").conjugate(np.array([0, 1, 0.5, 0.5]), np.array([0.1, 0.1, 0, 9]))
     assert np.all((prior.alpha > 0) & (prior.beta > 0) & (prior.variances > 0))
     assert prior.means == pytest.approx([0, 1, 0.5, 0.5], abs=1e-9)
 
 
 def with_sds(squared_sd, count):
     ancillary = [np.array(squared_sd, float), np.array(count, float)]
-    return replace(observed(np.zeros(len(count)), 1, form="sd"), ancillary=ancillary)
+    return replace(observed(np.zeros(len(count)), 1, family="sd"), ancillary=ancillary)
 
 
 def test_one_sd_for_all_rows_is_known_and_no_sd_is_refused():
@@ -154,7 +157,7 @@ def test_an_error_computed_from_its_own_rate_is_named(whole):
     assert "own rate" in describe_tie(rounded, trials[None])
     assert describe_tie(rounded, NO_COVARIATES) is None
     assert describe_tie(pooled, trials[None]) is None
-    assert describe_tie(replace(own, noise=noise_of("trials")), NO_COVARIATES) is None
+    assert describe_tie(replace(own, noise=noise_of("binomial")), NO_COVARIATES) is None
 
 
 def test_an_error_computed_from_its_own_count_is_named_despite_an_exact_row():
@@ -181,6 +184,6 @@ def test_the_noise_level_is_a_covariate_only_when_it_is_free_of_the_estimate():
         assert typical_noise_if_safe(tied, NO_COVARIATES) is None
     for safe in (observed(z - 0.5, z / size), observed(z + 50, z / size)):
         assert typical_noise_if_safe(safe, NO_COVARIATES) is not None
-    assert typical_noise_if_safe(observed(z, 1 / size, form="trials"), size[None]) is not None
+    assert typical_noise_if_safe(observed(z, 1 / size, family="binomial"), size[None]) is not None
     found = noise_covariate(observed(np.zeros(4), [0, np.inf, np.nan, 1]), typical=0.5)
     assert found.tolist() == [0, 0, 0, np.log(2)]

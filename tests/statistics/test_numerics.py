@@ -19,7 +19,7 @@ def test_the_bulk_leaves_out_the_farthest_few(rows, set_aside):
 def test_a_gross_outlier_is_thirty_radii_out_with_its_noise_allowed_for():
     rows = observed([151.5, 150.5, -149.5, np.nan], 16, mean=1)
     assert is_gross(rows, radius=3).tolist() == [True, False, True, False]
-    assert not is_gross(observed(1, 1e-9, 1e-6, "trials"), radius=1e-6)
+    assert not is_gross(observed(1, 1e-9, 1e-6, "binomial"), radius=1e-6)
 
 
 def test_the_rough_variance_is_the_likeliest_but_has_a_floor():

@@ -33,8 +33,10 @@ def first_row(rows, prior, interval="posterior", threshold=0.0):
     return {name: values[0] for name, values in found.items()}
 
 
-def columns(mixture, z, dispersion, mean, form="se", threshold=0.0):
-    return first_row(observed(z, dispersion, mean, form), prior_with(mixture), threshold=threshold)
+def columns(mixture, z, dispersion, mean, family="gaussian", threshold=0.0):
+    return first_row(
+        observed(z, dispersion, mean, family), prior_with(mixture), threshold=threshold
+    )
 
 
 def on_a_grid(grid, mass, threshold):
@@ -81,7 +83,7 @@ def test_rates_match_numerical_integration(successes, trials):
         grid, 0.2 * strengths[:, None], 0.8 * strengths[:, None]
     )
     expected = on_a_grid(grid, prior * stats.binom.pmf(successes, trials, grid), threshold=0.15)
-    found = columns(mixture, successes / trials, 1 / trials, 0.2, "trials", threshold=0.15)
+    found = columns(mixture, successes / trials, 1 / trials, 0.2, "binomial", threshold=0.15)
     assert {name: found[name] for name in expected} == pytest.approx(expected, abs=1e-4)
 
 
@@ -112,17 +114,17 @@ def test_exact_rows_and_gross_outliers_stay_put_and_rows_without_data_get_the_pr
 
 @pytest.mark.parametrize("interval", ["posterior", "robust"])
 @pytest.mark.parametrize(
-    ("form", "prior"),
+    ("family", "prior"),
     [
-        *(("se", prior_with(mixture)) for mixture in MIXTURES.values()),
-        ("se", prior_with(MIXTURES["normal"], variance_quantiles=np.array([0.5, 2, 6]))),
-        ("trials", prior_with(Mixture(np.array([0.8, 0.2]), np.array([0.01, 0.3])))),
+        *(("gaussian", prior_with(mixture)) for mixture in MIXTURES.values()),
+        ("gaussian", prior_with(MIXTURES["normal"], variance_quantiles=np.array([0.5, 2, 6]))),
+        ("binomial", prior_with(Mixture(np.array([0.8, 0.2]), np.array([0.01, 0.3])))),
     ],
 )
-def test_a_row_gets_the_same_answer_alone_as_among_others(form, prior, interval):
+def test_a_row_gets_the_same_answer_alone_as_among_others(family, prior, interval):
     z, dispersion = np.array([0, 0.2, 0.9, 1, np.nan, 0.5]), [0.1, 0.5, 0.01, 0.2, 1, 0.04]
-    z = z if form == "trials" else 9 * z - 4
-    rows = observed(z, dispersion, np.linspace(0.1, 0.8, 6), form, status=[0, 0, 0, 0, 2, 1])
+    z = z if family == "binomial" else 9 * z - 4
+    rows = observed(z, dispersion, np.linspace(0.1, 0.8, 6), family, status=[0, 0, 0, 0, 2, 1])
     together = posterior_columns(rows, prior, Reporting(0.9, interval, 0, prior.mixture.has_null))
     for row in range(6):
         alone = first_row(rows.take(slice(row, row + 1)), prior, interval)
@@ -160,7 +162,7 @@ def test_the_variance_allows_for_estimating_the_prior(quantiles, leverage):
 
 def test_a_rates_interval_averages_the_betas_of_each_plausible_variance():
     prior = prior_with(Mixture.single(0.05), variance_quantiles=np.array([0.01, 0.2]))
-    found, size = first_row(observed(0, 1 / 10, 0.1, "trials"), prior), np.array([99, 4])
+    found, size = first_row(observed(0, 1 / 10, 0.1, "binomial"), prior), np.array([99, 4])
     assert stats.beta.cdf(found["upper"], 0.1 * size, 0.9 * size + 10).mean() == pytest.approx(
         0.95, 1e-5
     )
@@ -200,7 +202,7 @@ def test_robust_intervals_keep_their_width_at_zero_variance_and_without_data():
     assert found["upper"] == pytest.approx(stats.foldnorm.ppf(0.9, 1) / 2, rel=1e-3)
     absent = first_row(observed(np.nan, 1, 5, status=2), prior, "robust")
     assert (absent["lower"], absent["upper"]) == pytest.approx((4, 6), rel=1e-3)
-    rate = first_row(observed(0, 1, 0.5, "trials"), prior_with(Mixture.single(0.9)), "robust")
+    rate = first_row(observed(0, 1, 0.5, "binomial"), prior_with(Mixture.single(0.9)), "robust")
     assert rate["lower"] == 0
 
 

@@ -3,7 +3,8 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from ebdask.assess.risk import GrandMean, RiskSums, risk_sums, verdict
+from ebdask.assess.risk import GrandMean, RiskSums, risk_sums
+from ebdask.assess.verdict import verdict
 from ebdask.posterior.update import update
 from ebdask.priors.mixture import Mixture
 from ebdask.priors.prior import Prior
@@ -15,7 +16,7 @@ EFFECTS = np.random.default_rng(0).standard_t(4, 300)
 
 
 def sums(rows, leverage=0.0):
-    return risk_sums(rows, update(rows, PRIOR), GRAND, leverage)
+    return risk_sums(rows, update(rows, PRIOR), GRAND, replace(PRIOR, leverage=leverage))
 
 
 def rules(rows):
@@ -63,15 +64,15 @@ def test_the_standard_error_of_a_fixed_guess_has_its_closed_form():
 def test_the_stated_risk_of_rates_is_their_true_error():
     random = np.random.default_rng(0)
     truth = random.beta(2, 6, 50_000)
-    rows = observed(random.binomial(12, truth) / 12, 1 / 12, 0.25, "trials")
+    rows = observed(random.binomial(12, truth) / 12, 1 / 12, 0.25, "binomial")
     posterior = update(rows, replace(PRIOR, mixture=Mixture.single(1 / 9)))
-    stated = risk_sums(rows, posterior, GRAND, 0).estimates(0)["shrunk"]
+    stated = risk_sums(rows, posterior, GRAND, PRIOR).estimates(0)["shrunk"]
     assert stated["value"] == pytest.approx(np.mean((posterior.mean - truth) ** 2), rel=0.03)
 
 
 def test_what_was_fitted_in_sample_is_paid_for():
     rows, normal = observed(EFFECTS, 2), replace(PRIOR, mixture=Mixture.single(6.0))
-    found = RiskSums.merge([risk_sums(rows, update(rows, normal), GRAND, 0.0)])
+    found = RiskSums.merge([risk_sums(rows, update(rows, normal), GRAND, normal)])
     paid = found.estimates(3)["shrunk"]["value"] - found.estimates(0)["shrunk"]["value"]
     assert paid == pytest.approx(2 * 3 * 2 * (2 / 8) / 300)
     values = [sums(rows, leverage).estimates(0)["regression"]["value"] for leverage in (0, 0.1)]

@@ -150,8 +150,10 @@ def _parse_text(
                 arrays.append(pa.repeat(pa.scalar(in_folders.get(name), pa.string()), cells.rows))
         origins.append((piece.layout.file.name, cells.rows))
         notes.append(cells.notes)
+    # An id may well equal a code such as 9999, and is never missing.
+    missing = {name: () if name in wanted.ids else reader.options.missing for name in parts}
     columns = {
-        name: tidy(pa.chunked_array(arrays, pa.string()).combine_chunks(), reader.options.missing)
+        name: tidy(pa.chunked_array(arrays, pa.string()).combine_chunks(), missing[name])
         for name, arrays in parts.items()
     }
     return Parsed(pa.table(columns), origins, _first_on_each_topic(notes)), cursor

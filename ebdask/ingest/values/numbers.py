@@ -11,6 +11,7 @@ MISSING = frozenset(
         *("#n/a", "#na", "#div/0!", "#value!", "#num!", "#ref!", "#name?", "#null!"),
     )
 )
+PLAIN_NUMBER = r"^[+-]?((\d+\.?\d*|\.\d+)(e[+-]?\d+)?|inf(inity)?)$"
 CURRENCIES = "$€£¥₹"
 MARKS = ("point", "comma")
 #: Cells tried first, since they usually answer for the whole column.

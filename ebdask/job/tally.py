@@ -1,0 +1,74 @@
+"""The last statistical pass: every row's share of the risk, the figures and the counts."""
+
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from ebdask.arrays import Floats, Integers, batches
+from ebdask.assess.exhibits import Extract
+from ebdask.assess.risk import GrandMean, RiskSums, risk_sums
+from ebdask.job.model import Predicted
+from ebdask.noise.protocol import OK, STATUSES
+from ebdask.numerics.fillers import Fillers
+from ebdask.numerics.outliers import is_gross
+from ebdask.posterior.columns import POSTERIOR_BATCH
+from ebdask.posterior.update import update
+from ebdask.priors.prior import Prior
+
+
+@dataclass(frozen=True)
+class Tally:
+    risk: RiskSums
+    extract: Extract
+    unseen: Counter[str]
+    by_status: Integers
+    fold_rows: Integers
+    #: By fold: the sum of the rows' prior variances.
+    fold_variances: Floats
+    gross_outliers: Integers
+    #: The rows with each filler value, and last those with zeros.
+    filler_rows: Integers
+    null_counts: Integers
+
+    @staticmethod
+    def merge(parts: Sequence["Tally"]) -> "Tally":
+        risks, extracts, unseen, *sums = zip(*(vars(part).values() for part in parts), strict=True)
+        return Tally(
+            RiskSums.merge(risks),
+            Extract.merge(extracts),
+            sum(unseen, Counter()),
+            *(np.sum(values, axis=0) for values in sums),
+        )
+
+
+def tally(
+    part: Predicted,
+    prior: Prior,
+    grand: GrandMean,
+    fillers: Fillers,
+    folds: int,
+    id_columns: int,
+    stride: int,
+) -> Tally:
+    ids, every = part.carried.select(range(id_columns)), part.rows
+    risks, extracts, fold_variances = [], [], np.zeros(folds)
+    for batch in batches(len(every), 2 * POSTERIOR_BATCH):
+        rows = every.take(batch)
+        posterior = update(rows, prior)
+        risks.append(risk_sums(rows, posterior, grand, prior))
+        extracts.append(Extract.of(rows, posterior, ids[batch], stride, prior.bulk_radius))
+        fold_variances += np.bincount(rows.fold, posterior.prior_variance, folds)
+    filled = [*(every.estimate == value for value in fillers.values), fillers.with_zeros(every)]
+    return Tally(
+        RiskSums.merge(risks),
+        Extract.merge(extracts),
+        part.unseen,
+        np.bincount(every.status, minlength=len(STATUSES)),
+        np.bincount(every.fold, minlength=folds),
+        fold_variances,
+        np.sum(is_gross(every, prior.bulk_radius) & (every.status == OK)),
+        np.array([np.count_nonzero(mask) for mask in filled]),
+        np.array([column.null_count for column in part.carried.columns]),
+    )

@@ -1,0 +1,77 @@
+"""Values that stand in for "no data", such as −999, where the user has not named them."""
+
+import re
+from dataclasses import dataclass
+
+import numpy as np
+
+from ebdask.arrays import Floats, Mask
+from ebdask.noise.protocol import EXACT, OK, Estimates
+from ebdask.noise.ties import describe_tie
+from ebdask.numerics.outliers import TRAINING_OUTLIER, bulk_radius
+from ebdask.numerics.weights import SCALING_ROWS
+from ebdask.rows import Rows
+
+#: A filler is on this many rows, and this many times as frequent as the values about it.
+LEAST_REPEATS = 5
+#: Among fewer distinct values none stands apart.
+LEAST_DISTINCT = 8
+#: Zeros without noise are fillers if they are this share of the rows, and most of the exact ones.
+MANY_ZEROS = 0.02
+_NINES = re.compile(r"-?9{2,}(\.9+)?")
+
+
+@dataclass(frozen=True)
+class Fillers:
+    #: Estimates that are no measurements. Their rows count as having none.
+    values: tuple[float, ...] = ()
+    #: Whether rows with both an estimate and a σ of 0 are suspect. They keep their zeros.
+    has_zeros: bool = False
+
+    def with_value(self, rows: Estimates) -> Mask:
+        return np.isin(rows.estimate, self.values)
+
+    def with_zeros(self, rows: Estimates) -> Mask:
+        return np.asarray((rows.status == EXACT) & (rows.estimate == 0) & self.has_zeros)
+
+    def found_in(self, rows: Estimates) -> Mask:
+        return self.with_value(rows) | self.with_zeros(rows)
+
+
+def find_fillers(rows: Rows) -> Fillers:
+    if not rows.noise.has_outliers:
+        return Fillers()
+    rows = rows.head(SCALING_ROWS)
+    is_exact, is_noisy = rows.status == EXACT, rows.status == OK
+    zeros = np.count_nonzero(is_exact & (rows.estimate == 0))
+    has_zeros = (
+        zeros >= max(LEAST_REPEATS, MANY_ZEROS * len(rows), 0.9 * is_exact.sum())
+        and is_noisy.sum() >= LEAST_DISTINCT
+        # A count of 0 has a computed error of 0, and is real.
+        and describe_tie(rows, rows.numbers) is None
+    )
+    is_stated = rows.noise.is_stated and is_noisy.any()
+    noise = float(np.median(rows.dispersion[is_noisy])) if is_stated else 0.0
+    return Fillers(repeated_codes(rows.estimate, noise), bool(has_zeros))
+
+
+def repeated_codes(values: Floats, noise_variance: float = 0.0) -> tuple[float, ...]:
+    """Often repeated values that lie far from all the others, or are written with nines alone.
+
+    The others count once each, so fillers are found even if they are most of the rows.
+    """
+    distinct, counts = np.unique(values[np.isfinite(values)], return_counts=True)
+    if len(distinct) < LEAST_DISTINCT or counts.max() < LEAST_REPEATS:
+        return ()
+    deviation = distinct - np.median(distinct)
+    reach = TRAINING_OUTLIER * np.hypot(bulk_radius(deviation), np.sqrt(noise_variance))
+    is_far = (np.abs(deviation) > reach) & (counts >= LEAST_REPEATS * np.quantile(counts, 0.25))
+    # Rounded or whole values repeat anyway, so nines must stand out from the other repeats.
+    is_spike = counts >= LEAST_REPEATS * np.sort(counts)[-min(4, len(counts))]
+    nines = [value for value in distinct[is_spike & ~is_far] if _is_nines(value)]
+    return tuple(sorted(map(float, [*distinct[is_far], *nines])))
+
+
+def _is_nines(value: float) -> bool:
+    """As it stands, or as a ratio that was logged."""
+    return any(_NINES.fullmatch(f"{v:.12g}") for v in (value, np.exp(min(value, 50))))
