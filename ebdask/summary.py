@@ -8,17 +8,18 @@ from typing import Any, Literal, NotRequired, TypedDict, get_args
 
 #: Of a run folder. `store/migrations.py` has a step from each earlier version.
 FORMAT_VERSION = 2
-#: With any of these, the noise is not what the estimates of risk assume.
+#: With any of these, the noise is not what the estimates of risk assume. Causes come before
+#: their symptoms.
 VoidingCode = Literal[
+    "filler_values",
+    "misnamed_noise",
+    "wrong_scale",
+    "unclear_noise",
     "leaky_covariate",
     "se_from_estimate",
+    "selected_on_significance",
     "se_too_large",
     "underdispersed",
-    "selected_on_significance",
-    "wrong_scale",
-    "misnamed_noise",
-    "unclear_noise",
-    "filler_values",
     "negative_risk",
 ]
 WarningCode = Literal[

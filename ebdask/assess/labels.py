@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Mapping
+from itertools import product
 
 import numpy as np
 from scipy.special import logsumexp
@@ -25,8 +26,8 @@ RATIO_NAME = re.compile(
     r"^((adj|adjusted|crude) )?a?(or|hr|rr|irr)$|(odds|hazard|risk) ?ratio"
     r"|relative risk|fold ?change"
 )
-#: Rows enough to tell the two models apart. The log model must win by e⁷, and 1% for each row.
-RATIO_ROWS, RATIO_GAIN, RATIO_GAIN_PER_ROW = 2_000, 7.0, 0.01
+#: Rows enough to tell the two models apart. The log model must win by e⁷, and 0.3% for each row.
+RATIO_ROWS, RATIO_GAIN, RATIO_GAIN_PER_ROW = 2_000, 7.0, 0.003
 
 
 def misnamed_noise(measurements: Mapping[str, str | float]) -> tuple[str, str, str] | None:
@@ -77,7 +78,7 @@ def _normal_log_likelihood(values: Floats, noise: Floats) -> float:
 
 
 def _additive_log_likelihood(values: Floats, noise: Floats) -> float:
-    """With noise as stated, and the likeliest of normal and lognormal effects.
+    """With noise as stated, and the likeliest of normal and shifted lognormal effects.
 
     So skew in the effects is no evidence. A lognormal is a row of narrow normals.
     """
@@ -85,10 +86,10 @@ def _additive_log_likelihood(values: Floats, noise: Floats) -> float:
     points, step = np.linspace(-5, 5, 41, retstep=True)
     log_weights = (-(points**2) / 2 + np.log(step / np.sqrt(2 * np.pi)))[:, None]
     found = [_normal_log_likelihood(values, noise)]
-    for log_variance in np.log1p(variance / mean**2) * np.array([0.5, 0.7, 1, 1.4]):
-        effects = mean * np.exp(np.sqrt(log_variance) * points - log_variance / 2)[:, None]
-        total = noise + log_variance * (0.6 * step * effects) ** 2
-        found.append(
-            float(logsumexp(log_weights + _log_densities(values - effects, total), 0).sum())
-        )
+    for floor, factor in product(mean * np.array([0, 0.3, 0.6]), (0.5, 0.7, 1, 1.4)):
+        log_variance = factor * np.log1p(variance / (mean - floor) ** 2)
+        excess = (mean - floor) * np.exp(np.sqrt(log_variance) * points - log_variance / 2)[:, None]
+        total = noise + log_variance * (0.6 * step * excess) ** 2
+        logs = log_weights + _log_densities(values - floor - excess, total)
+        found.append(float(logsumexp(logs, axis=0).sum()))
     return max(found)

@@ -92,10 +92,12 @@ def risk_sums(rows: Observed, posterior: Posterior, grand: GrandMean, prior: Pri
     from_noise = np.array([np.sum(noise * (1 + 2 * slope)) for _, slope in moves])
     totals = from_noise + [np.sum(move**2) for move, _ in moves]
     totals[METHODS.index("regression")] += exact_misses @ exact_misses
+    derivatives = 0.0, -toward_grand, prior.leverage - 1, derivative - 1
+    biases = (g**2 - expected_noise * d**2 for (g, _), d in zip(moves, derivatives, strict=True))
     # The first part comes from the noise alone. The second, from the rule's bias, is estimated.
     variances = [
         [np.sum(scatter * (1 + 2 * slope) ** 2) for _, slope in moves],
-        [4 * expected_noise @ (move**2 - expected_noise * slope**2) for move, slope in moves],
+        [4 * expected_noise @ squared_bias for squared_bias in biases],
     ]
     shrunk_noise = float(noise @ (1 - posterior_slope).clip(0))
     count, shared = len(rows) + len(exact_misses), family.relative_error * from_noise

@@ -10,7 +10,7 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
-from scipy.special import ndtri, stdtr
+from scipy.special import gammaln, ndtri, stdtr
 
 from ebdask.arrays import Floats, Integers, Mask
 from ebdask.noise.gaussian import Gaussian, Normals, normal_posterior
@@ -24,7 +24,7 @@ KNOWN_DEGREES = 500
 #: If 99% of rows have this many, the Gaussian estimators of A lose only about 2% of efficiency.
 NEARLY_NORMAL_DEGREES = 30
 #: The grid spans the precisions whose weight is within e⁻⁸ of the greatest. From 3 degrees of
-#: freedom, so many points give a likelihood to about 0.1%.
+#: freedom, so many points give a likelihood to within 1%, or 2% for an estimate 40σ out.
 NODES, LOG_WEIGHT_RANGE = 12, 8.0
 
 
@@ -165,7 +165,7 @@ class Student(Gaussian):
         )
         # E s⁴ = σ⁴(d + 2)/d.
         scatter = 2 * noise**2 * (1 - 1 / (degrees + 2))
-        return RiskTerms(noise, noise, scatter, variance / rows.dispersion)
+        return RiskTerms(noise, rows.dispersion, scatter, variance / rows.dispersion)
 
     def stein_slope(
         self, rows: AnyRows, rule: Callable[[AnyRows], Floats], derivative: Floats
@@ -212,7 +212,10 @@ class Student(Gaussian):
         top = logs.max(axis=0)
         weights = np.exp((logs - top) / 2) / np.sqrt(np.minimum(total, 1e300))
         mass = weights.sum(axis=0)
-        width = np.where(is_uncertain, step, 1 / NODES)
+        half = degrees / 2
+        width = np.where(
+            is_uncertain, step * np.exp(half * np.log(half / np.e) - gammaln(half)), 1 / NODES
+        )
         return noise, weights / mass, top / 2 + np.log(mass * width)
 
 

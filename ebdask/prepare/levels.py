@@ -2,8 +2,10 @@
 
 import unicodedata
 from collections.abc import Callable, Iterable, Sequence
+from typing import Any
 
 import numpy as np
+import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
@@ -29,7 +31,14 @@ def level_texts(column: pa.ChunkedArray, known: Sequence[str] | None = None) -> 
     """For a user's regressor. The intervals of `pandas.cut` are written as pandas writes them."""
     kind = column.type.value_type if pa.types.is_dictionary(column.type) else column.type
     if pa.types.is_nested(getattr(kind, "storage_type", kind)):
-        column = pa.chunked_array([column.to_pandas().astype("string")])
+        closed = getattr(kind, "closed", "right")
+        pieces = [
+            pa.array([_interval(v, closed) for v in c.dictionary.to_pylist()], pa.string()).take(
+                c.indices
+            )
+            for c in column.chunks
+        ]
+        column = pa.chunked_array(pieces, pa.string())
     is_known = None if known is None else lambda texts: np.isin(texts, np.array(known, object))
     return respelled(column.cast(pa.string()), is_known)
 
@@ -73,6 +82,12 @@ def near_twins(spellings: frozenset[str]) -> tuple[str, str] | None:
         if (twin := first.setdefault(_folded(text), text)) != text:
             return twin, text
     return None
+
+
+def _interval(ends: Any, closed: str) -> str:
+    if not isinstance(ends, dict) or set(ends) != {"left", "right"}:
+        return str(ends)
+    return str(pd.Interval(ends["left"], ends["right"], closed))
 
 
 def _folded(text: str) -> str:

@@ -54,7 +54,7 @@ def fit_auto(sample: ResidualSample) -> PriorRule:
 
     best = _tails_if_better(normal, for_tails)
     skew_gain = _skew_gain(best, for_skew)
-    if skew_gain and _skewed_noise_gain(normal) > skew_gain + SKEWED_NOISE_MARGIN:
+    if skew_gain and _is_skew_in_the_noise(normal, best, skew_gain):
         return stay_normal("The noise itself looks skewed, which would mislead a richer prior.")
     if sample.surface_fitter.expected_gain(spread_likelihood(best)) > for_spread:
         varied = with_spread(sample, best)
@@ -139,22 +139,27 @@ def _skew_gain(fit: Candidate, needed: float) -> float:
     return gain if gain > needed else 0.0
 
 
-def _skewed_noise_gain(normal: Candidate) -> float:
-    """The gain if the skew were in the noise: one shape, fitted to all standardised residuals.
+def _is_skew_in_the_noise(normal: Candidate, symmetric: Candidate, skew_gain: float) -> bool:
+    """Whether one shape for all standardised residuals gains more from skew, and fits as well.
 
     Skewed effects show most in the precise rows, and skewed noise in the others. So the two cannot
     be told apart unless σ² varies: the greatest must be 1.5 times the least.
     """
     rows = normal.rows
     if np.ptp(rows.noise_variance) < 0.5 * rows.noise_variance.min():
-        return 0.0
-    standardised = rows.residual / np.sqrt(normal.mixture.variances[0] + rows.noise_variance)
+        return False
+    total = normal.mixture.variances[0] + rows.noise_variance
+    standardised = rows.residual / np.sqrt(total)
     # A noise variance of 1/4 smooths the shape, and leaves most of it to the mixture.
     zeros = np.zeros(len(rows))
     alike = Observed(
         standardised, zeros + 0.25, [], rows.status, noise_of("gaussian"), rows.fold, zeros
     )
-    return _skew_gain(Candidate(fit_one_component(alike), alike), needed=0)
+    heavy = with_tails(Candidate(fit_one_component(alike), alike))
+    skewed = with_skew(heavy).log_likelihood
+    # Heavy-tailed effects look skewed by chance, and then explain the rows far better.
+    fits_as_well = skewed - np.log(total).sum() / 2 > symmetric.log_likelihood + skew_gain
+    return bool(fits_as_well and skewed - heavy.log_likelihood > skew_gain + SKEWED_NOISE_MARGIN)
 
 
 def _moment_statistic(fit: Candidate, order: int) -> float | None:

@@ -57,3 +57,12 @@ def draw(name: str, rows: int, seed: int) -> World:
     table = pd.DataFrame({f"x{i + 1}": values for i, values in enumerate(x)})
     table = table.assign(id=range(rows), z=random.normal(truth, se), se=se, truth=truth)
     return World(name, table, mean, spread * np.ones(rows))
+
+
+def faint(rows: int, seed: int, spread: float = 0.1, slope: float = 0.0) -> pd.DataFrame:
+    """By default almost no signal: effects a tenth of the typical σ, and useless covariates."""
+    random = np.random.default_rng([seed, 7])
+    x, se = random.random((5, rows)), random.lognormal(0, 0.5, rows)
+    truth = random.normal(slope * (x[0] - 0.5), spread)
+    table = pd.DataFrame({f"x{i + 1}": values for i, values in enumerate(x)})
+    return table.assign(id=range(rows), z=random.normal(truth, se), se=se, truth=truth)

@@ -286,3 +286,10 @@ def test_the_sample_leaves_out_exact_rows_and_gross_outliers_unless_all_are_exac
     exact = sample_of(observed(z, 0, status=1))
     assert not exact.is_noisy
     assert exact.one_component.mixture.variances[0] == pytest.approx(np.mean(z[:99] ** 2), 1e-3)
+
+
+def test_chance_skew_in_rare_large_effects_is_not_blamed_on_the_noise():
+    random = np.random.default_rng(0)
+    for seed in range(6):
+        effects = random.normal(1.5, 4, 3000) * (random.random(3000) < 0.1)
+        assert prior_of("auto", noisy(effects - effects.mean(), seed)).name != "normal"

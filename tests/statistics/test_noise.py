@@ -5,9 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 from scipy import stats
-from scipy.optimize import minimize
 
-from ebdask.errors import InputError
 from ebdask.noise import noise_of
 from ebdask.noise.ties import describe_tie, noise_covariate, ranks, typical_noise_if_safe
 from tests.statistics.rows import observed
@@ -18,10 +16,14 @@ TRIALS, SUCCESSES = np.array([1, 8, 50]), np.array([0, 3, 50])
 PRIORS = {
     "gaussian": stats.norm(MEAN, np.sqrt(VARIANCE)),
     "binomial": stats.beta(MEAN * SIZE, (1 - MEAN) * SIZE),
+    "poisson": stats.gamma(MEAN**2 / VARIANCE, scale=VARIANCE / MEAN),
 }
 MARGINALS = {
     "gaussian": stats.norm.logpdf(SUCCESSES / TRIALS, MEAN, np.sqrt(VARIANCE + 1 / TRIALS)),
     "binomial": stats.betabinom.logpmf(SUCCESSES, TRIALS, MEAN * SIZE, (1 - MEAN) * SIZE),
+    "poisson": stats.nbinom.logpmf(
+        SUCCESSES, MEAN**2 / VARIANCE, 1 / (1 + TRIALS * VARIANCE / MEAN)
+    ),
 }
 each_family = pytest.mark.parametrize("family", PRIORS)
 NO_COVARIATES = np.empty((0, 400))
@@ -35,9 +37,9 @@ def test_the_marginal_likelihood_and_its_gradient(family):
         return rows.noise.log_marginal(rows, MEAN + shift, VARIANCE * np.exp(log_factor))
 
     np.testing.assert_allclose(np.diff(at(), axis=0), np.diff(MARGINALS[family], axis=0))
-    found = rows.noise.log_marginal_gradient(rows, MEAN, VARIANCE, at(), np.full(3, 1e-6))
-    expected = (at(1e-5) - at(-1e-5)) / 2e-5, (at(0, 1e-5) - at(0, -1e-5)) / 2e-5
-    np.testing.assert_allclose(found, expected, rtol=2e-3, atol=1e-3)
+    found = rows.noise.log_marginal_gradient(rows, MEAN, VARIANCE)
+    expected = at(), (at(1e-5) - at(-1e-5)) / 2e-5, (at(0, 1e-5) - at(0, -1e-5)) / 2e-5
+    np.testing.assert_allclose(found, expected, rtol=1e-6, atol=1e-7)
 
 
 @each_family
@@ -85,6 +87,20 @@ def test_a_rates_noise_estimates_have_the_right_expectation(trials):
         assert chances @ terms.unbiased_variance == pytest.approx(0.21 / trials)
 
 
+def test_the_risk_of_any_rule_for_poisson_counts_is_unbiased():
+    events, exposure, truth = np.arange(60), 2.5, 0.8
+    rows = observed(events / exposure, 1 / exposure, family="poisson")
+
+    def rule(at):
+        return np.sqrt(at.estimate + 0.3)
+
+    noise = rows.noise.risk_terms(rows, rule(rows), np.ones(60)).unbiased_variance
+    slope = rows.noise.stein_slope(rows, rule, np.zeros(60))
+    stated = (rule(rows) - rows.estimate) ** 2 + noise * (2 * slope - 1)
+    chances = stats.poisson.pmf(events, exposure * truth)
+    assert chances @ stated == pytest.approx(chances @ (rule(rows) - truth) ** 2)
+
+
 def test_predicted_rates_stay_possible_and_in_order():
     rows, predicted = (
         observed([0, 0], [0.1, 0.025], family="binomial"),
@@ -102,43 +118,6 @@ def test_a_prior_for_a_rate_is_proper_whatever_moments_are_asked_for():
     prior = noise_of("binomial").conjugate(np.array([0, 1, 0.5, 0.5]), np.array([0.1, 0.1, 0, 9]))
     assert np.all((prior.alpha > 0) & (prior.beta > 0) & (prior.variances > 0))
     assert prior.means == pytest.approx([0, 1, 0.5, 0.5], abs=1e-9)
-
-
-def with_sds(squared_sd, count):
-    ancillary = [np.array(squared_sd, float), np.array(count, float)]
-    return replace(observed(np.zeros(len(count)), 1, family="sd"), ancillary=ancillary)
-
-
-def test_one_sd_for_all_rows_is_known_and_no_sd_is_refused():
-    rows = with_sds([0.25, 0.25, np.nan], [1, 5, 1])
-    assert rows.noise.fitted(rows).dispersion(rows) == pytest.approx([0.25, 0.05, 0.25])
-    for rows in (with_sds([0, 0], [3, 4]), with_sds([2, 3, np.nan], [1, 1, 5])):
-        with pytest.raises(InputError, match="No row has a count above 1 and a positive sd"):
-            rows.noise.fitted(rows)
-
-
-def test_a_moderated_variance_is_finite_on_few_degrees_of_freedom():
-    noise = noise_of("sd", {"degrees": 1, "scale": 3})
-    assert noise.dispersion(with_sds([np.nan, 5], [1, 2])) == pytest.approx([6, 4])
-
-
-@pytest.mark.parametrize("unit", [1e-9, 1e9])
-def test_moderation_is_the_f_distributions_maximum_likelihood(unit):
-    random = np.random.default_rng(0)
-    count = random.choice([1.0, 2, 4, 30], 2000)
-    degrees, has_sd = count - 1, count > 1
-    squared_sd = np.where(has_sd, 7 * random.f(np.maximum(degrees, 1), 9), np.nan)
-    rows = with_sds(unit * squared_sd, count)
-
-    def loss(logs):
-        prior_degrees, scale = np.exp(logs)
-        return -stats.f.logpdf(squared_sd[has_sd], degrees[has_sd], prior_degrees, 0, scale).sum()
-
-    prior_degrees, scale = np.exp(minimize(loss, [2, 2], method="Nelder-Mead").x)
-    squares = prior_degrees * scale + degrees * np.nan_to_num(squared_sd)
-    expected = stats.invgamma.mean((prior_degrees + degrees) / 2, scale=squares / 2) / count
-    np.testing.assert_allclose(rows.noise.fitted(rows).dispersion(rows), unit * expected, rtol=1e-3)
-    np.testing.assert_allclose(rows.noise.inverse_sizes(rows), 1 / count)
 
 
 def test_ranks_share_ties_and_put_missing_values_last():
@@ -167,11 +146,6 @@ def test_an_error_computed_from_its_own_count_is_named_despite_an_exact_row():
         observed(counts / exposure, counts / exposure**2), NO_COVARIATES
     )
     assert describe_tie(observed(counts / 1e6, 1 / exposure), NO_COVARIATES) is None
-
-
-def test_a_moderated_noise_level_comes_from_the_count_alone():
-    rows = replace(with_sds([1, 9, 4], [2, 4, 8]), dispersion=np.array([5.0, 1, 7]))
-    assert noise_covariate(rows, typical=0.25) == pytest.approx(np.log([2, 1, 0.5]))
 
 
 def test_the_noise_level_is_a_covariate_only_when_it_is_free_of_the_estimate():

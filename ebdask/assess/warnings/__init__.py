@@ -7,5 +7,6 @@ from ebdask.summary import VOID_THE_RISK, RunWarning, WarningCode
 
 def in_order(found: Iterable[tuple[WarningCode, str]]) -> list[RunWarning]:
     """Those that void the stated risk come first."""
-    ordered = sorted(found, key=lambda warning: warning[0] not in VOID_THE_RISK)
+    ranks = {code: rank for rank, code in enumerate(VOID_THE_RISK)}
+    ordered = sorted(found, key=lambda warning: ranks.get(warning[0], len(ranks)))
     return [RunWarning(code=code, message=message) for code, message in ordered]

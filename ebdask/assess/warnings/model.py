@@ -4,7 +4,6 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 from ebdask.assess.covariates import Leak
-from ebdask.assess.significance import SignificanceFilter
 from ebdask.numerics.scatter import LowScatter
 from ebdask.priors.variance import LEAST_ROWS
 from ebdask.summary import VOID_THE_RISK, RunWarning, WarningCode
@@ -23,7 +22,7 @@ class ModelFindings:
     leaks: Sequence[Leak] = ()
     noise_tie: str | None = None
     low_scatter: LowScatter | None = None
-    significance_filter: SignificanceFilter | None = None
+    significance_filter: str | None = None
     #: The column, and why it seems to hold ratios.
     ratios: tuple[str, str] | None = None
     #: The option, its column, and the option that the column's name suggests.
@@ -86,8 +85,8 @@ def _misstated_input(seen: ModelFindings) -> Iterator[tuple[WarningCode, str]]:
         yield (
             "wrong_scale",
             f"Column {seen.ratios[0]!r} seems to hold ratios: {seen.ratios[1]}. Set scale to "
-            "'log', which expects the noise of the logarithm. If yours is that of the ratio itself, "
-            "divide the standard error by the ratio first.",
+            "'log', which expects the noise of the logarithm. If yours is that of the ratio "
+            "itself, divide the standard error by the ratio first.",
         )
     for leak in seen.leaks[:5]:
         yield (
@@ -105,11 +104,10 @@ def _misstated_input(seen: ModelFindings) -> Iterator[tuple[WarningCode, str]]:
             "Poisson rate or ratio, or 'successes' and 'trials' for a share. For a ratio with a "
             "proportional error, set scale to 'log' and give the error over the estimate.",
         )
-    if (cut := seen.significance_filter) and not seen.noise_tie:
+    if seen.significance_filter and not seen.noise_tie:
         yield (
             "selected_on_significance",
-            f"Rows seem to have been kept for significance: {cut.above:,} have |z| within "
-            f"{cut.width:.2g} above {cut.cutoff:.2f}, and {cut.below:,} as near below. Such "
+            f"Rows seem to have been kept for significance: {seen.significance_filter}. Such "
             "estimates are too large, and so are the results. Include the rows that were left out.",
         )
     if seen.noise_error > MOST_NOISE_ERROR:
