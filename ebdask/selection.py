@@ -14,6 +14,7 @@ from ebdask.engine.collections import as_dask_frame, to_pandas
 from ebdask.engine.partitions import Partitions
 from ebdask.job.run import Run
 from ebdask.options.selecting import SelectOptions
+from ebdask.summary import VOID_THE_RISK
 
 
 @dataclass(frozen=True)
@@ -31,6 +32,7 @@ class Selection:
     _schema: pa.Schema = field(repr=False)
     _dtypes: dict[str, Any] = field(repr=False)
     _ranked_by: str = field(repr=False)
+    _caution: str = field(repr=False)
 
     @property
     def estimates(self) -> Any:
@@ -47,6 +49,7 @@ class Selection:
             f"Selected {self.count:,} rows, with an expected false sign rate of "
             f"{self.false_sign_rate:.1%}.\nTotal effect: {self.claimed_total:.6g} claimed by "
             f"the raw estimates, {self.corrected_total:.6g} corrected for the winner's curse."
+            f"{self._caution}"
         )
 
 
@@ -63,7 +66,12 @@ def select(run: Run, options: SelectOptions, dtypes: dict[str, Any]) -> Selectio
     chosen = run.tables.map_with(_choose, quotas, ranked_by, cutoff).keep()
     count, claimed, corrected, false_signs = chosen.reduce(_totals, add_histograms).tolist()
     rate = false_signs / max(count, 1)
-    return Selection(int(count), claimed, corrected, rate, chosen, run.schema, dtypes, ranked_by)
+    voiding = [w["code"] for w in run.summary["warnings"] if w["code"] in VOID_THE_RISK]
+    caution = (
+        f"\nNeither can be trusted until warning {voiding[0]!r} is dealt with." if voiding else ""
+    )
+    rows = chosen, run.schema, dtypes, ranked_by
+    return Selection(int(count), claimed, corrected, rate, *rows, caution)
 
 
 def _is_allowed(options: SelectOptions, rows: Floats, false_signs: Floats) -> Floats:

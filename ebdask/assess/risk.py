@@ -92,7 +92,7 @@ def risk_sums(rows: Observed, posterior: Posterior, grand: GrandMean, prior: Pri
     from_noise = np.array([np.sum(noise * (1 + 2 * slope)) for _, slope in moves])
     totals = from_noise + [np.sum(move**2) for move, _ in moves]
     totals[METHODS.index("regression")] += exact_misses @ exact_misses
-    derivatives = 0.0, -toward_grand, prior.leverage - 1, derivative - 1
+    derivatives: list[Floats | float] = [0.0, -toward_grand, prior.leverage - 1, derivative - 1]
     biases = (g**2 - expected_noise * d**2 for (g, _), d in zip(moves, derivatives, strict=True))
     # The first part comes from the noise alone. The second, from the rule's bias, is estimated.
     variances = [

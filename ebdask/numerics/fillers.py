@@ -66,8 +66,11 @@ def repeated_codes(values: Floats, noise_variance: float = 0.0) -> tuple[float, 
     deviation = distinct - np.median(distinct)
     reach = TRAINING_OUTLIER * np.hypot(bulk_radius(deviation), np.sqrt(noise_variance))
     is_far = (np.abs(deviation) > reach) & (counts >= LEAST_REPEATS * np.quantile(counts, 0.25))
-    # Rounded or whole values repeat anyway, so nines must stand out from the other repeats.
-    is_spike = counts >= LEAST_REPEATS * np.sort(counts)[-min(4, len(counts))]
+    # Rounded or whole values repeat anyway, so nines must stand out from their
+    # neighbours, and from all but the three commonest values.
+    padded = np.pad(counts, 1)
+    rivals = np.maximum(np.maximum(padded[:-2], padded[2:]), np.sort(counts)[-4])
+    is_spike = counts >= LEAST_REPEATS * rivals
     nines = [value for value in distinct[is_spike & ~is_far] if _is_nines(value)]
     return tuple(sorted(map(float, [*distinct[is_far], *nines])))
 

@@ -20,7 +20,10 @@ def sign_probabilities(
         chance, if_none = prior.no_signal.probability, _without_signal(rows, prior, threshold)
         mixed = (1 - chance) * sides + chance * _sides(if_none, threshold, has_null=False)
         # That chance may make a sign less sure, but never surer.
-        sides = mixed.clip(np.minimum(sides, 0.5), np.maximum(sides, 0.5))
+        if prior.mixture.has_null:  # Mass may only leave either side, for the point at 0.
+            sides = np.array([np.minimum(sides[0], mixed[0]), *np.maximum(sides[1:], mixed[1:])])
+        else:
+            sides = mixed.clip(np.minimum(sides, 0.5), np.maximum(sides, 0.5))
     above, at_least, below = sides
     return above, np.minimum(at_least, below)
 

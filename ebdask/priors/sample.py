@@ -1,5 +1,6 @@
 """The bounded sample of out-of-fold residuals that every prior's shape is fitted to."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -27,6 +28,8 @@ from ebdask.rows import Observed, Rows
 ASKED_FOR = "The options ask for it."
 #: If the plausible values of A span less than this share of it, they move no interval by over 1.5%.
 NEGLIGIBLE_RANGE = 0.03
+#: With A this many standard errors above 0, three points of its deviance stand for sixty.
+PARABOLIC_ERRORS = 25
 #: Stands for a kurtosis without bound.
 MOST_KURTOSIS = 1e6
 
@@ -129,10 +132,14 @@ def _variance_quantiles(fit: Candidate) -> Floats:
     """Of one component's A, or none if it is all but certain."""
     rows, best, room = fit.rows, float(fit.mixture.variances[0]), room_variance(fit.rows)
 
-    def deviance(values: Floats) -> Floats:
+    def exact(values: Floats) -> Floats:
         return -2 * np.array([log_posterior(rows, a, room) for a in values])
 
     error = min(variance_standard_error(rows, best), best + room)
+    deviance: Callable[[Floats], Floats] = exact
+    if best > PARABOLIC_ERRORS * error:
+        points = best + error * np.array([-1, 0, 1])
+        deviance = np.polynomial.Polynomial.fit(points, deviance(points), 2)
     quantiles = posterior_quantiles(deviance, best, error, len(rows))
     return quantiles if np.ptp(quantiles) >= NEGLIGIBLE_RANGE * best else np.empty(0)
 

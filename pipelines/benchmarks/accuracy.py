@@ -11,6 +11,7 @@ import pandas as pd
 import ebdask
 from pipelines import tasks
 from pipelines.benchmarks import worlds
+from pipelines.benchmarks.noise_worlds import NOISE_WORLDS
 from pipelines.benchmarks.peers import PEERS
 from pipelines.benchmarks.tables import formatted, print_header, print_row
 from pipelines.tasks import Task
@@ -106,6 +107,18 @@ def richer_priors() -> None:
         print_row(name, f"`{prior}`", *formatted(errors, ".4f"), closed)
 
 
+def forms_of_noise(draws: int) -> None:
+    print_header("noise", "raw", "ebdask", "oracle", "ebdask / oracle")
+    for name, draw in NOISE_WORLDS.items():
+        errors = []
+        for world in (draw(10_000, seed) for seed in range(draws)):
+            found = ebdask.shrink(world.table, id="id", **world.options).to_pandas()
+            estimates = found.estimate, found.posterior_mean, world.table.oracle
+            errors.append([np.mean((e - world.table.truth) ** 2) for e in estimates])
+        raw, ours, oracle = np.mean(errors, axis=0)
+        print_row(name, *formatted((raw, ours, oracle), ".4f"), f"{ours / oracle:.3f}")
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("data", type=Path, help="the folder of public data sets")
@@ -115,6 +128,7 @@ def main() -> None:
     friedman_regret(arguments.data, arguments.draws)
     milk(arguments.data)
     richer_priors()
+    forms_of_noise(arguments.draws)
 
 
 if __name__ == "__main__":

@@ -2,17 +2,30 @@
 
 import argparse
 from multiprocessing import get_context
+from multiprocessing.pool import Pool
+from typing import Any
 
 import pandas as pd
 
 import ebdask
 from pipelines.benchmarks import worlds
+from pipelines.benchmarks.noise_worlds import NOISE_WORLDS
 from pipelines.benchmarks.tables import print_header, print_row
 
 
 def one_run(name: str, rows: int, seed: int) -> dict[str, float]:
-    table = worlds.draw(name, rows, seed).table
-    result = ebdask.shrink(table, **worlds.OPTIONS, keep="truth")
+    if name in NOISE_WORLDS:
+        world = NOISE_WORLDS[name](rows, seed)
+        return judged(world.table, id="id", **world.options)
+    return judged(worlds.draw(name, rows, seed).table, **worlds.OPTIONS)
+
+
+def faint_run(seed: int, spread: float, slope: float) -> dict[str, float]:
+    return judged(worlds.faint(500, seed, spread, slope), **worlds.OPTIONS)
+
+
+def judged(table: pd.DataFrame, **options: Any) -> dict[str, float]:
+    result = ebdask.shrink(table, **options, keep="truth")
     found, risk = result.to_pandas(), result.summary["risk"]["shrunk"]
     chosen = result.select(false_sign_rate=0.05).to_pandas()
     loss = ((found.posterior_mean - found.truth) ** 2).mean()
@@ -21,9 +34,20 @@ def one_run(name: str, rows: int, seed: int) -> dict[str, float]:
         "width": (found.upper - found.lower).mean() / (2 * 1.96 * found.se.mean()),
         "risk_is_close": abs(risk["value"] - loss) <= 2 * risk["se"],
         "selected": len(chosen),
-        "false_signs": (chosen.truth <= 0).sum(),
+        "false_signs": (chosen.truth <= options.get("threshold", 0)).sum(),
         "warned": bool(result.summary["warnings"]),
     }
+
+
+def faint_signals(pool: Pool, small_runs: int) -> None:
+    print_header("sd of effects", "slope", "runs", "rows selected", "wrong signs")
+    for spread, slope, count in (
+        (0.1, 0, 5 * small_runs),
+        (0.5, 1, small_runs),
+        (1, 2, small_runs),
+    ):
+        runs = pd.DataFrame(pool.starmap(faint_run, [(s, spread, slope) for s in range(count)]))
+        print_row(spread, slope, count, f"{runs.selected.sum():,}", runs.false_signs.sum())
 
 
 def winners_curse() -> None:
@@ -47,9 +71,9 @@ def main() -> None:
         "false signs at 5%",
         "runs with a warning",
     )
-    print_header("effects", "rows", "runs", *titles)
+    print_header("effects or noise", "rows", "runs", *titles)
     with get_context("spawn").Pool() as pool:
-        for name in worlds.WORLDS:
+        for name in (*worlds.WORLDS, *NOISE_WORLDS):
             for rows, count in ((500, arguments.small_runs), (10_000, arguments.large_runs)):
                 runs = pd.DataFrame(pool.starmap(one_run, [(name, rows, s) for s in range(count)]))
                 print_row(
@@ -62,6 +86,7 @@ def main() -> None:
                     f"{runs.false_signs.sum() / max(runs.selected.sum(), 1):.1%}",
                     runs.warned.sum(),
                 )
+        faint_signals(pool, arguments.small_runs)
     winners_curse()
 
 

@@ -1,5 +1,6 @@
 import pickle
 
+import dask.dataframe as dd
 import numpy as np
 import pandas as pd
 import pytest
@@ -8,6 +9,7 @@ import ebdask
 from ebdask.engine.executor import ClusterEngine
 from pipelines import tasks
 from pipelines.benchmarks import peers
+from pipelines.benchmarks.noise_worlds import NOISE_WORLDS
 from tests.tables import make_table, shrunk
 
 TASKS = {
@@ -30,6 +32,16 @@ def test_a_cluster_gives_the_numbers_of_one_process(request):
     expected = shrunk(table, learner="auto")
     request.getfixturevalue("client")
     pd.testing.assert_frame_equal(shrunk(table, learner="auto"), expected, atol=1e-6)
+
+
+@pytest.mark.parametrize("name", ["`df` = 4", "`events`, 5 expected", "`count` alone"])
+def test_every_family_of_noise_runs_on_a_cluster(request, name):
+    world = NOISE_WORLDS[name](600, 0)
+    options = world.options | {"id": "id", "learner": "linear", "missing": -999}
+    expected = ebdask.shrink(world.table, **options).to_pandas()
+    request.getfixturevalue("client")
+    found = ebdask.shrink(dd.from_pandas(world.table, 3), **options).to_pandas()
+    pd.testing.assert_frame_equal(found, expected, atol=1e-6)
 
 
 def test_no_column_reaches_the_client(client, tmp_path, monkeypatch):

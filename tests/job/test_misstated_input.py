@@ -12,6 +12,7 @@ def assert_withdrawn(result, code):
     assert codes(result)[0] == code
     assert "cannot be judged" in result.summary["verdict"]
     assert "Estimated squared error" not in repr(result)
+    assert f"until warning {code!r}" in str(result.select(top=1))
 
 
 def plain_table(rows, seed=0, effects=None):
@@ -93,6 +94,11 @@ def test_nines_stand_out_even_among_values_of_their_size():
     assert_withdrawn(fit(table.assign(z=table.z.mask(table.id < 40, -999))), "filler_values")
     assert_withdrawn(fit(table.assign(se=table.se.mask(table.id < 40, 9999))), "filler_values")
     assert codes(fit(table.assign(z=(table.z / 100).round() + 99, se=table.se / 100))) == []
+
+
+def test_a_common_99_among_whole_percentages_is_no_filler():
+    table = plain_table(2000).assign(z=101 - np.random.default_rng(0).geometric(0.6, 2000), se=0.3)
+    assert "filler_values" not in codes(plain_fit(table))
 
 
 @pytest.mark.parametrize("df", [None, 20])

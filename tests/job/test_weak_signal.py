@@ -59,3 +59,9 @@ def test_a_gross_outlier_shows_the_prior_variance_of_its_neighbours(prior):
     found = shrunk(table.assign(z=table.z.mask(table.id == 0, 1e7)), prior=prior)
     assert found.prior_variance[0] < 2 * found.prior_variance[1:].max()
     assert (found.posterior_mean[0], found.prob_above[0]) == pytest.approx((1e7, 1))
+
+
+def test_doubt_about_any_signal_takes_nothing_from_a_point_mass():
+    found = shrunk(faint(500, 0), prior="sparse")
+    assert (found.prob_above + found.prob_null <= 1 + 1e-9).all()
+    assert (found.lfsr >= found.prob_null - 1e-9).all()
