@@ -14,7 +14,7 @@ from ebdask.engine.collections import as_dask_frame, to_pandas
 from ebdask.engine.partitions import Partitions
 from ebdask.job.run import Run
 from ebdask.options.selecting import SelectOptions
-from ebdask.summary import VOID_THE_RISK
+from ebdask.summary import VOID_THE_RISK, RunSummary
 
 
 @dataclass(frozen=True)
@@ -66,12 +66,20 @@ def select(run: Run, options: SelectOptions, dtypes: dict[str, Any]) -> Selectio
     chosen = run.tables.map_with(_choose, quotas, ranked_by, cutoff).keep()
     count, claimed, corrected, false_signs = chosen.reduce(_totals, add_histograms).tolist()
     rate = false_signs / max(count, 1)
-    voiding = [w["code"] for w in run.summary["warnings"] if w["code"] in VOID_THE_RISK]
-    caution = (
-        f"\nNeither can be trusted until warning {voiding[0]!r} is dealt with." if voiding else ""
-    )
+    caution = _caution(run.summary, options)
     rows = chosen, run.schema, dtypes, ranked_by
     return Selection(int(count), claimed, corrected, rate, *rows, caution)
+
+
+def _caution(summary: RunSummary, options: SelectOptions) -> str:
+    for warning in summary["warnings"]:
+        if warning["code"] in VOID_THE_RISK:
+            return f"\nNeither can be trusted until warning {warning['code']!r} is dealt with."
+    fit = summary["options"]
+    is_rate = fit.get("successes") or fit.get("events")
+    if options.top is None and is_rate and fit["threshold"] <= 0 and fit["prior"] != "sparse":
+        return "\nEvery rate is above 0. Fit with a 'threshold', such as 1 for expected counts."
+    return ""
 
 
 def _is_allowed(options: SelectOptions, rows: Floats, false_signs: Floats) -> Floats:

@@ -11,7 +11,7 @@ from ebdask.arrays import Floats
 from ebdask.numerics.weights import rough_prior_variance
 from ebdask.rows import Observed
 
-VARIANCE_WORDS = {"v", "vi", "var", "vars", "variance", "variances", "varbeta", "se2", "sigma2"}
+VARIANCE_WORDS = {"vi", "var", "vars", "variance", "variances", "varbeta", "se2", "sigma2"}
 ERROR_WORDS = {"se", "sei", "sem", "sd", "sebeta", "stderr", "std", "stdev", "stddev", "standard"}
 #: With one of these a name may mean either, as in `sqrt_var` or `se_squared`.
 POWER_WORDS = {"sqrt", "root", "sq", "sqr", "square", "squared", "2"}
@@ -36,6 +36,7 @@ def misnamed_noise(measurements: Mapping[str, str | float]) -> tuple[str, str, s
         if isinstance(column := measurements.get(option), str):
             # A word that the estimate's name shares, as in `v_mean` and `v_err`, names the subject.
             words = set(_words(column)) - set(_words(str(measurements.get("estimate", ""))))
+            words |= {"vi"} if column.casefold() == "v" else set()  # Only as the whole name.
             if words & against and not words & (in_favour | POWER_WORDS):
                 return option, column, suited
     return None

@@ -9,6 +9,7 @@ import numpy as np
 from scipy.special import bdtr, ndtr
 
 from ebdask.arrays import Floats
+from ebdask.rows import Observed
 
 #: |z| at p = 0.1, 0.05, 0.01, 0.001 and 5e-8. The least |z| is tried too, if it is in this range.
 USUAL_CUTOFFS, CUTOFF_RANGE = (1.645, 1.96, 2.576, 3.291, 5.451), (1.2, 8.0)
@@ -24,10 +25,14 @@ CLIMBING = 0.6
 LEAST_OF_A_SIGN, LEAST_BEYOND = 0.1, 0.1
 
 
-def find_filter(statistics: Floats) -> str | None:
+def find_filter(rows: Observed) -> str | None:
     """A clause that gives the evidence, if there is any."""
+    statistics = rows.noise.test_statistics(rows)
     statistics = statistics[np.isfinite(statistics)]
-    # Rounded and counted estimates tie, and so leave gaps that mean nothing.
+    # Rounded and counted estimates leave gaps that mean nothing. So ties count once, and a window
+    # must span three steps of the estimates' grid.
+    step = np.diff(np.unique(rows.estimate)).min(initial=np.inf)
+    narrowest = 3 * step / np.sqrt(np.median(rows.noise_variance))
     sizes = np.unique(np.abs(statistics).round(9))
     if len(sizes) == 0:
         return None
@@ -37,8 +42,9 @@ def find_filter(statistics: Floats) -> str | None:
         _caliper(sizes, cutoff, min(width, 2 * spread))
         for cutoff in (*USUAL_CUTOFFS, *least)
         for width in WIDTHS
+        if width >= narrowest
     ]
-    p_value, evidence = min([*tests, _hole(statistics)] if least else tests)
+    p_value, evidence = min([*tests, _hole(statistics) if least else (1.0, "")])
     return evidence if p_value < P_VALUE else None
 
 

@@ -76,7 +76,7 @@ def _about_the_noise(sample: ResidualSample, roles: Roles) -> ModelFindings:
     return replace(
         findings,
         low_scatter=find_low_scatter(rows, sample.setting.fitted_degrees),
-        significance_filter=find_filter(noise.test_statistics(rows)),
+        significance_filter=find_filter(rows),
     )
 
 

@@ -55,7 +55,7 @@ class Poisson(CountNoise):
     most_prior_variance = 1 / LEAST_SHAPE
 
     def parse(self, columns: InputColumns) -> tuple[Floats, Floats, list[Floats]]:
-        events = columns.amounts("events", "Events")
+        events = columns.non_negative("events", "Events")
         exposure = columns.non_negative("exposure", "Exposures")
         columns.forbid(events > MOST_COUNTED, "events", "huge value", "Events cannot exceed 1e15.")
         columns.forbid(exposure > 1e30, "exposure", "huge value", "Exposures cannot exceed 1e30.")

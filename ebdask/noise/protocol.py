@@ -64,9 +64,6 @@ class InputColumns(Protocol):
     def forbid(self, rows: Mask, option: str, noun: str, rule: str) -> None: ...
     def remark(self, rows: Mask, option: str, oddity: Oddity) -> None: ...
 
-    def amounts(self, option: str, plural: str) -> Floats:
-        """Non-negative numbers, among which 999 and the like are suspect."""
-
 
 def read_counts(columns: InputColumns, option: str, plural: str) -> Floats:
     """NaN where nothing was counted."""
@@ -165,6 +162,10 @@ class Noise(ABC):
     def prior_unit(self, mean: Floats) -> Floats | float:
         """What a prior's variances are proportional to, at this prior mean."""
         return 1.0
+
+    def is_stated_as_zero(self, rows: Estimates) -> Mask:
+        """Where the input gave no noise at all, whatever was made of that."""
+        return np.asarray(rows.status == EXACT)
 
     def inverse_sizes(self, rows: Estimates) -> Floats | None:
         """One over each row's sample size, if that is known. Unlike σ, it never depends on Z."""

@@ -12,7 +12,7 @@ HUGE, TINY = 1e60, 1e-60
 #: Below this, one minus a probability rounds to 1. It is z = 8.2.
 LEAST_P_VALUE = 2.2e-16
 #: Limits are lopsided if the estimate is this share of their width off their midpoint, and even on
-#: another scale if it is four times nearer there. Rounding alone does that to under 1 row in 5.
+#: another scale if it is four times nearer there. So many such rows raise a warning.
 LOPSIDED, EVENER, MANY_LOPSIDED = 0.01, 4, 0.3
 
 OUTSIDE_THE_SCALE = {
@@ -23,8 +23,8 @@ OUTSIDE_THE_SCALE = {
 BETTER_FORM = "Give 'se' if you have it, or more digits."
 ZERO_P_VALUE = Oddity(
     "zero",
-    f"Each is read as {LEAST_P_VALUE}, so those rows' intervals are too narrow if it was merely "
-    "rounded. Give 'statistic' or 'se', or replace it with the bound that it is known to be under.",
+    f"Each is read as {LEAST_P_VALUE}, so those rows' intervals are too narrow if it was "
+    "rounded, and too wide if it underflowed. Give 'statistic' or 'se' instead.",
     "unclear_noise",
 )
 NO_EFFECT = Oddity(
@@ -79,13 +79,13 @@ def _error_beside(estimate: Floats, columns: InputColumns, degrees: Floats) -> F
             estimate, _critical_value(_p_values(columns), degrees), columns, "p_value"
         )
     if "margin" in given:
-        return columns.amounts("margin", "Margins") / _margin_in_errors(columns, degrees)
+        return columns.non_negative("margin", "Margins") / _margin_in_errors(columns, degrees)
     if "sd" in given:
-        return columns.amounts("sd", "Standard deviations")
+        return columns.non_negative("sd", "Standard deviations")
     if "se" in given:
-        return columns.amounts("se", "Standard errors")
+        return columns.non_negative("se", "Standard errors")
     option = "variance" if "variance" in given else "sample_variance"
-    return np.sqrt(columns.amounts(option, "Variances"))
+    return np.sqrt(columns.non_negative(option, "Variances"))
 
 
 def _on_working_scale(columns: InputColumns, option: str, may_be_at_an_end: bool) -> Floats:
@@ -154,6 +154,12 @@ def _from_limits(columns: InputColumns) -> tuple[Floats, Floats]:
 def _suggest_scales(columns: InputColumns, working: Floats) -> None:
     """Remark on limits that are lopsided here, and even on another scale."""
     stated, off_centre = SCALES[columns.scale].reported(working), _off_centre(working)
+    is_lopsided = off_centre > LOPSIDED
+    if not is_lopsided.any():
+        return
+    # Rounding moves the midpoint and the estimate by half a unit each.
+    midpoint = SCALES[columns.scale].reported((working[0] + working[2]) / 2)
+    is_lopsided &= np.abs(midpoint - stated[1]) > _rounding_unit(stated)
     for name, scale in SCALES.items():
         if name != columns.scale:
             is_even: Mask = EVENER * _off_centre(scale.working(stated)) < off_centre
@@ -162,7 +168,15 @@ def _suggest_scales(columns: InputColumns, working: Floats) -> None:
                 f"{columns.scale} scale. Set scale to {name!r}."
             )
             oddity = Oddity("lopsided interval", advice, "wrong_scale", MANY_LOPSIDED, False)
-            columns.remark(is_even & (off_centre > LOPSIDED), "estimate", oddity)
+            columns.remark(is_even & is_lopsided, "estimate", oddity)
+
+
+def _rounding_unit(points: Floats) -> Floats:
+    """For each row, the largest of 1 to 0.000001 that all its values are multiples of; else 0."""
+    found = np.zeros(points.shape[1])
+    for decimals in range(6, -1, -1):
+        found[np.isclose(points, points.round(decimals), 1e-12, 0).all(axis=0)] = 10.0**-decimals
+    return found
 
 
 def _off_centre(points: Floats) -> Floats:

@@ -15,7 +15,7 @@ from scipy.special import gammaln, ndtri, stdtr
 from ebdask.arrays import Floats, Integers, Mask
 from ebdask.noise.gaussian import Gaussian, Normals, normal_posterior
 from ebdask.noise.moderation import VariancePrior, fit_variance_prior
-from ebdask.noise.protocol import AnyRows, Estimates, InputColumns, RiskTerms, read_counts
+from ebdask.noise.protocol import AnyRows, Estimates, InputColumns, Oddity, RiskTerms, read_counts
 from ebdask.noise.spellings import read_with_errors
 
 #: With this many degrees of freedom a variance counts as known: t's 97.5% point is 0.04% off z's,
@@ -26,6 +26,9 @@ NEARLY_NORMAL_DEGREES = 30
 #: The grid spans the precisions whose weight is within e⁻⁸ of the greatest. From 3 degrees of
 #: freedom, so many points give a likelihood to within 1%, or 2% for an estimate 40σ out.
 NODES, LOG_WEIGHT_RANGE = 12, 8.0
+NO_DEGREES = Oddity(
+    "empty cell", "Those rows get the prior alone. Write inf where the standard error is known."
+)
 
 
 @dataclass(frozen=True)
@@ -86,6 +89,8 @@ class Student(Gaussian):
             degrees = np.maximum(count - 1, 0)
         estimate, error = read_with_errors(columns, degrees)
         size, square = (degrees + 1, error**2) if count is None else (count, error**2 / count)
+        if "df" in columns.given:
+            columns.remark(np.isnan(degrees) & np.isfinite(error + estimate), "df", NO_DEGREES)
         if count is None:
             # Two zeros are a placeholder rather than a sample, and stay as they are.
             degrees = np.where((estimate == 0) & (error == 0), np.inf, degrees)
@@ -119,6 +124,10 @@ class Student(Gaussian):
         """The posterior mean of σ², which is the variance of the t distribution."""
         prior = VariancePrior(*(self.parameters[name] for name in VariancePrior._fields))
         return prior.moderated(*parsed.ancillary) * _variance_over_scale(self._degrees(parsed))
+
+    def is_stated_as_zero(self, rows: Estimates) -> Mask:
+        square, degrees, _ = rows.ancillary
+        return np.asarray((square == 0) & (degrees > 0))
 
     def inverse_sizes(self, rows: Estimates) -> Floats | None:
         return 1 / rows.ancillary[2] if self.parameters["sizes_vary"] else None

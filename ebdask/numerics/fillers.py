@@ -25,14 +25,14 @@ _NINES = re.compile(r"-?9{2,}(\.9+)?")
 class Fillers:
     #: Estimates that are no measurements. Their rows count as having none.
     values: tuple[float, ...] = ()
-    #: Whether rows with both an estimate and a σ of 0 are suspect. They keep their zeros.
+    #: Whether rows with both an estimate and a σ of 0 are suspect. They only stay out of fits.
     has_zeros: bool = False
 
     def with_value(self, rows: Estimates) -> Mask:
         return np.isin(rows.estimate, self.values)
 
     def with_zeros(self, rows: Estimates) -> Mask:
-        return np.asarray((rows.status == EXACT) & (rows.estimate == 0) & self.has_zeros)
+        return _are_zeros(rows) if self.has_zeros else np.zeros(len(rows), bool)
 
     def found_in(self, rows: Estimates) -> Mask:
         return self.with_value(rows) | self.with_zeros(rows)
@@ -42,17 +42,24 @@ def find_fillers(rows: Rows) -> Fillers:
     if not rows.noise.has_outliers:
         return Fillers()
     rows = rows.head(SCALING_ROWS)
-    is_exact, is_noisy = rows.status == EXACT, rows.status == OK
-    zeros = np.count_nonzero(is_exact & (rows.estimate == 0))
+    is_zero = _are_zeros(rows)
+    is_noisy, zeros = (rows.status == OK) & ~is_zero, np.count_nonzero(is_zero)
+    # A few values can all be 0 by chance, but only if means near 0 are usual.
+    is_near_zero = is_noisy & (rows.estimate**2 < 2**2 * rows.dispersion)
     has_zeros = (
-        zeros >= max(LEAST_REPEATS, MANY_ZEROS * len(rows), 0.9 * is_exact.sum())
+        zeros >= max(LEAST_REPEATS, MANY_ZEROS * len(rows), 0.9 * np.sum(rows.status == EXACT))
         and is_noisy.sum() >= LEAST_DISTINCT
+        and ((rows.status[is_zero] == EXACT).all() or zeros > 2 * is_near_zero.sum())
         # A count of 0 has a computed error of 0, and is real.
         and describe_tie(rows, rows.numbers) is None
     )
     is_stated = rows.noise.is_stated and is_noisy.any()
     noise = float(np.median(rows.dispersion[is_noisy])) if is_stated else 0.0
-    return Fillers(repeated_codes(rows.estimate, noise), bool(has_zeros))
+    return Fillers(repeated_codes(rows.estimate[~is_zero], noise), bool(has_zeros))
+
+
+def _are_zeros(rows: Estimates) -> Mask:
+    return np.asarray((rows.estimate == 0) & rows.noise.is_stated_as_zero(rows))
 
 
 def repeated_codes(values: Floats, noise_variance: float = 0.0) -> tuple[float, ...]:

@@ -83,5 +83,7 @@ def readings_after(fit: Mapping[str, Any], given: Mapping[str, Any]) -> list[Rea
     given = {name: value for name, value in given.items() if value is not None}
     inherited = {name: fit[name] for name in ReadOptions.declared() if name in fit}
     any_layout = {name: value for name, value in inherited.items() if name not in LAYOUT}
-    first, second = (ReadOptions.parse(base | given) for base in (inherited, any_layout))
-    return [first] if first == second else [first, second]
+    # A code page reads any bytes, but text in one is hardly ever valid UTF-8, so that goes first.
+    in_utf8 = [inherited | {"encoding": "utf-8"}] if inherited.get("encoding") else []
+    readings = [ReadOptions.parse(base | given) for base in (*in_utf8, inherited, any_layout)]
+    return [reading for i, reading in enumerate(readings) if reading not in readings[:i]]

@@ -17,7 +17,10 @@ from ebdask.prepare.roles import Roles
 from ebdask.prepare.values import to_numbers
 
 NOT_A_NUMBER = "non-numeric value"
-NINES = [10.0**digits - 1 for digits in range(3, 10)]
+NINES = 10.0 ** np.arange(3, 10) - 1
+#: 999 is a likely size, and any of them a likely `df`. Estimates have a search of their own.
+LEAST_NINES = dict.fromkeys(("count", "trials", "exposure", "successes"), 9999.0)
+LEAST_NINES |= dict.fromkeys(("estimate", "df"), np.inf)
 FILLER = Oddity(
     "code-like value",
     "If that stands for no value, name it in 'missing'.",
@@ -122,6 +125,8 @@ class _CheckedColumns:
         values = self.covariate(str(name)).astype(np.float64, copy=False)
         if pa.types.is_temporal(self._chunk.table[name].type):
             self.forbid(~np.isnan(values), option, "date or time", "It must hold numbers.")
+        if (np.abs(values) >= (least := LEAST_NINES.get(option, NINES[0]))).any():
+            self.remark(np.isin(np.abs(values), NINES[least <= NINES]), option, FILLER)
         return values
 
     def non_negative(self, option: str, plural: str) -> Floats:
@@ -129,12 +134,6 @@ class _CheckedColumns:
         negative = values < 0
         self.forbid(negative, option, "negative value", f"{plural} cannot be negative.")
         return np.where(negative, np.nan, values)
-
-    def amounts(self, option: str, plural: str) -> Floats:
-        values = self.non_negative(option, plural)
-        if isinstance(self.given[option], str) and (values >= NINES[0]).any():
-            self.remark(np.isin(values, NINES), option, FILLER)
-        return values
 
     def remark(self, rows: Mask, option: str, oddity: Oddity) -> None:
         if (rows := rows & ~self.bad).any():

@@ -134,7 +134,7 @@ def test_a_noise_column_whose_name_says_otherwise(column, wrong, right):
     assert codes(fit(table, **{"se": None, right: column})) == []
 
 
-@pytest.mark.parametrize("column", ["sqrt_var", "var_se", "variant_error"])
+@pytest.mark.parametrize("column", ["sqrt_var", "var_se", "variant_error", "err_v"])
 def test_a_name_that_may_mean_either_is_left_alone(column):
     assert codes(fit(make_table().rename(columns={"se": column}), se=column)) == []
 
@@ -188,3 +188,45 @@ def test_skewed_effects_about_one_are_not_taken_for_ratios(se):
     table = plain_table(3000).assign(se=random.uniform(se / 2, se, 3000))
     for truth in (random.lognormal(0, 0.3, 3000), 0.5 + random.exponential(0.5, 3000)):
         assert codes(plain_fit(table.assign(z=random.normal(truth, table.se)))) == []
+
+
+@pytest.mark.parametrize(
+    ("form", "column", "filler"),
+    [
+        ({"statistic": "t"}, "t", -999),
+        ({"ci_lower": "low", "ci_upper": "high"}, "low", -999),
+        ({"sd": "s", "count": "n"}, "n", 9999),
+    ],
+)
+def test_a_filler_in_any_noise_column_is_named(form, column, filler):
+    table = make_table().eval(
+        "t = z / se\nlow = z - 1.96 * se\nhigh = z + 1.96 * se\ns = 5 * se\nn = 25"
+    )
+    table[column] = table[column].mask(table.id < 30, filler)
+    assert_withdrawn(fit(table, se=None, **form), "filler_values")
+    assert codes(fit(table, se=None, **form, missing=filler)) == []
+
+
+def test_zeros_with_an_sd_are_fillers_only_where_no_other_mean_is_near_zero():
+    table, form = make_table().eval("z = z + 10\ns = 5 * se"), {"se": None, "sd": "s", "count": 25}
+    table.loc[:79, ["z", "s"]] = 0
+    result = fit(table, **form)
+    assert_withdrawn(result, "filler_values")
+    assert result.to_pandas().prior_mean.mean() == pytest.approx(table.z[80:].mean(), abs=0.2)
+    values = np.random.default_rng(0).exponential(size=(400, 8)) * (
+        np.random.default_rng(1).random((400, 8)) < 0.2
+    )
+    real = table.assign(z=values.mean(axis=1), s=values.std(axis=1, ddof=1))
+    assert "filler_values" not in codes(fit(real, **form | {"count": 8}))
+
+
+def test_a_filler_of_zero_is_not_sent_to_missing():
+    table = make_table().eval("z = z + 1000")
+    result = fit(table.assign(z=table.z.mask(table.id < 20, 0)))
+    assert "Leave those cells empty" in message(result, "filler_values")
+
+
+def test_coarse_rounding_is_not_a_significance_filter():
+    random = np.random.default_rng(0)
+    table = plain_table(2000).assign(se=random.uniform(0.4, 0.6, 2000))
+    assert codes(plain_fit(table.assign(z=random.normal(table.truth, table.se).round()))) == []

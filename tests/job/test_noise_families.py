@@ -199,3 +199,9 @@ def test_counts_follow_the_criterion_and_state_the_variance_applied(form):
         stated[criterion, "risk"] = result.summary["risk"]["shrunk"]["value"]
     assert stated["sure"] != pytest.approx(stated["ml"], rel=0.05)
     assert stated["sure", "risk"] < stated["ml", "risk"]
+
+
+def test_selecting_rates_above_zero_points_to_the_threshold():
+    world = poisson(3, 100, 0)
+    assert "'threshold'" in str(fit(world, threshold=0).select(false_sign_rate=0.05))
+    assert "'threshold'" not in str(fit(world).select(false_sign_rate=0.05))

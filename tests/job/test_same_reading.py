@@ -160,3 +160,10 @@ def test_a_binned_covariate_works_with_a_regressor():
     result = fit(table, learner=TREES, covariates="xbin")
     pd.testing.assert_frame_equal(result.to_pandas(), expected)
     pd.testing.assert_frame_equal(result.model.score(table).to_pandas(), expected)
+
+
+def test_scoring_keeps_a_code_page_unless_the_file_is_utf8(tmp_path):
+    table = make_table().replace({"xlevel": {"a": "Київ"}})
+    result = fit(saved(table, tmp_path / "t.csv", encoding="cp1251"), encoding="cp1251")
+    for path in (tmp_path / "t.csv", saved(table, tmp_path / "utf8.csv")):
+        pd.testing.assert_frame_equal(result.model.score(path).to_pandas(), result.to_pandas())

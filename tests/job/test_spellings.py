@@ -167,3 +167,16 @@ def test_rounding_alone_suggests_no_scale():
 def test_a_combination_without_meaning_is_refused(options, sentence):
     with pytest.raises(ebdask.InputError, match=sentence):
         fit(spelled(make_table(50)), **options)
+
+
+@pytest.mark.parametrize("se", [0.02, 0.03, 0.05])
+def test_precise_ratios_to_two_decimals_suggest_no_scale(se):
+    table = spelled(make_table().eval(f"z = (z - 2) * {se}\nse = se * {se}"))
+    table[["z", "low", "high"]] = np.exp(table[["z", "low", "high"]]).round(2)
+    assert codes(fit(table, **LIMITS, scale="log")) == []
+
+
+def test_a_missing_df_gets_a_note():
+    result = fit(make_table().assign(d=lambda t: np.where(t.id == 0, np.nan, 90)), df="d")
+    assert result.to_pandas().status[0] == "prior_only"
+    assert "'d' has 1 empty cell" in result.summary["notes"][0]

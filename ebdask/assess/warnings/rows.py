@@ -101,18 +101,21 @@ def _code(remark: Problem, rows: int) -> WarningCode | None:
 
 def _fillers(seen: RowFindings) -> Iterator[tuple[WarningCode, str]]:
     for value, count in seen.filler_rows.items():
+        # A small whole number is likely to be real in some other column.
+        remedy = f"Set 'missing' to {value:.12g}, which applies to every column but the id."
+        if abs(value) < 100:
+            remedy = "Leave those cells empty, since 'missing' would blank it in other columns too."
         if count:
             yield (
                 "filler_values",
                 f"The estimate is {value:.12g} in {counted(count, 'row')}, which looks like a code "
-                f"for no value. Those rows get the prior alone. Set 'missing' to {value:.12g}, so "
-                "that it is read that way in every column.",
+                f"for no value. Those rows get the prior alone. {remedy}",
             )
     if seen.zero_rows:
         yield (
             "filler_values",
             f"The estimate and its noise are both 0 in {counted(seen.zero_rows, 'row')}. They are "
-            "kept out of the fit, and taken as exact. If they have no data, leave their noise "
-            "empty. If they had no events, give 'events' and 'exposure' or 'successes' and "
+            "kept out of the fit. If they have no data, leave their noise empty. "
+            "If they had no events, give 'events' and 'exposure' or 'successes' and "
             "'trials'.",
         )
