@@ -73,8 +73,8 @@ def repeated_codes(values: Floats, noise_variance: float = 0.0) -> tuple[float, 
     deviation = distinct - np.median(distinct)
     reach = TRAINING_OUTLIER * np.hypot(bulk_radius(deviation), np.sqrt(noise_variance))
     is_far = (np.abs(deviation) > reach) & (counts >= LEAST_REPEATS * np.quantile(counts, 0.25))
-    # Rounded or whole values repeat anyway, so nines must stand out from their
-    # neighbours, and from all but the three commonest values.
+    # Rounded or whole values repeat anyway, so nines must stand out from their neighbours, and
+    # from all but the three commonest values.
     padded = np.pad(counts, 1)
     rivals = np.maximum(np.maximum(padded[:-2], padded[2:]), np.sort(counts)[-4])
     is_spike = counts >= LEAST_REPEATS * rivals

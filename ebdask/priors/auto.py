@@ -54,7 +54,7 @@ def fit_auto(sample: ResidualSample) -> PriorRule:
 
     best = _tails_if_better(normal, for_tails)
     skew_gain = _skew_gain(best, for_skew)
-    if skew_gain and _is_skew_in_the_noise(normal, best, skew_gain):
+    if skew_gain and _is_skew_in_the_noise(sample, best, skew_gain):
         return stay_normal("The noise itself looks skewed, which would mislead a richer prior.")
     if sample.surface_fitter.expected_gain(spread_likelihood(best)) > for_spread:
         varied = with_spread(sample, best)
@@ -139,13 +139,13 @@ def _skew_gain(fit: Candidate, needed: float) -> float:
     return gain if gain > needed else 0.0
 
 
-def _is_skew_in_the_noise(normal: Candidate, symmetric: Candidate, skew_gain: float) -> bool:
+def _is_skew_in_the_noise(sample: ResidualSample, symmetric: Candidate, skew_gain: float) -> bool:
     """Whether one shape for all standardised residuals gains more from skew, and fits as well.
 
     Skewed effects show most in the precise rows, and skewed noise in the others. So the two cannot
     be told apart unless σ² varies: the greatest must be 1.5 times the least.
     """
-    rows = normal.rows
+    normal, rows = sample.one_component, sample.one_component.rows
     if np.ptp(rows.noise_variance) < 0.5 * rows.noise_variance.min():
         return False
     total = normal.mixture.variances[0] + rows.noise_variance
@@ -157,9 +157,13 @@ def _is_skew_in_the_noise(normal: Candidate, symmetric: Candidate, skew_gain: fl
     )
     heavy = with_tails(Candidate(fit_one_component(alike), alike))
     skewed = with_skew(heavy).log_likelihood
-    # Heavy-tailed effects look skewed by chance, and then explain the rows far better.
-    fits_as_well = skewed - np.log(total).sum() / 2 > symmetric.log_likelihood + skew_gain
-    return bool(fits_as_well and skewed - heavy.log_likelihood > skew_gain + SKEWED_NOISE_MARGIN)
+    if skewed - heavy.log_likelihood <= skew_gain + SKEWED_NOISE_MARGIN:
+        return False
+    # A few large effects look skewed by chance, and then tails or a point mass fit as well.
+    rival = symmetric.log_likelihood + skew_gain
+    if _may_have_nulls(rows):
+        rival = max(rival, spike_and_slab(sample).log_likelihood + SKEW_GAIN)
+    return bool(skewed - np.log(total).sum() / 2 > rival)
 
 
 def _moment_statistic(fit: Candidate, order: int) -> float | None:
@@ -177,8 +181,12 @@ def _moment_statistic(fit: Candidate, order: int) -> float | None:
     return float(weight @ scores / np.sqrt(weight @ weight))
 
 
+def _may_have_nulls(rows: Observed) -> bool:
+    return not rows.noise.is_bounded and share_near_zero(rows) > LEAST_SHARE_NEAR_ZERO
+
+
 def _point_mass_if_as_good(sample: ResidualSample, rival: Candidate) -> Candidate | None:
-    if sample.rows.noise.is_bounded or share_near_zero(sample.rows) <= LEAST_SHARE_NEAR_ZERO:
+    if not _may_have_nulls(sample.rows):
         return None
     sparse = spike_and_slab(sample)
     # The slab may ignore a useless prior mean, so its rival is also scored about 0, unrefitted.

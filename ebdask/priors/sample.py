@@ -28,8 +28,8 @@ from ebdask.rows import Observed, Rows
 ASKED_FOR = "The options ask for it."
 #: If the plausible values of A span less than this share of it, they move no interval by over 1.5%.
 NEGLIGIBLE_RANGE = 0.03
-#: With A this many standard errors above 0, three points of its deviance stand for sixty.
-PARABOLIC_ERRORS = 25
+#: With A this many standard errors above 0, a quartic through five points gives its deviance.
+SMOOTH_ERRORS = 25
 #: Stands for a kurtosis without bound.
 MOST_KURTOSIS = 1e6
 
@@ -137,9 +137,9 @@ def _variance_quantiles(fit: Candidate) -> Floats:
 
     error = min(variance_standard_error(rows, best), best + room)
     deviance: Callable[[Floats], Floats] = exact
-    if best > PARABOLIC_ERRORS * error:
-        points = best + error * np.array([-1, 0, 1])
-        deviance = np.polynomial.Polynomial.fit(points, deviance(points), 2)
+    if best > SMOOTH_ERRORS * error:
+        points = best + error * np.linspace(-4, 4, 5)
+        deviance = np.polynomial.Polynomial.fit(points, deviance(points), 4)
     quantiles = posterior_quantiles(deviance, best, error, len(rows))
     return quantiles if np.ptp(quantiles) >= NEGLIGIBLE_RANGE * best else np.empty(0)
 

@@ -217,9 +217,8 @@ def test_partitions_beyond_the_memory_budget_come_back_from_disk():
 def test_a_cluster_sees_the_true_size_of_a_partition():
     zeros = np.zeros(10_000)
     rows = Observed(zeros, zeros, [], zeros, noise_of("gaussian"), zeros, zeros)
-    assert sizeof((Predicted(rows, pa.table({"id": np.arange(10_000)})),)) == pytest.approx(
-        480_000, rel=0.01
-    )
+    part = Predicted(rows, pa.table({"id": np.arange(10_000)}), Counter())
+    assert sizeof((part,)) == pytest.approx(480_000, rel=0.01)
 
 
 def test_check_says_what_a_run_would_use(tmp_path):

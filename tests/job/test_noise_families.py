@@ -53,6 +53,13 @@ def test_few_degrees_of_freedom_reach_the_oracle(degrees):
     assert runs.warnings.sum() == 0
 
 
+@pytest.mark.parametrize(("degrees", "seed"), [(2, 18), (2, 67), (10, 82)])
+def test_a_few_real_effects_that_are_skewed_by_chance_still_get_a_rich_prior(degrees, seed):
+    """Under the normal prior these tables have 2.6 to 5 times the oracle's error."""
+    run = judged(few_degrees(degrees, 500, seed))
+    assert run["error"] < 1.3 * run["oracle"]
+
+
 @pytest.mark.parametrize(
     "draw", [lambda *a: poisson(0.3, *a), lambda *a: poisson(5, *a), count_alone]
 )

@@ -43,6 +43,7 @@ RUNS = {
     # A weak covariate leaves the prior means in doubt.
     "count_alone": {"estimate": "mean", "count": "count", "learner": "knn", "covariates": "w"}
     | {"learner_params": {"k": 3}},
+    "no_signal": {"estimate": "noise", "se": 1, "learner": "mean"},
 }
 
 
@@ -69,7 +70,8 @@ def experiments():
     )
     count = random.integers(1, 30, ROWS)
     mean = np.where(np.arange(ROWS) % 20 == 3, -999, random.normal(truth, 4 / np.sqrt(count)))
-    for name, values in {"ratio": np.exp(table["z"]), "count": count, "mean": mean}.items():
+    further = {"ratio": np.exp(table["z"]), "count": count, "mean": mean}
+    for name, values in (further | {"noise": random.standard_normal(ROWS)}).items():
         table = table.append_column(name, pa.array(values))
     return table
 

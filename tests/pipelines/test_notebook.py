@@ -1,4 +1,5 @@
 import re
+from html import unescape
 from io import StringIO
 from pathlib import Path
 
@@ -49,4 +50,5 @@ def test_the_decision_beats_significance_and_its_forecast_holds(outputs):
 
 def test_it_leaves_a_run_with_its_report(outputs):
     report = Path(outputs["save"][-1].text.strip())
-    assert ebdask.read(report.parent).summary["verdict"] in report.read_text(encoding="utf-8")
+    page = unescape(report.read_text(encoding="utf-8"))
+    assert ebdask.read(report.parent).summary["verdict"] in page
