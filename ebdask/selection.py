@@ -79,6 +79,11 @@ def _caution(summary: RunSummary, options: SelectOptions) -> str:
     is_rate = fit.get("successes") or fit.get("events")
     if options.top is None and is_rate and fit["threshold"] <= 0 and fit["prior"] != "sparse":
         return "\nEvery rate is above 0. Fit with a 'threshold', such as 1 for expected counts."
+    if (scale := fit.get("scale", "identity")) != "identity":
+        return (
+            f"\nBoth totals add up values transformed back from the {scale} scale, "
+            "so neither is a combined effect."
+        )
     return ""
 
 

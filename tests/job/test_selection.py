@@ -49,6 +49,21 @@ def test_ties_are_broken_in_input_order_and_a_selection_can_be_empty():
         tied.select()
 
 
+def test_a_selection_cautions_only_where_its_figures_could_mislead():
+    def cautions(table, **options):
+        return str(fit(table, **options).select(false_sign_rate=0.05)).splitlines()[2:]
+
+    table = make_table()
+    assert cautions(table) == []
+    assert "neither is a combined effect" in cautions(table.eval("z = exp(z)"), scale="log")[0]
+    filled = table.assign(z=table.z.mask(table.id < 30, -999))
+    assert "until warning 'filler_values'" in cautions(filled)[0]
+    counts = table.assign(k=np.random.default_rng(0).poisson(5, len(table)), expected=5.0)
+    as_counts = {"estimate": None, "se": None, "events": "k", "exposure": "expected"}
+    assert "Every rate is above 0" in cautions(counts, **as_counts)[0]
+    assert cautions(counts, **as_counts, threshold=1) == []
+
+
 def test_the_command_writes_the_chosen_rows(result, tmp_path):
     result.write(tmp_path / "run")
     command = [
