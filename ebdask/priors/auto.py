@@ -6,7 +6,9 @@ A flexible prior takes misstated noise for signal, so any sign of that keeps the
 sign is skew that lies in the noise, which is why skew is also screened before the spread.
 """
 
+from collections.abc import Callable
 from dataclasses import replace
+from functools import cache
 
 import numpy as np
 
@@ -51,10 +53,12 @@ def fit_auto(sample: ResidualSample) -> PriorRule:
     for_tails, for_skew, for_spread = (
         max(g, worthwhile) for g in (TAILS_GAIN, SKEW_GAIN, SPREAD_GAIN)
     )
+    # Two steps may ask for this fit, and on most tables neither does.
+    point_mass = cache(lambda: _point_mass_if_plausible(sample))
 
     best = _tails_if_better(normal, for_tails)
     skew_gain = _skew_gain(best, for_skew)
-    if skew_gain and _is_skew_in_the_noise(sample, best, skew_gain):
+    if skew_gain and _is_skew_in_the_noise(normal, best, skew_gain, point_mass):
         return stay_normal("The noise itself looks skewed, which would mislead a richer prior.")
     if sample.surface_fitter.expected_gain(spread_likelihood(best)) > for_spread:
         varied = with_spread(sample, best)
@@ -71,7 +75,7 @@ def fit_auto(sample: ResidualSample) -> PriorRule:
 
     # Any mixture without a point mass is reported as "heavy_tailed", skewed or not.
     name, null_variance = "heavy_tailed" if len(best.mixture.weights) > 1 else "varying", 0.0
-    if sparse := _point_mass_if_as_good(sample, best):
+    if (sparse := point_mass()) and _is_point_mass_as_good(sparse, best):
         name, best, traits = "sparse", sparse, ["a point mass at zero"]
         null_variance = NULL_STANDARD_ERRORS * variance_standard_error(sample.rows)
     reason = (
@@ -139,13 +143,18 @@ def _skew_gain(fit: Candidate, needed: float) -> float:
     return gain if gain > needed else 0.0
 
 
-def _is_skew_in_the_noise(sample: ResidualSample, symmetric: Candidate, skew_gain: float) -> bool:
+def _is_skew_in_the_noise(
+    normal: Candidate,
+    symmetric: Candidate,
+    skew_gain: float,
+    point_mass: Callable[[], Candidate | None],
+) -> bool:
     """Whether one shape for all standardised residuals gains more from skew, and fits as well.
 
     Skewed effects show most in the precise rows, and skewed noise in the others. So the two cannot
     be told apart unless σ² varies: the greatest must be 1.5 times the least.
     """
-    normal, rows = sample.one_component, sample.one_component.rows
+    rows = normal.rows
     if np.ptp(rows.noise_variance) < 0.5 * rows.noise_variance.min():
         return False
     total = normal.mixture.variances[0] + rows.noise_variance
@@ -161,8 +170,8 @@ def _is_skew_in_the_noise(sample: ResidualSample, symmetric: Candidate, skew_gai
         return False
     # A few large effects look skewed by chance, and then tails or a point mass fit as well.
     rival = symmetric.log_likelihood + skew_gain
-    if _may_have_nulls(rows):
-        rival = max(rival, spike_and_slab(sample).log_likelihood + SKEW_GAIN)
+    if sparse := point_mass():
+        rival = max(rival, sparse.log_likelihood + SKEW_GAIN)
     return bool(skewed - np.log(total).sum() / 2 > rival)
 
 
@@ -181,15 +190,14 @@ def _moment_statistic(fit: Candidate, order: int) -> float | None:
     return float(weight @ scores / np.sqrt(weight @ weight))
 
 
-def _may_have_nulls(rows: Observed) -> bool:
-    return not rows.noise.is_bounded and share_near_zero(rows) > LEAST_SHARE_NEAR_ZERO
-
-
-def _point_mass_if_as_good(sample: ResidualSample, rival: Candidate) -> Candidate | None:
-    if not _may_have_nulls(sample.rows):
+def _point_mass_if_plausible(sample: ResidualSample) -> Candidate | None:
+    if sample.rows.noise.is_bounded or share_near_zero(sample.rows) <= LEAST_SHARE_NEAR_ZERO:
         return None
-    sparse = spike_and_slab(sample)
+    return spike_and_slab(sample)
+
+
+def _is_point_mass_as_good(sparse: Candidate, rival: Candidate) -> bool:
     # The slab may ignore a useless prior mean, so its rival is also scored about 0, unrefitted.
     about_zero = replace(rival.rows, prior_mean=np.zeros(len(rival.rows)))
     to_beat = max(rival.log_likelihood, rival.mixture.log_likelihood(about_zero))
-    return sparse if sparse.log_likelihood > to_beat - NULL_HEAD_START else None
+    return sparse.log_likelihood > to_beat - NULL_HEAD_START
