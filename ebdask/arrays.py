@@ -1,7 +1,7 @@
 """Array types, and records of aligned columns."""
 
 import sys
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, fields
 from typing import Any, Self
 
@@ -22,6 +22,22 @@ def batches(rows: int, size: int = BATCH) -> list[slice]:
     return [slice(start, start + size) for start in range(0, max(rows, 1), size)]
 
 
+def distinct(keys: Hashes) -> tuple[Hashes, Integers]:
+    """The distinct keys as they first appear, and each key's place among them. It does not sort."""
+    coded = pa.array(keys).dictionary_encode()
+    return coded.dictionary.to_numpy(), coded.indices.to_numpy().astype(np.intp)
+
+
+def positions_by_code(codes: Integers) -> Iterator[tuple[int, Integers]]:
+    """Each code from 0 up that occurs, with its positions in order."""
+    counts = np.bincount(codes + 1)
+    # NumPy sorts 16-bit integers in linear time.
+    order = np.argsort(codes.astype(np.int16) if len(counts) < 2**15 else codes, kind="stable")
+    ends = np.cumsum(counts)
+    for code in np.flatnonzero(counts[1:]).tolist():
+        yield code, order[ends[code] : ends[code + 1]]
+
+
 class Sized:
     """Reports the memory that its attributes hold. By that, a cluster places and spills it."""
 
@@ -39,8 +55,8 @@ def _size(value: Any) -> int:
 class Columns(Sized):
     """Fields that describe the same rows, and so are only ever cut or joined together.
 
-    A field is an array with rows on its last axis, a list of arrays or an Arrow table. Any other
-    value holds for all rows. The first field is a plain vector.
+    A field is an array with rows on its last axis, a list of arrays, an Arrow table or another such
+    record. Any other value holds for all rows. The first field is a plain vector.
     """
 
     def __len__(self) -> int:
@@ -68,6 +84,8 @@ class Columns(Sized):
 def _take(column: Any, which: Integers | slice) -> Any:
     if isinstance(column, np.ndarray):
         return column[..., which] if isinstance(which, slice) else column.take(which, axis=-1)
+    if isinstance(column, Columns):
+        return column.take(which)
     if isinstance(column, pa.Table):
         return column[which] if isinstance(which, slice) else column.take(which)
     return [_take(item, which) for item in column] if isinstance(column, list) else column
@@ -76,6 +94,8 @@ def _take(column: Any, which: Integers | slice) -> Any:
 def _concat(columns: list[Any]) -> Any:
     if isinstance(columns[0], list):
         return [np.concatenate(items) for items in zip(*columns, strict=True)]
+    if isinstance(columns[0], Columns):
+        return columns[0].concat(columns)
     if isinstance(columns[0], pa.Table):
         return pa.concat_tables(columns)
     return np.concatenate(columns, axis=-1) if isinstance(columns[0], np.ndarray) else columns[0]

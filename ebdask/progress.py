@@ -18,6 +18,7 @@ STAGES = {
     "learn": "Fitting prior means",
     "prior": "Choosing the prior",
     "summarise": "Predicting and summarising rows",
+    "pool": "Pooling each experiment's rows",
     "assess": "Assessing the result",
     "compare": "Comparing with the previous run",
     "write": "Writing the estimates",
@@ -29,10 +30,15 @@ STAGES = {
 @dataclass
 class Stages:
     seconds: dict[str, float] = field(default_factory=dict)
+    #: For the steps of one metric, which are part of a stage of the whole job.
+    is_silent: bool = False
 
     @contextmanager
     def __call__(self, stage: str) -> Iterator[None]:
         """Log records carry `stage`, and `seconds` once it is done, for handlers to present."""
+        if self.is_silent:
+            yield
+            return
         log.info("%s", STAGES[stage], extra={"stage": stage})
         start = time.perf_counter()
         with _shown_in_notebook(stage):

@@ -9,7 +9,8 @@ import pandas as pd
 import pyarrow as pa
 
 from ebdask.engine.collections import as_dask_frame, to_pandas
-from ebdask.job.model import FittedModel
+from ebdask.job.model import AnyModel
+from ebdask.job.output import renamed_columns
 from ebdask.job.run import Run
 from ebdask.locations import folder_of
 from ebdask.options.reading import ReadOptions, readings_after
@@ -29,7 +30,7 @@ if TYPE_CHECKING:
 class Model:
     """The prior means and the prior of a fit: the paper's denoiser for future experiments."""
 
-    def __init__(self, model: FittedModel, summary: RunSummary) -> None:
+    def __init__(self, model: AnyModel, summary: RunSummary) -> None:
         self._model, self._summary = model, summary
 
     @takes_table_and(ReadOptions)
@@ -56,7 +57,7 @@ class Result:
     def of(run: Run, data: Table) -> "Result":
         """A new result, whose carried columns keep the dtypes that they had in a frame."""
         model, given = run.load_model(), getattr(data, "dtypes", None)
-        renamed = model.renamed()
+        renamed = renamed_columns(model.roles, model.reporting)
         given = (
             {str(name): kind for name, kind in given.items()}
             if isinstance(given, pd.Series)
@@ -87,7 +88,7 @@ class Result:
 
     @takes(SelectOptions)
     def select(self, **options: Any) -> Selection:
-        """The `top` rows by posterior mean, or the most rows above the threshold at that rate."""
+        """The `top` rows by posterior mean, or the most rows beyond the threshold at that rate."""
         return select(self._run, SelectOptions.parse(options), self._dtypes)
 
     def write(
@@ -102,11 +103,11 @@ class Result:
             stored = write_run(self._run, folder)
         self._run = replace(self._run, summary=stored.summary)
 
-    def plot(self) -> "Figure":
-        """The report's main figures, as one Matplotlib figure."""
+    def plot(self, metric: str | int | None = None) -> "Figure":
+        """The report's main figures, as one Matplotlib figure. Of several metrics: the first."""
         from ebdask.report.figures import overview
 
-        return overview(self.summary, self._run.exhibits)
+        return overview(self.summary, self._run.exhibits, None if metric is None else str(metric))
 
     def __repr__(self) -> str:
         return describe(self.summary)

@@ -1,15 +1,26 @@
 """The rows as the statistics see them: before their prior means are known, and after."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 import pyarrow as pa
 
-from ebdask.arrays import Floats, Integers
-from ebdask.noise.protocol import Estimates
+from ebdask.arrays import Columns, Floats, Integers
+from ebdask.noise.protocol import OK, PRIOR_ONLY, Estimates
 
 #: A column with more levels than this is a random effect rather than a set of indicators.
 FEW_LEVELS = 12
+
+
+class DesignEffect(NamedTuple):
+    """The factors by which shared noise raises the variance of a sum over rows (Kish, 1965)."""
+
+    of_means: float
+    of_squares: float
+
+
+INDEPENDENT = DesignEffect(1.0, 1.0)
 
 
 @dataclass(frozen=True)
@@ -36,6 +47,18 @@ class Rows(Estimates):
 
 
 @dataclass(frozen=True)
+class Adjustment(Columns):
+    """What a row's experiment shows of its noise.
+
+    The adjusted estimate is offset + noise_left·Z, and its dispersion noise_left·φ. A row without
+    data counts as Z = 0 and φ = 1, and has an infinite `noise_left` if nothing forecasts it.
+    """
+
+    offset: Floats
+    noise_left: Floats
+
+
+@dataclass(frozen=True)
 class Observed(Estimates):
     """Estimates with their prior means m: all that a prior, or a posterior, needs of them."""
 
@@ -45,6 +68,24 @@ class Observed(Estimates):
     log_spread: Floats | None = None
     #: A shift in the log-odds that the row's effect is not zero, if that varies.
     slab_log_odds: Floats | None = None
+    adjustment: Adjustment | None = None
+
+    def adjusted(self) -> "Observed":
+        """The rows that posteriors are taken from: less the noise that their experiments reveal."""
+        if self.adjustment is None:
+            return self
+        offset, left = self.adjustment.offset, self.adjustment.noise_left
+        rows = replace(self, adjustment=None)
+        if (is_forecast := (self.status == PRIOR_ONLY) & (left < np.inf)).any():
+            rows = replace(
+                rows,
+                estimate=np.where(is_forecast, 0, self.estimate),
+                dispersion=np.where(is_forecast, 1, self.dispersion),
+                status=np.where(is_forecast, np.int8(OK), self.status),
+            )
+        left = np.where(rows.status == OK, left, 1)
+        estimate = offset + left * rows.estimate
+        return replace(rows, estimate=estimate, dispersion=left * rows.dispersion)
 
     @property
     def residual(self) -> Floats:

@@ -6,7 +6,7 @@ from ebdask.engine.executor import job_engine
 from ebdask.ingest import Input
 from ebdask.job.check import Check, check
 from ebdask.job.fit import fit
-from ebdask.job.model import FittedModel
+from ebdask.job.model import AnyModel
 from ebdask.job.run import Run
 from ebdask.job.score import score
 from ebdask.options.fitting import Options
@@ -26,7 +26,7 @@ def fit_run(data: Input, options: Options) -> Run:
 
 
 def score_run(
-    data: Input, model: FittedModel, described: RunSummary, readings: Sequence[ReadOptions]
+    data: Input, model: AnyModel, described: RunSummary, readings: Sequence[ReadOptions]
 ) -> Run:
     with job_engine() as engine:
         return score(data, model, described, readings, engine)

@@ -1,20 +1,50 @@
 """Choose rows to act on, and correct their total for the winner's curse."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import pyarrow as pa
+import pyarrow.compute as pc
 
-from ebdask.arrays import Floats, Hashes
+from ebdask.arrays import Floats, Hashes, Mask
 from ebdask.assess.cutoff import BITS, Cutoff, add_histograms, descending_keys
 from ebdask.engine.collections import as_dask_frame, to_pandas
 from ebdask.engine.partitions import Partitions
+from ebdask.errors import InputError
 from ebdask.job.run import Run
+from ebdask.job.total import total_interval
 from ebdask.options.selecting import SelectOptions
-from ebdask.summary import VOID_THE_RISK, RunSummary
+from ebdask.prepare.levels import level_hashes, text_hash
+from ebdask.summary import VOID_THE_RISK, RunSummary, find_metric, of_metric
+
+
+@dataclass(frozen=True)
+class _Ranking:
+    direction: str
+    #: Whether by the size of the effect, or else by how sure its sign is.
+    by_size: bool
+    threshold: float
+
+    def false_signs(self, table: pa.Table) -> Floats:
+        """Each row's chance that its effect is not beyond the threshold, on its side."""
+        above, lesser = (table[name].to_numpy() for name in ("prob_above", "lfsr"))
+        if self.direction == "up":
+            return np.asarray(1 - above)
+        # The lesser side includes any mass at the threshold itself.
+        return np.asarray(np.maximum(above, lesser) if self.direction == "down" else lesser)
+
+    def scores(self, table: pa.Table) -> Floats:
+        """The highest come first."""
+        if not self.by_size:
+            is_up = self.direction == "up"
+            return np.asarray(table["prob_above"].to_numpy() if is_up else -self.false_signs(table))
+        mean = table["posterior_mean"].to_numpy()
+        if self.direction == "both":
+            return np.asarray(np.abs(mean - self.threshold))
+        return np.asarray(mean if self.direction == "up" else -mean)
 
 
 @dataclass(frozen=True)
@@ -22,16 +52,20 @@ class Selection:
     """The chosen rows, with what they are worth in total."""
 
     count: int
-    #: The sum of their raw estimates, which selection has biased upward.
+    #: The sum of their raw estimates, which selection has biased.
     claimed_total: float
     #: The sum of their posterior means, which it has not.
     corrected_total: float
-    #: The expected share of them whose true effect is not above the threshold.
+    #: The expected share of them whose true effect is not beyond the threshold, on their side.
     false_sign_rate: float
+    #: An interval for the sum of their true effects, at the run's `level`.
+    corrected_lower: float
+    corrected_upper: float
     _tables: Partitions[pa.Table] = field(repr=False)
     _schema: pa.Schema = field(repr=False)
     _dtypes: dict[str, Any] = field(repr=False)
-    _ranked_by: str = field(repr=False)
+    _ranking: _Ranking = field(repr=False)
+    _level: float = field(repr=False)
     _caution: str = field(repr=False)
 
     @property
@@ -41,21 +75,25 @@ class Selection:
 
     def to_pandas(self) -> pd.DataFrame:
         """The chosen rows, best first."""
-        table = pa.concat_tables(self._tables.collect()).sort_by([(self._ranked_by, "descending")])
-        return to_pandas(table, self._dtypes)
+        table = pa.concat_tables(self._tables.collect())
+        order = np.argsort(-self._ranking.scores(table), kind="stable")
+        return to_pandas(table.take(order), self._dtypes)
 
     def __str__(self) -> str:
         return (
             f"Selected {self.count:,} rows, with an expected false sign rate of "
             f"{self.false_sign_rate:.1%}.\nTotal effect: {self.claimed_total:.6g} claimed by "
-            f"the raw estimates, {self.corrected_total:.6g} corrected for the winner's curse."
-            f"{self._caution}"
+            f"the raw estimates, {self.corrected_total:.6g} corrected for the winner's curse "
+            f"({100 * self._level:g}% interval: {self.corrected_lower:.4g} to "
+            f"{self.corrected_upper:.4g}).{self._caution}"
         )
 
 
 def select(run: Run, options: SelectOptions, dtypes: dict[str, Any]) -> Selection:
-    ranked_by = "posterior_mean" if options.top is not None else "prob_above"
-    ranked = run.tables.map(_rank, ranked_by).keep()
+    run, fit = _candidates(run, options), run.summary["options"]
+    direction = options.direction or ("down" if fit.get("better") == "lower" else "up")
+    ranking = _Ranking(direction, options.top is not None, fit["threshold"])
+    ranked = run.tables.map(_rank, ranking).keep()
     cutoff = Cutoff()
     for _ in range(64 // BITS):
         histogram = ranked.reduce(_histogram, add_histograms, cutoff)
@@ -63,20 +101,50 @@ def select(run: Run, options: SelectOptions, dtypes: dict[str, Any]) -> Selectio
     # Rows tied at the cutoff are taken in input order.
     tied = np.array(ranked.map(_count_ties, cutoff).collect())
     quotas = (cutoff.ties - (np.cumsum(tied) - tied)).clip(0).tolist()
-    chosen = run.tables.map_with(_choose, quotas, ranked_by, cutoff).keep()
-    count, claimed, corrected, false_signs = chosen.reduce(_totals, add_histograms).tolist()
-    rate = false_signs / max(count, 1)
+    masks = ranked.map_with(_is_chosen, quotas, cutoff).keep()
+    chosen = run.tables.map_with(_where, masks.tasks).keep()
+    totals = chosen.reduce(_totals, add_histograms, ranking)
+    count, claimed, corrected, false_signs, prior_means = totals.tolist()
+    lower, upper = total_interval(run, masks, prior_means / count) if count else (0.0, 0.0)
+    sums = (
+        claimed,
+        corrected,
+        false_signs / max(count, 1),
+        min(lower, corrected),
+        max(upper, corrected),
+    )
     caution = _caution(run.summary, options)
-    rows = chosen, run.schema, dtypes, ranked_by
-    return Selection(int(count), claimed, corrected, rate, *rows, caution)
+    return Selection(int(count), *sums, chosen, run.schema, dtypes, ranking, fit["level"], caution)
+
+
+def _candidates(run: Run, options: SelectOptions) -> Run:
+    """The run of the one metric, without its controls."""
+    name = find_metric(run.summary, None if options.metric is None else str(options.metric))
+    if name is None and "control" not in run.summary["rows_by_status"]:
+        return run
+    masks = run.tables.map(_is_candidate, run.exhibits.get("metric_column"), name).keep()
+    if name is not None:
+        summary = of_metric(run.summary, name)
+        if summary["prior"]["name"] == "none":
+            raise InputError(
+                f"Metric {name!r} was not shrunk, so a selection from it could not be corrected "
+                f"for the winner's curse. {summary['prior']['reason']}"
+            )
+        run = replace(
+            run, summary=summary, exhibits=run.exhibits["metrics"].get(name, run.exhibits)
+        )
+    shared = run.shared_errors and run.shared_errors.map_with(_where, masks.tasks)
+    return replace(
+        run, tables=run.tables.map_with(_where, masks.tasks).keep(), shared_errors=shared
+    )
 
 
 def _caution(summary: RunSummary, options: SelectOptions) -> str:
     for warning in summary["warnings"]:
         if warning["code"] in VOID_THE_RISK:
             return f"\nNeither can be trusted until warning {warning['code']!r} is dealt with."
-    fit = summary["options"]
-    is_rate = fit.get("successes") or fit.get("events")
+    fit, has_arms = summary["options"], "control" in summary["rows_by_status"]
+    is_rate = (fit.get("successes") or fit.get("events")) and not has_arms
     if options.top is None and is_rate and fit["threshold"] <= 0 and fit["prior"] != "sparse":
         return "\nEvery rate is above 0. Fit with a 'threshold', such as 1 for expected counts."
     if (scale := fit.get("scale", "identity")) != "identity":
@@ -84,6 +152,8 @@ def _caution(summary: RunSummary, options: SelectOptions) -> str:
             f"\nBoth totals add up values transformed back from the {scale} scale, "
             "so neither is a combined effect."
         )
+    if has_arms and fit["group"]:
+        return "\nBoth totals count every chosen arm, even where an experiment can ship only one."
     return ""
 
 
@@ -93,9 +163,20 @@ def _is_allowed(options: SelectOptions, rows: Floats, false_signs: Floats) -> Fl
     return np.asarray(false_signs <= (options.false_sign_rate or 0) * rows)
 
 
-def _rank(table: pa.Table, ranked_by: str) -> tuple[Hashes, Floats]:
+def _is_candidate(table: pa.Table, metric_column: str | None, metric: str | None) -> Mask:
+    mask = pc.not_equal(table["status"], "control").to_numpy()
+    if metric is not None:
+        mask = mask & (level_hashes(table[metric_column]) == text_hash(metric))
+    return np.asarray(mask)
+
+
+def _where(table: pa.Table, mask: Mask) -> pa.Table:
+    return table.filter(pa.array(mask, pa.bool_()))
+
+
+def _rank(table: pa.Table, ranking: _Ranking) -> tuple[Hashes, Floats]:
     """Each row's key, and its chance of a false sign."""
-    return descending_keys(table[ranked_by].to_numpy()), 1 - table["prob_above"].to_numpy()
+    return descending_keys(ranking.scores(table)), ranking.false_signs(table)
 
 
 def _histogram(ranked: tuple[Hashes, Floats], cutoff: Cutoff) -> Floats:
@@ -106,18 +187,17 @@ def _count_ties(ranked: tuple[Hashes, Floats], cutoff: Cutoff) -> int:
     return int(np.count_nonzero(ranked[0] == cutoff.prefix))
 
 
-def _choose(table: pa.Table, quota: int, ranked_by: str, cutoff: Cutoff) -> pa.Table:
-    keys, _ = _rank(table, ranked_by)
+def _is_chosen(ranked: tuple[Hashes, Floats], quota: int, cutoff: Cutoff) -> Mask:
+    keys, _ = ranked
     is_tied = keys == cutoff.prefix
-    return table.filter(
-        pa.array((keys < cutoff.prefix) | (is_tied & (np.cumsum(is_tied) <= quota)))
-    )
+    return np.asarray((keys < cutoff.prefix) | (is_tied & (np.cumsum(is_tied) <= quota)))
 
 
-def _totals(table: pa.Table) -> Floats:
-    estimate, mean, above = (
-        table[n].to_numpy() for n in ("estimate", "posterior_mean", "prob_above")
+def _totals(table: pa.Table, ranking: _Ranking) -> Floats:
+    estimate, mean, prior_mean = (
+        table[name].to_numpy() for name in ("estimate", "posterior_mean", "prior_mean")
     )
     # A row without data claims nothing of its own, so both totals count its prior mean.
     claimed = np.where(table["status"].to_numpy() == "prior_only", mean, estimate)
-    return np.array([len(table), claimed.sum(), mean.sum(), (1 - above).sum()])
+    sums = claimed, mean, ranking.false_signs(table), prior_mean
+    return np.array([len(table), *(values.sum() for values in sums)])

@@ -4,7 +4,9 @@ Users hold these records as plain dictionaries, so they are `TypedDict`s. No key
 """
 
 from collections.abc import Iterable
-from typing import Any, Literal, NotRequired, TypedDict, get_args
+from typing import Any, Literal, NotRequired, TypedDict, cast, get_args
+
+from ebdask.errors import InputError, did_you_mean
 
 #: Of a run folder. `store/migrations.py` has a step from each earlier version.
 FORMAT_VERSION = 2
@@ -15,6 +17,7 @@ VoidingCode = Literal[
     "misnamed_noise",
     "wrong_scale",
     "unclear_noise",
+    "shared_noise",
     "leaky_covariate",
     "se_from_estimate",
     "selected_on_significance",
@@ -24,6 +27,9 @@ VoidingCode = Literal[
 ]
 WarningCode = Literal[
     VoidingCode,
+    "unusable_control",
+    "small_metric",
+    "metrics_alone",
     "zero_prior_variance",
     "useless_covariates",
     "gross_outliers",
@@ -59,8 +65,9 @@ class PriorSummary(TypedDict):
 
 class FoldSummary(TypedDict):
     fold: int
-    prior_variance: float
-    sure_prior_variance: float
+    #: None over several metrics, whose units differ.
+    prior_variance: float | None
+    sure_prior_variance: float | None
     rows: int
 
 
@@ -82,12 +89,34 @@ class Movement(TypedDict):
     largest_change: float
 
 
-class Comparison(TypedDict):
-    previous_run: str
+class Changes(TypedDict):
     rows: Change
     prior_variance: Change
     risk: Change
     movement: Movement | None
+
+
+class Comparison(Changes):
+    previous_run: str
+    #: For the metrics that both runs have.
+    metrics: NotRequired[dict[str, Changes]]
+
+
+class MetricSummary(TypedDict):
+    """What a run says of one metric. Each key means what it does for a whole run."""
+
+    rows: int
+    rows_by_status: dict[str, int]
+    verdict: str
+    risk: dict[str, RiskEstimate]
+    warnings: list[RunWarning]
+    notes: list[str]
+    prior: PriorSummary
+    folds: list[FoldSummary]
+    leading_covariate: str | None
+    arm_correlation: float | None
+    #: Whether it borrows from the other metrics.
+    joint: bool
 
 
 class FitSummary(TypedDict):
@@ -113,6 +142,12 @@ class RunSummary(FitSummary):
     notes: list[str]
     seconds: dict[str, float]
     versions: dict[str, str]
+    # With arms: the correlation between two arms' effects. None over several metrics.
+    arm_correlation: NotRequired[float | None]
+    # With `metric`, and in a joint fit.
+    metrics: NotRequired[dict[str, MetricSummary]]
+    effect_correlation: NotRequired[dict[str, dict[str, float]]]
+    noise_correlation: NotRequired[dict[str, dict[str, float]]]
     # Of a fit, or else of a scoring.
     training_workers: NotRequired[int]
     training_sample: NotRequired[dict[str, int]]
@@ -123,3 +158,29 @@ class RunSummary(FitSummary):
     # In a lake.
     fingerprint: NotRequired[str]
     comparison: NotRequired[Comparison]
+
+
+def has_several_metrics(summary: RunSummary) -> bool:
+    return len(summary.get("metrics", {})) > 1
+
+
+def of_metric(summary: RunSummary, name: str) -> RunSummary:
+    """As if the run had that metric alone."""
+    metrics = summary.get("metrics", {})
+    return cast(RunSummary, {**summary, **metrics[name], "metrics": {name: metrics[name]}})
+
+
+def find_metric(summary: RunSummary, name: str | None) -> str | None:
+    """The metric that a user means, or None if the run has none."""
+    metrics = summary.get("metrics", {})
+    listed = ", ".join(f"{known!r:.60}" for known in list(metrics)[:8]) + ", ..." * (
+        len(metrics) > 8
+    )
+    if name is None and len(metrics) > 1:
+        raise InputError(
+            f"The run's metrics differ in their units, so give 'metric': one of {listed}."
+        )
+    if name is not None and name not in metrics:
+        hint = did_you_mean(name, metrics) or f" It has {listed or 'none'}."
+        raise InputError(f"The run has no metric {name!r}.{hint}")
+    return next(iter(metrics), None) if name is None else name

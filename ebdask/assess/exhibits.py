@@ -60,6 +60,13 @@ class Exhibits(TypedDict):
     with_nulls: list[str]
     sure_curves: NotRequired[SureCurves]
     importances: NotRequired[dict[str, float]]
+    #: The output's id columns, and its metric column. Runs of format 1 lack them.
+    id_columns: NotRequired[list[str]]
+    metric_column: NotRequired[str | None]
+    #: With arms: by how much shared noise raises the variance of a mean over rows.
+    design_effect: NotRequired[float]
+    #: With `metric`, for each that has a fit.
+    metrics: NotRequired[dict[str, "Exhibits"]]
 
 
 @dataclass(frozen=True)
@@ -99,9 +106,9 @@ class Extract:
         corrections.sort(key=lambda row: -abs(row["posterior_mean"] - row["estimate"]))
         return Extract(np.hstack([e.points for e in extracts]), corrections[:CORRECTIONS])
 
-    def exhibits(self, with_nulls: list[str]) -> Exhibits:
+    def exhibits(self, with_nulls: list[str], most_points: int = PLOTTED_POINTS) -> Exhibits:
         se, _, _, standard = self.points
-        plotted = self.points[:3, :: max(-(-len(se) // PLOTTED_POINTS), 1)].tolist()
+        plotted = self.points[:3, :: max(-(-len(se) // most_points), 1)].tolist()
         bands = np.clip(len(se) // LEAST_BAND_ROWS, 1, NOISE_BANDS)
         levels = np.linspace(0, 1, bands + 1)[:-1]
         edges = np.unique(np.quantile(se, levels)) if len(se) else se

@@ -72,14 +72,26 @@ class RiskSums:
         return {method: RiskEstimate(value=value, se=error) for method, value, error in found}
 
 
-def risk_sums(rows: Observed, posterior: Posterior, grand: GrandMean, prior: Prior) -> RiskSums:
-    """Stein's (1981) estimate σ²(1 + 2g′) + g², for a rule that moves the estimate by g."""
+def risk_sums(
+    rows: Observed,
+    posterior: Posterior,
+    grand: GrandMean,
+    prior: Prior,
+    design_effects: Floats | None = None,
+) -> RiskSums:
+    """Stein's (1981) estimate σ²(1 + 2g′) + g², for a rule that moves the estimate by g.
+
+    Where rows share noise, g′ is taken along the row's noise and what that implies for the others'.
+    """
     noisy = np.flatnonzero(rows.status == OK)
+    inflation = 1.0 if design_effects is None else design_effects[noisy]
     exact_misses = rows.residual[rows.status == EXACT]
     mean, variance, rows = posterior.mean[noisy], posterior.variance[noisy], rows.take(noisy)
     family = rows.noise
     noise, expected_noise, scatter, derivative = family.risk_terms(rows, mean, variance)
-    posterior_slope = family.stein_slope(rows, lambda at: update(at, prior).mean, derivative)
+    posterior_slope = family.stein_slope(
+        rows, lambda at: update(at.adjusted(), prior).mean, derivative
+    )
     toward_grand = grand.shrinkage(rows)
     grand_slope = family.stein_slope(rows, grand.shrunk, 1 - toward_grand)
     # Each method's g and g′.
@@ -96,8 +108,8 @@ def risk_sums(rows: Observed, posterior: Posterior, grand: GrandMean, prior: Pri
     biases = (g**2 - expected_noise * d**2 for (g, _), d in zip(moves, derivatives, strict=True))
     # The first part comes from the noise alone. The second, from the rule's bias, is estimated.
     variances = [
-        [np.sum(scatter * (1 + 2 * slope) ** 2) for _, slope in moves],
-        [4 * expected_noise @ squared_bias for squared_bias in biases],
+        [np.sum(inflation * scatter * (1 + 2 * slope) ** 2) for _, slope in moves],
+        [4 * inflation * expected_noise @ squared_bias for squared_bias in biases],
     ]
     shrunk_noise = float(noise @ (1 - posterior_slope).clip(0))
     count, shared = len(rows) + len(exact_misses), family.relative_error * from_noise

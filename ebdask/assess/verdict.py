@@ -1,11 +1,12 @@
 """What shrinkage gained, in one sentence that claims no more than the run has shown."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
-from ebdask.summary import RiskEstimate, RunWarning, voids_the_risk
+from ebdask.summary import MetricSummary, RiskEstimate, RunWarning, voids_the_risk
 
 UNJUDGED = "The gain cannot be judged until the first warning is dealt with."
 UNCLEAR = "These rows are too few or too noisy to tell how much shrinkage helped."
+UNSHRUNK = "It has no fit, so its estimates are kept as they are."
 #: The gain rests on the covariates if they cut the error without them by this share.
 COVARIATES_GAIN = 0.05
 
@@ -45,3 +46,21 @@ def verdict(
         f"{assumption}{':' if assumption else ','} "
         f"as much as {raw / shrunk:.{1 if gain > 0.1 else 2}f} times the data."
     )
+
+
+def clear_gain(metric: MetricSummary) -> float | None:
+    """The share of the raw error that is gone, if a verdict would state it."""
+    raw, shrunk = metric["risk"]["raw"]["value"], metric["risk"]["shrunk"]
+    value, error = shrunk["value"], shrunk["se"]
+    if voids_the_risk(metric["warnings"]) or not raw or value is None or error is None:
+        return None
+    return 1 - value / raw if raw - value >= 2 * error and value >= 3 * error else None
+
+
+def verdict_on_metrics(metrics: Mapping[str, MetricSummary]) -> str:
+    gains = [gain for gain in map(clear_gain, metrics.values()) if gain is not None]
+    if not gains:
+        return f"None of the {len(metrics):,} metrics has a gain that can be stated as a figure."
+    span = " to ".join(dict.fromkeys(f"{min(g, 0.99):.0%}" for g in (min(gains), max(gains))))
+    which = "all" if len(gains) == len(metrics) else f"{len(gains):,} of"
+    return f"{span} less error than the raw estimates, in {which} {len(metrics):,} metrics."

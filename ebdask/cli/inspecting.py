@@ -65,8 +65,11 @@ def select(run: str, output: str | None, **flags: Any) -> None:
         selection = result.select(**settings.given(SelectOptions))
         rows = selection.to_pandas()
     shown = [*rows.columns[: rows.columns.get_loc("se")], "posterior_mean", "lower", "upper"]
+    shown += [
+        name for name in ("prob_above", "prob_best") if name in rows.columns[len(shown) - 3 :]
+    ]
     if len(rows):
-        click.echo(rows[[*shown, "prob_above"]].head(SHOWN_ROWS).to_string(index=False))
+        click.echo(rows[shown].head(SHOWN_ROWS).to_string(index=False))
     click.echo(str(selection))
     if output is not None:
         with filesystem.open(path, "wb") as stream:

@@ -44,6 +44,15 @@ class Engine:
         return [delayed(get, pure=False)() for get in self.compute([put(task) for task in tasks])]
 
 
+class InlineEngine(Engine):
+    """Runs tasks in turn, for a job that is itself one task of another."""
+
+    threads = 1
+
+    def compute(self, tasks: Sequence[Delayed]) -> list[Any]:
+        return list(dask.compute(*tasks, scheduler="synchronous"))
+
+
 class ClusterEngine(Engine):
     """Runs tasks on a cluster, which recomputes whatever a lost worker held."""
 

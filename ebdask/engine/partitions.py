@@ -143,3 +143,12 @@ def unzip(pairs: Partitions[tuple[T, U]]) -> tuple[Partitions[T], Partitions[U]]
     first: Partitions[Any] = pairs.map(getitem, 0)
     second: Partitions[Any] = pairs.map(getitem, 1)
     return first, second
+
+
+def merge_by_key(summaries: Sequence[dict[U, T]], merge: Callable[[list[T]], T]) -> dict[U, T]:
+    """For partitions that have a summary for each of some keys."""
+    pieces: dict[U, list[T]] = {}
+    for summary in summaries:
+        for key, piece in summary.items():
+            pieces.setdefault(key, []).append(piece)
+    return {key: merge(found) for key, found in pieces.items()}

@@ -2,15 +2,24 @@
 
 from dataclasses import dataclass
 
+from ebdask.arrays import Integers
+from ebdask.assess.warnings.experiments import about_the_controls, notes_of_all, small_metric
 from ebdask.assess.warnings.rows import about_the_remarks, notes_on
 from ebdask.engine.executor import Engine
 from ebdask.errors import InputError
 from ebdask.ingest import Input
+from ebdask.ingest.source import Source
+from ebdask.job.experiments.intake import read_experiments
+from ebdask.job.experiments.plan import plan_metrics
 from ebdask.job.intake import build_encoder, open_table, take_in
 from ebdask.learn.choose import choose_learner
 from ebdask.noise.protocol import STATUSES
 from ebdask.options.fitting import Options
+from ebdask.prepare.census import Census
 from ebdask.prepare.roles import Roles
+
+#: The rows by status, each metric's census, notes, and any refusal.
+Findings = tuple[Integers, list[Census], list[str], InputError | None]
 
 
 @dataclass(frozen=True)
@@ -26,30 +35,58 @@ class Check:
 def check(data: Input, options: Options, engine: Engine) -> Check:
     choose_learner(options)
     source, roles = open_table(data, options, engine)
+    look = _look_at_experiments if roles.experiments else _look_at_rows
+    by_status, censuses, notes, refusal = look(source, roles, options)
+    # Of several metrics, the one with the most levels is shown.
+    levels = {
+        name: max((len(census.levels[i].hashes) for census in censuses), default=0)
+        for i, name in enumerate(roles.levels)
+    }
+    columns = [(f.name, _role(f.name, roles, levels), str(f.type)) for f in source.schema]
+    statuses = dict(zip(STATUSES, by_status.tolist(), strict=False))
+    return Check(columns, statuses, [*source.notes, *notes], refusal)
+
+
+def _look_at_rows(source: Source, roles: Roles, options: Options) -> Findings:
     intake, refusal = take_in(source, roles, options), None
-    census = intake.census
     try:
         _, notes = build_encoder(intake, intake.pilot(), options)
     except InputError as error:
-        notes, refusal = list(source.notes), error
-    notes += map(str, census.problems)
-    notes += notes_on(census.remarks, census.rows)
+        notes, refusal = [], error
+    return intake.census.by_status, [intake.census], notes + _notes(intake.census), refusal
+
+
+def _look_at_experiments(source: Source, roles: Roles, options: Options) -> Findings:
+    table, refusal = read_experiments(source, roles), None
+    notes = {name: _notes(metric.census) for name, metric in table.metrics.items()}
+    for name, metric in table.metrics.items():
+        notes[name] += (message for _, message in about_the_controls(metric.flaws))
+    try:
+        plans = plan_metrics(table, options)
+        for name, planned in plans.planned.items():
+            notes[name] += planned.notes
+        for name, reason in plans.refused.items():
+            notes[name].append(small_metric(reason)[1])
+    except InputError as error:
+        refusal = error
+    censuses = [metric.census for metric in table.metrics.values()]
+    return table.by_status, censuses, notes_of_all(notes), refusal
+
+
+def _notes(census: Census) -> list[str]:
+    notes = [*map(str, census.problems), *notes_on(census.remarks, census.rows)]
     notes += (message for _, message in about_the_remarks(census.remarks, census.rows))
     if census.repeated_ids:
         notes.append(f"Rows with the id of an earlier row: {census.repeated_ids:,}.")
-    levels = {
-        name: len(found.hashes) for name, found in zip(roles.levels, census.levels, strict=True)
-    }
-    columns = [(f.name, _role(f.name, roles, levels), str(f.type)) for f in source.schema]
-    return Check(
-        columns, dict(zip(STATUSES, census.by_status.tolist(), strict=True)), notes, refusal
-    )
+    return notes
 
 
 def _role(name: str, roles: Roles, levels: dict[str, int]) -> str:
     holders = {
         "id": roles.id,
         "group": roles.group,
+        "metric": (roles.metric,),
+        "control_arm": (roles.experiments and roles.experiments.control_column,),
         **{option: (column,) for option, column in roles.measurements.items()},
         "covariate (number)": roles.numbers,
         f"covariate ({levels.get(name, 0):,} levels)": roles.levels,

@@ -2,24 +2,32 @@
 
 import platform
 from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
 from datetime import UTC, datetime
+from functools import cache
 from importlib import metadata
+from typing import Any, cast
 
 import numpy as np
+import pyarrow as pa
 
 from ebdask._version import __version__
+from ebdask.arrays import Integers
 from ebdask.assess.exhibits import EXTRACT_ROWS
 from ebdask.assess.verdict import verdict
 from ebdask.assess.warnings import in_order
 from ebdask.assess.warnings.rows import RowFindings, about_the_risk, about_the_rows, notes_on
 from ebdask.engine.partitions import Partitions
 from ebdask.ingest.source import Source
-from ebdask.job.model import FittedModel, Predicted, output_table
+from ebdask.job.model import FittedModel, Predicted
+from ebdask.job.output import output_schema, output_table, renamed_columns
 from ebdask.job.run import Run
-from ebdask.job.tally import Tally, tally
+from ebdask.job.tally import Tally, TallyPlan, tally
 from ebdask.noise.protocol import PRIOR_ONLY, STATUSES
 from ebdask.noise.scales import SCALES
+from ebdask.posterior.columns import Reporting
 from ebdask.prepare.census import Census
+from ebdask.prepare.roles import Roles
 from ebdask.summary import (
     FORMAT_VERSION,
     FitSummary,
@@ -30,48 +38,79 @@ from ebdask.summary import (
 )
 
 
+@dataclass(frozen=True)
+class Account:
+    """What is known of a model before its rows are assessed."""
+
+    described: FitSummary
+    notes: Sequence[str]
+    warnings: Sequence[tuple[WarningCode, str]]
+    #: Those that the model took from these same rows.
+    degrees_of_freedom: float = 0.0
+    #: Of the stated risk, from what was estimated about the noise of all rows together.
+    risk_error: float = 0.0
+    #: Arms that have data but no lift, which a warning of their own explains.
+    without_control: int = 0
+
+
 def conclude(
     source: Source,
     census: Census,
     predicted: Partitions[Predicted],
     model: FittedModel,
-    described: FitSummary,
-    notes: Sequence[str],
-    about_the_model: Sequence[tuple[WarningCode, str]],
-    degrees_of_freedom: float,
+    account: Account,
 ) -> Run:
-    """`degrees_of_freedom` are those that the model took from these same rows."""
-    prior, stride = model.prior, max(census.usable // EXTRACT_ROWS, 1)
-    shape = model.encoder.rule.folds, max(len(model.roles.id), 1), stride
-    found = predicted.reduce(tally, Tally.merge, prior, model.grand_mean, model.fillers, *shape)
-    risk = found.risk.estimates(degrees_of_freedom)
-    raised = [*about_the_model, *about_the_rows(_row_findings(census, found, model))]
+    roles, prior, reporting = model.roles, model.prior, model.reporting
+    plan = TallyPlan.of(model, census.usable // EXTRACT_ROWS)
+    found = predicted.reduce(tally, Tally.merge, plan)
+    summary = summarise(census, found, model, account)
+    summary["notes"] += notes_on_the_output(roles, reporting)
+    schema = output_schema(roles, reporting, source.schema)
+    tables = predicted.map(output_table, prior, reporting, roles.scale, schema)
+    exhibits = found.extract.exhibits(with_nulls(schema, found.null_counts))
+    exhibits["id_columns"] = schema.names[: len(roles.id)]
+    return Run(tables, schema, summary, exhibits, lambda: model, source.index)
+
+
+def summarise(census: Census, found: Tally, model: FittedModel, account: Account) -> RunSummary:
+    described, risk = account.described, found.risk.estimates(account.degrees_of_freedom)
+    if error := risk["shrunk"]["se"]:
+        risk["shrunk"]["se"] = float(np.hypot(error, account.risk_error))
+    findings = _row_findings(census, found, model)
+    findings = replace(findings, without_data=findings.without_data - account.without_control)
+    raised = [*account.warnings, *about_the_rows(findings)]
     if not voids_the_risk(in_order(raised)):  # Otherwise its likely cause is already named.
         raised += about_the_risk(risk["shrunk"])
     warnings, leading = in_order(raised), described.get("leading_covariate")
-    summary = RunSummary(
-        format_version=FORMAT_VERSION,
-        created=datetime.now(UTC).isoformat(timespec="seconds"),
-        rows=census.rows,
-        rows_by_status=dict(zip(STATUSES, found.by_status.tolist(), strict=True)),
-        verdict=verdict(risk, warnings, leading),
-        risk=risk,
-        warnings=warnings,
-        notes=[*notes, *notes_on(census.remarks, census.rows), *_notes_on_the_output(model)],
-        training=described["training"],
-        prior=described["prior"],
-        folds=list(_folds(described["folds"], found, model)),
-        covariates=described["covariates"],
-        leading_covariate=leading,
-        options=described["options"],
-        versions=_versions(),
-        seconds={},
-    )
-    schema = model.output_schema(source.schema)
-    with_nulls = [name for name, n in zip(schema.names, found.null_counts, strict=False) if n]
-    tables = predicted.map(output_table, prior, model.reporting, model.roles.scale, schema)
-    exhibits = found.extract.exhibits(with_nulls)
-    return Run(tables, schema, summary, exhibits, lambda: model, source.index)
+    own = {
+        "rows": census.rows,
+        "rows_by_status": dict(zip(STATUSES, found.by_status.tolist(), strict=False)),
+        "verdict": verdict(risk, warnings, leading),
+        "risk": risk,
+        "warnings": warnings,
+        "notes": [*account.notes, *notes_on(census.remarks, census.rows)],
+        "prior": described["prior"],
+        "folds": list(_folds(described["folds"], found, model)),
+        "leading_covariate": leading,
+    }
+    return cast(RunSummary, about_the_job(described) | own)
+
+
+def about_the_job(described: FitSummary) -> dict[str, Any]:
+    """The keys of `run.json` that all metrics have in common."""
+    return {
+        "format_version": FORMAT_VERSION,
+        "created": datetime.now(UTC).isoformat(timespec="seconds"),
+        "training": described["training"],
+        "covariates": described["covariates"],
+        "options": described["options"],
+        "versions": dict(_versions()),
+        "seconds": {},
+    }
+
+
+def with_nulls(schema: pa.Schema, null_counts: Integers) -> list[str]:
+    return [name for name, count in zip(schema.names, null_counts, strict=False) if count]
 
 
 def _row_findings(census: Census, found: Tally, model: FittedModel) -> RowFindings:
@@ -101,16 +140,17 @@ def _folds(fitted: list[FoldSummary], found: Tally, model: FittedModel) -> Itera
         yield fold
 
 
-def _notes_on_the_output(model: FittedModel) -> Iterator[str]:
-    if (scale := model.roles.scale) != "identity":
+def notes_on_the_output(roles: Roles, reporting: Reporting) -> Iterator[str]:
+    if (scale := roles.scale) != "identity":
         yield (
             f"Standard errors, variances, risks and the report are on the {scale} scale. The "
             "output's estimates, means and limits are transformed back."
         )
-    for old, new in model.renamed().items():
+    for old, new in renamed_columns(roles, reporting).items():
         yield f"Column {old!r} is written as {new!r}."
 
 
+@cache
 def _versions() -> dict[str, str]:
     versions = {"ebdask": __version__, "python": platform.python_version()}
     for name in ("dask", "numpy", "pandas", "pyarrow", "scipy", "xgboost", "xgboost-cpu"):

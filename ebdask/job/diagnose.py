@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 from ebdask.assess.covariates import explained_share, find_leaks, importances
 from ebdask.assess.labels import misnamed_noise, ratio_evidence
 from ebdask.assess.risk import GrandMean
+from ebdask.assess.shared_noise import find_shared_noise
 from ebdask.assess.significance import find_filter
 from ebdask.assess.warnings.model import ModelFindings
 from ebdask.learn.choose import PriorMeans
@@ -40,17 +41,40 @@ class Diagnosis:
 
 
 def diagnose_sample(
-    sample: ResidualSample, means: PriorMeans, encoder: Encoder, roles: Roles, options: Options
+    sample: ResidualSample,
+    independent: ResidualSample,
+    means: PriorMeans,
+    encoder: Encoder,
+    roles: Roles,
+    options: Options,
 ) -> Diagnosis:
+    """The tests behind warnings take the `independent` rows, of which no two share a control."""
     covariates, rows, names = sample.covariates, sample.rows, encoder.names(roles)
-    findings, rises = _about_the_noise(sample, roles), {}
+    findings, rises = _about_the_noise(independent, roles), {}
     if options.learner != "mean" and roles.covariates:
-        leaks = find_leaks(covariates, rows, names, options.seed) if sample.is_noisy else []
+        findings = _with_leaks(findings, independent, names, options)
         explained = explained_share(rows) if len(rows) >= ROWS_TO_DISMISS_COVARIATES else None
-        findings = replace(findings, leaks=leaks, explained_share=explained)
+        findings = replace(findings, explained_share=explained)
         rises = importances(covariates, rows, means, encoder, names)
     noise, grand_mean = covariates.noise, GrandMean.fit(rows)
     return Diagnosis(sample.bulk_radius, noise, sample.fillers, grand_mean, findings, rises)
+
+
+def _with_leaks(
+    findings: ModelFindings, sample: ResidualSample, names: list[str], options: Options
+) -> ModelFindings:
+    """A level that shares noise looks like a leak too. A number is likelier to be a real one."""
+    if not sample.is_noisy:
+        return findings
+    covariates, rows = sample.covariates, sample.rows
+    leaks = find_leaks(covariates, rows, names, options.seed)
+    shared = find_shared_noise(covariates, rows, names, in_sample=options.folds == 1)
+    if shared is None:
+        return replace(findings, leaks=leaks)
+    others = [leak for leak in leaks if leak.covariate != shared.covariate]
+    if others != leaks and not shared.is_level:
+        return replace(findings, leaks=leaks)
+    return replace(findings, leaks=others, shared_noise=shared)
 
 
 def _about_the_noise(sample: ResidualSample, roles: Roles) -> ModelFindings:

@@ -1,5 +1,6 @@
 """The first pass: open a table, check every row, and draw the training sample."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -9,14 +10,15 @@ from ebdask.engine.executor import Engine
 from ebdask.engine.partitions import Partitions, unzip
 from ebdask.errors import InputError, counted
 from ebdask.ingest import Input, open_dataset
-from ebdask.ingest.source import Source
+from ebdask.ingest.source import Chunk, Source
 from ebdask.options.fitting import Options
 from ebdask.options.reading import ReadOptions
 from ebdask.prepare.census import Census, take_census
 from ebdask.prepare.encoder import Encoder, fit_encoder
 from ebdask.prepare.hashing import FoldRule
-from ebdask.prepare.parsing import NOT_A_NUMBER, ParsedRows
+from ebdask.prepare.parsing import NOT_A_NUMBER, ParsedRows, Problem, parse_chunk
 from ebdask.prepare.roles import Roles, resolve_roles
+from ebdask.rows import INDEPENDENT, DesignEffect
 
 #: Fewer leave some fold's model next to nothing to train on.
 MIN_ROWS = 10
@@ -28,13 +30,17 @@ SAMPLE_CELLS = 32_000_000
 
 @dataclass(frozen=True)
 class Intake:
-    source: Source
+    """The rows of one fit: a table, or one of its metrics."""
+
     roles: Roles
     census: Census
     sample_cap: int
     #: The sampled rows of each partition, and the share of usable rows that they are.
     sample: Partitions[ParsedRows]
     share: float
+    #: Every row. Each use is a pass over the table.
+    everything: Partitions[ParsedRows]
+    design_effect: DesignEffect = INDEPENDENT
 
     @property
     def sample_rows(self) -> int:
@@ -59,22 +65,21 @@ def open_table(data: Input, options: Options, engine: Engine) -> tuple[Source, R
 
 def take_in(source: Source, roles: Roles, options: Options) -> Intake:
     rule = FoldRule(options.folds, options.seed)
-    cap = options.max_train_rows or default_cap(source, roles)
+    cap = options.max_train_rows or default_cap(source.rows, roles, source.chunks.engine)
     share = min(cap / max(source.rows, 1), 1)
     census, sample = scan(source, roles, rule, share)
     # Rows without data take no part, so if they are many the sample is drawn again, larger.
     if share < 1 and census.usable < 0.8 * source.rows:
         share = min(cap / max(census.usable, 1), 1)
         census, sample = scan(source, roles, rule, share)
-    return Intake(source, roles, census, cap, sample, share)
+    return Intake(roles, census, cap, sample, share, source.chunks.map(_parse, roles))
 
 
-def default_cap(source: Source, roles: Roles) -> int:
+def default_cap(rows: int, roles: Roles, engine: Engine) -> int:
     """More rows train on a longer table and on a larger cluster, as far as memory allows."""
-    workers = source.chunks.engine.workers
-    by_table = int(np.clip(source.rows // 12, PILOT_ROWS, MOST_SAMPLE_ROWS))
+    by_table = int(np.clip(rows // 12, PILOT_ROWS, MOST_SAMPLE_ROWS))
     by_memory = SAMPLE_CELLS // max(len(roles.covariates), 1)
-    return min(by_table, by_memory) * max(workers // 2, 1)
+    return min(by_table, by_memory) * max(engine.workers // 2, 1)
 
 
 def scan(
@@ -82,14 +87,14 @@ def scan(
 ) -> tuple[Census, Partitions[ParsedRows]]:
     scanned = source.chunks.map(take_census, roles, rule, source.rows, share).keep()
     censuses, sample = unzip(scanned)
-    [census] = censuses.merged(Census.merge).map(Census.with_all_repeats).collect()
+    [census] = censuses.merged(Census.merge).map(Census.with_all_repeats, source.rows).collect()
     return census, sample
 
 
-def refuse_bad_rows(census: Census, options: ReadOptions) -> None:
-    if census.problems and options.bad_rows == "error":
-        found = " ".join(map(str, census.problems[:3]))
-        if all(problem.noun == NOT_A_NUMBER for problem in census.problems):
+def refuse_bad_rows(problems: Sequence[Problem], options: ReadOptions) -> None:
+    if problems and options.bad_rows == "error":
+        found = " ".join(map(str, problems[:3]))
+        if all(problem.noun == NOT_A_NUMBER for problem in problems):
             raise InputError(found)
         raise InputError(
             f"{found} If a code such as -999 stands for no value, name it in 'missing'. Otherwise, "
@@ -102,20 +107,27 @@ def build_encoder(
 ) -> tuple[Encoder, list[str]]:
     """Also the last refusals before training."""
     census = intake.census
-    refuse_bad_rows(census, options)
+    refuse_bad_rows(census.problems, options)
     if census.usable < MIN_ROWS:
-        raise InputError(
-            f"The input has {counted(census.usable, 'usable row')} of {census.rows:,}, and at "
-            f"least {MIN_ROWS} are needed. A usable row has both an estimate and its noise."
-        )
+        raise InputError(too_few_rows("The input", census))
     rule = FoldRule(options.folds, options.seed)
-    encoder, notes = pilot.map(fit_encoder, census, intake.roles, rule).collect()[0]
-    return encoder, [*intake.source.notes, *notes]
+    return pilot.map(fit_encoder, census, intake.roles, rule).collect()[0]
+
+
+def too_few_rows(subject: str, census: Census) -> str:
+    return (
+        f"{subject} has {counted(census.usable, 'usable row')} of {census.rows:,}, and at least "
+        f"{MIN_ROWS} are needed. A usable row has both an estimate and its noise."
+    )
 
 
 def in_priority_order(parsed: Any) -> Any:
     """A random order that does not depend on the input's, so that any prefix is a sample."""
     return parsed.take(np.argsort(parsed.priority))
+
+
+def _parse(chunk: Chunk, roles: Roles) -> ParsedRows:
+    return parse_chunk(chunk, roles)[0]
 
 
 def _below(parsed: ParsedRows, share: float) -> ParsedRows:

@@ -1,4 +1,4 @@
-"""Everything that turns a partition of the input into a partition of the output."""
+"""A fitted model, and the prior means that it gives a partition."""
 
 from collections import Counter
 from dataclasses import dataclass, replace
@@ -6,16 +6,18 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pyarrow as pa
 
-from ebdask.arrays import Sized
+from ebdask.arrays import Floats, Sized
 from ebdask.assess.risk import GrandMean
+from ebdask.experiments.dependence import Dependence
+from ebdask.experiments.members import MetricPrior
 from ebdask.ingest.source import Chunk
 from ebdask.learn.choose import PriorMeans
-from ebdask.noise.protocol import PRIOR_ONLY, STATUSES
-from ebdask.noise.scales import SCALES
+from ebdask.noise.protocol import PRIOR_ONLY
 from ebdask.numerics.fillers import Fillers
-from ebdask.posterior.columns import EFFECT_COLUMNS, Reporting, posterior_columns
+from ebdask.posterior.columns import Reporting
 from ebdask.prepare.encoder import Encoder
-from ebdask.prepare.parsing import parse_chunk, row_numbers
+from ebdask.prepare.hashing import FoldRule
+from ebdask.prepare.parsing import ParsedRows, carried_by, parse_chunk
 from ebdask.prepare.roles import Roles
 from ebdask.priors.prior import Prior
 from ebdask.priors.surface import Surfaces
@@ -31,6 +33,29 @@ class Predicted(Sized):
     carried: pa.Table
     #: By covariate: the rows whose level the fit did not meet.
     unseen: Counter[str]
+    #: For arms: each row's design effect on a sum of squares.
+    design_effects: Floats | None = None
+
+
+@dataclass(frozen=True)
+class RowModel:
+    """As much of a model as needs the rows' covariates."""
+
+    roles: Roles
+    encoder: Encoder
+    means: PriorMeans
+    surfaces: Surfaces | None
+    fillers: Fillers
+
+    def observe(self, parsed: ParsedRows) -> tuple[Observed, Counter[str]]:
+        """The rows with their prior means, and those with an unseen level by covariate."""
+        rows, known = self.encoder.encode(parsed), self.encoder.known_levels(self.roles)
+        if self.fillers.values:
+            status = np.where(self.fillers.with_value(rows), np.int8(PRIOR_ONLY), rows.status)
+            rows = replace(rows, status=status)
+        unseen = Counter(dict(zip(known, (rows.codes < 0).sum(axis=1).tolist(), strict=True)))
+        mean = self.means.predict(rows)
+        return self.surfaces.observe(rows, mean) if self.surfaces else rows.about(mean), unseen
 
 
 @dataclass(frozen=True)
@@ -44,63 +69,34 @@ class FittedModel:
     grand_mean: GrandMean
     fillers: Fillers
 
-    def renamed(self) -> dict[str, str]:
-        """New names for the carried columns that clash with ours, in any letter case."""
-        ours = {*self.reporting.columns, "fold", "status", *([] if self.roles.id else ["row"])}
-        taken, names = ours | {name.casefold() for name in self.roles.carried}, {}
-        for name in self.roles.carried:
-            if name.casefold() in ours:
-                names[name] = f"input_{name}"
-                while names[name].casefold() in taken:
-                    names[name] = f"input_{names[name]}"
-                taken.add(names[name].casefold())
-        return names
-
-    def output_schema(self, source: pa.Schema) -> pa.Schema:
-        renamed = self.renamed()
-        return pa.schema(
-            [
-                *([] if self.roles.id else [("row", pa.int64())]),
-                *(
-                    (renamed.get(name, name), source.field(name).type)
-                    for name in self.roles.carried
-                ),
-                *((name, pa.float64()) for name in self.reporting.columns),
-                ("fold", pa.int32()),
-                ("status", pa.string()),
-            ]
-        )
+    @property
+    def row_model(self) -> RowModel:
+        return RowModel(self.roles, self.encoder, self.means, self.prior.surfaces, self.fillers)
 
 
-def predict_chunk(
-    chunk: Chunk,
-    roles: Roles,
-    encoder: Encoder,
-    means: PriorMeans,
-    surfaces: Surfaces | None,
-    fillers: Fillers,
-) -> Predicted:
-    known = encoder.known_levels(roles)
-    rows = encoder.encode(parse_chunk(chunk, roles, known)[0])
-    if fillers.values:
-        status = np.where(fillers.with_value(rows), np.int8(PRIOR_ONLY), rows.status)
-        rows = replace(rows, status=status)
-    unseen = Counter(dict(zip(known, (rows.codes < 0).sum(axis=1).tolist(), strict=True)))
-    mean, carried = means.predict(rows), chunk.table.select(roles.carried)
-    if not roles.id:
-        carried = pa.table([row_numbers(chunk), *carried.columns], ["row", *roles.keep])
-    return Predicted(
-        surfaces.observe(rows, mean) if surfaces else rows.about(mean), carried, unseen
-    )
+@dataclass(frozen=True)
+class ExperimentsModel:
+    """For a table with arms or metrics. One with arms alone has one metric, whose name is empty."""
+
+    roles: Roles
+    reporting: Reporting
+    rule: FoldRule
+    #: Those that have a fit, and their fits.
+    metrics: tuple[str, ...]
+    fits: tuple[FittedModel, ...]
+    #: None if every row stands alone.
+    dependence: Dependence | None
+
+    @property
+    def priors(self) -> list[MetricPrior]:
+        return [MetricPrior(fit.encoder.noise, fit.prior) for fit in self.fits]
 
 
-def output_table(
-    part: Predicted, prior: Prior, reporting: Reporting, scale: str, schema: pa.Schema
-) -> pa.Table:
-    numbers = posterior_columns(part.rows, prior, reporting)
-    for name in EFFECT_COLUMNS:
-        numbers[name] = SCALES[scale].reported(numbers[name])
-    for name in ("estimate", "se"):
-        numbers[name] = pa.array(numbers[name], from_pandas=True)
-    labels = part.rows.fold.astype(np.int32), pa.array(STATUSES).take(part.rows.status)
-    return pa.Table.from_arrays([*part.carried.columns, *numbers.values(), *labels], schema=schema)
+AnyModel = FittedModel | ExperimentsModel
+
+
+def predict_chunk(chunk: Chunk, model: RowModel) -> Predicted:
+    roles = model.roles
+    parsed, _ = parse_chunk(chunk, roles, model.encoder.known_levels(roles))
+    rows, unseen = model.observe(parsed)
+    return Predicted(rows, carried_by(chunk, roles), unseen)

@@ -8,7 +8,7 @@ import pyarrow as pa
 
 from ebdask.assess.exhibits import Exhibits
 from ebdask.engine.partitions import Partitions
-from ebdask.job.model import FittedModel
+from ebdask.job.model import AnyModel
 from ebdask.summary import RunSummary
 
 
@@ -19,6 +19,9 @@ class Run:
     summary: RunSummary
     exhibits: Exhibits
     #: A stored model is only loaded when it is wanted, since that may need consent.
-    load_model: Callable[[], FittedModel]
+    load_model: Callable[[], AnyModel]
     #: The index of a pandas input.
     index: Any = None
+    #: With arms, beside each table: each row's `experiment`, and the `loading` of its posterior
+    #: error on what that experiment's arms share.
+    shared_errors: Partitions[pa.Table] | None = None

@@ -9,9 +9,10 @@ from ebdask.engine.executor import Engine
 from ebdask.errors import InputError
 from ebdask.ingest import Input, open_dataset
 from ebdask.ingest.source import Source
-from ebdask.job.conclude import conclude
+from ebdask.job.conclude import Account, conclude
+from ebdask.job.experiments.score import score_experiments
 from ebdask.job.intake import refuse_bad_rows, scan
-from ebdask.job.model import FittedModel, predict_chunk
+from ebdask.job.model import AnyModel, ExperimentsModel, predict_chunk
 from ebdask.job.run import Run
 from ebdask.options.reading import ReadOptions
 from ebdask.prepare.roles import Roles, roles_in_new_table
@@ -21,7 +22,7 @@ from ebdask.summary import RunSummary
 
 def score(
     data: Input,
-    model: FittedModel,
+    model: AnyModel,
     described: RunSummary,
     readings: Sequence[ReadOptions],
     engine: Engine,
@@ -30,17 +31,17 @@ def score(
     stages = Stages()
     with stages("read"):
         source, roles, options = _open_first(data, model.roles, readings, engine)
+    if isinstance(model, ExperimentsModel):
+        return score_experiments(source, replace(model, roles=roles), described, options, stages)
     with stages("prepare"):
         census, _ = scan(source, roles, model.encoder.rule, share=0)
-        refuse_bad_rows(census, options)
+        refuse_bad_rows(census.problems, options)
     with stages("summarise"):
-        model, surfaces = replace(model, roles=roles), model.prior.surfaces
-        predicted = source.chunks.map(
-            predict_chunk, roles, model.encoder, model.means, surfaces, model.fillers
-        ).keep()
+        model = replace(model, roles=roles)
+        predicted = source.chunks.map(predict_chunk, model.row_model).keep()
     with stages("assess"):
         warnings = from_the_fit(described["warnings"], described.get("scored", False))
-        run = conclude(source, census, predicted, model, described, source.notes, warnings, 0)
+        run = conclude(source, census, predicted, model, Account(described, source.notes, warnings))
     run.summary.update({"scored": True, "seconds": stages.seconds})
     return run
 

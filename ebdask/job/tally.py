@@ -3,14 +3,15 @@
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
 from ebdask.arrays import Floats, Integers, batches
 from ebdask.assess.exhibits import Extract
 from ebdask.assess.risk import GrandMean, RiskSums, risk_sums
-from ebdask.job.model import Predicted
-from ebdask.noise.protocol import OK, STATUSES
+from ebdask.job.model import FittedModel, Predicted
+from ebdask.noise.protocol import CONTROL, OK
 from ebdask.numerics.fillers import Fillers
 from ebdask.numerics.outliers import is_gross
 from ebdask.posterior.columns import POSTERIOR_BATCH
@@ -43,21 +44,32 @@ class Tally:
         )
 
 
-def tally(
-    part: Predicted,
-    prior: Prior,
-    grand: GrandMean,
-    fillers: Fillers,
-    folds: int,
-    id_columns: int,
-    stride: int,
-) -> Tally:
+class TallyPlan(NamedTuple):
+    """As much of a model as a tally needs, which spares the workers its learners."""
+
+    prior: Prior
+    grand: GrandMean
+    fillers: Fillers
+    folds: int
+    id_columns: int
+    #: One row in so many goes into the figures.
+    stride: int
+
+    @staticmethod
+    def of(model: FittedModel, stride: int) -> "TallyPlan":
+        shape = model.encoder.rule.folds, max(len(model.roles.id), 1), max(stride, 1)
+        return TallyPlan(model.prior, model.grand_mean, model.fillers, *shape)
+
+
+def tally(part: Predicted, plan: TallyPlan) -> Tally:
+    prior, grand, fillers, folds, id_columns, stride = plan
     ids, every = part.carried.select(range(id_columns)), part.rows
     risks, extracts, fold_variances = [], [], np.zeros(folds)
     for batch in batches(len(every), 2 * POSTERIOR_BATCH):
         rows = every.take(batch)
-        posterior = update(rows, prior)
-        risks.append(risk_sums(rows, posterior, grand, prior))
+        posterior = update(rows.adjusted(), prior)
+        inflation = None if part.design_effects is None else part.design_effects[batch]
+        risks.append(risk_sums(rows, posterior, grand, prior, inflation))
         extracts.append(Extract.of(rows, posterior, ids[batch], stride, prior.bulk_radius))
         fold_variances += np.bincount(rows.fold, posterior.prior_variance, folds)
     filled = [*(every.estimate == value for value in fillers.values), fillers.with_zeros(every)]
@@ -65,7 +77,7 @@ def tally(
         RiskSums.merge(risks),
         Extract.merge(extracts),
         part.unseen,
-        np.bincount(every.status, minlength=len(STATUSES)),
+        np.bincount(every.status, minlength=CONTROL),
         np.bincount(every.fold, minlength=folds),
         fold_variances,
         np.sum(is_gross(every, prior.bulk_radius) & (every.status == OK)),

@@ -2,15 +2,13 @@
 
 from ebdask.engine.executor import Engine
 from ebdask.engine.partitions import Partitions
-from ebdask.ingest.source import Chunk
 from ebdask.job.intake import Intake, in_priority_order
 from ebdask.learn.protocol import Context, Training
 from ebdask.learn.trainer import Trainer
 from ebdask.noise.protocol import PRIOR_ONLY
 from ebdask.options.fitting import Options
 from ebdask.prepare.encoder import Encoder
-from ebdask.prepare.parsing import ParsedRows, parse_chunk
-from ebdask.prepare.roles import Roles
+from ebdask.prepare.parsing import ParsedRows
 from ebdask.rows import Rows
 
 #: Below this sample size, whole folds on separate workers finish sooner than shared ones.
@@ -48,7 +46,7 @@ def training_set(
         sample = sample.keep()
     everything = sample
     if intake.share < 1:
-        everything = intake.source.chunks.map(_usable_rows, roles, encoder)
+        everything = intake.everything.map(_usable_rows, encoder)
     return Training(context, everything, sample, pilot_rows, trainer.boost)
 
 
@@ -56,6 +54,6 @@ def _encode(parsed: ParsedRows, encoder: Encoder) -> Rows:
     return encoder.encode(parsed)
 
 
-def _usable_rows(chunk: Chunk, roles: Roles, encoder: Encoder) -> Rows:
-    rows = encoder.encode(parse_chunk(chunk, roles)[0])
+def _usable_rows(parsed: ParsedRows, encoder: Encoder) -> Rows:
+    rows = encoder.encode(parsed)
     return rows.where(rows.status != PRIOR_ONLY)

@@ -1,6 +1,7 @@
 """Z = `successes`/`trials`, with successes ~ Binomial(trials, μ). φ = 1/trials, V = μ(1 − μ)."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from scipy.special import betainc, betaln, digamma, xlog1py, xlogy
@@ -71,7 +72,13 @@ class Binomial(CountNoise):
     def prior_unit(self, mean: Floats) -> Floats:
         return mean * (1 - mean)
 
-    def with_half_an_event(self, rate: Floats | float, dispersion: float) -> Floats | float:
+    def unshrunk(self, parsed: Estimates) -> Any:
+        from scipy.stats import beta  # Slow to import, and seldom needed.
+
+        after = _updated(Betas(np.array(0.5), np.array(0.5)), parsed)
+        return beta(after.alpha, after.beta)
+
+    def with_half_an_event(self, rate: Floats | float, dispersion: Floats | float) -> Any:
         return (rate + dispersion / 2) / (1 + dispersion)
 
     def within_support(self, predicted: Floats, typical_effect: float) -> Floats:

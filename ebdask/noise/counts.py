@@ -5,7 +5,7 @@ from abc import abstractmethod
 import numpy as np
 
 from ebdask.arrays import Floats
-from ebdask.noise.protocol import Distributions, Estimates, Noise
+from ebdask.noise.protocol import Distributions, Estimates, Noise, Sampling
 
 #: A prior mean near 0 would overrule any event. It stays above this share of the overall rate.
 LEAST_RATE_SHARE = 0.02
@@ -21,12 +21,16 @@ class CountNoise(Noise):
     def inverse_sizes(self, rows: Estimates) -> Floats:
         return rows.dispersion
 
+    def sampling(self, parsed: Estimates, effect: Floats) -> Sampling:
+        return Sampling(
+            self.variance_function(effect) * parsed.dispersion, None, 1 / parsed.dispersion
+        )
+
+    def lift_family(self, is_relative: bool) -> str:
+        return "lift"
+
     def pooled_dispersion(self, rows: Estimates) -> float:
         return 1 / float(np.sum(1 / rows.dispersion))
-
-    @abstractmethod
-    def with_half_an_event(self, rate: Floats | float, dispersion: float) -> Floats | float:
-        """The posterior mean under Jeffreys' prior, given a rate with this dispersion."""
 
     def typical_effect(self, rows: Estimates) -> float:
         pooled = float(np.average(rows.estimate, weights=1 / rows.dispersion))

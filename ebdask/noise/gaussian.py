@@ -2,12 +2,13 @@
 
 from dataclasses import dataclass
 from math import factorial
+from typing import Any
 
 import numpy as np
 from scipy.special import eval_hermitenorm, ndtr, ndtri
 
 from ebdask.arrays import Floats, Integers
-from ebdask.noise.protocol import Distributions, Estimates, InputColumns, Noise, RiskTerms
+from ebdask.noise.protocol import Distributions, Estimates, InputColumns, Noise, RiskTerms, Sampling
 from ebdask.noise.spellings import read_with_errors
 
 
@@ -60,6 +61,15 @@ class Gaussian(Noise):
 
     def variance_function(self, mean: Floats | float) -> float:
         return 1.0
+
+    def sampling(self, parsed: Estimates, effect: Floats) -> Sampling:
+        return Sampling(parsed.dispersion)
+
+    def unshrunk(self, parsed: Estimates) -> Any:
+        from scipy.stats import t  # Slow to import, and seldom needed.
+
+        variance, degrees, _ = self.sampling(parsed, parsed.estimate)
+        return t(np.inf if degrees is None else degrees, parsed.estimate, np.sqrt(variance))
 
     def typical_effect(self, rows: Estimates) -> float:
         return float(np.median(rows.estimate))

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 from scipy.special import digamma, gammainc, gammaincc, gammaln, xlogy
@@ -72,7 +73,12 @@ class Poisson(CountNoise):
         """Effects differ from their prior means by a factor, as in negative binomial regression."""
         return mean**2
 
-    def with_half_an_event(self, rate: Floats | float, dispersion: float) -> Floats | float:
+    def unshrunk(self, parsed: Estimates) -> Any:
+        from scipy.stats import gamma  # Slow to import, and seldom needed.
+
+        return gamma(parsed.estimate / parsed.dispersion + 0.5, scale=parsed.dispersion)
+
+    def with_half_an_event(self, rate: Floats | float, dispersion: Floats | float) -> Any:
         return rate + dispersion / 2
 
     def within_support(self, predicted: Floats, typical_effect: float) -> Floats:

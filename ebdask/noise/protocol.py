@@ -8,15 +8,16 @@ each given by its mean and variance. Arrays of these have components on axis 0 a
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from typing import ClassVar, NamedTuple, Protocol, Self, TypeVar
+from typing import Any, ClassVar, NamedTuple, Protocol, Self, TypeVar
 
 import numpy as np
 
 from ebdask.arrays import Columns, Floats, Integers, Mask
 from ebdask.summary import WarningCode
 
-STATUSES = ("ok", "exact", "prior_only")
-OK, EXACT, PRIOR_ONLY = range(3)
+#: Only a table with arms has the last.
+STATUSES = ("ok", "exact", "prior_only", "control")
+OK, EXACT, PRIOR_ONLY, CONTROL = range(4)
 #: Beyond this, float64 cannot count one by one.
 MOST_COUNTED = 1e15
 
@@ -35,6 +36,21 @@ class Estimates(Columns):
 
 
 AnyRows = TypeVar("AnyRows", bound=Estimates)
+
+
+def statuses(estimate: Floats, dispersion: Floats) -> Integers:
+    status = np.where(dispersion == 0, np.int8(EXACT), np.int8(OK))
+    status[np.isnan(estimate) | ~np.isfinite(dispersion)] = PRIOR_ONLY
+    return status
+
+
+class Sampling(NamedTuple):
+    """How each estimate scatters, by its own row alone. That is all that a lift needs of it."""
+
+    variance: Floats
+    #: The variance's degrees of freedom, and the sample's size. Either is None if it is not known.
+    degrees: Floats | None = None
+    size: Floats | None = None
 
 
 class Oddity(NamedTuple):
@@ -171,6 +187,26 @@ class Noise(ABC):
         """One over each row's sample size, if that is known. Unlike σ, it never depends on Z."""
         return None
 
+    def spread_level(self, rows: Estimates) -> Floats | None:
+        """What a prior's spread may follow instead of the sizes or σ², if there is such a thing."""
+        return None
+
+    @abstractmethod
+    def sampling(self, parsed: Estimates, effect: Floats) -> Sampling:
+        """For rows whose true effects are these."""
+
+    def lift_family(self, is_relative: bool) -> str:
+        """The family of an arm's lift over its control."""
+        return "lift" if is_relative else self.family
+
+    def from_sampling(self, sampling: Sampling) -> tuple[Floats, list[Floats]]:
+        """The dispersions and ancillary columns of lifts, as `parse` would give them."""
+        return sampling.variance, []
+
+    @abstractmethod
+    def unshrunk(self, parsed: Estimates) -> Any:
+        """A SciPy distribution of each effect given its own row alone, under a vague prior."""
+
     @abstractmethod
     def typical_effect(self, rows: Estimates) -> float:
         """Learners centre the estimates on it, and weight them by φ·V(it)."""
@@ -178,6 +214,10 @@ class Noise(ABC):
     def pooled_dispersion(self, rows: Estimates) -> float:
         """The φ of all these rows' events together. It is 0 for noise that counts no events."""
         return 0.0
+
+    def with_half_an_event(self, rate: Floats | float, dispersion: Floats | float) -> Any:
+        """The posterior mean under Jeffreys' prior, given an estimate with this dispersion."""
+        return rate
 
     def as_prior_mean(self, predicted: Floats, typical: float, pooled_dispersion: float) -> Floats:
         """A learner's predictions as means that a prior can have, given its training rows' two."""

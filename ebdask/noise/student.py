@@ -15,7 +15,16 @@ from scipy.special import gammaln, ndtri, stdtr
 from ebdask.arrays import Floats, Integers, Mask
 from ebdask.noise.gaussian import Gaussian, Normals, normal_posterior
 from ebdask.noise.moderation import VariancePrior, fit_variance_prior
-from ebdask.noise.protocol import AnyRows, Estimates, InputColumns, Oddity, RiskTerms, read_counts
+from ebdask.noise.protocol import (
+    AnyRows,
+    Distributions,
+    Estimates,
+    InputColumns,
+    Oddity,
+    RiskTerms,
+    Sampling,
+    read_counts,
+)
 from ebdask.noise.spellings import read_with_errors
 
 #: With this many degrees of freedom a variance counts as known: t's 97.5% point is 0.04% off z's,
@@ -104,13 +113,17 @@ class Student(Gaussian):
     def fitted(self, sample: Estimates, given: frozenset[str]) -> "Student":
         square, degrees, size = sample.ancillary
         prior = fit_variance_prior(square, degrees, size, degrees_are_stated="df" in given)
-        fewest = float(np.quantile(degrees.clip(0, KNOWN_DEGREES), 0.01)) + prior.degrees
-        parameters = {
-            "known_degrees": KNOWN_DEGREES,
-            "is_nearly_normal": float(fewest >= NEARLY_NORMAL_DEGREES),
-            "sizes_vary": float(size.min() < size.max() < np.inf),
-        }
-        return replace(self, parameters=prior._asdict() | parameters)
+        return replace(self, parameters=degrees_parameters(prior, sample))
+
+    def sampling(self, parsed: Estimates, effect: Floats) -> Sampling:
+        return Sampling(*parsed.ancillary)
+
+    def from_sampling(self, sampling: Sampling) -> tuple[Floats, list[Floats]]:
+        square, degrees, size = sampling
+        if degrees is None:
+            degrees = np.full(len(square), np.inf)
+        size = np.ones(len(square)) if size is None else size
+        return np.where(np.isinf(degrees), square, 1 / size + 0 * square), [square, degrees, size]
 
     @property
     def squares_are_sufficient(self) -> bool:
@@ -159,7 +172,9 @@ class Student(Gaussian):
 
     def posterior(
         self, rows: Estimates, mean: Floats, variance: Floats
-    ) -> tuple[NormalMixtures, Floats]:
+    ) -> tuple[Distributions, Floats]:
+        if not self._is_uncertain(rows).any():
+            return super().posterior(rows, mean, variance)
         noise, weights, _ = self._grid(rows, mean, variance)
         normals, kept = normal_posterior(rows.estimate, noise, mean, variance)
         return NormalMixtures(weights, normals), (weights * kept).sum(axis=0)
@@ -226,6 +241,16 @@ class Student(Gaussian):
             is_uncertain, step * np.exp(half * np.log(half / np.e) - gammaln(half)), 1 / NODES
         )
         return noise, weights / mass, top / 2 + np.log(mass * width)
+
+
+def degrees_parameters(prior: VariancePrior, sample: Estimates) -> dict[str, float]:
+    _, degrees, size = sample.ancillary
+    fewest = float(np.quantile(degrees.clip(0, KNOWN_DEGREES), 0.01)) + prior.degrees
+    return prior._asdict() | {
+        "known_degrees": KNOWN_DEGREES,
+        "is_nearly_normal": float(fewest >= NEARLY_NORMAL_DEGREES),
+        "sizes_vary": float(size.min() < size.max() < np.inf),
+    }
 
 
 def _variance_over_scale(degrees: Floats) -> Floats:

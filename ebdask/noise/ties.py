@@ -7,6 +7,7 @@ it biases the fit.
 import numpy as np
 
 from ebdask.arrays import Floats
+from ebdask.noise import noise_of
 from ebdask.noise.protocol import Estimates
 
 #: Rows that are examined. They fix a rank correlation to within about 0.01.
@@ -42,6 +43,13 @@ def noise_covariate(rows: Estimates, typical: float) -> Floats:
     """The log of the noise level over `typical`. Exact rows, and those without data, get 0."""
     level = _noise_level(rows)
     return np.log(np.where((level > 0) & np.isfinite(level), level / typical, 1))
+
+
+def for_spread(rows: Estimates) -> Estimates:
+    """The rows, with the noise level that a prior's spread may follow."""
+    if (level := rows.noise.spread_level(rows)) is None:
+        return rows
+    return Estimates(rows.estimate, level, [], rows.status, noise_of("gaussian"))
 
 
 def typical_noise_if_safe(rows: Estimates, numbers: Floats) -> float | None:

@@ -4,6 +4,7 @@ Residuals have variance A + V·φ, so V shows in how their scatter falls as the 
 """
 
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 from scipy.optimize import minimize_scalar
@@ -51,6 +52,10 @@ class UnknownSd(Gaussian):
 
     def variance_function(self, mean: Floats | float) -> float:
         return self.parameters["variance"]
+
+    def unshrunk(self, parsed: Estimates) -> Any:
+        """One row does not show V."""
+        return super().unshrunk(replace(parsed, dispersion=parsed.dispersion * np.nan))
 
     def inverse_sizes(self, rows: Estimates) -> Floats:
         return rows.dispersion

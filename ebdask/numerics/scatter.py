@@ -4,7 +4,6 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ebdask.arrays import Floats
 from ebdask.rows import Observed
 
 #: Mean r²/σ² must be below this to matter, and this many standard errors below 1 (p = 0.0007).
@@ -28,16 +27,15 @@ def find_low_scatter(rows: Observed, fitted_degrees: int = 0) -> LowScatter | No
     order = np.argsort(-rows.noise_variance, kind="stable")
     squares = rows.noise.normal_scores(rows, rows.prior_mean)[order] ** 2
     free = max(1 - fitted_degrees / len(rows), 1 / len(rows))
-    if _is_low(squares / free, free, LEAST_SCATTER, SCATTER_Z):
+    if is_low(squares.mean() / free, free * len(rows), LEAST_SCATTER, SCATTER_Z):
         return LowScatter(float(np.sqrt(squares.mean() / free)), 1.0)
     for share in NOISIEST_SHARES:
         band = squares[: max(round(share * len(rows)), 1)] / free
-        if _is_low(band, free, LEAST_BAND_SCATTER, BAND_Z):
+        if is_low(band.mean(), free * len(band), LEAST_BAND_SCATTER, BAND_Z):
             return LowScatter(float(np.sqrt(band.mean())), share)
     return None
 
 
-def _is_low(squares: Floats, free: float, least: float, z: float) -> bool:
+def is_low(mean: float, degrees: float, least: float, z: float) -> bool:
     """The cube root of a chi-squared mean is close to normal (Wilson and Hilferty, 1931)."""
-    mean, variance = squares.mean(), 2 / (9 * free * len(squares))
-    return bool(mean < least and np.cbrt(mean) < 1 - z * np.sqrt(variance))
+    return bool(mean < least and np.cbrt(mean) < 1 - z * np.sqrt(2 / (9 * degrees)))

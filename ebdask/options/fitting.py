@@ -16,7 +16,8 @@ from ebdask.options.base import (
     option,
     whole,
 )
-from ebdask.options.noise import NO_EFFECT, RANGES, NoiseOptions
+from ebdask.options.experiments import ExperimentOptions
+from ebdask.options.noise import NO_EFFECT, RANGES
 from ebdask.options.reading import ReadOptions
 
 LearnerName = Literal["auto", "xgboost", "linear", "knn", "mean"]
@@ -49,7 +50,7 @@ class ModelOptions(OptionGroup):
     id: Names = option("Columns that name a row. Default: row numbers.", COLUMNS, default=())
     covariates: Names = option("Names or glob patterns. Never guessed.", COLUMNS, default=())
     categorical: Names = option("Numeric covariates to treat as levels.", COLUMNS, default=())
-    group: Names = option("Rows that share noise, kept in one fold.", COLUMNS, default=())
+    group: Names = option("Rows that share noise, as one experiment's.", COLUMNS, default=())
     keep: Names = option("Columns to copy to the output.", COLUMNS, default=())
     learner: LearnerName | str | Regressor = option(
         f"The prior mean: {', '.join(LEARNERS)} or package.module:Class.", LEARNER, default="auto"
@@ -87,7 +88,7 @@ class ModelOptions(OptionGroup):
     )
 
 
-class Options(ReadOptions, ModelOptions, NoiseOptions):
+class Options(ReadOptions, ModelOptions, ExperimentOptions):
     """Everything that defines a fit. The last base's options are listed first."""
 
     @classmethod
@@ -112,6 +113,12 @@ class Options(ReadOptions, ModelOptions, NoiseOptions):
             raise InputError(f"Option 'criterion' applies to prior 'normal', not {self.prior!r}.")
         if self.learner_params and self.learner in ("auto", "linear", "mean"):
             raise InputError(f"Learner {self.learner!r} takes no learner_params.")
+        if self.control_arm is not None and not self.group:
+            raise InputError("Option 'control_arm' needs 'group', which names the experiment.")
+        if self.noise_correlation is not None and not self.id:
+            raise InputError(
+                "Option 'noise_correlation' needs 'id', which says whose metrics belong together."
+            )
 
     @property
     def has_own_regressor(self) -> bool:

@@ -30,7 +30,8 @@ NOISE_FORMS = (
     NoiseForm("poisson", ("events", "exposure")),
     NoiseForm("unknown_sd", ("estimate", "count")),
 )
-FAMILIES = frozenset(form.family for form in NOISE_FORMS)
+#: No form gives the last: it is made from an arm and its control.
+FAMILIES = frozenset([*(form.family for form in NOISE_FORMS), "lift"])
 PAIRS = (("ci_lower", "ci_upper"), ("successes", "trials"), ("events", "exposure"))
 #: The options whose columns hold the outcome itself.
 OUTCOMES = ("estimate", "successes", "events", "ci_lower", "ci_upper")

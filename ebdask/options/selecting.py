@@ -1,14 +1,24 @@
 """Options for choosing rows from a result."""
 
+from typing import Literal
+
 from ebdask.errors import InputError
-from ebdask.options.base import PROBABILITY, OptionGroup, option, whole
+from ebdask.options.base import COLUMN, PROBABILITY, Kind, OptionGroup, option, whole
 
 
 class SelectOptions(OptionGroup):
     top: int | None = option("Take this many rows, by posterior mean.", whole(1), default=None)
     false_sign_rate: float | None = option(
-        "Instead: the largest set above the run's threshold at this error rate.",
+        "Instead: the largest set beyond the run's threshold at this error rate.",
         PROBABILITY,
+        default=None,
+    )
+    direction: Literal["up", "down", "both"] | None = option(
+        "From the threshold. Default: up, or down if lower is better.", default=None
+    )
+    metric: str | int | None = option(
+        "The metric to choose by, if the run has several.",
+        Kind("NAME", "a metric's name", COLUMN.parse),
         default=None,
     )
 

@@ -3,9 +3,10 @@
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.special import ndtr
 
 from ebdask.arrays import Floats, batches
-from ebdask.noise.protocol import EXACT, OK
+from ebdask.noise.protocol import EXACT, OK, PRIOR_ONLY, Estimates
 from ebdask.numerics.outliers import is_gross
 from ebdask.posterior.mixtures import quantile
 from ebdask.posterior.robust import critical_values
@@ -55,7 +56,8 @@ def posterior_columns(rows: Observed, prior: Prior, reporting: Reporting) -> dic
     return columns
 
 
-def _batch_columns(rows: Observed, prior: Prior, reporting: Reporting) -> dict[str, Floats]:
+def _batch_columns(given: Observed, prior: Prior, reporting: Reporting) -> dict[str, Floats]:
+    rows = given.adjusted()
     posterior = allow_for_estimation(update(rows, prior), rows, prior)
     threshold = reporting.threshold
     if reporting.interval == "robust":
@@ -64,8 +66,8 @@ def _batch_columns(rows: Observed, prior: Prior, reporting: Reporting) -> dict[s
         lower, upper = _posterior_interval(rows, posterior, prior, reporting.level)
     above, lfsr = sign_probabilities(rows, posterior, prior, threshold)
     columns = {
-        "estimate": rows.estimate,
-        "se": np.sqrt(rows.noise_variance),
+        "estimate": given.estimate,
+        "se": np.sqrt(given.noise_variance),
         "prior_mean": rows.prior_mean,
         "prior_variance": posterior.prior_variance,
         "shrinkage": posterior.shrinkage,
@@ -90,6 +92,31 @@ def _batch_columns(rows: Observed, prior: Prior, reporting: Reporting) -> dict[s
         for name in known.keys() & columns.keys():
             columns[name] = np.where(is_exact, known[name], columns[name])
     return columns
+
+
+def unshrunk_columns(rows: Estimates, reporting: Reporting) -> dict[str, Floats]:
+    """For rows that have no prior: their estimates as they are, and NaN for what needs one."""
+    columns = {name: np.full(len(rows), np.nan) for name in reporting.columns}
+    estimate, threshold, is_exact = rows.estimate, reporting.threshold, rows.status == EXACT
+    with np.errstate(all="ignore"):
+        alone = rows.noise.unshrunk(rows)
+        lower, upper = alone.interval(reporting.level)
+        above, below = alone.sf(threshold), alone.cdf(threshold)
+        # Half the width of the middle 68%, since Student's t may have no variance.
+        sd = (alone.ppf(ndtr(1)) - alone.ppf(ndtr(-1))) / 2
+    known = {
+        "se": np.where(is_exact, 0, sd),
+        "shrinkage": 0,
+        "posterior_mean": estimate,
+        "posterior_sd": np.where(is_exact, 0, sd),
+        "lower": np.where(is_exact, estimate, np.minimum(lower, estimate)),
+        "upper": np.where(is_exact, estimate, np.maximum(upper, estimate)),
+        "prob_above": np.where(is_exact, estimate > threshold, above),
+        "lfsr": np.where(is_exact, estimate == threshold, np.minimum(above, below)),
+    }
+    has_data = rows.status != PRIOR_ONLY
+    known = {name: np.where(has_data, values, np.nan) for name, values in known.items()}
+    return columns | known | {"estimate": estimate}
 
 
 def _posterior_interval(

@@ -15,6 +15,12 @@ def sign_probabilities(
     rows: Observed, posterior: Posterior, prior: Prior, threshold: float
 ) -> tuple[Floats, Floats]:
     """P(μ > t), and the lesser of P(μ ≥ t) and P(μ ≤ t), each accurate in its own tail."""
+    above, at_least, below = sides_of(rows, posterior, prior, threshold)
+    return above, np.minimum(at_least, below)
+
+
+def sides_of(rows: Observed, posterior: Posterior, prior: Prior, threshold: float) -> Floats:
+    """P(μ > t), P(μ ≥ t) and P(μ ≤ t), allowing that the table may hold no effects."""
     sides = _sides(posterior, threshold, prior.mixture.has_null)
     if prior.no_signal:
         chance, if_none = prior.no_signal.probability, _without_signal(rows, prior, threshold)
@@ -24,8 +30,7 @@ def sign_probabilities(
             sides = np.array([np.minimum(sides[0], mixed[0]), *np.maximum(sides[1:], mixed[1:])])
         else:
             sides = mixed.clip(np.minimum(sides, 0.5), np.maximum(sides, 0.5))
-    above, at_least, below = sides
-    return above, np.minimum(at_least, below)
+    return sides
 
 
 def _without_signal(rows: Observed, prior: Prior, threshold: float) -> Posterior:
@@ -36,7 +41,6 @@ def _without_signal(rows: Observed, prior: Prior, threshold: float) -> Posterior
 
 
 def _sides(posterior: Posterior, threshold: float, has_null: bool) -> Floats:
-    """P(μ > t), P(μ ≥ t) and P(μ ≤ t)."""
     components, weights = posterior.components, posterior.weights
     below, above = components.tails(threshold)
     at_least, means, is_point = above, components.means, components.variances == 0

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ebdask.arrays import Hashes, Integers, Sized
+from ebdask.arrays import Floats, Hashes, Integers, Sized
 from ebdask.ingest.source import Chunk
 from ebdask.noise.protocol import PRIOR_ONLY
 from ebdask.prepare.hashing import FoldRule, combine
@@ -59,10 +59,10 @@ class Census(Sized):
     def usable(self) -> int:
         return self.rows - int(self.by_status[PRIOR_ONLY])
 
-    def with_all_repeats(self) -> "Census":
-        """With repeats across partitions counted too: exactly, up to `COMPARED_IDS` rows."""
+    def with_all_repeats(self, rows: int) -> "Census":
+        """With repeats across partitions: exactly, if the table has up to `COMPARED_IDS` rows."""
         compared = np.count_nonzero(np.diff(np.sort(self.compared_ids)) == 0)
-        repeats = self.repeated_ids + round(compared * max(self.rows / COMPARED_IDS, 1))
+        repeats = self.repeated_ids + round(compared * max(rows / COMPARED_IDS, 1))
         return replace(self, repeated_ids=repeats, compared_ids=np.empty(0, np.uint64))
 
     @staticmethod
@@ -84,24 +84,43 @@ def take_census(
 ) -> tuple[Census, ParsedRows]:
     """The chunk's summary, and about `share` of its usable rows. `rows` is the table's length."""
     parsed, problems = parse_chunk(chunk, roles)
+    spellings = [some_spellings(chunk.table[name]) for name in roles.levels]
+    census = census_of(parsed, problems, spellings, roles, rows)
+    repeat = census.repeated_ids > 0
+    sampled, priority = sample_positions(parsed.id_key, parsed.status, rule, share, repeat)
+    return census, replace(parsed.take(sampled), priority=priority)
+
+
+def census_of(
+    parsed: ParsedRows,
+    problems: Sequence[Problem],
+    spellings: list[frozenset[str]],
+    roles: Roles,
+    rows: int,
+) -> Census:
     ids = np.sort(parsed.id_key)
     distinct = ids[np.append(True, ids[1:] != ids[:-1])[: len(ids)]]
-    repeats = len(ids) - len(distinct)
     infinite = zip(roles.numbers, (int(np.isinf(x).sum()) for x in parsed.numbers), strict=True)
-    census = Census(
+    return Census(
         np.bincount(parsed.status, minlength=3),
         [problem for problem in problems if not problem.oddity],
         [problem for problem in problems if problem.oddity],
         +Counter(dict(infinite)),
         [LevelCounts(*np.unique(hashes, return_counts=True)) for hashes in parsed.levels],
-        [some_spellings(chunk.table[name]) for name in roles.levels],
-        repeats,
+        spellings,
+        len(ids) - len(distinct),
         distinct[distinct * 2.0**-64 <= COMPARED_IDS / max(rows, 1)],
     )
+
+
+def sample_positions(
+    id_key: Hashes, status: Integers, rule: FoldRule, share: float, ids_repeat: bool
+) -> tuple[Integers, Floats]:
+    """About `share` of the usable rows, and their priorities."""
     # Rows with one id take separate turns, or a sample could be all of a few ids.
-    priority = rule.priority(_numbered_repeats(parsed.id_key) if repeats else parsed.id_key)
-    sampled = (priority < share) & (parsed.status != PRIOR_ONLY)
-    return census, replace(parsed, priority=priority).take(sampled)
+    priority = rule.priority(_numbered_repeats(id_key) if ids_repeat else id_key)
+    sampled = np.flatnonzero((priority < share) & (status != PRIOR_ONLY))
+    return sampled, priority[sampled]
 
 
 def _numbered_repeats(keys: Hashes) -> Hashes:

@@ -101,11 +101,8 @@ def fit_encoder(
     used_levels = _informative_levels(sample, census, roles, notes)
     notes += _suspect_values(sample, census, roles)
     scaling = np.array([_scaling(sample.numbers[i]) for i in used_numbers]).reshape(-1, 2)
-    workable = _workable_rule(sample.fold_key, rule)
-    if workable != rule:
-        notes.append(
-            f"Seed {rule.seed} put nearly all rows in one fold, so folds use seed {workable.seed}."
-        )
+    workable = workable_rule(sample.fold_key, rule)
+    notes += notes_on_the_seed(rule, workable)
     noise = sample.noise.fitted(sample.head(SCALING_ROWS), frozenset(roles.measurements))
     vocabularies = tuple(census.levels[i].hashes for i in used_levels)
     centres, scales = scaling.T.copy()
@@ -188,7 +185,12 @@ def _scaling(values: Floats) -> tuple[float, float]:
     return 2 * centre, half_width if half_width > 1e-300 else 1.0
 
 
-def _workable_rule(keys: Hashes, rule: FoldRule) -> FoldRule:
+def notes_on_the_seed(asked: FoldRule, used: FoldRule) -> list[str]:
+    note = f"Seed {asked.seed} put nearly all rows in one fold, so folds use seed {used.seed}."
+    return [note] if used != asked else []
+
+
+def workable_rule(keys: Hashes, rule: FoldRule) -> FoldRule:
     """The first seed from the user's on that leaves every fold something to train on."""
     if rule.folds == 1:
         return rule

@@ -87,6 +87,16 @@ def is_text(kind: pa.DataType) -> bool:
     return any(word in str(kind).split("<")[0] for word in ("string", "binary"))
 
 
+def canonical_texts(values: pa.Array) -> list[str]:
+    """The texts that are hashed. A missing value is empty."""
+    if pa.types.is_dictionary(values.type):
+        values = values.dictionary_decode()
+    if pa.types.is_boolean(values.type) or is_text(values.type):
+        values = values.cast(pa.large_string())
+    texts = zip(_canonical_texts(values), values.is_null().to_pylist(), strict=True)
+    return ["" if is_null else str(text or "") for text, is_null in texts]
+
+
 def _canonical_texts(values: pa.Array) -> Any:
     if pa.types.is_timestamp(values.type) or pa.types.is_date(values.type):
         return np.datetime_as_string(values.to_numpy(zero_copy_only=False), unit="auto")

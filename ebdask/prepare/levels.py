@@ -27,6 +27,11 @@ def level_hashes(column: pa.ChunkedArray, known: Hashes | None = None) -> Hashes
     return hash_column(respelled(column, None if known is None else is_known))
 
 
+def text_hash(text: str) -> np.uint64:
+    """As of a level with this text."""
+    return np.uint64(level_hashes(pa.chunked_array([[text]]))[0])
+
+
 def level_texts(column: pa.ChunkedArray, known: Sequence[str] | None = None) -> pa.ChunkedArray:
     """For a user's regressor. The intervals of `pandas.cut` are written as pandas writes them."""
     kind = column.type.value_type if pa.types.is_dictionary(column.type) else column.type

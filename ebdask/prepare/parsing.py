@@ -6,11 +6,11 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pyarrow as pa
 
-from ebdask.arrays import Floats, Hashes, Mask
+from ebdask.arrays import Floats, Hashes, Mask, distinct, positions_by_code
 from ebdask.errors import counted
 from ebdask.ingest.source import Chunk
 from ebdask.noise import noise_of
-from ebdask.noise.protocol import EXACT, OK, PRIOR_ONLY, Estimates, Oddity
+from ebdask.noise.protocol import Estimates, Oddity, statuses
 from ebdask.prepare.hashing import MISSING, combine, hash_column
 from ebdask.prepare.levels import level_hashes
 from ebdask.prepare.roles import Roles
@@ -54,6 +54,8 @@ class Problem:
     first: str
     #: Set if the values have a defined reading, and so are no reason to refuse the table.
     oddity: Oddity | None = None
+    #: The hash of the rows' metric, if there are several.
+    metric: int = 0
 
     def __str__(self) -> str:
         found = counted(self.count, self.noun)
@@ -61,9 +63,9 @@ class Problem:
 
 
 def merge_problems(problems: Sequence[Problem]) -> list[Problem]:
-    merged: dict[tuple[str, str, str], Problem] = {}
+    merged: dict[tuple[str, str, str, int], Problem] = {}
     for problem in problems:
-        key = problem.column, problem.noun, problem.rule
+        key = problem.column, problem.noun, problem.rule, problem.metric
         earlier = merged.get(key, replace(problem, count=0))
         merged[key] = replace(earlier, count=earlier.count + problem.count)
     return list(merged.values())
@@ -73,19 +75,31 @@ def row_numbers(chunk: Chunk) -> pa.Array:
     return pa.array(np.arange(chunk.first_row, chunk.first_row + len(chunk.table)))
 
 
+def carried_by(chunk: Chunk, roles: Roles) -> pa.Table:
+    """The columns that the output starts with."""
+    carried = chunk.table.select(roles.carried)
+    return carried if roles.id else carried.add_column(0, "row", row_numbers(chunk))
+
+
 def parse_chunk(
     chunk: Chunk, roles: Roles, known_levels: Mapping[str, Hashes] | None = None
 ) -> tuple[ParsedRows, list[Problem]]:
     """The chunk's rows, with every impossible one as `prior_only`, and what was wrong or odd."""
-    checks, noise = _CheckedColumns(chunk, roles), noise_of(roles.noise_family)
+    checks = CheckedColumns(chunk, roles)
+    return parse_checked(checks, known_levels), checks.problems
+
+
+def parse_checked(
+    checks: "CheckedColumns", known_levels: Mapping[str, Hashes] | None
+) -> ParsedRows:
+    chunk, roles = checks.chunk, checks.roles
+    noise = noise_of(roles.noise_family)
     id_key = combine([checks.id(name) for name in roles.id] or [hash_column(row_numbers(chunk))])
     estimate, dispersion, ancillary = noise.parse(checks)
     numbers = [checks.covariate(name) for name in roles.numbers]
 
     if checks.bad.any():
         estimate = np.where(checks.bad, np.nan, estimate)
-    status = np.where(dispersion == 0, np.int8(EXACT), np.int8(OK))
-    status[np.isnan(estimate) | ~np.isfinite(dispersion)] = PRIOR_ONLY
 
     fold_key = id_key
     if roles.group:
@@ -93,39 +107,44 @@ def parse_chunk(
         fold_key = np.where(groups == MISSING, id_key, groups)
     levels = [level_hashes(chunk.table[n], (known_levels or {}).get(n)) for n in roles.levels]
     frame = chunk.table.select(roles.covariates) if roles.keeps_frame else None
-    measured = estimate, dispersion, ancillary, status, noise
-    return ParsedRows(*measured, id_key, fold_key, numbers, levels, frame), checks.problems
+    measured = estimate, dispersion, ancillary, statuses(estimate, dispersion), noise
+    return ParsedRows(*measured, id_key, fold_key, numbers, levels, frame)
 
 
-class _CheckedColumns:
+class CheckedColumns:
     """Reads a chunk's columns, and remembers which rows broke which rule."""
 
     def __init__(self, chunk: Chunk, roles: Roles) -> None:
-        self._chunk, self._roles, self.given = chunk, roles, roles.measurements
+        self.chunk, self.roles, self.given = chunk, roles, roles.measurements
         self.scale, self.bad = roles.scale, np.zeros(len(chunk.table), bool)
         self.problems: list[Problem] = []
+        #: Each row's metric, by which problems are kept apart.
+        self.metrics: Hashes | None = None
 
     def id(self, name: str) -> Hashes:
-        hashes = hash_column(self._chunk.table[name])
-        self._record(hashes == MISSING, name, "missing value", "Every row needs an id.")
+        hashes = hash_column(self.chunk.table[name])
+        self.reject(hashes == MISSING, name, "missing value", "Every row needs an id.")
         return hashes
 
     def covariate(self, name: str) -> Floats:
-        values, is_text = to_numbers(self._chunk.table[name])
+        values, is_text = to_numbers(self.chunk.table[name])
         if is_text is not None:
             rule = "It must hold numbers. If such text stands for no value, name it in 'missing'."
-            self._record(is_text, name, NOT_A_NUMBER, rule)
+            self.reject(is_text, name, NOT_A_NUMBER, rule)
         return values
 
     def numbers(self, option: str) -> Floats:
         """A table to score may lack the column, and then has no data."""
         name = self.given[option]
-        if name not in self._chunk.table.column_names:
+        if name not in self.chunk.table.column_names:
             return np.full(len(self.bad), np.nan if isinstance(name, str) else name)
         values = self.covariate(str(name)).astype(np.float64, copy=False)
-        if pa.types.is_temporal(self._chunk.table[name].type):
+        if pa.types.is_temporal(self.chunk.table[name].type):
             self.forbid(~np.isnan(values), option, "date or time", "It must hold numbers.")
-        if (np.abs(values) >= (least := LEAST_NINES.get(option, NINES[0]))).any():
+        # That search sees only lifts, in which an arm's filler is hidden.
+        is_level = option == "estimate" and self.roles.has_arms
+        least = NINES[0] if is_level else LEAST_NINES.get(option, NINES[0])
+        if (np.abs(values) >= least).any():
             self.remark(np.isin(np.abs(values), NINES[least <= NINES]), option, FILLER)
         return values
 
@@ -136,27 +155,32 @@ class _CheckedColumns:
         return np.where(negative, np.nan, values)
 
     def remark(self, rows: Mask, option: str, oddity: Oddity) -> None:
-        if (rows := rows & ~self.bad).any():
-            column = str(self.given[option])
-            first, count = self._describe(int(rows.argmax()), column), int(rows.sum())
-            self.problems.append(Problem(column, oddity.noun, oddity.advice, count, first, oddity))
+        self._note(rows & ~self.bad, str(self.given[option]), oddity.noun, oddity.advice, oddity)
 
     def forbid(self, rows: Mask, option: str, noun: str, rule: str) -> None:
-        self._record(rows, str(self.given[option]), noun, rule)
+        self.reject(rows, str(self.given[option]), noun, rule)
 
-    def _record(self, rows: Mask, column: str, noun: str, rule: str) -> None:
-        if rows.any():
-            self.bad |= rows
-            first = self._describe(int(rows.argmax()), column)
-            self.problems.append(Problem(column, noun, rule, int(rows.sum()), first))
+    def reject(self, rows: Mask, column: str, noun: str, rule: str) -> None:
+        self.bad |= rows
+        self._note(rows, column, noun, rule, None)
+
+    def _note(self, rows: Mask, column: str, noun: str, rule: str, oddity: Oddity | None) -> None:
+        if not rows.any():
+            return
+        found = np.flatnonzero(rows)
+        of_rows = np.zeros(len(found), np.uint64) if self.metrics is None else self.metrics[found]
+        metrics, codes = distinct(of_rows)
+        for code, some in positions_by_code(codes):
+            first, metric = self._describe(int(found[some[0]]), column), int(metrics[code])
+            self.problems.append(Problem(column, noun, rule, len(some), first, oddity, metric))
 
     def _describe(self, row: int, column: str) -> str:
-        table, ids = self._chunk.table, self._roles.id
+        table, ids = self.chunk.table, self.roles.id
         if ids and column not in ids:
             place = ", ".join(f"{name} {table[name][row].as_py()!s:.60}" for name in ids)
         else:
-            place = f"row {self._chunk.first_row + row} counting from 0"
+            place = f"row {self.chunk.first_row + row} counting from 0"
         value = table[column][row].as_py() if column in table.column_names else None
-        origin = self._chunk.origin_of(row)
+        origin = self.chunk.origin_of(row)
         shown = "" if value is None else f"{value!r:.60} at "
         return shown + place + (f", in {origin}" if origin else "")

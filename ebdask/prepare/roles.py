@@ -17,6 +17,25 @@ from ebdask.prepare.hashing import is_text
 
 #: More would leave too few rows in a sample that fits in memory.
 MAX_COVARIATES = 2_000
+#: Before the name of an option, among the measurements, where it is the control's.
+OF_CONTROL = "control."
+
+
+@dataclass(frozen=True)
+class ExperimentRoles:
+    """How the rows of one experiment belong together."""
+
+    metric: str | None
+    #: The column that marks the control's own rows, and the text that does. None means true.
+    control_column: str | None
+    control_value: str | None
+    #: None if the rows are no arms.
+    lift: str | None
+    lower_is_better: bool
+
+    @property
+    def columns(self) -> tuple[str, ...]:
+        return tuple(name for name in (self.metric, self.control_column) if name is not None)
 
 
 @dataclass(frozen=True)
@@ -35,6 +54,26 @@ class Roles:
     levels: tuple[str, ...]
     #: Whether the learner sees the covariates as they came.
     keeps_frame: bool
+    #: None for a table without arms or metrics.
+    experiments: ExperimentRoles | None = None
+
+    @property
+    def metric(self) -> str | None:
+        return self.experiments.metric if self.experiments else None
+
+    @property
+    def has_arms(self) -> bool:
+        return self.experiments is not None and self.experiments.lift is not None
+
+    @property
+    def control_measurements(self) -> dict[str, str | float]:
+        named = self.measurements.items()
+        return {n.removeprefix(OF_CONTROL): v for n, v in named if n.startswith(OF_CONTROL)}
+
+    @property
+    def keys(self) -> tuple[str, ...]:
+        """The columns that say which row is which."""
+        return (*self.id, *self.group, *(self.experiments.columns if self.experiments else ()))
 
     @property
     def numbers(self) -> tuple[str, ...]:
@@ -47,17 +86,17 @@ class Roles:
 
     @property
     def carried(self) -> tuple[str, ...]:
-        return _distinct((*self.id, *self.keep))
+        return _distinct((*self.id, *([] if self.metric is None else [self.metric]), *self.keep))
 
     def wanted(self, available: Collection[str]) -> Wanted:
-        every = _distinct((*self.carried, *self.group, *self.measured, *self.covariates))
-        labels = frozenset((*self.id, *self.group, *self.levels)) - set(self.measured)
+        every = _distinct((*self.carried, *self.keys, *self.measured, *self.covariates))
+        labels = frozenset((*self.keys, *self.levels)) - set(self.measured)
         columns = tuple(name for name in every if name in available)
         return Wanted(columns, labels, *map(frozenset, (self.measured, self.id, self.group)))
 
     def typed(self, schema: pa.Schema) -> "Roles":
         """These roles with text covariates as levels. Refuses types that have no meaning here."""
-        for name in (*self.id, *self.group, *self.measured, *self.covariates):
+        for name in (*self.keys, *self.measured, *self.covariates):
             if name in schema.names and pa.types.is_nested(schema.field(name).type):
                 raise InputError(
                     f"Column {name!r} has the nested type {schema.field(name).type}. "
@@ -73,19 +112,27 @@ def resolve_roles(options: Options, columns: Sequence[str]) -> Roles:
 
     ids, group = find_all(options.id), find_all(options.group)
     keep = _expand(options.keep, columns, skip=())
-    measurements = {
-        name: _column_or_number(name, value, columns)
-        if Options.declared()[name].kind is not COLUMN
-        else find_column(str(value), columns)
-        for name, value in options.measurements.items()
-    }
+    measurements = _find_measurements(options.measurements, columns)
+    for name, found in _find_measurements(options.control_measurements, columns).items():
+        if (
+            isinstance(found, str)
+            and found == measurements[name]
+            and (name in OUTCOMES or name not in (options.control or ()))
+        ):
+            raise InputError(f"Option 'control' must name the control's own {name!r}.")
+        measurements[OF_CONTROL + name] = found
     noise = options.noise_family, options.scale, measurements
     roles = Roles(ids, group, keep, *noise, (), (), options.has_own_regressor)
-    taken = {*roles.carried, *roles.group, *roles.measured}
+    roles = replace(roles, experiments=_experiment_roles(options, columns))
+    if roles.metric in (*ids, *group):
+        # An experiment's metrics share its id, and so its fold.
+        ids, group = (tuple(n for n in names if n != roles.metric) for names in (ids, group))
+        roles = replace(roles, id=ids, group=group)
+    taken = {*roles.carried, *roles.keys, *roles.measured}
     covariates = _expand(options.covariates, columns, skip=taken)
     levels = _expand(options.categorical, columns, skip=set(columns) - set(covariates))
     covariates = _distinct((*covariates, *levels))
-    for outcome in (measurements.get(name) for name in OUTCOMES):
+    for outcome in (measurements.get(of + name) for name in OUTCOMES for of in ("", OF_CONTROL)):
         if outcome in covariates:
             raise InputError(
                 f"Column {outcome!r} is what is being estimated, so it cannot be a covariate."
@@ -95,6 +142,28 @@ def resolve_roles(options: Options, columns: Sequence[str]) -> Roles:
             f"There are {len(covariates):,} covariates, and the limit is {MAX_COVARIATES:,}."
         )
     return replace(roles, covariates=covariates, levels=levels)
+
+
+def _find_measurements(
+    given: Mapping[str, str | float], columns: Sequence[str]
+) -> dict[str, str | float]:
+    return {
+        name: _column_or_number(name, value, columns)
+        if Options.declared()[name].kind is not COLUMN
+        else find_column(str(value), columns)
+        for name, value in given.items()
+    }
+
+
+def _experiment_roles(options: Options, columns: Sequence[str]) -> ExperimentRoles | None:
+    if options.metric is None and not options.has_arms:
+        return None
+    column, value = options.control_arm, None
+    if column is not None and "=" in column and not _spellings(column, columns):
+        column, value = (text.strip() for text in column.split("=", 1))
+    metric, column = (name and find_column(name, columns) for name in (options.metric, column))
+    lift = options.lift if options.has_arms else None
+    return ExperimentRoles(metric, column, value, lift, options.better == "lower")
 
 
 def roles_in_new_table(fitted: Roles, columns: Sequence[str]) -> Roles:
@@ -108,8 +177,13 @@ def roles_in_new_table(fitted: Roles, columns: Sequence[str]) -> Roles:
     found = (
         dict(zip(fitted.measured, find_all(fitted.measured), strict=True)) if is_measured else {}
     )
+    if experiments := fitted.experiments:
+        names = experiments.metric, experiments.control_column
+        metric, column = (name and find_column(name, columns) for name in names)
+        experiments = replace(experiments, metric=metric, control_column=column)
     return replace(
         fitted,
+        experiments=experiments,
         id=find_all(fitted.id),
         group=find_all(fitted.group),
         keep=find_all(name for name in fitted.keep if _spellings(name, columns)),

@@ -51,7 +51,8 @@ def fit_auto(sample: ResidualSample) -> PriorRule:
     normal = sample.one_component
     worthwhile = _worthwhile_gain(normal)
     for_tails, for_skew, for_spread = (
-        max(g, worthwhile) for g in (TAILS_GAIN, SKEW_GAIN, SPREAD_GAIN)
+        max(gain * sample.setting.design_effect.of_squares, worthwhile)
+        for gain in (TAILS_GAIN, SKEW_GAIN, SPREAD_GAIN)
     )
     # Two steps may ask for this fit, and on most tables neither does.
     point_mass = cache(lambda: _point_mass_if_plausible(sample))

@@ -33,7 +33,9 @@ class MeanError:
         return self.centre + self.slope * departure, self.slope_variance * departure**2
 
 
-def fit_mean_error(rows: Observed, prior_variance: float) -> MeanError | None:
+def fit_mean_error(
+    rows: Observed, prior_variance: float, design_effect: float = 1.0
+) -> MeanError | None:
     """None if the error is negligible next to A."""
     # Weights at one mean for all, or rates predicted to be near 0 would outweigh the rest.
     level = replace(rows, prior_mean=np.full(len(rows), rows.prior_mean.mean()), log_spread=None)
@@ -45,7 +47,8 @@ def fit_mean_error(rows: Observed, prior_variance: float) -> MeanError | None:
     if not information > 1e-12:
         return None
     estimate = float(weight @ (departure * (rows.estimate - centre))) / information
-    slope, variance = _slope_posterior(estimate, np.sqrt(SHARED_ROWS_FACTOR / information))
+    error = np.sqrt(SHARED_ROWS_FACTOR * design_effect / information)
+    slope, variance = _slope_posterior(estimate, error)
     squared_error = ((1 - slope) ** 2 + variance) * information / weight.sum()
     if squared_error < NEGLIGIBLE_SHARE * effect_variance:
         return None

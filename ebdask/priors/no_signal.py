@@ -29,7 +29,9 @@ class NoSignal:
     variance: float
 
 
-def fit_no_signal(rows: Observed, log_likelihood: float, threshold: float) -> NoSignal | None:
+def fit_no_signal(
+    rows: Observed, log_likelihood: float, threshold: float, design_effect: float = 1.0
+) -> NoSignal | None:
     """By the Bayes factor of the fit with this likelihood, in Laplace's approximation."""
     least, most = rows.noise.support
     if not least < threshold < most:
@@ -40,8 +42,8 @@ def fit_no_signal(rows: Observed, log_likelihood: float, threshold: float) -> No
     # The fit pays for its mean and its variance: each one's posterior width, over its prior's.
     largest = LARGEST_EFFECT * np.sqrt(np.median(noise))
     widths = np.array([np.sum(1 / noise) ** -0.5 / (2 * largest), error / largest**2])
-    occam = np.log(np.minimum(np.sqrt(2 * np.pi) * widths, 1)).sum()
-    probability = float(expit(logit(PRIOR_PROBABILITY) - gain - occam))
+    occam = np.log(np.minimum(np.sqrt(2 * np.pi * design_effect) * widths, 1)).sum()
+    probability = float(expit(logit(PRIOR_PROBABILITY) - gain / design_effect - occam))
     if probability < LEAST_PROBABILITY:
         return None
     return NoSignal(probability, NEGLIGIBLE_ERRORS * error)

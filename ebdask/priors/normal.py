@@ -30,7 +30,9 @@ def fit_normal(
 ) -> PriorRule:
     from_sample = sample.prior("normal", sample.one_component, reason)
     if sample.rows.noise.squares_are_sufficient:
-        return NormalRule(from_sample, sample.setting.criterion, may_pool)
+        return NormalRule(
+            from_sample, sample.setting.criterion, may_pool, sample.setting.design_effect.of_squares
+        )
     rows, quantiles = sample.rows, from_sample.variance_quantiles
     if may_pool:
         found = np.median(quantiles) if len(quantiles) else from_sample.mixture.variances[0]
@@ -66,13 +68,14 @@ class NormalRule:
     criterion: str
     #: Whether one A may replace the folds' own. `auto` allows it, and `normal` does not.
     may_pool: bool
+    design_effect: float
     surfaces = None  # Nothing but the mean varies with the covariates.
 
     def solve(self, estimator: VarianceEstimator) -> Prior:
         if estimator.pooled.rows < LEAST_ROWS:
             return self.from_sample
         by_fold, reason = estimator.by_fold(self.criterion), self.from_sample.reason
-        common, quantiles, source = _common_variance(estimator)
+        common, quantiles, source = _common_variance(estimator, self.design_effect)
         excess = _excess_risk(estimator.pooled, by_fold, common)
         if self.may_pool and excess > TOLERATED_EXCESS_RISK:
             by_fold = np.full(len(by_fold), common)
@@ -90,7 +93,9 @@ class NormalRule:
         )
 
 
-def _common_variance(estimator: VarianceEstimator) -> tuple[float, Floats, str]:
+def _common_variance(
+    estimator: VarianceEstimator, design_effect: float
+) -> tuple[float, Floats, str]:
     """One A from all rows, quantiles for the uncertainty about it, and the name of its source.
 
     The likelihood is the steadier estimator, so its posterior median comes first. But it follows
@@ -99,8 +104,9 @@ def _common_variance(estimator: VarianceEstimator) -> tuple[float, Floats, str]:
     """
     rows, likeliest, sure = estimator.pooled, estimator.estimate("reml"), estimator.estimate("sure")
     deviance, error = estimator.restricted_deviance(rows), rows.likelihood_standard_error(likeliest)
-    quantiles = posterior_quantiles(deviance, likeliest, error, rows.rows)
-    agree = abs(sure - likeliest) <= DISAGREEMENT * rows.sure_standard_error(max(sure, likeliest))
+    quantiles = posterior_quantiles(deviance, likeliest, error, rows.rows, design_effect)
+    sure_error = rows.sure_standard_error(max(sure, likeliest)) * design_effect**0.5
+    agree = abs(sure - likeliest) <= DISAGREEMENT * sure_error
     if agree or estimator.in_sample.rank > 0:
         return float(np.median(quantiles)), quantiles, "likelihood"
     # The quantiles move with the estimate. If that is 0, a tenth of each is added, so none is 0.

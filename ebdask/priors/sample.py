@@ -8,7 +8,7 @@ import numpy as np
 
 from ebdask.arrays import Floats
 from ebdask.noise.protocol import OK
-from ebdask.noise.ties import describe_tie, typical_noise_if_safe
+from ebdask.noise.ties import describe_tie, for_spread, typical_noise_if_safe
 from ebdask.numerics.fillers import find_fillers
 from ebdask.numerics.outliers import GROSS, bulk_radius, is_gross
 from ebdask.priors.mean_error import fit_mean_error
@@ -23,7 +23,7 @@ from ebdask.priors.no_signal import fit_no_signal
 from ebdask.priors.prior import Prior
 from ebdask.priors.surface import Surface, SurfaceFitter, SurfaceInputs, Surfaces
 from ebdask.priors.variance import LEAST_ROWS, posterior_quantiles
-from ebdask.rows import Observed, Rows
+from ebdask.rows import INDEPENDENT, DesignEffect, Observed, Rows
 
 ASKED_FOR = "The options ask for it."
 #: If the plausible values of A span less than this share of it, they move no interval by over 1.5%.
@@ -61,6 +61,7 @@ class PriorSetting:
     fitted_degrees: int = 0
     #: As in `Prior`.
     overall_rate_variance: float = 0.0
+    design_effect: DesignEffect = INDEPENDENT
 
 
 class ResidualSample:
@@ -96,7 +97,7 @@ class ResidualSample:
     def surface_fitter(self) -> SurfaceFitter:
         mean, covariates = self.rows.prior_mean, self.covariates
         scale = float(np.sqrt(mean.var() + np.median(self.rows.noise_variance)))
-        typical_noise = typical_noise_if_safe(covariates, covariates.numbers)
+        typical_noise = typical_noise_if_safe(for_spread(covariates), covariates.numbers)
         inputs = SurfaceInputs(float(np.median(mean)), scale, typical_noise)
         return SurfaceFitter(
             inputs, covariates, mean, self.setting.level_counts, self.setting.folds
@@ -108,7 +109,10 @@ class ResidualSample:
         """The candidate, with all that intervals need of it."""
         mixture, rows, surfaces = chosen.mixture, chosen.rows, None
         variance = float(self.one_component.mixture.variances[0])
-        quantiles = _variance_quantiles(chosen) if len(mixture.weights) == 1 else np.empty(0)
+        of_means, of_squares = self.setting.design_effect
+        quantiles = np.empty(0)
+        if len(mixture.weights) == 1:
+            quantiles = _variance_quantiles(chosen, of_squares)
         # In sample, each coefficient flatters the likelihood by about 1 (Akaike, 1974).
         out_of_sample = chosen.log_likelihood - self.setting.fitted_degrees
         if chosen.log_spread or chosen.slab_log_odds:
@@ -122,13 +126,15 @@ class ResidualSample:
             surfaces=surfaces,
             null_variance=null_variance,
             kurtosis=_kurtosis(rows, variance),
-            mean_error=fit_mean_error(self.rows, variance) if self.setting.folds > 1 else None,
-            no_signal=fit_no_signal(self.rows, out_of_sample, self.setting.threshold),
+            mean_error=fit_mean_error(self.rows, variance, of_means)
+            if self.setting.folds > 1
+            else None,
+            no_signal=fit_no_signal(self.rows, out_of_sample, self.setting.threshold, of_means),
             overall_rate_variance=self.setting.overall_rate_variance,
         )
 
 
-def _variance_quantiles(fit: Candidate) -> Floats:
+def _variance_quantiles(fit: Candidate, design_effect: float) -> Floats:
     """Of one component's A, or none if it is all but certain."""
     rows, best, room = fit.rows, float(fit.mixture.variances[0]), room_variance(fit.rows)
 
@@ -140,7 +146,7 @@ def _variance_quantiles(fit: Candidate) -> Floats:
     if best > SMOOTH_ERRORS * error:
         points = best + error * np.linspace(-4, 4, 5)
         deviance = np.polynomial.Polynomial.fit(points, deviance(points), 4)
-    quantiles = posterior_quantiles(deviance, best, error, len(rows))
+    quantiles = posterior_quantiles(deviance, best, error, len(rows), design_effect)
     return quantiles if np.ptp(quantiles) >= NEGLIGIBLE_RANGE * best else np.empty(0)
 
 

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ebdask.arrays import Floats, Integers
-from ebdask.noise.ties import noise_covariate
+from ebdask.noise.ties import for_spread, noise_covariate
 from ebdask.numerics.basis import fit_basis
 from ebdask.numerics.smooth import Examples, SmoothModel, curve_terms, fit_terms, linear_terms
 from ebdask.rows import Observed, Rows
@@ -33,7 +33,7 @@ class SurfaceInputs:
         standardised = ((prior_mean - self.centre) / self.scale).clip(-1e6, 1e6)
         numbers = [rows.numbers, rows.level_sizes, standardised]
         if self.typical_noise is not None:
-            numbers.append(noise_covariate(rows, self.typical_noise))
+            numbers.append(noise_covariate(for_spread(rows), self.typical_noise))
         blank, stacked = np.zeros(len(rows)), np.vstack(numbers, dtype=np.float32)
         return Examples(blank, blank, rows.inner_part, stacked, rows.codes)
 

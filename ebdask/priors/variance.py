@@ -55,18 +55,23 @@ class VarianceEstimator:
 
 
 def posterior_quantiles(
-    deviance: Callable[[Floats], Floats], best: float, standard_error: float, rows: int
+    deviance: Callable[[Floats], Floats],
+    best: float,
+    standard_error: float,
+    rows: int,
+    design_effect: float = 1.0,
 ) -> Floats:
     """The means of equally likely slices of A's posterior, under a flat prior on A ≥ 0.
 
     The grid is densest at `best`, and reaches from 8 standard errors below it to 10 above, or
     farther on few rows, where the posterior's tail falls only as A to the power −rows/2.
     """
+    standard_error, rows = standard_error * design_effect**0.5, max(round(rows / design_effect), 1)
     below, above = min(best / standard_error, 8), 10 + 400 / rows
     steps = np.sinh(np.linspace(-np.arcsinh(below), np.arcsinh(above), 61))
     edges = np.maximum(best + standard_error * steps, 0)
     deviances = deviance((edges[1:] + edges[:-1]) / 2)
-    mass = np.exp((deviances.min() - deviances) / 2) * np.diff(edges)
+    mass = np.exp((deviances.min() - deviances) / 2 / design_effect) * np.diff(edges)
     levels = (np.arange(QUANTILES * 20) + 0.5) / (QUANTILES * 20)
     quantiles = np.interp(levels, np.append(0, np.cumsum(mass)) / mass.sum(), edges)
     return np.asarray(quantiles.reshape(QUANTILES, -1).mean(axis=1))

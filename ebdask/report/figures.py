@@ -14,7 +14,7 @@ from matplotlib.figure import Figure
 from ebdask.assess.exhibits import Exhibits
 from ebdask.report import panels
 from ebdask.report.methods import methods
-from ebdask.summary import RunSummary
+from ebdask.summary import RunSummary, find_metric, has_several_metrics, of_metric
 
 #: Lengths are in inches. They are fixed because a layout pass costs as much as the drawing.
 WIDTH, BELOW = 8.6, 0.55
@@ -76,15 +76,29 @@ def charts(summary: RunSummary, exhibits: Exhibits) -> list[Chart]:
     return found
 
 
-def overview(summary: RunSummary, exhibits: Exhibits) -> Figure:
+def overview(summary: RunSummary, exhibits: Exhibits, metric: str | None = None) -> Figure:
     """The report's figures, one below another."""
+    suffix = ""
+    if metric is not None or has_several_metrics(summary):
+        drawn = exhibits.get("metrics", {})
+        name = str(
+            find_metric(
+                summary, next(iter(drawn or summary["metrics"])) if metric is None else metric
+            )
+        )
+        summary, exhibits, suffix = (
+            of_metric(summary, name),
+            drawn.get(name, exhibits),
+            f": {name:.60}",
+        )
     found, headroom = charts(summary, exhibits), 0.5
     total = top = sum(chart.height + headroom for chart in found) or headroom
     figure = NotebookFigure((WIDTH, total), facecolor="white")
     figure.set_layout_engine("none")
     heading: dict[str, Any] = {"color": panels.INK, "fontsize": 12, "weight": "bold"}
+    heading["parse_math"] = False
     for chart in found:
-        figure.text(0.015, (top - 0.4) / total, chart.heading, **heading)
+        figure.text(0.015, (top - 0.4) / total, chart.heading + suffix, **heading)
         top -= chart.height + headroom
         chart.add_to(figure, top)
     if not found:
@@ -92,10 +106,10 @@ def overview(summary: RunSummary, exhibits: Exhibits) -> Figure:
     return figure
 
 
-def as_svg(chart: Chart) -> str:
+def as_svg(chart: Chart, salt: str = "") -> str:
     """An `<svg>` element with its text as text, whatever style the user gave Matplotlib."""
     defaults = {k: v for k, v in matplotlib.rcParamsDefault.items() if k != "backend"}
-    settings: Any = {**defaults, "svg.fonttype": "none", "svg.hashsalt": chart.name}
+    settings: Any = {**defaults, "svg.fonttype": "none", "svg.hashsalt": chart.name + salt}
     stream = io.StringIO()
     with _SETTINGS_LOCK, matplotlib.rc_context(settings):
         figure = Figure((WIDTH, chart.height), frameon=False)

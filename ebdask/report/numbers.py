@@ -44,6 +44,10 @@ def relative_change(previous: float | None, current: float | None) -> str:
     return _typeset(f"{current / previous - 1:+z,.1%}")
 
 
+def correlation(value: float) -> str:
+    return _typeset(f"{value:z.2f}")
+
+
 def _exponent(value: float) -> int:
     return math.floor(math.log10(abs(value)))
 

@@ -9,56 +9,78 @@ from jinja2 import Environment, PackageLoader, StrictUndefined
 from ebdask.assess.exhibits import Exhibits
 from ebdask.options.noise import subject_of
 from ebdask.report.methods import error_range, methods
-from ebdask.report.numbers import relative_change, resolving, rounded
-from ebdask.summary import RunSummary, voids_the_risk
+from ebdask.report.metrics import MetricRow, by_concern, correlation_tables
+from ebdask.report.numbers import correlation, relative_change, resolving, rounded
+from ebdask.summary import RunSummary, has_several_metrics, of_metric, voids_the_risk
 
 #: With every list and text cut short, the page stays small however wide the table is.
 MOST_ITEMS, MOST_CHARACTERS = 40, 1000
 MOST_COVARIATES = 15
+#: Metrics in the table, and those whose figures are drawn.
+MOST_TABLE_ROWS, MOST_DRAWN = 500, 6
 
 
 def render_page(summary: RunSummary, exhibits: Exhibits) -> str:
+    page: dict[str, Any] = {
+        "subject": subject_of(summary["options"]),
+        "options": _given(summary["options"]),
+    }
+    if not has_several_metrics(summary):
+        return _render("page.html", summary, **page, **_drawn(summary, exhibits))
+    ordered, drawn = by_concern(summary), exhibits["metrics"]
+    page["rows"] = [MetricRow.of(summary, name) for name in ordered[:MOST_TABLE_ROWS]]
+    page["shown"] = [
+        _context(own) | {"name": name} | _drawn(own, drawn[name], salt=str(place))
+        for place, name in enumerate([name for name in ordered if name in drawn][:MOST_DRAWN])
+        for own in [of_metric(summary, name)]
+    ]
+    return _render("metrics.html", summary, correlations=correlation_tables(summary), **page)
+
+
+def _drawn(summary: RunSummary, exhibits: Exhibits, salt: str = "") -> dict[str, Any]:
+    """The figures and tables of one fit. `salt` keeps their ids apart from another's."""
     # A card needs no figures, and Matplotlib is slow to import.
     from ebdask.report.figures import as_svg, charts
     from ebdask.report.panels import has_equal_noise
 
     points, corrections = exhibits["points"], exhibits["corrections"]
-    return _render(
-        "page.html",
-        summary,
-        figures={chart.name: as_svg(chart) for chart in charts(summary, exhibits)},
-        plotted=len(points["se"]),
-        has_equal_noise=bool(points["se"]) and has_equal_noise(points),
-        importances=_importances(exhibits.get("importances", {})),
-        corrections=corrections,
-        in_table=resolving(
+    # Beside other metrics there is no room for the curves, and their verdict is in the prior.
+    found = (chart for chart in charts(summary, exhibits) if not salt or chart.name != "sure")
+    return {
+        "figures": {chart.name: as_svg(chart, salt) for chart in found},
+        "plotted": len(points["se"]),
+        "has_equal_noise": bool(points["se"]) and has_equal_noise(points),
+        "importances": _importances(exhibits.get("importances", {})),
+        "corrections": corrections,
+        "in_table": resolving(
             max(abs(row["posterior_mean"] - row["estimate"]), row["se"]) for row in corrections
         ),
-        subject=subject_of(summary["options"]),
-        options=_given(summary["options"]),
-    )
+    }
 
 
 def render_card(summary: RunSummary) -> str:
     """A fragment with inline styles only, so that it changes nothing around it."""
-    shown = methods(summary)
-    return _render("card.html", summary, longest_bar=error_range(shown)[1] if shown else None)
+    shown, names = methods(summary), by_concern(summary) if has_several_metrics(summary) else []
+    rows = [MetricRow.of(summary, name) for name in names[:MOST_ITEMS]]
+    longest_bar = error_range(shown)[1] if shown else None
+    return _render("card.html", summary, longest_bar=longest_bar, rows=rows)
 
 
-def _render(template: str, summary: RunSummary, **more: Any) -> str:
-    variances = [fold["prior_variance"] for fold in summary["folds"]]
-    context = {
+def _context(summary: RunSummary) -> dict[str, Any]:
+    variances = sorted(a for fold in summary["folds"] if (a := fold["prior_variance"]) is not None)
+    return {
         "run": summary,
         "methods": methods(summary),
-        "prior_variances": " to ".join(
-            dict.fromkeys(map(rounded, (min(variances), max(variances))))
-        ),
+        "prior_variances": " to ".join(dict.fromkeys(map(rounded, variances[:1] + variances[-1:]))),
         "comparison": summary.get("comparison"),
         "is_scored": summary.get("scored", False),
         "is_void": voids_the_risk(summary["warnings"]),
         "most_items": MOST_ITEMS,
     }
-    html = _templates().get_template(template).render(context | more)
+
+
+def _render(template: str, summary: RunSummary, **more: Any) -> str:
+    html = _templates().get_template(template).render(_context(summary) | more)
     # A file name that is not valid UTF-8 reaches the notes with lone surrogates.
     return html.encode(errors="replace").decode()
 
@@ -73,7 +95,11 @@ def _templates() -> Environment:
         lstrip_blocks=True,
     )
     templates.filters.update(
-        rounded=rounded, thousands="{:,}".format, clipped=_clipped, listed=_listed
+        rounded=rounded,
+        thousands="{:,}".format,
+        clipped=_clipped,
+        listed=_listed,
+        correlation=correlation,
     )
     templates.globals["relative_change"] = relative_change
     return templates
@@ -92,6 +118,8 @@ def _importances(rises: dict[str, float]) -> list[dict[str, Any]]:
 
 def _given(options: dict[str, Any]) -> dict[str, str]:
     """The options that have a value, as text."""
+    if not (options.get("control_arm") or options.get("control")):
+        options = options | {"lift": None}
     return {
         name: _listed(value) if isinstance(value, list | tuple) else _clipped(value)
         for name, value in options.items()

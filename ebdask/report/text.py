@@ -1,25 +1,50 @@
 """A run in a few lines."""
 
-from ebdask.summary import RunSummary, voids_the_risk
+from collections.abc import Iterator
+
+from ebdask.errors import counted
+from ebdask.summary import RunSummary, has_several_metrics, of_metric, voids_the_risk
+
+MOST_METRICS = 20
 
 
 def describe(summary: RunSummary) -> str:
     statuses = [f"{n:,} {name}" for name, n in summary["rows_by_status"].items() if n]
-    variances = ", ".join(f"{fold['prior_variance']:.3g}" for fold in summary["folds"][:10])
-    raw, shrunk = (summary["risk"][method]["value"] for method in ("raw", "shrunk"))
-    risk = []
-    if raw is not None and shrunk is not None and not voids_the_risk(summary["warnings"]):
-        stated = f"{shrunk:.3g}" if shrunk >= 0 else "too small to measure"
-        risk = [f"Estimated squared error: {stated}, against {raw:.3g} raw"]
     lines = [
         f"Rows: {summary['rows']:,}" + (f" ({', '.join(statuses)})" if len(statuses) > 1 else ""),
-        f"Prior: {summary['prior']['name']}. Â by fold: {variances}{_pooling(summary)}",
-        *risk,
+        *(_of_each_metric(summary) if has_several_metrics(summary) else _of_one_fit(summary)),
         summary["verdict"],
         *(f"Note: {note}" for note in summary["notes"]),
         *(f"Warning [{warning['code']}]: {warning['message']}" for warning in summary["warnings"]),
     ]
     return "\n".join(lines)
+
+
+def _of_one_fit(summary: RunSummary) -> Iterator[str]:
+    variances = ", ".join(f"{fold['prior_variance']:.3g}" for fold in summary["folds"][:10])
+    yield f"Prior: {summary['prior']['name']}. Â by fold: {variances}{_pooling(summary)}"
+    if errors := _errors(summary):
+        yield f"Estimated squared error: {errors}"
+
+
+def _of_each_metric(summary: RunSummary) -> Iterator[str]:
+    metrics = summary["metrics"]
+    for name, own in list(metrics.items())[:MOST_METRICS]:
+        facts = [counted(own["rows"], "row"), f"prior {own['prior']['name']}"]
+        facts += ["joint"] * own["joint"]
+        if errors := _errors(of_metric(summary, name)):
+            facts.append(f"squared error {errors}")
+        yield f"Metric {name!r:.80}: {'; '.join(facts)}"
+    if len(metrics) > MOST_METRICS:
+        yield f"And {len(metrics) - MOST_METRICS:,} more metrics."
+
+
+def _errors(summary: RunSummary) -> str | None:
+    raw, shrunk = (summary["risk"][method]["value"] for method in ("raw", "shrunk"))
+    if raw is None or shrunk is None or voids_the_risk(summary["warnings"]):
+        return None
+    stated = f"{shrunk:.3g}" if shrunk >= 0 else "too small to measure"
+    return f"{stated}, against {raw:.3g} raw"
 
 
 def _pooling(summary: RunSummary) -> str:

@@ -20,7 +20,7 @@ def _from_1(model: Json) -> None:
 
     form = roles.pop("noise_form")
     family = {"trials": "binomial", "sd": "student"}.get(form, "gaussian")
-    roles.update(noise_family=family, scale="identity")
+    roles.update(noise_family=family, scale="identity", experiments=None)
     outcome = "successes" if form == "trials" else "estimate"
     count, margin_level = roles.pop("count"), roles.pop("margin_level")
     further = {"sd": {"count": count}, "margin": {"margin_level": margin_level}}.get(form, {})

@@ -10,7 +10,7 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from ebdask.errors import InputError
-from ebdask.job.model import FittedModel
+from ebdask.job.model import AnyModel
 from ebdask.learn.custom import Pickled
 from ebdask.store.migrations import migrated
 from ebdask.store.schema import RECORDS, record_of
@@ -18,7 +18,7 @@ from ebdask.store.schema import RECORDS, record_of
 STRUCTURE, ARRAYS = "model.json", "arrays.parquet"
 
 
-def encode_model(model: FittedModel) -> dict[str, bytes]:
+def encode_model(model: AnyModel) -> dict[str, bytes]:
     """The files that hold the model, by name."""
     files: dict[str, bytes] = {}
     pools: dict[str, list[Any]] = {}
@@ -59,7 +59,7 @@ def encode_model(model: FittedModel) -> dict[str, bytes]:
     return {STRUCTURE: structure, ARRAYS: sink.getvalue().to_pybytes(), **files}
 
 
-def decode_model(read: Callable[[str], bytes], version: int, allow_pickle: bool) -> FittedModel:
+def decode_model(read: Callable[[str], bytes], version: int, allow_pickle: bool) -> AnyModel:
     """Only the schema's records are ever built, so loading runs no code from the files."""
     arrays = pq.ParquetFile(pa.BufferReader(read(ARRAYS))).read()
 
@@ -86,7 +86,7 @@ def decode_model(read: Callable[[str], bytes], version: int, allow_pickle: bool)
             )
         return Pickled(pickle.loads(read(name)))
 
-    model: FittedModel = decode(migrated(json.loads(read(STRUCTURE)), version))
+    model: AnyModel = decode(migrated(json.loads(read(STRUCTURE)), version))
     return model
 
 

@@ -18,7 +18,7 @@ from ebdask.assess.exhibits import Exhibits
 from ebdask.engine.executor import Engine
 from ebdask.engine.partitions import Partitions, task
 from ebdask.errors import InputError, StorageError
-from ebdask.job.model import FittedModel
+from ebdask.job.model import AnyModel
 from ebdask.job.run import Run
 from ebdask.progress import Stages
 from ebdask.store import disk
@@ -26,6 +26,7 @@ from ebdask.store.model_files import decode_model, encode_model
 from ebdask.summary import FORMAT_VERSION, RunSummary, StoredFile
 
 SUMMARY, REPORT, EXHIBITS = "run.json", "report.html", "model/exhibits.json"
+ESTIMATES, SHARED_ERRORS = "estimates/part-", "model/shared-errors-"
 RUN_ID = re.compile(r"\d{8}T\d{12}Z-[0-9a-f]{8}")
 NOT_SHARED = "Every worker must see the same storage at the same path."
 Report = Callable[[RunSummary, Exhibits], str]
@@ -78,13 +79,15 @@ class RunFolder:
                 disk.make_folder(self.filesystem, f"{self.path}/{folder}")
             # With the run in their names, no lazy reader can take another run's part for its own.
             width, mark = max(len(str(len(tables) - 1)), 5), run_id[-8:]
-            names = [f"estimates/part-{i:0{width}}-{mark}.parquet" for i in range(len(tables))]
-            parts = tables.map_with(_write_part, names, self)
+            names = [f"{ESTIMATES}{i:0{width}}-{mark}.parquet" for i in range(len(tables))]
+            parts = tables.map_with(_write_part, names, self).tasks
+            if run.shared_errors is not None:
+                beside = [name.replace(ESTIMATES, SHARED_ERRORS) for name in names]
+                parts += run.shared_errors.map_with(_write_part, beside, self).tasks
+                names += beside
             # Drawing holds the GIL and writing does not, so the two overlap.
-            page, *entries = tables.engine.compute(
-                [task(report, summary, run.exhibits), *parts.tasks]
-            )
-            if (rows := sum(entry["rows"] for entry in entries)) != summary["rows"]:
+            page, *entries = tables.engine.compute([task(report, summary, run.exhibits), *parts])
+            if (rows := sum(entry["rows"] for entry in entries[: len(tables)])) != summary["rows"]:
                 raise StorageError(f"Wrote {rows:,} rows of {summary['rows']:,} to {self}.")
             others = {f"model/{name}": content for name, content in encode_model(model).items()}
             others |= {EXHIBITS: json.dumps(run.exhibits).encode(), REPORT: page.encode()}
@@ -140,7 +143,10 @@ class StoredRun:
         return None
 
     def load(self, engine: Engine, allow_pickle: bool = False) -> Run:
-        parts = [item for item in self.files.items() if item[0].startswith("estimates/")]
+        parts, beside = (
+            [item for item in self.files.items() if item[0].startswith(start)]
+            for start in (ESTIMATES, SHARED_ERRORS)
+        )
         try:
             with self.folder.filesystem.open(f"{self.folder.path}/{parts[0][0]}", "rb") as stream:
                 schema = pq.ParquetFile(stream).schema_arrow
@@ -148,9 +154,11 @@ class StoredRun:
             schema = _read_part(parts[0], self.folder, self.id).schema
         tables = Partitions.of(engine, _read_part, parts, self.folder, self.id)
         exhibits = json.loads(self._read(EXHIBITS))
-        return Run(tables, schema, self.summary, exhibits, partial(self._model, allow_pickle))
+        shared = Partitions.of(engine, _read_part, beside, self.folder, self.id) if beside else None
+        model = partial(self._model, allow_pickle)
+        return Run(tables, schema, self.summary, exhibits, model, shared_errors=shared)
 
-    def _model(self, allow_pickle: bool) -> FittedModel:
+    def _model(self, allow_pickle: bool) -> AnyModel:
         version = self.summary["format_version"]
         return decode_model(lambda name: self._read(f"model/{name}"), version, allow_pickle)
 
@@ -160,7 +168,7 @@ class StoredRun:
 
 def _write_part(table: pa.Table, name: str, folder: RunFolder) -> StoredFile:
     # Estimates are all but random bits, so compressing or indexing them only costs time.
-    others = [field.name for field in table.schema if field.type != pa.float64()]
+    others = [field.name for field in table.schema if not pa.types.is_floating(field.type)]
     sink = pa.BufferOutputStream()
     pq.write_table(
         table, sink, compression=dict.fromkeys(others, "snappy"), use_dictionary=["fold", "status"]

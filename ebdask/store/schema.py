@@ -8,7 +8,9 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 from ebdask.assess.risk import GrandMean
-from ebdask.job.model import FittedModel
+from ebdask.experiments.contrasts import Correlations
+from ebdask.experiments.dependence import Dependence
+from ebdask.job.model import ExperimentsModel, FittedModel
 from ebdask.learn.auto.ensemble import Ensemble, TreeInputs, TreePart
 from ebdask.learn.auto.features import Features
 from ebdask.learn.auto.kernel import GaussianProcess
@@ -28,7 +30,7 @@ from ebdask.numerics.smooth import SmoothModel
 from ebdask.posterior.columns import Reporting
 from ebdask.prepare.encoder import Encoder
 from ebdask.prepare.hashing import FoldRule
-from ebdask.prepare.roles import Roles
+from ebdask.prepare.roles import ExperimentRoles, Roles
 from ebdask.priors.mean_error import MeanError
 from ebdask.priors.mixture import Mixture
 from ebdask.priors.no_signal import NoSignal
@@ -38,7 +40,16 @@ from ebdask.priors.surface import Surface, SurfaceInputs, Surfaces
 #: The stored name, the class, and the stored fields: `field`, or `field:attribute` if those differ.
 SCHEMA: list[tuple[str, type, str]] = [
     ("Fitted", FittedModel, "roles encoder means prior reporting grand_mean fillers"),
-    ("Roles", Roles, "id group keep noise_family scale measurements covariates levels keeps_frame"),
+    (
+        "Roles",
+        Roles,
+        "id group keep noise_family scale measurements covariates levels keeps_frame experiments",
+    ),
+    (
+        "ExperimentRoles",
+        ExperimentRoles,
+        "metric control_column control_value lift lower_is_better",
+    ),
     (
         "Encoder",
         Encoder,
@@ -99,6 +110,10 @@ SCHEMA: list[tuple[str, type, str]] = [
     ("Surfaces", Surfaces, "inputs spread:log_spread tilt:slab_log_odds"),
     ("SurfaceInputs", SurfaceInputs, "centre scale typical_noise"),
     ("Surface", Surface, "by_fold"),
+    # Arms and metrics.
+    ("Experiments", ExperimentsModel, "roles reporting rule metrics fits dependence"),
+    ("Dependence", Dependence, "correlations scales scale_weights is_joint risk_errors"),
+    ("Correlations", Correlations, "arms effect_loadings noise_loadings"),
 ]
 
 

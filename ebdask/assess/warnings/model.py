@@ -4,6 +4,7 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 from ebdask.assess.covariates import Leak
+from ebdask.assess.shared_noise import SharedNoise
 from ebdask.numerics.scatter import LowScatter
 from ebdask.priors.variance import LEAST_ROWS
 from ebdask.summary import VOID_THE_RISK, RunWarning, WarningCode
@@ -20,6 +21,7 @@ IN_THE_FIT = "In the fit: "
 @dataclass(frozen=True)
 class ModelFindings:
     leaks: Sequence[Leak] = ()
+    shared_noise: SharedNoise | None = None
     noise_tie: str | None = None
     low_scatter: LowScatter | None = None
     significance_filter: str | None = None
@@ -37,7 +39,7 @@ class ModelFindings:
 def about_the_model(seen: ModelFindings) -> Iterator[tuple[WarningCode, str]]:
     yield from _misstated_input(seen)
     # A leak or a filter also lowers the scatter, and these two would then mislead.
-    is_explained = bool(seen.leaks or seen.significance_filter or seen.ratios)
+    is_explained = bool(seen.leaks or seen.significance_filter or seen.ratios or seen.shared_noise)
     if seen.low_scatter and not is_explained:
         yield _low_scatter(seen.low_scatter)
     if seen.has_zero_prior_variance and not (seen.low_scatter or is_explained):
@@ -87,6 +89,15 @@ def _misstated_input(seen: ModelFindings) -> Iterator[tuple[WarningCode, str]]:
             f"Column {seen.ratios[0]!r} seems to hold ratios: {seen.ratios[1]}. Set scale to "
             "'log', which expects the noise of the logarithm. If yours is that of the ratio "
             "itself, divide the standard error by the ratio first.",
+        )
+    if shared := seen.shared_noise:
+        yield (
+            "shared_noise",
+            f"Rows with one value of {shared.covariate!r} differ by only {shared.ratio:.0%} of "
+            "what their standard errors say, so they seem to share noise, as lifts over one "
+            "control do. The prior means then take that noise for an effect. Name the column that "
+            "they share as 'group', or give the arms with 'control_arm' or 'control'. If they "
+            "share nothing, the standard errors are too large.",
         )
     for leak in seen.leaks[:5]:
         yield (

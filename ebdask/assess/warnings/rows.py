@@ -64,7 +64,11 @@ def about_the_rows(seen: RowFindings) -> Iterator[tuple[WarningCode, str]]:
             f"{seen.without_data:,} of {seen.rows:,} rows lack an estimate or its noise, and get "
             "the prior alone. If that is unexpected, check the join or export that made the table.",
         )
-    for problem in seen.bad_rows:
+    yield from about_bad_rows(seen.bad_rows)
+
+
+def about_bad_rows(problems: Sequence[Problem]) -> Iterator[tuple[WarningCode, str]]:
+    for problem in problems:
         yield "bad_rows", f"{problem} Those rows get the prior alone; mend them in the input."
 
 

@@ -1,0 +1,114 @@
+"""How an experiment's rows depend on each other, and what each row gains from that."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ebdask.arrays import Columns, Floats, Mask, distinct
+from ebdask.experiments.best import normal_stand_in, probability_best
+from ebdask.experiments.contrasts import (
+    Correlations,
+    as_adjustment,
+    blocks_of,
+    is_unrepeated,
+    weigh,
+)
+from ebdask.experiments.members import Members, MetricPrior, Residuals
+from ebdask.noise.protocol import CONTROL, EXACT
+from ebdask.posterior.signs import sides_of
+from ebdask.posterior.update import allow_for_estimation, update
+from ebdask.priors.prior import Prior
+from ebdask.rows import Adjustment, Observed
+
+
+@dataclass(frozen=True)
+class Dependence:
+    correlations: Correlations
+    #: Factors on the variances of an experiment's other effects, and their weights by metric.
+    scales: Floats
+    scale_weights: Floats
+    #: By metric: whether it borrows from the others.
+    is_joint: Mask
+    #: By metric: the error in its stated risk that an estimated noise correlation adds.
+    risk_errors: Floats
+
+
+@dataclass(frozen=True)
+class Pooled(Columns):
+    """What each row takes from its experiment."""
+
+    #: The product of two arms' loadings is the correlation of their posterior errors.
+    error_loading: Floats
+    adjustment: Adjustment
+    prob_best: Floats | None
+
+
+def pool(
+    members: Members,
+    priors: Sequence[MetricPrior],
+    dependence: Dependence,
+    best: tuple[bool, bool] | None,
+) -> Pooled:
+    """`best` asks for `prob_best`: whether lower is better, and whether controls are implied."""
+    rows = Residuals.of(members, priors)
+    found, is_joint = np.empty((3, len(rows))), dependence.is_joint[rows.metric]
+    known, scales = dependence.correlations, dependence.scales
+    if is_joint.any():
+        is_linked = is_unrepeated(rows)
+        is_joint, linked = is_joint & is_linked, rows.where(is_linked)
+        weights = dependence.scale_weights[linked.metric].T
+        found[:, is_linked] = weigh(linked, known, scales, across_metrics=True).averaged(weights)
+    if not is_joint.all():
+        alone = rows.where(~is_joint)
+        weights = dependence.scale_weights[alone.metric].T
+        found[:, ~is_joint] = weigh(alone, known, scales, across_metrics=False).averaged(weights)
+    adjustment = as_adjustment(members, rows, found[0], found[1], variance_factors(priors))
+    loading = np.zeros(len(members), np.float32)
+    loading[rows.position] = _error_loadings(rows, found[2])
+    if best is None:
+        return Pooled(loading, adjustment, None)
+    adjusted = replace(members, rows=replace(members.rows, adjustment=adjustment))
+    return Pooled(loading, adjustment, _prob_best(adjusted, priors, loading, *best))
+
+
+def variance_factors(priors: Sequence[MetricPrior]) -> Floats:
+    return np.array([noise.variance_function(0.0) for noise, _ in priors])
+
+
+def _error_loadings(rows: Residuals, correlation_sums: Floats) -> Floats:
+    """One factor with these sums of correlations: exactly so if the correlations are equal."""
+    _, block = distinct(blocks_of(rows))
+    arms, total = np.bincount(block), np.bincount(block, correlation_sums)
+    size = np.sqrt(np.maximum(total * (arms - 1) / np.maximum(arms, 1), 1e-12))
+    return np.asarray((correlation_sums / size[block]).clip(0, 1))
+
+
+def _prob_best(
+    members: Members,
+    priors: Sequence[MetricPrior],
+    loading: Floats,
+    lower_is_better: bool,
+    control_is_implied: bool,
+) -> Floats:
+    """NaN in a metric that has no fit."""
+    mean, sd = np.zeros((2, len(members)))
+    for _, positions, rows, prior in members.by_metric(priors):
+        mean[positions], sd[positions] = _merits(rows.adjusted(), prior, lower_is_better)
+    block = blocks_of(members)
+    is_control = members.rows.status == CONTROL
+    found = probability_best(block, mean, sd, loading, is_control, control_is_implied)
+    return np.where(members.metric >= 0, found, np.nan)
+
+
+def _merits(rows: Observed, prior: Prior, lower_is_better: bool) -> tuple[Floats, Floats]:
+    """The mean and sd of a normal for each lift, turned so that higher is better."""
+    posterior, sign = (
+        allow_for_estimation(update(rows, prior), rows, prior),
+        1 - 2 * lower_is_better,
+    )
+    above, at_least, _ = sides_of(rows, posterior, prior, 0.0)
+    is_exact = rows.status == EXACT
+    mean = sign * np.where(is_exact, rows.estimate, posterior.mean)
+    sd = np.where(is_exact, 0, np.sqrt(posterior.variance))
+    return normal_stand_in(mean, sd, 1 - at_least if lower_is_better else above), sd

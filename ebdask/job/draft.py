@@ -1,0 +1,145 @@
+"""The steps of one fit, of a table or of a metric: from its sample to its finished model."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ebdask.assess.exhibits import SureCurves, sure_curves
+from ebdask.assess.warnings.model import about_the_model
+from ebdask.engine.partitions import Partitions
+from ebdask.job.diagnose import Diagnosis, diagnose_sample, in_sample_fit, with_table_findings
+from ebdask.job.intake import Intake
+from ebdask.job.model import FittedModel, RowModel
+from ebdask.job.training_set import training_set, trains_across_workers
+from ebdask.learn.choose import PriorMeans, choose_learner, learn
+from ebdask.learn.trainer import Trainer
+from ebdask.noise.protocol import OK
+from ebdask.noise.scales import SCALES
+from ebdask.numerics.outliers import is_gross
+from ebdask.options.fitting import Options
+from ebdask.posterior.columns import Reporting
+from ebdask.prepare.encoder import Encoder
+from ebdask.prepare.parsing import ParsedRows
+from ebdask.priors.choose import choose_rule
+from ebdask.priors.prior import Prior, PriorRule
+from ebdask.priors.residual_summary import ResidualSummary
+from ebdask.priors.sample import PriorSetting, ResidualSample
+from ebdask.priors.variance import VarianceEstimator
+from ebdask.progress import Stages
+from ebdask.rows import Observed, Rows
+from ebdask.summary import FitSummary, FoldSummary, WarningCode
+
+
+@dataclass(frozen=True)
+class Draft:
+    """All that the sample decides. The prior still needs a summary of every row."""
+
+    row_model: RowModel
+    rule: PriorRule
+    diagnosis: Diagnosis
+    #: As in `run.json`.
+    training_sample: dict[str, int]
+    #: 0 if no booster was distributed.
+    workers_used: int
+
+
+@dataclass(frozen=True)
+class Solution:
+    model: FittedModel
+    described: FitSummary
+    warnings: list[tuple[WarningCode, str]]
+    #: Those that the model took from its own rows.
+    degrees_of_freedom: float
+    sure_curves: SureCurves
+
+
+def reporting_of(options: Options) -> Reporting:
+    threshold = float(SCALES[options.scale].working(options.threshold))
+    return Reporting(options.level, options.interval, threshold, options.prior == "sparse")
+
+
+def draft_model(
+    intake: Intake,
+    pilot: Partitions[ParsedRows],
+    encoder: Encoder,
+    options: Options,
+    stages: Stages,
+) -> Draft:
+    engine, roles = pilot.engine, intake.roles
+    with stages("learn"):
+        trainer = Trainer(engine, options, trains_across_workers(intake, options, engine))
+        training = training_set(intake, pilot, encoder, trainer)
+        means = learn(choose_learner(options), training)
+    with stages("prior"):
+        setting = PriorSetting(
+            encoder.level_counts,
+            options.folds,
+            options.criterion,
+            reporting_of(options).threshold,
+            in_sample_fit(means).rank,
+            means.overall_rate_variance(encoder.noise),
+            intake.design_effect,
+        )
+        sample = independent = training.pilot.map(_residual_sample, means, setting).keep()
+        if roles.has_arms:
+            one_arm = pilot.map(_first_of_each_experiment).map(encoder.encode)
+            independent = one_arm.map(_residual_sample, means, setting)
+        steps = (
+            sample.map(choose_rule(options)),
+            sample.map_with(diagnose_sample, independent.tasks, means, encoder, roles, options),
+        )
+        rule, diagnosis = engine.compute([step.tasks[0] for step in steps])
+    encoder = replace(encoder, noise=diagnosis.noise)
+    row_model = RowModel(roles, encoder, means, rule.surfaces, diagnosis.fillers)
+    sample_size = {"cap": intake.sample_cap, "rows": intake.sample_rows}
+    return Draft(row_model, rule, diagnosis, sample_size, trainer.workers_used)
+
+
+def summarise_residuals(rows: Observed, bulk_radius: float) -> ResidualSummary:
+    rows = rows.where((rows.status == OK) & ~is_gross(rows, bulk_radius))
+    return ResidualSummary.of(rows.residual, rows.noise_variance, rows.fold)
+
+
+def solve(draft: Draft, residuals: ResidualSummary, options: Options) -> Solution:
+    fit, diagnosis, criterion = draft.row_model, draft.diagnosis, options.criterion
+    estimator = VarianceEstimator(residuals, options.folds, in_sample_fit(fit.means))
+    prior, reporting = draft.rule.solve(estimator), reporting_of(options)
+    model = FittedModel(
+        fit.roles, fit.encoder, fit.means, prior, reporting, diagnosis.grand_mean, fit.fillers
+    )
+    described = FitSummary(
+        training="distributed" if draft.workers_used else "local",
+        prior=prior.summary(),
+        folds=[_fold_summary(estimator, fold, criterion) for fold in range(options.folds)],
+        covariates=list(fit.roles.covariates),
+        options=replace(options, max_train_rows=draft.training_sample["cap"]).recorded(),
+        leading_covariate=diagnosis.leading_covariate,
+    )
+    findings = with_table_findings(
+        diagnosis.findings, estimator, prior, fit.encoder.noise, criterion
+    )
+    degrees = estimator.in_sample.rank + _degrees_of_freedom(prior)
+    return Solution(
+        model, described, list(about_the_model(findings)), degrees, sure_curves(estimator)
+    )
+
+
+def _first_of_each_experiment(parsed: ParsedRows) -> ParsedRows:
+    return parsed.take(np.sort(np.unique(parsed.fold_key, return_index=True)[1]))
+
+
+def _residual_sample(rows: Rows, means: PriorMeans, setting: PriorSetting) -> ResidualSample:
+    rows = rows.head(rows.noise.prior_sample_rows)
+    return ResidualSample(rows, means.predict(rows), setting)
+
+
+def _fold_summary(estimator: VarianceEstimator, fold: int, criterion: str) -> FoldSummary:
+    """Its rows are counted in the last pass."""
+    chosen, sure = estimator.estimate(criterion, fold), estimator.estimate("sure", fold)
+    return FoldSummary(fold=fold, prior_variance=chosen, sure_prior_variance=sure, rows=0)
+
+
+def _degrees_of_freedom(prior: Prior) -> float:
+    """Two for each distinct variance: in James and Stein's rule, fitting one costs at most that."""
+    variances = prior.mixture.variances if prior.fold_variances is None else prior.fold_variances
+    return 2.0 * len(np.unique(variances))

@@ -1,0 +1,53 @@
+"""Apply a model of arms or metrics to another table."""
+
+from dataclasses import replace
+
+from ebdask.assess.warnings.model import from_the_fit
+from ebdask.ingest.source import Source
+from ebdask.job.conclude import Account
+from ebdask.job.experiments.conclude import conclude_experiments
+from ebdask.job.experiments.intake import read_experiments
+from ebdask.job.experiments.predict import members_of, predict_experiments, with_pooling
+from ebdask.job.intake import refuse_bad_rows
+from ebdask.job.model import ExperimentsModel
+from ebdask.job.run import Run
+from ebdask.options.reading import ReadOptions
+from ebdask.progress import Stages
+from ebdask.summary import RunSummary, of_metric
+
+
+def score_experiments(
+    source: Source,
+    model: ExperimentsModel,
+    described: RunSummary,
+    options: ReadOptions,
+    stages: Stages,
+) -> Run:
+    roles = model.roles
+    model = replace(model, fits=tuple(replace(fit, roles=roles) for fit in model.fits))
+    with stages("prepare"):
+        table = read_experiments(source, roles, is_joint=model.dependence is not None)
+        refuse_bad_rows(table.problems, options)
+    with stages("summarise"):
+        row_models = {
+            name: fit.row_model for name, fit in zip(model.metrics, model.fits, strict=True)
+        }
+        predicted = table.parts.map(predict_experiments, roles, model.rule, row_models).keep()
+        gathering, metrics = table.gathering, table.metrics
+        del table
+    if model.dependence is not None:
+        with stages("pool"):
+            predicted = with_pooling(predicted, gathering.gather(predicted.map(members_of)), model)
+    with stages("assess"):
+        accounts = {}
+        for name in model.metrics:
+            own = of_metric(described, name) if roles.metric else described
+            accounts[name] = Account(
+                own, [], from_the_fit(own["warnings"], own.get("scored", False))
+            )
+        unknown = {name: "The model has no fit for it." for name in metrics if name not in accounts}
+        run = conclude_experiments(
+            source, metrics, predicted, model, described, accounts, unknown, {}
+        )
+    run.summary.update({"scored": True, "seconds": stages.seconds})
+    return run
