@@ -56,6 +56,8 @@ class Adjustment(Columns):
 
     offset: Floats
     noise_left: Floats
+    #: As in `Observed`.
+    component_log_odds: Floats | None = None
 
 
 @dataclass(frozen=True)
@@ -68,6 +70,8 @@ class Observed(Estimates):
     log_spread: Floats | None = None
     #: A shift in the log-odds that the row's effect is not zero, if that varies.
     slab_log_odds: Floats | None = None
+    #: By component: a shift in the log of its weight, from the sizes of the experiment's effects.
+    component_log_odds: Floats | None = None
     adjustment: Adjustment | None = None
 
     def adjusted(self) -> "Observed":
@@ -75,7 +79,7 @@ class Observed(Estimates):
         if self.adjustment is None:
             return self
         offset, left = self.adjustment.offset, self.adjustment.noise_left
-        rows = replace(self, adjustment=None)
+        rows = replace(self, adjustment=None, component_log_odds=self.adjustment.component_log_odds)
         if (is_forecast := (self.status == PRIOR_ONLY) & (left < np.inf)).any():
             rows = replace(
                 rows,
@@ -99,5 +103,5 @@ class Observed(Estimates):
     @property
     def spread(self) -> Floats | float:
         """What a prior's variances are multiplied by for each row: its unit, times any spread."""
-        unit = self.noise.prior_unit(self.prior_mean)
+        unit = self.noise.prior_unit(self, self.prior_mean)
         return unit if self.log_spread is None else unit * np.exp(self.log_spread, dtype=np.float64)

@@ -104,8 +104,8 @@ def select(run: Run, options: SelectOptions, dtypes: dict[str, Any]) -> Selectio
     masks = ranked.map_with(_is_chosen, quotas, cutoff).keep()
     chosen = run.tables.map_with(_where, masks.tasks).keep()
     totals = chosen.reduce(_totals, add_histograms, ranking)
-    count, claimed, corrected, false_signs, prior_means = totals.tolist()
-    lower, upper = total_interval(run, masks, prior_means / count) if count else (0.0, 0.0)
+    count, claimed, corrected, false_signs = totals.tolist()
+    lower, upper = total_interval(run, masks) if count else (0.0, 0.0)
     sums = (
         claimed,
         corrected,
@@ -194,10 +194,7 @@ def _is_chosen(ranked: tuple[Hashes, Floats], quota: int, cutoff: Cutoff) -> Mas
 
 
 def _totals(table: pa.Table, ranking: _Ranking) -> Floats:
-    estimate, mean, prior_mean = (
-        table[name].to_numpy() for name in ("estimate", "posterior_mean", "prior_mean")
-    )
+    estimate, mean = (table[name].to_numpy() for name in ("estimate", "posterior_mean"))
     # A row without data claims nothing of its own, so both totals count its prior mean.
     claimed = np.where(table["status"].to_numpy() == "prior_only", mean, estimate)
-    sums = claimed, mean, ranking.false_signs(table), prior_mean
-    return np.array([len(table), *(values.sum() for values in sums)])
+    return np.array([len(table), claimed.sum(), mean.sum(), ranking.false_signs(table).sum()])

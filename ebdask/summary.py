@@ -17,6 +17,7 @@ VoidingCode = Literal[
     "misnamed_noise",
     "wrong_scale",
     "unclear_noise",
+    "few_events",
     "shared_noise",
     "leaky_covariate",
     "se_from_estimate",

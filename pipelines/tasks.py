@@ -1,4 +1,4 @@
-"""Four tables of noisy estimates whose truth is known or held out."""
+"""Tables of noisy estimates whose truth is known or held out."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -113,15 +113,8 @@ def upworthy(data: Path, seed: int) -> Task:
     clicks, rest = arms.clicks.to_numpy(), arms.impressions.to_numpy() - trials
     successes = np.random.default_rng(seed).hypergeometric(clicks, trials + rest - clicks, trials)
     truth, pooled = (clicks - successes) / rest, successes.sum() / trials.sum()
-    covariates = {
-        "test": arms.clickability_test_id,
-        "picture": arms.eyecatcher_id,
-        "week": arms.test_week,
-        "length": arms.headline.str.len(),
-        "question": arms.headline.str.contains("?", regex=False),
-        "trials": trials,
-    }
-    table = pd.DataFrame(covariates).assign(
+    covariates = _headline_covariates(arms).assign(trials=trials)
+    table = covariates.assign(
         id=range(len(arms)),
         successes=successes,
         z=successes / trials,
@@ -140,3 +133,50 @@ def _upworthy_arms(data: Path) -> pd.DataFrame:
 
 def _net_of_truth_noise(table: pd.DataFrame) -> Callable[[np.ndarray], ArrayLike]:
     return lambda estimates: (estimates - table.truth) ** 2 - table.truth_variance
+
+
+def upworthy_lifts(data: Path, seed: int, kept: float = 0.3) -> Task:
+    """Each headline's lift over its test's first, from a share of the impressions.
+
+    `arm` 0 is the control, and `z` and `se` are the lift by hand, with the test's pooled rate.
+    """
+    arms = _upworthy_arms(data)
+    impressions, clicks = arms.impressions.to_numpy(), arms.clicks.to_numpy()
+    trials = (kept * impressions).astype(int)
+    successes = np.random.default_rng(seed).hypergeometric(clicks, impressions - clicks, trials)
+    rest = (clicks - successes) / (impressions - trials)
+    table = _headline_covariates(arms).assign(
+        id=range(len(arms)), successes=successes, trials=trials
+    )
+    tests = table.test
+
+    def of_control(values: np.ndarray) -> pd.Series:
+        return pd.Series(values).groupby(tests).transform("first")
+
+    pooled = table.successes.groupby(tests).transform("sum") / table.trials.groupby(
+        tests
+    ).transform("sum")
+    pooled = pooled.clip(lower=1 / impressions)
+    rest_variance = rest * (1 - rest) / (impressions - trials - 1)
+    table = table.assign(
+        arm=table.groupby("test").cumcount(),
+        z=successes / trials - of_control(successes / trials),
+        se=np.sqrt(pooled * (1 - pooled) * (1 / trials + 1 / of_control(trials))),
+        truth=rest - of_control(rest),
+        truth_variance=rest_variance + of_control(rest_variance),
+        longer=table.length - of_control(table.length.to_numpy()),
+    )
+    covariates = ["week", "length", "longer", "question"]
+    return Task(table, covariates, _net_of_truth_noise(table[table.arm > 0]))
+
+
+def _headline_covariates(arms: pd.DataFrame) -> pd.DataFrame:
+    return pd.DataFrame(
+        {
+            "test": arms.clickability_test_id,
+            "picture": arms.eyecatcher_id,
+            "week": arms.test_week,
+            "length": arms.headline.str.len(),
+            "question": arms.headline.str.contains("?", regex=False),
+        }
+    )

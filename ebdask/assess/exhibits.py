@@ -9,6 +9,7 @@ import pyarrow as pa
 
 from ebdask.arrays import Floats
 from ebdask.noise.protocol import OK
+from ebdask.noise.scales import RELATIVE, relative_slope
 from ebdask.numerics.outliers import is_gross
 from ebdask.posterior.update import Posterior
 from ebdask.priors.variance import VarianceEstimator
@@ -99,6 +100,16 @@ class Extract:
         standard = some.residual / np.sqrt(posterior.prior_variance[picked] + some.noise_variance)
         points = [np.sqrt(some.noise_variance), some.estimate, posterior.mean[picked], standard]
         return Extract(np.array(points), corrections)
+
+    def as_relative_lifts(self) -> "Extract":
+        """From their working scale. Standard errors stay, so that their bands are free of Z."""
+        points, corrections = self.points.copy(), [row.copy() for row in self.corrections]
+        points[1:3] = RELATIVE.reported(points[1:3])
+        for row in corrections:
+            row["se"] *= float(relative_slope(np.array(row["estimate"])))
+            for key in ("estimate", "prior_mean", "posterior_mean"):
+                row[key] = float(RELATIVE.reported(np.array(row[key])))
+        return Extract(points, corrections)
 
     @staticmethod
     def merge(extracts: Sequence["Extract"]) -> "Extract":

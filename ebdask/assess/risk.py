@@ -7,6 +7,7 @@ import numpy as np
 
 from ebdask.arrays import Floats
 from ebdask.noise.protocol import EXACT, OK
+from ebdask.noise.scales import RELATIVE
 from ebdask.numerics.outliers import bulk_radius, is_gross
 from ebdask.posterior.update import Posterior, update
 from ebdask.priors.prior import Prior
@@ -50,6 +51,8 @@ class RiskSums:
     shrunk_noise: float
     #: By method: how far its total is off if all noise variances are off by one standard error.
     shared_errors: Floats
+    #: The sums of the posterior variances: on the working scale, and as the risk is stated.
+    posterior_variances: Floats
 
     @staticmethod
     def merge(sums: Sequence["RiskSums"]) -> "RiskSums":
@@ -59,6 +62,7 @@ class RiskSums:
             np.sum([s.variances for s in sums], axis=0),
             sum(s.shrunk_noise for s in sums),
             np.sum([s.shared_errors for s in sums], axis=0),
+            np.sum([s.posterior_variances for s in sums], axis=0),
         )
 
     def estimates(self, degrees_of_freedom: float) -> dict[str, RiskEstimate]:
@@ -68,7 +72,9 @@ class RiskSums:
         values = self.totals / self.rows
         values[-1] += 2 * min(degrees_of_freedom, self.rows) * self.shrunk_noise / self.rows**2
         errors = np.sqrt(self.variances.clip(0).sum(axis=0) + self.shared_errors**2) / self.rows
-        found = zip(METHODS, values.tolist(), errors.tolist(), strict=True)
+        working, stated = self.posterior_variances
+        factor = stated / working if working > 0 else 1.0
+        found = zip(METHODS, (factor * values).tolist(), (factor * errors).tolist(), strict=True)
         return {method: RiskEstimate(value=value, se=error) for method, value, error in found}
 
 
@@ -78,6 +84,7 @@ def risk_sums(
     grand: GrandMean,
     prior: Prior,
     design_effects: Floats | None = None,
+    is_relative: bool = False,
 ) -> RiskSums:
     """Stein's (1981) estimate σ²(1 + 2g′) + g², for a rule that moves the estimate by g.
 
@@ -113,4 +120,6 @@ def risk_sums(
     ]
     shrunk_noise = float(noise @ (1 - posterior_slope).clip(0))
     count, shared = len(rows) + len(exact_misses), family.relative_error * from_noise
-    return RiskSums(count, totals, np.array(variances), shrunk_noise, shared)
+    stated = RELATIVE.reported_moments(mean, np.sqrt(variance))[1] ** 2 if is_relative else variance
+    both = np.array([variance.sum(), stated.sum()])
+    return RiskSums(count, totals, np.array(variances), shrunk_noise, shared, both)

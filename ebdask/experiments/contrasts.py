@@ -9,15 +9,16 @@ get a common factor, from a few `scales`, and the contrasts say which is likely.
 is extreme, the largest wins, and the row keeps nearly its own estimate.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
-from ebdask.arrays import Floats, Mask, distinct
+from ebdask.arrays import Floats, Mask, distinct, positions_by_code
 from ebdask.experiments.gaussian import Covariance, joint_posterior
 from ebdask.experiments.grids import Grid, arm_grids, metric_grids
-from ebdask.experiments.members import Members, Residuals
+from ebdask.experiments.members import Members, MetricPrior, Residuals
 from ebdask.noise.protocol import OK, PRIOR_ONLY
 from ebdask.prepare.hashing import combine
 from ebdask.priors.mixture import softmax_and_logsumexp
@@ -44,6 +45,15 @@ class Correlations:
         return Correlations(self.arms, self.effect_loadings[:, :0], self.noise_loadings[:, :0])
 
 
+class Averaged(NamedTuple):
+    """`Evidence` over all scales, and each row's posterior weights on them."""
+
+    estimate: Floats
+    variance: Floats
+    correlation_sums: Floats
+    scale_weights: Floats
+
+
 class Evidence(NamedTuple):
     """By scale and row, in the residuals' units."""
 
@@ -54,14 +64,14 @@ class Evidence(NamedTuple):
     #: As in `JointPosterior`.
     correlation_sums: Floats
 
-    def averaged(self, weights: Floats) -> tuple[Floats, Floats, Floats]:
-        """The estimate, its variance and the sums, given each row's prior weights on the scales."""
+    def averaged(self, weights: Floats) -> "Averaged":
+        """Given each row's prior weights on the scales."""
         if len(weights) == 1:
-            return self.estimate[0], self.variance[0], self.correlation_sums[0]
+            return Averaged(self.estimate[0], self.variance[0], self.correlation_sums[0], weights)
         weights, _ = softmax_and_logsumexp(np.log(weights + 1e-300) + self.log_likelihood)
         estimate = (weights * self.estimate).sum(axis=0)
         variance = (weights * (self.variance + (self.estimate - estimate) ** 2)).sum(axis=0)
-        return estimate, variance, (weights * self.correlation_sums).sum(axis=0)
+        return Averaged(estimate, variance, (weights * self.correlation_sums).sum(axis=0), weights)
 
 
 def blocks_of(rows: Residuals | Members) -> np.ndarray:
@@ -114,10 +124,15 @@ def weigh(rows: Residuals, known: Correlations, scales: Floats, across_metrics: 
 
 
 def as_adjustment(
-    members: Members, rows: Residuals, estimate: Floats, variance: Floats, factors: Floats
+    members: Members,
+    priors: Sequence[MetricPrior],
+    rows: Residuals,
+    found: Averaged,
+    odds: Floats | None,
 ) -> Adjustment:
-    """For every member. `factors` has each metric's V, by which a dispersion becomes a variance."""
-    given = members.rows
+    """For every member. `odds` are as in `Dependence.component_odds`."""
+    given, estimate, variance = members.rows, found.estimate, found.variance
+    factors = np.array([noise.variance_function(0.0) for noise, _ in priors])
     offset, left = np.zeros(len(members)), np.where(given.status == PRIOR_ONLY, np.inf, 1)
     status = given.status[rows.position]
     is_forecast = (status == PRIOR_ONLY) & (variance < 1 / LEAST_SHARE)
@@ -128,4 +143,9 @@ def as_adjustment(
     left[at] = dispersion / np.where(is_forecast, 1, given.dispersion[at])
     own = np.where(is_forecast, 0, given.estimate[at])
     offset[at] = rows.centre[some] + unit * estimate[some] - left[at] * own
-    return Adjustment(offset, left)
+    if odds is None or len(found.scale_weights) == 1:
+        return Adjustment(offset, left)
+    log_odds = np.zeros((odds.shape[-1], len(members)), np.float32)
+    for metric, some in positions_by_code(rows.metric):
+        log_odds[:, rows.position[some]] = np.log(odds[metric].T @ found.scale_weights[:, some])
+    return Adjustment(offset, left, log_odds)

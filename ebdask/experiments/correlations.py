@@ -129,7 +129,8 @@ def noise_doubts(sums: PairSums, rows: Residuals, rank: int) -> Floats:
     An error e in Q is one of −e·Σabq/Σaaq in R. For the standard deviations a and b of metric k,
     it moves k's posterior mean by e·(bₖaₗ·Σabq/Σaaq + aₖbₗ) posterior sds for each other metric l.
     """
-    metrics, information = sums.pairs.shape[1], sums.of_noise()[1].sum(axis=0)
+    metrics, (scores, by_fold) = sums.pairs.shape[1], sums.of_noise()
+    information = by_fold.sum(axis=0) / _overdispersion(scores, by_fold)
     # Factors pool each metric's pairs.
     inverse = 1 / (information.sum(axis=1) + 1e-12)
     pooled = 1 / (max(rank, 1) * np.add.outer(inverse, inverse))
@@ -145,6 +146,14 @@ def noise_doubts(sums: PairSums, rows: Residuals, rank: int) -> Floats:
     return np.asarray(
         np.sum(together * variance * (np.outer(b, a) * slope + np.outer(a, b)) ** 2, 1)
     )
+
+
+def _overdispersion(scores: Floats, information: Floats) -> float:
+    """By how much the folds' estimates scatter beyond their information, as under heavy tails."""
+    total = information.sum(axis=0)
+    misses = scores - information * scores.sum(axis=0) / np.maximum(total, 1e-12)
+    expected = total - np.sum(information**2, axis=0) / np.maximum(total, 1e-12)
+    return max(float(np.sum(misses**2) / max(expected.sum(), 1e-12)), 1.0)
 
 
 def given_loadings(given: Any, names: Sequence[str], fitted: Sequence[str]) -> Floats:

@@ -1,13 +1,14 @@
 """How an experiment's rows depend on each other, and what each row gains from that."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
 from ebdask.arrays import Columns, Floats, Mask, distinct
 from ebdask.experiments.best import normal_stand_in, probability_best
 from ebdask.experiments.contrasts import (
+    Averaged,
     Correlations,
     as_adjustment,
     blocks_of,
@@ -28,6 +29,9 @@ class Dependence:
     #: Factors on the variances of an experiment's other effects, and their weights by metric.
     scales: Floats
     scale_weights: Floats
+    #: By metric, scale and component of its prior: the factor on that component's weight. By these,
+    #: an effect is likelier to be large where the experiment's others are.
+    component_odds: Floats
     #: By metric: whether it borrows from the others.
     is_joint: Mask
     #: By metric: the error in its stated risk that an estimated noise correlation adds.
@@ -52,28 +56,28 @@ def pool(
 ) -> Pooled:
     """`best` asks for `prob_best`: whether lower is better, and whether controls are implied."""
     rows = Residuals.of(members, priors)
-    found, is_joint = np.empty((3, len(rows))), dependence.is_joint[rows.metric]
+    found, is_joint = (
+        np.empty((3 + len(dependence.scales), len(rows))),
+        dependence.is_joint[rows.metric],
+    )
     known, scales = dependence.correlations, dependence.scales
     if is_joint.any():
         is_linked = is_unrepeated(rows)
         is_joint, linked = is_joint & is_linked, rows.where(is_linked)
         weights = dependence.scale_weights[linked.metric].T
-        found[:, is_linked] = weigh(linked, known, scales, across_metrics=True).averaged(weights)
+        found[:, is_linked] = np.vstack(weigh(linked, known, scales, True).averaged(weights))
     if not is_joint.all():
         alone = rows.where(~is_joint)
         weights = dependence.scale_weights[alone.metric].T
-        found[:, ~is_joint] = weigh(alone, known, scales, across_metrics=False).averaged(weights)
-    adjustment = as_adjustment(members, rows, found[0], found[1], variance_factors(priors))
+        found[:, ~is_joint] = np.vstack(weigh(alone, known, scales, False).averaged(weights))
+    averaged = Averaged(found[0], found[1], found[2], found[3:])
+    adjustment = as_adjustment(members, priors, rows, averaged, dependence.component_odds)
     loading = np.zeros(len(members), np.float32)
     loading[rows.position] = _error_loadings(rows, found[2])
     if best is None:
         return Pooled(loading, adjustment, None)
-    adjusted = replace(members, rows=replace(members.rows, adjustment=adjustment))
+    adjusted = members.with_adjustment(adjustment)
     return Pooled(loading, adjustment, _prob_best(adjusted, priors, loading, *best))
-
-
-def variance_factors(priors: Sequence[MetricPrior]) -> Floats:
-    return np.array([noise.variance_function(0.0) for noise, _ in priors])
 
 
 def _error_loadings(rows: Residuals, correlation_sums: Floats) -> Floats:

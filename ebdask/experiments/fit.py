@@ -8,6 +8,7 @@ import numpy as np
 
 from ebdask.arrays import Floats, Integers, distinct, positions_by_code
 from ebdask.experiments.contrasts import (
+    Averaged,
     Correlations,
     Evidence,
     as_adjustment,
@@ -18,7 +19,7 @@ from ebdask.experiments.contrasts import (
     weigh,
 )
 from ebdask.experiments.correlations import PairSums, fit_factors, noise_doubts
-from ebdask.experiments.dependence import Dependence, variance_factors
+from ebdask.experiments.dependence import Dependence
 from ebdask.experiments.gaussian import joint_posterior
 from ebdask.experiments.members import Members, MetricPrior, Residuals
 from ebdask.noise.protocol import OK
@@ -30,6 +31,8 @@ from ebdask.priors.mixture import softmax_and_logsumexp
 SCALES = np.array([0.03, 0.2, 1, 5, 40])
 #: Experiments that each scale has before the data. Together they keep the mean scale near 1.
 PRIOR_COUNTS, EM_STEPS = np.minimum(1 / SCALES, 1), 40
+#: Rows' worth of belief that a component is as likely at one scale as at another.
+PRIOR_ROWS = 5.0
 FOLDS = 5
 #: Arms' effects are never taken to agree more closely than this.
 MOST_ARM_CORRELATION = 0.995
@@ -69,10 +72,12 @@ def fit_dependence(
     evidence = weigh(rows, known, scales, across_metrics=False)
     weights = _weights_by_metric(evidence, rows.metric, metrics)
     weights[is_normal] = scales == 1
-    alone = Dependence(known, scales, weights, np.zeros(metrics, bool), np.zeros(metrics))
+    found = evidence.averaged(weights[rows.metric].T)
+    odds = _component_odds(members, priors, rows, found)
+    alone = Dependence(known, scales, weights, odds, np.zeros(metrics, bool), np.zeros(metrics))
     if noise_loadings is None:
         return FittedDependence(alone, [None] * metrics, int(arms.any()))
-    risks = _risks(members, priors, rows, evidence, weights)
+    risks = _risks(members, priors, rows, found, odds)
     return _across_metrics(members, priors, rows, alone, risks, noise_loadings)
 
 
@@ -117,23 +122,46 @@ def _weights_by_metric(evidence: Evidence, metric: Integers, metrics: int) -> Fl
     return weights
 
 
+def _component_odds(
+    members: Members, priors: Sequence[MetricPrior], rows: Residuals, found: Averaged
+) -> Floats:
+    """By iterative scaling, until each scale and component meet as often as is expected."""
+    most = max(len(prior.mixture.weights) for _, prior in priors)
+    odds = np.ones((len(priors), len(found.scale_weights), most))
+    if most == 1:
+        return odds
+    members = members.with_adjustment(as_adjustment(members, priors, rows, found, None))
+    by_member = np.zeros((len(found.scale_weights), len(members)))
+    by_member[:, rows.position] = found.scale_weights
+    for metric, positions, own, prior in members.by_metric(priors):
+        is_noisy = (own.status == OK) & by_member[:, positions].any(axis=0)
+        own, scales = own.adjusted().where(is_noisy), by_member[:, positions[is_noisy]]
+        if (count := len(prior.mixture.weights)) == 1:
+            continue
+        before = np.exp(prior.mixture.components(own)[0]) * np.ones(len(own))
+        after, fitted = update(own, prior).weights, odds[metric, :, :count]
+        for _ in range(EM_STEPS):
+            factors = fitted.T @ scales
+            seen, expected = (scales @ (w / np.sum(w * factors, axis=0)).T for w in (after, before))
+            fitted[:] = (fitted * seen + PRIOR_ROWS) / (expected + PRIOR_ROWS)
+    return odds
+
+
 def _risks(
     members: Members,
     priors: Sequence[MetricPrior],
     rows: Residuals,
-    evidence: Evidence,
-    weights: Floats,
+    found: Averaged,
+    odds: Floats,
 ) -> Floats:
     """By member: Stein's estimate of its squared error, and its posterior variance."""
-    estimate, variance, _ = evidence.averaged(weights[rows.metric].T)
-    adjustment = as_adjustment(members, rows, estimate, variance, variance_factors(priors))
-    members = replace(members, rows=replace(members.rows, adjustment=adjustment))
-    found = np.zeros((2, len(members)))
+    members = members.with_adjustment(as_adjustment(members, priors, rows, found, odds))
+    risks = np.zeros((2, len(members)))
     for _, positions, own, prior in members.by_metric(priors):
         posterior = update(own.adjusted(), prior)
         stein = (posterior.mean - own.estimate) ** 2 + 2 * posterior.variance - own.noise_variance
-        found[:, positions] = np.where(own.status == OK, [stein, posterior.variance], 0)
-    return found
+        risks[:, positions] = np.where(own.status == OK, [stein, posterior.variance], 0)
+    return risks
 
 
 def _across_metrics(
@@ -165,7 +193,9 @@ def _across_metrics(
         for whole, piece in zip(evidence, pieces, strict=True):
             whole[:, positions] = piece
     weights = _weights_by_metric(evidence, rows.metric, metrics)
-    risks = _risks(members, priors, rows, evidence, weights)[:, rows.position]
+    found = evidence.averaged(weights[rows.metric].T)
+    odds = _component_odds(members, priors, rows, found)
+    risks = _risks(members, priors, rows, found, odds)[:, rows.position]
     excess, fall = risks - risks_alone[:, rows.position]
 
     def total(values: Floats) -> Floats:
@@ -190,6 +220,7 @@ def _across_metrics(
         Correlations(arms, factors.loadings, noise_loadings),
         alone.scales,
         np.where(is_joint[:, None], weights, alone.scale_weights),
+        np.where(is_joint[:, None, None], odds, alone.component_odds),
         is_joint,
         errors * is_joint,
     )

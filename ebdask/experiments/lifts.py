@@ -1,119 +1,117 @@
 """Each arm's lift over its control, and how much of its noise is the control's."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
-from ebdask.arrays import Columns, Floats, Hashes, Integers, Mask, distinct
+from ebdask.arrays import Floats, Integers, Mask
+from ebdask.experiments.controls import (
+    FEW_EVENTS,
+    NEAR_ZERO,
+    NO_FLAW,
+    WITHOUT_LIFT,
+    Arms,
+    find_controls,
+)
 from ebdask.noise import noise_of
 from ebdask.noise.protocol import CONTROL, PRIOR_ONLY, Estimates, Sampling, statuses
-from ebdask.prepare.hashing import combine
+from ebdask.noise.scales import LEAST_LOGGED_RATIO, RELATIVE
 
-#: What may be wrong with the control of an arm that has data. All but the last leave no lift.
-FLAWS = ("none", "missing", "several", "unusable", "near_zero", "differing")
-NO_FLAW, MISSING, SEVERAL, UNUSABLE, NEAR_ZERO, DIFFERING = range(6)
-#: Nearer to 0 than so many standard errors, a control makes a ratio's noise far from Gaussian.
-LEAST_CONTROL_Z = 3.0
-#: Arms are taken to differ by as much as their chi-squared exceeds its mean plus this. Under no
-#: difference that removes five sixths of a ratio's bias, and from z = 3 it changes little.
-CHI_SQUARED_MARGIN = 2.0
+#: The standard errors by which a control's steady level, and its own estimate, must be off 0 for a
+#: ratio's noise to be near Gaussian. The second is lower, so it seldom picks lucky controls.
+LEAST_STEADY_Z, LEAST_OWN_Z = 3.5, 2.0
+#: A difference of counts is not Gaussian if the arm or the control expects fewer events.
+LEAST_EVENTS = 2.0
+#: Levels differ by as much as their chi-squared exceeds its mean plus this, as chance seldom does.
+CHI_SQUARED_MARGIN = 10.0
+#: In a difference's variance, an arm's own rate counts half once it has this many events.
+OWN_RATE_EVENTS = 400.0
 #: The control's share of the noise is that of its sample size, with the weight of so many degrees
 #: of freedom, and that of its stated variance with the weight of its own.
 SIZE_SHARE_DEGREES = 10
 
 
 @dataclass(frozen=True)
-class Arms(Columns):
-    experiment: Hashes
-    metric: Hashes
-    is_control: Mask
-    own: Estimates
-    #: None if the controls have rows of their own.
-    control: Estimates | None
-
-
-@dataclass(frozen=True)
 class Lifts(Estimates):
-    #: Arm over control less 1, for relative lifts. `estimate` has a steadier denominator.
+    #: For relative lifts: arm over control less 1. `estimate` is then on their working scale.
     ratio: Floats | None
     #: The correlation of a lift's noise with what all arms of its experiment share.
     control_loading: Floats
-    #: 1 + Σ c and 1 + Σ c², for its noise's correlations c with the other arms'. By these a sum's
-    #: variance exceeds that of independent rows, and that of a sum of squares.
+    #: 1 + Σ c and 1 + Σ c², for its noise's correlations c with the other arms'.
     design_effects: Floats
     flaw: Integers
 
 
+class _Levels(NamedTuple):
+    """True levels to take variances at. They hardly share the noise of any lift."""
+
+    #: Of all the experiment's arms.
+    pooled: Floats
+    arm: Floats
+    control: Floats
+
+
+class _Lift(NamedTuple):
+    estimate: Floats
+    #: What the arm and the control each add to its variance.
+    arm: Floats
+    control: Floats
+    #: Where it has a flaw of this kind.
+    is_flawed: Mask
+    flaw: int
+
+
 def lifts_of(arms: Arms, is_relative: bool) -> Lifts:
     """The rows of each experiment must all be here."""
-    own = arms.own
-    _, cell = distinct(combine([arms.experiment, arms.metric]))
+    own, (control, cell, flaw) = arms.own, find_controls(arms)
     has_data = (own.status != PRIOR_ONLY) & ~arms.is_control
-    if arms.control is None:
-        control, flaw = _control_rows(arms, cell)
-    else:
-        control, (cell, flaw) = arms.control, _control_columns(arms.control, cell, has_data)
-    flaw[(flaw == NO_FLAW) & (control.status == PRIOR_ONLY)] = UNUSABLE
-    is_compared = has_data & ((flaw == NO_FLAW) | (flaw == DIFFERING))
-
+    is_compared, is_shared = has_data & ~np.isin(flaw, WITHOUT_LIFT), flaw == NO_FLAW
+    noise, family = own.noise, noise_of(own.noise.lift_family(is_relative))
+    if family.family != noise.family:
+        family = replace(family, parameters={"is_relative": float(is_relative)})
     with np.errstate(all="ignore"):
-        level, control_level = own.estimate, control.estimate
-        family = noise_of(own.noise.lift_family(is_relative))
-        if family.family != own.noise.family:
-            level, control_level = _steady_levels(own, control, cell, is_compared)
-        first, second = own.noise.sampling(own, level), own.noise.sampling(control, control_level)
-        estimate, ratio, sign = own.estimate - control.estimate, None, 1.0
-        if is_relative:
-            is_near_zero = ~(control_level**2 > LEAST_CONTROL_Z**2 * second.variance)
-            is_near_zero |= control.estimate * control_level <= 0
-            flaw[is_compared & is_near_zero] = NEAR_ZERO
-            is_compared &= ~is_near_zero
-            # The delta method.
-            estimate, ratio = estimate / control_level, own.estimate / control.estimate - 1
-            ratio, sign = np.where(is_compared, ratio, np.nan), np.sign(level * control_level)
-            first = first._replace(variance=first.variance / control_level**2)
-            second = second._replace(variance=second.variance * (level / control_level**2) ** 2)
-        sampling, share = _difference(first, second)
+        levels = _Levels(own.estimate, own.estimate, control.estimate)
+        if family.family != noise.family:
+            levels = _steady_levels(own, control, cell, is_compared, is_relative)
+        first, second = noise.sampling(own, levels.arm), noise.sampling(control, levels.control)
+        lift = (_ratio if is_relative else _difference)(own, control, levels, first, second)
+        flaw[is_compared & lift.is_flawed] = lift.flaw
+        is_compared &= flaw != NEAR_ZERO
+        sampling, share = _of_a_difference(first, second, lift.control / (lift.arm + lift.control))
         dispersion, ancillary = family.from_sampling(sampling)
-    estimate = np.where(is_compared, estimate, np.nan)
+        if family.family != noise.family:
+            unit = levels.pooled**-2.0 if is_relative else np.ones(1)
+            factor = np.where(
+                sampling.variance > 0, (lift.arm + lift.control) / sampling.variance, unit
+            )
+            # What the size of lifts often follows: a rate itself, or else the precision.
+            pooled = (
+                sum(noise.sampling(rows, levels.pooled).variance for rows in (own, control)) * unit
+            )
+            ancillary += [factor, np.where(is_compared, pooled * ancillary[2], np.nan)]
+        ratio = (
+            np.where(is_compared, own.estimate / control.estimate - 1, np.nan)
+            if is_relative
+            else None
+        )
+    estimate, dispersion = (np.where(is_compared, v, np.nan) for v in (lift.estimate, dispersion))
     status = np.where(arms.is_control, np.int8(CONTROL), statuses(estimate, dispersion))
-    is_shared = (status < PRIOR_ONLY) & (flaw == NO_FLAW) & (share > 0)
+    is_shared &= (status < PRIOR_ONLY) & (share > 0)
+    sign = np.sign(levels.arm * levels.control) if is_relative else 1
     loading = np.where(is_shared, sign * np.sqrt(share), 0)
     effects = [1 + x * (np.bincount(cell, x)[cell] - x) for x in (loading, loading**2)]
-    measured = estimate, np.where(is_compared, dispersion, np.nan), ancillary, status, family
+    measured = estimate, dispersion, ancillary, status, family
     return Lifts(*measured, ratio, loading, np.array(effects, np.float32), flaw * has_data)
 
 
-def _control_rows(arms: Arms, cell: Integers) -> tuple[Estimates, Integers]:
-    rows = np.flatnonzero(arms.is_control)
-    counts, place = np.bincount(cell[rows], minlength=len(cell)), np.zeros(len(cell), np.int64)
-    place[cell[rows]] = rows
-    flaw = np.array([MISSING, NO_FLAW, SEVERAL], np.int8)[counts[cell].clip(0, 2)]
-    return arms.own.take(place[cell]), flaw
-
-
-def _control_columns(
-    control: Estimates, cell: Integers, has_data: Mask
-) -> tuple[Integers, Integers]:
-    """Where an experiment's rows give different controls, each row is compared on its own."""
-    rows = np.flatnonzero(has_data & (control.status != PRIOR_ONLY))
-    place, differs = np.zeros(len(cell), np.int64), np.zeros(len(cell), bool)
-    place[cell[rows]] = rows
-    for values in (control.estimate, control.dispersion):
-        is_other = ~np.isclose(values[rows], values[place[cell[rows]]], rtol=1e-6, atol=0)
-        differs[cell[rows[is_other]]] = True
-    differs = differs[cell] & (control.status != PRIOR_ONLY)
-    alone = np.where(differs, len(cell) + np.arange(len(cell)), cell)
-    return alone, np.where(differs, np.int8(DIFFERING), np.int8(NO_FLAW))
-
-
 def _steady_levels(
-    own: Estimates, control: Estimates, cell: Integers, is_compared: Mask
-) -> tuple[Floats, Floats]:
+    own: Estimates, control: Estimates, cell: Integers, is_compared: Mask, is_relative: bool
+) -> _Levels:
     """The arm's and the control's level, pulled to their experiment's as in James and Stein's rule.
 
-    A variance or a denominator from a row's own estimate would share its lift's noise, and bias
-    every weighted mean. The precision-weighted level of all arms is independent of that noise.
+    A variance from a row's own estimate would share its lift's noise, and bias every weighted mean.
+    The precision-weighted level of all arms is independent of that noise.
     """
     noise = own.noise
 
@@ -126,31 +124,72 @@ def _steady_levels(
         # An exact level outweighs any other.
         return [1 / (variance + 1e-12 * (first + second) + 1e-150) for variance in (first, second)]
 
-    arm_count = np.bincount(cell, is_compared)[cell]
-    is_compared = is_compared & np.isfinite(sum(precisions(np.array(0.5))))
     first, second = precisions(np.array(0.5))  # Their proportions are the same at any level.
+    is_compared = is_compared & np.isfinite(first + second)
+    arm_count = np.bincount(cell, is_compared)[cell]
     pooled = total(first * own.estimate, second * control.estimate) / total(first, second)
+    trust = np.ones(1)
     if noise.is_bounded:
         dispersion = 1 / total(1 / own.dispersion, 1 / control.dispersion)
-        pooled = noise.with_half_an_event(pooled, dispersion)
+        is_certain = noise.variance_function(pooled) <= 0
+        pooled = np.where(is_certain, noise.with_half_an_event(pooled, dispersion), pooled)
         first, second = precisions(pooled)
+        if not is_relative:
+            trust = 1 / (1 + OWN_RATE_EVENTS * (arm_count + 1) / _events(pooled, dispersion, own))
     gaps = own.estimate - pooled, control.estimate - pooled
     chi_squared = total(first * gaps[0] ** 2, second * gaps[1] ** 2)
-    kept = np.maximum(1 - (arm_count + CHI_SQUARED_MARGIN) / chi_squared, 0)
-    return pooled + kept * gaps[0], pooled + kept * gaps[1]
+    kept = trust * np.maximum(1 - (arm_count + CHI_SQUARED_MARGIN) / chi_squared, 0)
+    return _Levels(pooled, pooled + kept * gaps[0], pooled + kept * gaps[1])
 
 
-def _difference(arm: Sampling, control: Sampling) -> tuple[Sampling, Floats]:
-    """Of a difference, with Welch's degrees of freedom; and the control's share of its variance."""
-    variance = arm.variance + control.variance
-    found, share = Sampling(variance), control.variance / variance
-    if arm.size is not None and control.size is not None:
-        size = 1 / (1 / arm.size + 1 / control.size)
-        found = found._replace(size=size)
-        if arm.degrees is not None and control.degrees is not None:
-            by_size = np.nan_to_num(size / control.size, nan=0.5)
-            share = np.where(variance > 0, share, by_size)
-            degrees = 1 / ((1 - share) ** 2 / arm.degrees + share**2 / control.degrees)
-            found = found._replace(degrees=degrees)
-            share = share + (by_size - share) / (1 + degrees / SIZE_SHARE_DEGREES)
-    return found, share
+def _events(rate: Floats, dispersion: Floats, rows: Estimates) -> Floats:
+    """The variance of the count: about the expected events, or the failures if those are fewer."""
+    return np.asarray(rows.noise.variance_function(rate) / dispersion)
+
+
+def _difference(
+    own: Estimates, control: Estimates, levels: _Levels, first: Sampling, second: Sampling
+) -> _Lift:
+    is_rare = np.zeros(len(own), bool)
+    if own.noise.is_bounded:
+        is_rare = (
+            _events(levels.pooled, np.maximum(own.dispersion, control.dispersion), own)
+            < LEAST_EVENTS
+        )
+    return _Lift(
+        own.estimate - control.estimate, first.variance, second.variance, is_rare, FEW_EVENTS
+    )
+
+
+def _ratio(
+    own: Estimates, control: Estimates, levels: _Levels, first: Sampling, second: Sampling
+) -> _Lift:
+    """On the working scale, with its variance by the delta method."""
+    base, error = levels.control, np.sqrt(second.variance)
+    is_clear = (np.abs(base) > LEAST_STEADY_Z * error) & (
+        control.estimate * np.sign(base) > LEAST_OWN_Z * error
+    )
+    steady = levels.arm / base
+    slope = 1 / (base * np.maximum(steady, LEAST_LOGGED_RATIO))
+    # The log of a level is low by half its squared relative error. For a count this adds a half.
+    arm = own.estimate + (steady > LEAST_LOGGED_RATIO) * first.variance * slope / 2
+    ratio = arm / (control.estimate + second.variance / base / 2)
+    variances = first.variance * slope**2, second.variance * (steady * slope) ** 2
+    return _Lift(RELATIVE.working(ratio - 1), *variances, ~is_clear, NEAR_ZERO)
+
+
+def _of_a_difference(arm: Sampling, control: Sampling, share: Floats) -> tuple[Sampling, Floats]:
+    """With Welch's degrees of freedom; and the control's `share`, steadied if those are few."""
+    found = Sampling(arm.variance + control.variance)
+    if arm.size is None or control.size is None:
+        return found, share
+    size = 1 / (1 / arm.size + 1 / control.size)
+    if arm.degrees is None or control.degrees is None:
+        return found._replace(size=size), share
+    by_size = np.nan_to_num(size / control.size, nan=0.5)
+    stated = np.where(found.variance > 0, control.variance / found.variance, by_size)
+    degrees = 1 / ((1 - stated) ** 2 / arm.degrees + stated**2 / control.degrees)
+    share = np.where(found.variance > 0, share, by_size)
+    return Sampling(found.variance, degrees, size), share + (by_size - share) / (
+        1 + degrees / SIZE_SHARE_DEGREES
+    )

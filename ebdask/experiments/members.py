@@ -11,7 +11,7 @@ from ebdask.noise.protocol import CONTROL, PRIOR_ONLY, Noise
 from ebdask.numerics.outliers import is_gross
 from ebdask.posterior.mixtures import moments
 from ebdask.priors.prior import Prior
-from ebdask.rows import Observed
+from ebdask.rows import Adjustment, Observed
 
 #: A row whose σ² is this many times its prior variance says nothing, and counts as unobserved.
 MOST_NOISE_TO_SIGNAL = 1e6
@@ -32,6 +32,9 @@ class Members(Columns):
     control_loading: Floats
     #: Their `noise` is only the family. Each metric has its own parameters.
     rows: Observed
+
+    def with_adjustment(self, adjustment: Adjustment) -> "Members":
+        return replace(self, rows=replace(self.rows, adjustment=adjustment))
 
     def by_metric(
         self, priors: Sequence[MetricPrior]

@@ -60,7 +60,9 @@ def _look_at_experiments(source: Source, roles: Roles, options: Options) -> Find
     table, refusal = read_experiments(source, roles), None
     notes = {name: _notes(metric.census) for name, metric in table.metrics.items()}
     for name, metric in table.metrics.items():
-        notes[name] += (message for _, message in about_the_controls(metric.flaws))
+        notes[name] += (
+            message for _, message in about_the_controls(metric.flaws, metric.census.rows)
+        )
     try:
         plans = plan_metrics(table, options)
         for name, planned in plans.planned.items():

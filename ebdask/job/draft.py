@@ -14,7 +14,7 @@ from ebdask.job.training_set import training_set, trains_across_workers
 from ebdask.learn.choose import PriorMeans, choose_learner, learn
 from ebdask.learn.trainer import Trainer
 from ebdask.noise.protocol import OK
-from ebdask.noise.scales import SCALES
+from ebdask.noise.scales import RELATIVE, SCALES
 from ebdask.numerics.outliers import is_gross
 from ebdask.options.fitting import Options
 from ebdask.posterior.columns import Reporting
@@ -54,7 +54,8 @@ class Solution:
 
 
 def reporting_of(options: Options) -> Reporting:
-    threshold = float(SCALES[options.scale].working(options.threshold))
+    scale = RELATIVE if options.lift == "relative" else SCALES[options.scale]
+    threshold = float(scale.working(options.threshold))
     return Reporting(options.level, options.interval, threshold, options.prior == "sparse")
 
 
@@ -97,7 +98,10 @@ def draft_model(
 
 def summarise_residuals(rows: Observed, bulk_radius: float) -> ResidualSummary:
     rows = rows.where((rows.status == OK) & ~is_gross(rows, bulk_radius))
-    return ResidualSummary.of(rows.residual, rows.noise_variance, rows.fold)
+    if not rows.noise.squares_are_sufficient:
+        return ResidualSummary.of(rows.residual, rows.noise_variance, rows.fold)
+    unit = rows.noise.prior_unit(rows, rows.prior_mean)
+    return ResidualSummary.of(rows.residual / np.sqrt(unit), rows.noise_variance / unit, rows.fold)
 
 
 def solve(draft: Draft, residuals: ResidualSummary, options: Options) -> Solution:

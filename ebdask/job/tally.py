@@ -54,23 +54,27 @@ class TallyPlan(NamedTuple):
     id_columns: int
     #: One row in so many goes into the figures.
     stride: int
+    is_relative: bool
 
     @staticmethod
     def of(model: FittedModel, stride: int) -> "TallyPlan":
         shape = model.encoder.rule.folds, max(len(model.roles.id), 1), max(stride, 1)
-        return TallyPlan(model.prior, model.grand_mean, model.fillers, *shape)
+        return TallyPlan(
+            model.prior, model.grand_mean, model.fillers, *shape, model.roles.is_relative
+        )
 
 
 def tally(part: Predicted, plan: TallyPlan) -> Tally:
-    prior, grand, fillers, folds, id_columns, stride = plan
+    prior, grand, fillers, folds, id_columns, stride, is_relative = plan
     ids, every = part.carried.select(range(id_columns)), part.rows
     risks, extracts, fold_variances = [], [], np.zeros(folds)
     for batch in batches(len(every), 2 * POSTERIOR_BATCH):
         rows = every.take(batch)
         posterior = update(rows.adjusted(), prior)
         inflation = None if part.design_effects is None else part.design_effects[batch]
-        risks.append(risk_sums(rows, posterior, grand, prior, inflation))
-        extracts.append(Extract.of(rows, posterior, ids[batch], stride, prior.bulk_radius))
+        risks.append(risk_sums(rows, posterior, grand, prior, inflation, is_relative))
+        extract = Extract.of(rows, posterior, ids[batch], stride, prior.bulk_radius)
+        extracts.append(extract.as_relative_lifts() if is_relative else extract)
         fold_variances += np.bincount(rows.fold, posterior.prior_variance, folds)
     filled = [*(every.estimate == value for value in fillers.values), fillers.with_zeros(every)]
     return Tally(

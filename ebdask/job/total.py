@@ -14,12 +14,13 @@ from ebdask.noise.scales import SCALES
 from ebdask.posterior.columns import EFFECT_COLUMNS
 
 
-def total_interval(run: Run, chosen: Partitions[Mask], typical_mean: float) -> tuple[float, float]:
-    """`typical_mean` is near the prior means, which keeps their sums of squares accurate."""
+def total_interval(run: Run, chosen: Partitions[Mask]) -> tuple[float, float]:
     options, tables = run.summary["options"], run.tables
     scale = options.get("scale", "identity")
-    centre = float(SCALES[scale].working(typical_mean))
-    [sums] = tables.map_with(_sums, chosen.tasks, scale, centre).merged(TotalSums.merge).collect()
+    ends = np.concatenate(tables.map(_extreme_means).collect())
+    low, high = SCALES[scale].working(np.array([ends.min(), ends.max()]))
+    span = (low + high) / 2, (high - low) / 2 or 1.0
+    [sums] = tables.map_with(_sums, chosen.tasks, scale, span).merged(TotalSums.merge).collect()
     is_normal = run.summary["prior"]["name"] == "normal"
     variance = sums.variance + sums.shared_variance(is_normal, run.exhibits.get("design_effect", 1))
     if run.shared_errors is not None:
@@ -30,12 +31,17 @@ def total_interval(run: Run, chosen: Partitions[Mask], typical_mean: float) -> t
     return sums.expected - margin, sums.expected + margin
 
 
-def _sums(table: pa.Table, is_chosen: Mask, scale: str, centre: float) -> TotalSums:
+def _extreme_means(table: pa.Table) -> Floats:
+    means = table["prior_mean"].to_numpy()
+    return np.array([means.min(), means.max()] if len(means) else [])
+
+
+def _sums(table: pa.Table, is_chosen: Mask, scale: str, span: tuple[float, float]) -> TotalSums:
     columns = {name: table[name].to_numpy() for name in Posteriors._fields}
     for name in columns.keys() & set(EFFECT_COLUMNS):
         columns[name] = SCALES[scale].working(columns[name])
     rows, is_noisy = Posteriors(**columns), pc.equal(table["status"], "ok").to_numpy()
-    return TotalSums.of(rows.where(is_noisy), rows.where(is_chosen), SCALES[scale], centre)
+    return TotalSums.of(rows.where(is_noisy), rows.where(is_chosen), SCALES[scale], *span)
 
 
 def _chosen_sds(table: pa.Table, is_chosen: Mask) -> Floats:

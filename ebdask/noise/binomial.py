@@ -69,7 +69,7 @@ class Binomial(CountNoise):
     def variance_function(self, mean: Floats | float) -> Floats | float:
         return mean * (1 - mean)
 
-    def prior_unit(self, mean: Floats) -> Floats:
+    def prior_unit(self, rows: Estimates, mean: Floats) -> Floats:
         return mean * (1 - mean)
 
     def unshrunk(self, parsed: Estimates) -> Any:

@@ -69,7 +69,7 @@ class Poisson(CountNoise):
     def variance_function(self, mean: Floats | float) -> Floats | float:
         return mean
 
-    def prior_unit(self, mean: Floats) -> Floats:
+    def prior_unit(self, rows: Estimates, mean: Floats) -> Floats:
         """Effects differ from their prior means by a factor, as in negative binomial regression."""
         return mean**2
 

@@ -175,8 +175,8 @@ class Noise(ABC):
     @abstractmethod
     def variance_function(self, mean: Floats | float) -> Floats | float: ...
 
-    def prior_unit(self, mean: Floats) -> Floats | float:
-        """What a prior's variances are proportional to, at this prior mean."""
+    def prior_unit(self, rows: Estimates, mean: Floats) -> Floats | float:
+        """What a prior's variances are proportional to, for rows with these prior means."""
         return 1.0
 
     def is_stated_as_zero(self, rows: Estimates) -> Mask:

@@ -111,12 +111,16 @@ class Student(Gaussian):
         return estimate, np.where(is_known, dispersion, np.nan), [square, degrees, size]
 
     def fitted(self, sample: Estimates, given: frozenset[str]) -> "Student":
-        square, degrees, size = sample.ancillary
+        square, degrees, size, *_ = sample.ancillary
         prior = fit_variance_prior(square, degrees, size, degrees_are_stated="df" in given)
         return replace(self, parameters=degrees_parameters(prior, sample))
 
     def sampling(self, parsed: Estimates, effect: Floats) -> Sampling:
-        return Sampling(*parsed.ancillary)
+        return Sampling(self.own_squares(parsed), parsed.ancillary[1], parsed.ancillary[2])
+
+    def own_squares(self, rows: Estimates) -> Floats:
+        """s², in the estimates' units."""
+        return rows.ancillary[0]
 
     def from_sampling(self, sampling: Sampling) -> tuple[Floats, list[Floats]]:
         square, degrees, size = sampling
@@ -136,10 +140,10 @@ class Student(Gaussian):
     def dispersion(self, parsed: Estimates) -> Floats:
         """The posterior mean of σ², which is the variance of the t distribution."""
         prior = VariancePrior(*(self.parameters[name] for name in VariancePrior._fields))
-        return prior.moderated(*parsed.ancillary) * _variance_over_scale(self._degrees(parsed))
+        return prior.moderated(*parsed.ancillary[:3]) * _variance_over_scale(self._degrees(parsed))
 
     def is_stated_as_zero(self, rows: Estimates) -> Mask:
-        square, degrees, _ = rows.ancillary
+        square, degrees, *_ = rows.ancillary
         return np.asarray((square == 0) & (degrees > 0))
 
     def inverse_sizes(self, rows: Estimates) -> Floats | None:
@@ -151,7 +155,7 @@ class Student(Gaussian):
         return _as_normal((rows.estimate - mean) / scale, degrees)
 
     def test_statistics(self, rows: Estimates) -> Floats:
-        square, degrees, _ = rows.ancillary
+        square, degrees = self.own_squares(rows), rows.ancillary[1]
         with np.errstate(all="ignore"):
             return _as_normal(rows.estimate / np.sqrt(square), degrees)
 
@@ -181,7 +185,7 @@ class Student(Gaussian):
 
     def risk_terms(self, rows: Estimates, mean: Floats, variance: Floats) -> RiskTerms:
         """s² is unbiased for σ², and (Z − μ)² − s² has variance 2σ⁴(1 + 1/d)."""
-        square, degrees, _ = rows.ancillary
+        square, degrees = self.own_squares(rows), rows.ancillary[1]
         is_own = self._is_uncertain(rows) & (degrees > 0)
         noise, degrees = (
             np.where(is_own, square, rows.dispersion),
@@ -199,10 +203,10 @@ class Student(Gaussian):
         if not is_uncertain.any():
             return derivative
         rows, slope = rows.where(is_uncertain), np.array(derivative)
-        square, degrees, size = rows.ancillary
+        square, degrees, *others = rows.ancillary
         slope[is_uncertain] = 0
         for factor, weight in _beta_quadrature(np.maximum(degrees, 1e-6) / 2):
-            at = replace(rows, ancillary=[factor * square, degrees, size])
+            at = replace(rows, ancillary=[factor * square, degrees, *others])
             at = replace(at, dispersion=self.dispersion(at))
             step = 0.01 * np.sqrt(at.dispersion)
             above, below = (rule(replace(at, estimate=at.estimate + s)) for s in (step, -step))
@@ -244,7 +248,7 @@ class Student(Gaussian):
 
 
 def degrees_parameters(prior: VariancePrior, sample: Estimates) -> dict[str, float]:
-    _, degrees, size = sample.ancillary
+    _, degrees, size, *_ = sample.ancillary
     fewest = float(np.quantile(degrees.clip(0, KNOWN_DEGREES), 0.01)) + prior.degrees
     return prior._asdict() | {
         "known_degrees": KNOWN_DEGREES,

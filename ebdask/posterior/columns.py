@@ -7,6 +7,7 @@ from scipy.special import ndtr
 
 from ebdask.arrays import Floats, batches
 from ebdask.noise.protocol import EXACT, OK, PRIOR_ONLY, Estimates
+from ebdask.noise.scales import RELATIVE, relative_slope
 from ebdask.numerics.outliers import is_gross
 from ebdask.posterior.mixtures import quantile
 from ebdask.posterior.robust import critical_values
@@ -117,6 +118,23 @@ def unshrunk_columns(rows: Estimates, reporting: Reporting) -> dict[str, Floats]
     has_data = rows.status != PRIOR_ONLY
     known = {name: np.where(has_data, values, np.nan) for name, values in known.items()}
     return columns | known | {"estimate": estimate}
+
+
+def as_relative_lifts(columns: dict[str, Floats]) -> dict[str, Floats]:
+    """From their working scale. Means and variances become those of the lift itself."""
+    mean, sd = RELATIVE.reported_moments(columns["posterior_mean"], columns["posterior_sd"])
+    prior_mean = columns["prior_mean"]
+    return columns | {
+        "estimate": RELATIVE.reported(columns["estimate"]),
+        "se": columns["se"] * relative_slope(np.nan_to_num(columns["estimate"])),
+        # Its expected value would take A from the row's own fold.
+        "prior_mean": RELATIVE.reported(prior_mean),
+        "prior_variance": columns["prior_variance"] * relative_slope(prior_mean) ** 2,
+        "posterior_mean": mean,
+        "posterior_sd": sd,
+        "lower": np.minimum(RELATIVE.reported(columns["lower"]), mean),
+        "upper": np.maximum(RELATIVE.reported(columns["upper"]), mean),
+    }
 
 
 def _posterior_interval(

@@ -66,6 +66,10 @@ class Roles:
         return self.experiments is not None and self.experiments.lift is not None
 
     @property
+    def is_relative(self) -> bool:
+        return self.experiments is not None and self.experiments.lift == "relative"
+
+    @property
     def control_measurements(self) -> dict[str, str | float]:
         named = self.measurements.items()
         return {n.removeprefix(OF_CONTROL): v for n, v in named if n.startswith(OF_CONTROL)}

@@ -77,6 +77,9 @@ def fit_auto(sample: ResidualSample) -> PriorRule:
     # Any mixture without a point mass is reported as "heavy_tailed", skewed or not.
     name, null_variance = "heavy_tailed" if len(best.mixture.weights) > 1 else "varying", 0.0
     if (sparse := point_mass()) and _is_point_mass_as_good(sparse, best):
+        # Lifts grow with their experiment's level, whether or not some are zero.
+        if best.log_spread and sample.rows.noise.spread_level(sample.rows) is not None:
+            sparse = spike_and_slab(sample, best)
         name, best, traits = "sparse", sparse, ["a point mass at zero"]
         null_variance = NULL_STANDARD_ERRORS * variance_standard_error(sample.rows)
     reason = (
@@ -158,7 +161,7 @@ def _is_skew_in_the_noise(
     rows = normal.rows
     if np.ptp(rows.noise_variance) < 0.5 * rows.noise_variance.min():
         return False
-    total = normal.mixture.variances[0] + rows.noise_variance
+    total = normal.mixture.variances[0] * rows.spread + rows.noise_variance
     standardised = rows.residual / np.sqrt(total)
     # A noise variance of 1/4 smooths the shape, and leaves most of it to the mixture.
     zeros = np.zeros(len(rows))

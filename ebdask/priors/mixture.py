@@ -58,6 +58,9 @@ class Mixture:
                 is_slab = np.arange(len(self.weights)) > 0
                 log_weights = log_weights + is_slab[:, None] * rows.slab_log_odds
                 log_weights -= softmax_and_logsumexp(log_weights)[1]
+        if rows.component_log_odds is not None and len(self.weights) > 1:
+            log_weights = log_weights + rows.component_log_odds[: len(self.weights)]
+            log_weights -= softmax_and_logsumexp(log_weights)[1]
         return log_weights, means, variances
 
     def row_log_likelihoods(self, rows: Observed) -> Floats:

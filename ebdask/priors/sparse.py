@@ -25,17 +25,20 @@ def share_near_zero(rows: Observed) -> float:
     return float(np.mean(rows.estimate**2 < rows.noise_variance))
 
 
-def spike_and_slab(sample: ResidualSample) -> Candidate:
-    """The share of nulls follows the covariates for as long as that fits better out of fold."""
-    rows, fitter = sample.rows, sample.surface_fitter
-    best = Candidate(fit_mixture(rows, _start(sample)), rows)
+def spike_and_slab(sample: ResidualSample, spread: Candidate | None = None) -> Candidate:
+    """The share of nulls follows the covariates for as long as that fits better out of fold.
+
+    The slab has the varying spread of the other candidate, if one is given.
+    """
+    rows, fitter = (spread or sample).rows, sample.surface_fitter
+    best = Candidate(fit_mixture(rows, _start(sample)), rows, spread and spread.log_spread)
     if fitter.expected_gain(_likelihood(best)) < NEEDED_GAIN:
         return best
     log_odds = np.zeros(len(rows))
     for _ in range(SCORING_STEPS):
         surface, log_odds = fitter.step(_likelihood(best), log_odds)
         rows = replace(rows, slab_log_odds=log_odds)
-        varied = Candidate(fit_mixture(rows, best.mixture), rows, slab_log_odds=surface)
+        varied = Candidate(fit_mixture(rows, best.mixture), rows, best.log_spread, surface)
         if varied.log_likelihood < best.log_likelihood + NEEDED_GAIN:
             break
         best = varied

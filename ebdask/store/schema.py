@@ -112,7 +112,11 @@ SCHEMA: list[tuple[str, type, str]] = [
     ("Surface", Surface, "by_fold"),
     # Arms and metrics.
     ("Experiments", ExperimentsModel, "roles reporting rule metrics fits dependence"),
-    ("Dependence", Dependence, "correlations scales scale_weights is_joint risk_errors"),
+    (
+        "Dependence",
+        Dependence,
+        "correlations scales scale_weights component_odds is_joint risk_errors",
+    ),
     ("Correlations", Correlations, "arms effect_loadings noise_loadings"),
 ]
 

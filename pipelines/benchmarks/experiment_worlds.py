@@ -124,3 +124,21 @@ def calibration_gap(probability: pd.Series, happened: pd.Series, bands: int = 5)
     band = np.minimum(probability.to_numpy() * bands, bands - 1).astype(int)
     gaps = np.bincount(band, probability.to_numpy() - happened.to_numpy())
     return float(np.abs(gaps / np.maximum(np.bincount(band), 1)).max())
+
+
+def conversions(
+    count: int, seed: int, users: int, rate: float = 0.05, lift_sd: float = 0.1
+) -> pd.DataFrame:
+    """Three arms and a control, with about so many `users` each. `truth` is the relative lift."""
+    random, shape = np.random.default_rng(seed), (count, 4)
+    base = rate * np.exp(random.normal(0, 0.4, (count, 1)))
+    lift = lift_sd * (random.normal(0, 0.6, (count, 1)) + random.normal(0, 0.8, shape))
+    lift = lift.clip(-0.9) * (np.arange(4) > 0)
+    trials = np.rint(
+        users * np.exp(random.normal(0, 0.4, (count, 1)) + random.normal(0, 0.2, shape))
+    )
+    test, arm = np.indices(shape)
+    columns = {"test": test, "arm": arm, "users": trials, "truth": lift, "difference": base * lift}
+    columns["converted"] = random.binomial(trials.astype(int), base * (1 + lift))
+    table = pd.DataFrame({name: values.ravel() for name, values in columns.items()})
+    return table.assign(id=table.index, metric="conversion")

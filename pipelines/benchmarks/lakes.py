@@ -7,6 +7,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.parquet as pq
 
+from pipelines.benchmarks.experiment_worlds import equicorrelated
 from pipelines.tasks import friedman_function
 
 SURFACES = ("friedman", "interactions", "text")
@@ -23,6 +24,47 @@ def write_lake(folder: Path, surface: str, rows: int, covariates: int = 15) -> N
         table = _table(surface, start, min(step, rows - start), covariates)
         text = [field.name for field in table.schema if field.type == pa.string()]
         pq.write_table(table, folder / f"part-{index:05}.parquet", use_dictionary=text)
+
+
+def write_experiments_lake(folder: Path, rows: int, is_shuffled: bool) -> None:
+    """A row for each of 4 arms and 5 metrics, with 15 covariates of the arm, on Friedman's surface.
+
+    An experiment's rows lie together, or else each in a random file.
+    """
+    folder.mkdir(parents=True)
+    step = FILE_CELLS // 15
+    tables = [_experiments(start, min(step, rows - start)) for start in range(0, rows, step)]
+    whole = pa.concat_tables(tables).combine_chunks()
+    order = np.random.default_rng(0).permutation(rows) if is_shuffled else np.arange(rows)
+    # Files do not end where experiments do.
+    for index, some in enumerate(np.split(order, range(step - 7, rows - step // 2, step))):
+        name = folder / f"part-{index:05}.parquet"
+        pq.write_table(whole.take(some), name, use_dictionary=["arm", "metric"])
+
+
+def _experiments(start: int, rows: int) -> pa.Table:
+    """Effects are correlated at 0.4 between arms and 0.8 between metrics, and noise at 0.4."""
+    random, shape = np.random.default_rng([start, len(SURFACES)]), (rows // 20, 4, 5)
+    x = random.random((15, *shape[:2], 1), np.float32)
+    noise, prior = (
+        equicorrelated(5, 0.4),
+        PRIOR_VARIANCE * np.kron(equicorrelated(3, 0.4), equicorrelated(5, 0.8)),
+    )
+    mean = (friedman_function(x) * np.ones(5))[:, 1:].reshape(-1, 15)
+    truth = mean + random.standard_normal(mean.shape) @ np.linalg.cholesky(prior).T
+    se = 1.4 * np.exp(random.uniform(-0.7, 0.7, (*shape[:2], 1)))
+    errors = se * (random.standard_normal(shape) @ np.linalg.cholesky(noise).T)
+    total = prior + np.kron(se[:, 1:] ** 2 * np.eye(3) + se[:, :1] ** 2, noise)
+    residual = truth - mean + (errors[:, 1:] - errors[:, :1]).reshape(-1, 15)
+    oracle = mean + np.linalg.solve(total, residual[..., None])[..., 0] @ prior
+    truth, oracle = (np.pad(v, [(0, 0), (5, 0)]).reshape(shape) for v in (truth, oracle))
+    test, arm, metric = np.indices(shape)
+    columns = {"id": start // 5 + 4 * test + arm, "test": start // 20 + test, "se": se}
+    columns |= {"z": random.normal(50, 10, (shape[0], 1, 5)) + truth + errors}
+    columns |= {f"x{i + 1}": v for i, v in enumerate(x)} | {"truth": truth, "oracle": oracle}
+    table = pa.table({name: np.broadcast_to(v, shape).ravel() for name, v in columns.items()})
+    table = table.append_column("arm", pa.array(list("ABCD")).take(arm.ravel()))
+    return table.append_column("metric", _labels("metric-", pa.array(metric.ravel())))
 
 
 def _table(surface: str, start: int, rows: int, covariates: int) -> pa.Table:

@@ -15,11 +15,12 @@ import pyarrow.parquet as pq
 
 import ebdask
 from pipelines import tasks
-from pipelines.benchmarks.lakes import SURFACES, write_lake
+from pipelines.benchmarks.lakes import SURFACES, write_experiments_lake, write_lake
 from pipelines.benchmarks.tables import print_header, print_row
 
 MILLION = 1_000_000
 JOB = ["--id", "id", "--estimate", "z", "--se", "se", "--covariates", "x*"]
+EXPERIMENTS = ("--group", "test", "--control-arm", "arm=A", "--metric", "metric")
 TWO_WORKERS = ("--workers", "2", "--training", "distributed")
 
 
@@ -43,7 +44,10 @@ class Bench:
         if not folder.exists():
             unfinished = folder.with_suffix(".partial")
             shutil.rmtree(unfinished, ignore_errors=True)
-            write_lake(unfinished, surface, rows, covariates)
+            if surface in SURFACES:
+                write_lake(unfinished, surface, rows, covariates)
+            else:
+                write_experiments_lake(unfinished, rows, is_shuffled=surface == "shuffled")
             unfinished.rename(folder)
         return folder
 
@@ -118,6 +122,32 @@ def alone(bench: Bench, cases: list[tuple[int, int, tuple[str, ...]]]) -> None:
         )
 
 
+def arms_and_metrics(bench: Bench, rows: int) -> None:
+    """Risk is relative to the joint oracle's, which metrics that are shrunk alone cannot reach."""
+    print_header("where", "table", "time", "over plain", "GiB", "client GiB", "risk")
+    joint = (*EXPERIMENTS, "--noise-correlation", "0.4")
+    cases = {
+        "plain": ("friedman", ()),
+        "metrics alone": ("together", EXPERIMENTS),
+        "joint": ("together", joint),
+        "joint, rows shuffled": ("shuffled", joint),
+    }
+    lakes = {lake: bench.lake(lake, rows) for lake, _ in cases.values()}
+    for where, cluster in (("one process", ()), ("two workers", ("--workers", "2"))):
+        runs = {}
+        for name, (lake, flags) in cases.items():
+            run = runs[name] = bench.measure("ebdask", lakes[lake], *flags, *cluster)
+            print_row(
+                where,
+                name,
+                f"{run.seconds:.1f} s",
+                f"{run.seconds / runs['plain'].seconds:.2f}",
+                f"{run.memory:.2f}",
+                f"{run.client_memory:.2f}" if cluster else "",
+                f"{run.risk_ratio:.4f}",
+            )
+
+
 def warm_notebook() -> None:
     task = tasks.friedman(2000, 4, seed=0)
     for _ in range(2):
@@ -134,6 +164,7 @@ def main() -> None:
         "scale": lambda bench: alone(bench, [(5, 15, ()), (50, 15, ()), (1, 300, ())]),
         "cluster": lambda b: alone(b, [(10, 15, ()), (2, 15, TWO_WORKERS), (10, 15, TWO_WORKERS)]),
         "100m": lambda bench: alone(bench, [(100, 15, ()), (100, 15, small_workers)]),
+        "experiments": lambda bench: arms_and_metrics(bench, 10 * MILLION),
         "notebook": lambda _: warm_notebook(),
     }
     parser = argparse.ArgumentParser(description=__doc__)

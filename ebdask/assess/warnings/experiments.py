@@ -6,7 +6,7 @@ from typing import NamedTuple
 from ebdask.assess.warnings import in_order
 from ebdask.errors import counted
 from ebdask.experiments.fit import Reason
-from ebdask.experiments.lifts import LEAST_CONTROL_Z
+from ebdask.experiments.lifts import LEAST_EVENTS
 from ebdask.summary import RunWarning, WarningCode
 
 NO_LIFT = "Those arms have no lift, and get the prior alone."
@@ -19,7 +19,7 @@ FLAW_MESSAGES = {
     ),
     "unusable": ("a control that lacks an estimate or its noise", NO_LIFT),
     "near_zero": (
-        f"a control within {LEAST_CONTROL_Z:.0f} standard errors of 0",
+        "a control within about 3 standard errors of 0",
         f"A ratio to it could be anything. {NO_LIFT} Set lift to 'absolute' to use them.",
     ),
     "differing": (
@@ -37,6 +37,8 @@ REASONS: dict[Reason, str] = {
     "no_gain": "Borrowing from the other metrics did worse out of fold, so it is shrunk alone.",
 }
 NAMED_METRICS = 5
+#: In simulations, intervals fail once about this share of the arms has next to no events.
+MANY_RARE = 0.2
 
 
 class Flawed(NamedTuple):
@@ -45,7 +47,7 @@ class Flawed(NamedTuple):
     first: str
 
 
-def about_the_controls(flaws: Mapping[str, Flawed]) -> Iterator[tuple[WarningCode, str]]:
+def about_the_controls(flaws: Mapping[str, Flawed], rows: int) -> Iterator[tuple[WarningCode, str]]:
     for flaw, (fault, consequence) in FLAW_MESSAGES.items():
         if found := flaws.get(flaw):
             arms = counted(found.arms, "arm")
@@ -53,6 +55,14 @@ def about_the_controls(flaws: Mapping[str, Flawed]) -> Iterator[tuple[WarningCod
                 "unusable_control",
                 f"Found {arms} with {fault} (first: {found.first}). {consequence}",
             )
+    if (found := flaws.get("few_events")) and found.arms > MANY_RARE * rows:
+        yield (
+            "few_events",
+            f"In {found.arms:,} of {rows:,} arms, the arm or its control expects fewer than "
+            f"{LEAST_EVENTS:.0f} events (first: {found.first}). Their lifts are far from Gaussian, "
+            "so the intervals are too narrow. Merge small experiments, or leave the control "
+            "options out to shrink the rates themselves, whose noise is modelled exactly.",
+        )
 
 
 def small_metric(reason: str) -> tuple[WarningCode, str]:

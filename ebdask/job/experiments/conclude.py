@@ -105,7 +105,7 @@ def _assessed(
     dependence = model.dependence
     account = replace(
         account,
-        warnings=[*account.warnings, *about_the_controls(found.flaws)],
+        warnings=[*account.warnings, *about_the_controls(found.flaws, found.census.rows)],
         without_control=found.without_control,
         risk_error=float(dependence.risk_errors[place]) if dependence else 0.0,
     )
@@ -151,7 +151,7 @@ def _unfitted(found: MetricCensus, reason: str, fold_rows: Integers) -> MetricSu
     summary["rows_by_status"] = dict(zip(STATUSES, census.by_status.tolist(), strict=False))
     bad_rows = about_bad_rows(census.problems)
     summary["warnings"] = in_order(
-        [small_metric(reason), *about_the_controls(found.flaws), *bad_rows]
+        [small_metric(reason), *about_the_controls(found.flaws, found.census.rows), *bad_rows]
     )
     return summary
 

@@ -9,7 +9,8 @@ from ebdask.arrays import Floats, Hashes, Integers, Sized, distinct, positions_b
 from ebdask.assess.warnings.experiments import Flawed
 from ebdask.engine.partitions import Partitions, merge_by_key
 from ebdask.engine.shuffle import Gathering
-from ebdask.experiments.lifts import FLAWS, Arms, Lifts, lifts_of
+from ebdask.experiments.controls import FLAWS, WITHOUT_LIFT, Arms
+from ebdask.experiments.lifts import Lifts, lifts_of
 from ebdask.ingest.source import Source
 from ebdask.noise.protocol import CONTROL, PRIOR_ONLY, Estimates
 from ebdask.prepare.census import Census, census_of
@@ -61,7 +62,9 @@ class MetricCensus(Sized):
 
     @property
     def without_control(self) -> int:
-        return sum(found.arms for flaw, found in self.flaws.items() if flaw != "differing")
+        return sum(
+            found.arms for flaw, found in self.flaws.items() if FLAWS.index(flaw) in WITHOUT_LIFT
+        )
 
     @staticmethod
     def merge(parts: Sequence["MetricCensus"]) -> "MetricCensus":
@@ -101,15 +104,13 @@ class ExperimentTable:
 
 
 def read_experiments(source: Source, roles: Roles, is_joint: bool = False) -> ExperimentTable:
-    assert roles.experiments is not None
     chunks, gathering = source.chunks.map(parse_experiments, roles).keep(), Gathering(None)
     if roles.has_arms or is_joint:
         gathering = Gathering.by(chunks.map(_experiments, roles))
     lifts: Sequence[object] = [None] * len(chunks)
     if roles.has_arms:
         arms = gathering.gather(chunks.map(_arms))
-        is_relative = roles.experiments.lift == "relative"
-        lifts = arms.returned(arms.parts.map(lifts_of, is_relative)).tasks
+        lifts = arms.returned(arms.parts.map(lifts_of, roles.is_relative)).tasks
     parts = chunks.map_with(_compared, lifts)
     counted = parts.map(_count, roles, source.rows).merged(_merge)
     [metrics] = counted.map(_finished, source.rows).collect()

@@ -1,7 +1,7 @@
 """A partition of the output of a table with arms or metrics, and its share of the assessment."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 import pyarrow as pa
@@ -14,7 +14,12 @@ from ebdask.job.model import Predicted
 from ebdask.job.output import as_table
 from ebdask.job.tally import Tally, TallyPlan, tally
 from ebdask.noise.protocol import CONTROL
-from ebdask.posterior.columns import Reporting, posterior_columns, unshrunk_columns
+from ebdask.posterior.columns import (
+    Reporting,
+    as_relative_lifts,
+    posterior_columns,
+    unshrunk_columns,
+)
 
 
 @dataclass(frozen=True)
@@ -66,14 +71,12 @@ def experiments_table(
     is_arm = every.status != CONTROL
     nullable: tuple[str, ...] = ("estimate", "se")
     if len(positions := np.flatnonzero(is_arm & (members.metric < 0))):
-        rows = every.take(positions)
-        if part.ratio is not None:
-            rows = replace(rows, estimate=part.ratio[positions])
-        for name, values in unshrunk_columns(rows, reporting).items():
+        for name, values in unshrunk_columns(every.take(positions), reporting).items():
             numbers[name][positions] = values
         nullable = reporting.columns
     if part.ratio is not None:
-        numbers["estimate"] = np.where(is_arm, part.ratio, 0)
+        numbers = as_relative_lifts(numbers) | {"estimate": np.where(is_arm, part.ratio, 0)}
+        numbers["posterior_mean"][positions] = part.ratio[positions]
     if part.pooled is not None and part.pooled.prob_best is not None:
         numbers["prob_best"], nullable = part.pooled.prob_best, (*nullable, "prob_best")
     return as_table(part.carried, every, numbers, scale, schema, nullable)

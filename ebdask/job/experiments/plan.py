@@ -88,7 +88,7 @@ def _why_nothing_fits(table: ExperimentTable) -> str:
         return "The input has no rows."
     name, largest = max(table.metrics.items(), key=lambda item: item[1].census.usable)
     subject = f"The largest metric, {name!r:.80}," if table.roles.metric else "The input"
-    flaws = (message for _, message in about_the_controls(largest.flaws))
+    flaws = (message for _, message in about_the_controls(largest.flaws, largest.census.rows))
     return " ".join([too_few_rows(subject, largest.census), *flaws])
 
 

@@ -83,5 +83,4 @@ def with_pooling(
 
 
 def _with(part: PredictedExperiments, pooled: Pooled) -> PredictedExperiments:
-    rows = replace(part.members.rows, adjustment=pooled.adjustment)
-    return replace(part, members=replace(part.members, rows=rows), pooled=pooled)
+    return replace(part, members=part.members.with_adjustment(pooled.adjustment), pooled=pooled)
