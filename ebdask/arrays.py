@@ -24,8 +24,14 @@ def batches(rows: int, size: int = BATCH) -> list[slice]:
 
 def distinct(keys: Hashes) -> tuple[Hashes, Integers]:
     """The distinct keys as they first appear, and each key's place among them. It does not sort."""
-    coded = pa.array(keys).dictionary_encode()
-    return coded.dictionary.to_numpy(), coded.indices.to_numpy().astype(np.intp)
+    # An experiment's rows often follow each other, and then only the first needs a look-up.
+    starts = np.flatnonzero(np.append(True, keys[1:] != keys[:-1])[: len(keys)])
+    is_in_runs = 2 * len(starts) < len(keys)
+    coded = pa.array(keys[starts] if is_in_runs else keys).dictionary_encode()
+    codes = coded.indices.to_numpy().astype(np.intp)
+    if is_in_runs:
+        codes = np.repeat(codes, np.diff(starts, append=len(keys)))
+    return coded.dictionary.to_numpy(), codes
 
 
 def positions_by_code(codes: Integers) -> Iterator[tuple[int, Integers]]:

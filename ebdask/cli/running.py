@@ -49,22 +49,34 @@ def score(run: str, allow_pickle: bool, **flags: Any) -> None:
 @click.command()
 @click.argument("output")
 @click.option("--rows", type=click.IntRange(1), default=100_000, show_default=True)
+@click.option(
+    "--arms",
+    type=click.IntRange(2, 26),
+    help="Write raw counts for so many arms, the control included.",
+)
+@click.option(
+    "--metrics", type=click.IntRange(1, 1000), help="And for so many metrics of each arm."
+)
 @click.option("--seed", type=click.IntRange(0), default=0, show_default=True)
 @storage_options_flag
 @flags_for(ClusterOptions)
 @reported()
-def simulate(rows: int, seed: int, **flags: Any) -> None:
+def simulate(rows: int, arms: int | None, metrics: int | None, seed: int, **flags: Any) -> None:
     """Write a Parquet lake of A/B tests, with their true effects, to OUTPUT."""
     from ebdask.engine.executor import job_engine
-    from ebdask.simulate import COVARIATES, simulate
+    from ebdask.simulate import COVARIATES, Design, simulate
 
     settings = Settings.merged(None, flags)
     storage_options = settings.parse(ReadOptions).storage_options
+    design, experiments, options = None, rows, "--id experiment_id --estimate lift --se lift_se"
+    if arms or metrics:
+        design = Design(arms or 2, metrics or 1)
+        experiments, options = max(rows // (design.arms * design.metrics), 1), design.options
     with running_on_cluster(settings), job_engine() as engine:
-        simulate(settings.path("output"), rows, seed, engine, storage_options)
+        simulate(settings.path("output"), experiments, design, seed, engine, storage_options)
     click.echo(
-        f"Wrote {rows:,} experiments. To shrink them, give `ebdask run` these options:\n"
-        f"  --id experiment_id --estimate lift --se lift_se --covariates '{COVARIATES}'"
+        f"Wrote {experiments:,} experiments. To shrink them, give `ebdask run` these options:\n"
+        f"  {options} --covariates '{COVARIATES}'"
     )
 
 

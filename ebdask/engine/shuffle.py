@@ -9,7 +9,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from ebdask.arrays import Columns, Hashes, Integers, distinct, positions_by_code
+from ebdask.arrays import Columns, Hashes, Integers, Mask, distinct, positions_by_code
 from ebdask.engine.partitions import Partitions, task
 
 T = TypeVar("T")
@@ -17,7 +17,9 @@ Record = TypeVar("Record", bound=Columns)
 #: A piece, after the partitions that it goes to and comes from.
 Parcel = tuple[int, int, Any]
 #: Partitions that trade pieces in one stage, and so are in memory together.
-MOST_BRANCHES = 16
+MOST_BRANCHES = 24
+#: A row takes about as much memory as so many keys, so keys need fewer partitions.
+KEYS_PER_ROW = 6
 STAYS = -1
 
 
@@ -55,44 +57,52 @@ class Gathering:
 
     #: Each row's partition, or `STAYS`. None if every row stays.
     destinations: Partitions[Integers] | None
+    #: Rows go to so many of the first partitions: as many as they would fill.
+    hosts: int = 0
 
     @staticmethod
     def by(keys: Partitions[Hashes]) -> "Gathering":
         """Only each partition's distinct keys travel, to find those that several hold."""
-        size = len(keys)
+        size, buckets = len(keys), -(-len(keys) // KEYS_PER_ROW)
         if size == 1:
             return Gathering(None)
-        split = shuffle(shuffle(keys.map(_keys_by_bucket, size), size).map(_split_keys), size)
-        if not any(split.map(len).collect()):
+        found = shuffle(keys.map(_keys_by_bucket, buckets), buckets).map(_split_keys)
+        marked = keys.map_with(_marked, shuffle(found, size).tasks).keep()
+        moving, rows = np.sum(marked.map(_count_marked).collect(), axis=0).tolist()
+        if moving == 0:
             return Gathering(None)
-        return Gathering(keys.map_with(_destinations, split.tasks, size).keep())
+        hosts = -(-size * moving // rows)
+        return Gathering(marked.map(_destinations, hosts).keep(), hosts)
 
     def gather(self, parts: Partitions[Record]) -> "Gathered":
         if self.destinations is None:
             return Gathered(parts, None, None)
         routes = self.destinations.tasks
-        arrivals = shuffle(parts.map_with(_leaving, routes), len(parts))
-        staying = parts.map_with(_staying, routes)
-        return Gathered(staying.map_with(_with_arrivals, arrivals.tasks), self, arrivals)
+        arrivals = shuffle(parts.map_with(_leaving, routes), self.hosts)
+        each = [*arrivals.tasks, *[{}] * (len(parts) - self.hosts)]
+        joined = parts.map_with(_staying, routes).map_with(_with_arrivals, each)
+        return Gathered(joined, self.destinations, arrivals.map(_sizes).keep())
 
 
 @dataclass(frozen=True)
 class Gathered:
     #: Each key's rows are in one of these: first those that stayed, and then those that came.
     parts: Partitions[Any]
-    gathering: Gathering | None
-    arrivals: Partitions[Any] | None
+    destinations: Partitions[Integers] | None
+    #: For each host, the rows that came from each partition.
+    arrivals: Partitions[Counter[int]] | None
 
     def returned(self, results: Partitions[Record]) -> Partitions[Record]:
         """Results for the gathered rows, kept, and in the rows' first partitions and order."""
         results = results.keep()
-        if self.gathering is None or self.gathering.destinations is None or self.arrivals is None:
+        if self.destinations is None or self.arrivals is None:
             return results
-        back = shuffle(
-            results.map_with(_of_arrivals, self.arrivals.map(_sizes).tasks), len(results)
-        )
-        pairs = results.map_with(_paired, back.tasks)
-        return pairs.map_with(_in_first_order, self.gathering.destinations.tasks).keep()
+        of_hosts = Partitions[Record](results.engine, results.tasks[: len(self.arrivals)])
+        back = shuffle(of_hosts.map_with(_of_arrivals, self.arrivals.tasks), len(results))
+        each = zip(results.tasks, back.tasks, self.destinations.tasks, strict=True)
+        return Partitions[Record](
+            results.engine, [task(_in_first_order, *own) for own in each]
+        ).keep()
 
 
 def _addressed(pieces: dict[int, Any], sender: int) -> list[Parcel]:
@@ -129,10 +139,21 @@ def _split_keys(by_sender: dict[int, Hashes]) -> dict[int, Hashes]:
     return {s: keys[m] for (s, keys), m in zip(by_sender.items(), masks, strict=False) if m.any()}
 
 
-def _destinations(keys: Hashes, split: dict[int, Hashes], size: int) -> Integers:
+def _marked(keys: Hashes, split: dict[int, Hashes]) -> tuple[Mask, Hashes]:
+    """Which rows must move, and their keys."""
     own, codes = distinct(keys)
-    is_split = np.isin(own, np.concatenate([own[:0], *split.values()]), assume_unique=True)
-    return np.where(is_split, _bucket(own, size), STAYS)[codes]
+    is_split = np.isin(own, np.concatenate([own[:0], *split.values()]), assume_unique=True)[codes]
+    return is_split, keys[is_split]
+
+
+def _count_marked(marked: tuple[Mask, Hashes]) -> tuple[int, int]:
+    return len(marked[1]), len(marked[0])
+
+
+def _destinations(marked: tuple[Mask, Hashes], hosts: int) -> Integers:
+    destinations = np.full(len(marked[0]), STAYS, np.int32)
+    destinations[marked[0]] = _bucket(marked[1], hosts)
+    return destinations
 
 
 def _leaving(rows: Record, destinations: Integers) -> dict[int, Record]:
@@ -157,13 +178,8 @@ def _of_arrivals(results: Record, sizes: Counter[int]) -> dict[int, Record]:
     return {sender: results.take(slice(end - size, end)) for (sender, size), end in pairs}
 
 
-def _paired(first: Any, second: Any) -> tuple[Any, Any]:
-    return first, second
-
-
-def _in_first_order(pair: tuple[Record, dict[int, Record]], destinations: Integers) -> Record:
+def _in_first_order(results: Record, back: dict[int, Record], destinations: Integers) -> Record:
     """The rows that stayed and those that came back are in the order of their destinations."""
-    results, back = pair
     joined = _with_arrivals(results.head(int(np.sum(destinations == STAYS))), back)
     places = np.empty(len(joined), np.int64)
     places[np.argsort(destinations, kind="stable")] = np.arange(len(joined))

@@ -3,12 +3,12 @@
 import numpy as np
 from scipy.special import ndtri
 
-from ebdask.arrays import Floats, Hashes, Mask
+from ebdask.arrays import Floats, Integers, Mask
 from ebdask.experiments.grids import arm_grids
 
 #: Points of the integral, from where the best arm could lie to where none does. They are densest
 #: at the low end, where any arm that is far more precise than the others lies, if it matters.
-POINTS = np.array([1e-5, 0.004, *np.linspace(0, 1, 17)[1:] ** 1.4], np.float32)
+POINTS = np.array([1e-5, 0.004, *np.linspace(0, 1, 15)[1:] ** 1.4], np.float32)
 #: Standard deviations beyond which an arm is taken not to reach.
 REACH = 3.7
 #: From this z on, the sign is sure, and an arm's mean says more than its sign's probability.
@@ -26,24 +26,20 @@ def normal_stand_in(mean: Floats, sd: Floats, beats_control: Floats) -> Floats:
 
 
 def probability_best(
-    block: Hashes,
-    mean: Floats,
-    sd: Floats,
-    loading: Floats,
-    is_control: Mask,
-    control_is_implied: bool,
-) -> Floats:
-    """For lifts that are jointly normal, with correlations loading·loading within a block."""
-    found = np.empty(len(block))
+    block: Integers, mean: Floats, sd: Floats, loading: Floats, has_control: Mask
+) -> tuple[Floats, Floats]:
+    """By arm, and by block for its control.
+
+    The lifts are jointly normal, with correlations loading·loading within a block.
+    """
+    of_arms, of_controls = np.empty(len(block)), np.ones(len(has_control))
     for grid in arm_grids(block):
-        is_control_row = grid.of(is_control)
-        is_arm = (grid.rows >= 0) & ~is_control_row
-        controls = is_control_row.sum(axis=0)
-        means, sds, loadings = (grid.of(values) * is_arm for values in (mean, sd, loading))
-        present = np.concatenate([[(controls > 0) | control_is_implied], is_arm])
-        shares = _highest(*_as_independent(means, sds, loadings, is_arm), present)
-        grid.put(np.where(is_arm, shares[1:], shares[0] / np.maximum(controls, 1)), found)
-    return found
+        is_arm, blocks = grid.rows >= 0, block[grid.rows[0]]
+        normals = _as_independent(grid.of(mean), grid.of(sd), grid.of(loading), is_arm)
+        shares = _highest(*normals, np.concatenate([[has_control[blocks]], is_arm]))
+        grid.put(shares[1:], of_arms)
+        of_controls[blocks] = shares[0]
+    return of_arms, of_controls
 
 
 def _as_independent(
@@ -86,4 +82,8 @@ def _highest(mean: Floats, sd: Floats, is_present: Mask) -> Floats:
 def _minus_log_cdf(z: Floats) -> Floats:
     """By Page's (1977) logistic form of Φ, which is within 0.0002 and ten times as quick."""
     z = z.clip(-5, 6)
-    return np.asarray(np.log1p(np.exp(z * (np.float32(-1.5976) - np.float32(0.070566) * z * z))))
+    odds = z * z
+    odds *= np.float32(-0.070566)
+    odds -= np.float32(1.5976)
+    odds *= z
+    return np.asarray(np.log1p(np.exp(odds, out=odds), out=odds))

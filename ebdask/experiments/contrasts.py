@@ -15,7 +15,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ebdask.arrays import Floats, Mask, distinct, positions_by_code
+from ebdask.arrays import Floats, Integers, Mask, distinct, positions_by_code
 from ebdask.experiments.gaussian import Covariance, joint_posterior
 from ebdask.experiments.grids import Grid, arm_grids, metric_grids
 from ebdask.experiments.members import Members, MetricPrior, Residuals
@@ -74,15 +74,16 @@ class Evidence(NamedTuple):
         return Averaged(estimate, variance, (weights * self.correlation_sums).sum(axis=0), weights)
 
 
-def blocks_of(rows: Residuals | Members) -> np.ndarray:
-    """A key for each experiment's rows of one metric."""
-    return combine([rows.experiment, rows.metric.astype(np.uint64)])
+def blocks_of(rows: Residuals | Members) -> Integers:
+    """A number for each experiment's rows of one metric."""
+    return distinct(combine([rows.experiment, rows.metric.astype(np.uint64)]))[1]
 
 
 def is_unrepeated(rows: Residuals) -> Mask:
     """Where an arm has a metric twice, nothing says which shares its other rows' noise."""
-    _, cell = distinct(combine([rows.experiment, rows.arm, rows.metric.astype(np.uint64)]))
-    return np.asarray(np.bincount(cell)[cell] == 1)
+    cells = combine([rows.experiment, rows.arm, rows.metric.astype(np.uint64)])
+    ordered = np.sort(cells)
+    return ~np.isin(cells, ordered[1:][ordered[1:] == ordered[:-1]])
 
 
 def grids_of(rows: Residuals, across_metrics: bool) -> list[Grid]:

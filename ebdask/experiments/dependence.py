@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ebdask.arrays import Columns, Floats, Mask, distinct
+from ebdask.arrays import Columns, Floats, Integers, Mask
 from ebdask.experiments.best import normal_stand_in, probability_best
 from ebdask.experiments.contrasts import (
     Averaged,
@@ -55,34 +55,38 @@ def pool(
     best: tuple[bool, bool] | None,
 ) -> Pooled:
     """`best` asks for `prob_best`: whether lower is better, and whether controls are implied."""
-    rows = Residuals.of(members, priors)
-    found, is_joint = (
-        np.empty((3 + len(dependence.scales), len(rows))),
-        dependence.is_joint[rows.metric],
-    )
-    known, scales = dependence.correlations, dependence.scales
-    if is_joint.any():
-        is_linked = is_unrepeated(rows)
-        is_joint, linked = is_joint & is_linked, rows.where(is_linked)
-        weights = dependence.scale_weights[linked.metric].T
-        found[:, is_linked] = np.vstack(weigh(linked, known, scales, True).averaged(weights))
-    if not is_joint.all():
-        alone = rows.where(~is_joint)
-        weights = dependence.scale_weights[alone.metric].T
-        found[:, ~is_joint] = np.vstack(weigh(alone, known, scales, False).averaged(weights))
-    averaged = Averaged(found[0], found[1], found[2], found[3:])
-    adjustment = as_adjustment(members, priors, rows, averaged, dependence.component_odds)
+    rows, block = Residuals.of(members, priors), blocks_of(members)
+    found = _weighed(rows, dependence)
+    adjustment = as_adjustment(members, priors, rows, found, dependence.component_odds)
     loading = np.zeros(len(members), np.float32)
-    loading[rows.position] = _error_loadings(rows, found[2])
+    loading[rows.position] = _error_loadings(block[rows.position], found.correlation_sums)
     if best is None:
         return Pooled(loading, adjustment, None)
     adjusted = members.with_adjustment(adjustment)
-    return Pooled(loading, adjustment, _prob_best(adjusted, priors, loading, *best))
+    return Pooled(loading, adjustment, _prob_best(adjusted, priors, block, loading, *best))
 
 
-def _error_loadings(rows: Residuals, correlation_sums: Floats) -> Floats:
+def _weighed(rows: Residuals, dependence: Dependence) -> Averaged:
+    """A metric that does not borrow from the others still informs them."""
+
+    def weighed(some: Residuals, across_metrics: bool) -> Averaged:
+        evidence = weigh(some, dependence.correlations, dependence.scales, across_metrics)
+        return evidence.averaged(dependence.scale_weights.T[:, some.metric])
+
+    if not (is_joint := dependence.is_joint[rows.metric]).any():
+        return weighed(rows, across_metrics=False)
+    is_linked = is_unrepeated(rows)
+    joint = weighed(rows.where(is_linked), across_metrics=True)
+    if not (is_alone := ~(is_joint & is_linked)).any():
+        return joint
+    found = np.empty((3 + len(dependence.scales), len(rows)))
+    found[:, is_linked] = np.vstack(joint)
+    found[:, is_alone] = np.vstack(weighed(rows.where(is_alone), across_metrics=False))
+    return Averaged(found[0], found[1], found[2], found[3:])
+
+
+def _error_loadings(block: Integers, correlation_sums: Floats) -> Floats:
     """One factor with these sums of correlations: exactly so if the correlations are equal."""
-    _, block = distinct(blocks_of(rows))
     arms, total = np.bincount(block), np.bincount(block, correlation_sums)
     size = np.sqrt(np.maximum(total * (arms - 1) / np.maximum(arms, 1), 1e-12))
     return np.asarray((correlation_sums / size[block]).clip(0, 1))
@@ -91,17 +95,23 @@ def _error_loadings(rows: Residuals, correlation_sums: Floats) -> Floats:
 def _prob_best(
     members: Members,
     priors: Sequence[MetricPrior],
+    block: Integers,
     loading: Floats,
     lower_is_better: bool,
     control_is_implied: bool,
 ) -> Floats:
-    """NaN in a metric that has no fit."""
+    """NaN in a metric that has no fit. Several controls share their probability."""
     mean, sd = np.zeros((2, len(members)))
     for _, positions, rows, prior in members.by_metric(priors):
         mean[positions], sd[positions] = _merits(rows.adjusted(), prior, lower_is_better)
-    block = blocks_of(members)
     is_control = members.rows.status == CONTROL
-    found = probability_best(block, mean, sd, loading, is_control, control_is_implied)
+    controls, arms = np.bincount(block, is_control), np.flatnonzero(~is_control)
+    has_control = (controls > 0) | control_is_implied
+    of_arms, of_controls = probability_best(
+        block[arms], mean[arms], sd[arms], loading[arms], has_control
+    )
+    found = (of_controls / np.maximum(controls, 1))[block]
+    found[arms] = of_arms
     return np.where(members.metric >= 0, found, np.nan)
 
 

@@ -6,7 +6,7 @@ from typing import Literal
 
 import numpy as np
 
-from ebdask.arrays import Floats, Integers, distinct, positions_by_code
+from ebdask.arrays import Floats, Integers, positions_by_code
 from ebdask.experiments.contrasts import (
     Averaged,
     Correlations,
@@ -235,7 +235,7 @@ def arm_overlap(arms: Floats) -> Floats:
 def _share_of_a_row(rows: Residuals, arms: Floats) -> float:
     """One over the design effect: arms of one experiment partly repeat each other."""
     shared = arms[rows.metric] * rows.effect_sd**2 + (rows.control_loading * rows.noise_sd) ** 2
-    _, block = distinct(blocks_of(rows))
+    block = blocks_of(rows)
     return len(rows) / max(
         float(np.sum(1 + shared * (np.bincount(block, shared)[block] - shared))), 1
     )

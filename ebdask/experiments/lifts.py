@@ -102,7 +102,9 @@ def lifts_of(arms: Arms, is_relative: bool) -> Lifts:
     loading = np.where(is_shared, sign * np.sqrt(share), 0)
     effects = [1 + x * (np.bincount(cell, x)[cell] - x) for x in (loading, loading**2)]
     measured = estimate, dispersion, ancillary, status, family
-    return Lifts(*measured, ratio, loading, np.array(effects, np.float32), flaw * has_data)
+    return Lifts(
+        *measured, ratio, loading.astype(np.float32), np.array(effects, np.float32), flaw * has_data
+    )
 
 
 def _steady_levels(

@@ -83,10 +83,10 @@ class Residuals(Columns):
         noise = np.where(is_observed, noise, 0)
         unit = np.sqrt(variance + noise)
         residual = np.where(is_observed, members.rows.estimate[kept] - centre, 0) / unit
-        keys = members.experiment, members.arm, members.metric, members.control_loading
+        keys = members.experiment[kept], members.arm[kept], members.metric[kept]
         scaled = centre, unit, residual, np.sqrt(variance) / unit, np.sqrt(noise) / unit
-        experiment, arm, metric, loading = (key[kept] for key in keys)
-        return Residuals(kept, experiment, arm, metric, loading, is_observed, *scaled)
+        loading = members.control_loading[kept].astype(np.float64)
+        return Residuals(kept, *keys, loading, is_observed, *scaled)
 
 
 def _prior_moments(rows: Observed, prior: Prior) -> tuple[Floats, Floats]:

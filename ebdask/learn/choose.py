@@ -1,5 +1,6 @@
 """From the `learner` option to a learner, and from its predictors to every row's prior mean."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial
 
@@ -14,7 +15,7 @@ from ebdask.learn.linear import fit_linear, fit_mean
 from ebdask.learn.protocol import Context, Learner, Predictor, Training
 from ebdask.noise.protocol import Noise
 from ebdask.options.fitting import Options
-from ebdask.rows import Rows
+from ebdask.rows import FEW_LEVELS, Rows
 
 BUILT_IN: dict[str, Learner] = {
     "auto": fit_auto,
@@ -53,6 +54,13 @@ def choose_learner(options: Options) -> Learner:
         regressor = build_regressor(options.learner, options.learner_params or {})
         return partial(fit_regressor, regressor)
     return BUILT_IN[str(options.learner)]
+
+
+def needs_only_the_sample(options: Options, level_counts: Sequence[int]) -> bool:
+    """Whether the learner never reads `Training.everything`."""
+    if options.learner == "auto":
+        return max(level_counts, default=0) <= FEW_LEVELS
+    return options.learner in ("xgboost", "knn")
 
 
 def learn(learner: Learner, training: Training) -> PriorMeans:

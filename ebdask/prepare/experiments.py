@@ -47,7 +47,7 @@ def parse_experiments(
     checks, table = CheckedColumns(chunk, roles), chunk.table
     metric, names = np.zeros(len(table), np.uint64), {0: ""}
     if roles.metric is not None:
-        metric = checks.metrics = level_hashes(table[roles.metric])
+        metric = checks.metrics = _label_hashes(table[roles.metric])
         checks.reject(metric == MISSING, roles.metric, "missing value", "Every row needs a metric.")
         names = _metric_names(table[roles.metric], metric, roles.metric)
     is_control = _is_control(checks, roles.experiments)
@@ -75,6 +75,14 @@ def refuse_many_metrics(count: int, column: str | None) -> None:
         )
 
 
+def _label_hashes(column: pa.ChunkedArray) -> Hashes:
+    """Metrics and arms have few values, so each is hashed once."""
+    is_plain = pa.types.is_string(column.type) or pa.types.is_large_string(column.type)
+    return level_hashes(
+        column.dictionary_encode() if is_plain or pa.types.is_integer(column.type) else column
+    )
+
+
 def _metric_names(column: pa.ChunkedArray, hashes: Hashes, name: str) -> dict[int, str]:
     found, codes = distinct(hashes)
     refuse_many_metrics(len(found), name)
@@ -93,7 +101,7 @@ def _is_control(checks: CheckedColumns, roles: ExperimentRoles) -> Mask:
     column, value = checks.chunk.table[roles.control_column], roles.control_value
     if value is not None:
         value = value.lower() if pa.types.is_boolean(column.type) else value
-        return np.asarray(level_hashes(column) == text_hash(value))
+        return np.asarray(_label_hashes(column) == text_hash(value))
     if is_text(column.type):
         text = pc.utf8_lower(pc.utf8_trim_whitespace(column.cast(pa.large_string()))).fill_null("")
         is_true, is_false = (

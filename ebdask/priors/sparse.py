@@ -31,7 +31,7 @@ def spike_and_slab(sample: ResidualSample, spread: Candidate | None = None) -> C
     The slab has the varying spread of the other candidate, if one is given.
     """
     rows, fitter = (spread or sample).rows, sample.surface_fitter
-    best = Candidate(fit_mixture(rows, _start(sample)), rows, spread and spread.log_spread)
+    best = Candidate(fit_mixture(rows, _start(sample)), rows, spread.log_spread if spread else None)
     if fitter.expected_gain(_likelihood(best)) < NEEDED_GAIN:
         return best
     log_odds = np.zeros(len(rows))

@@ -30,6 +30,7 @@ from ebdask.job.experiments.predict import (
 from ebdask.job.model import ExperimentsModel
 from ebdask.job.run import Run
 from ebdask.job.training_set import trains_across_workers
+from ebdask.learn.choose import needs_only_the_sample
 from ebdask.noise.protocol import Noise
 from ebdask.options.experiments import ESTIMATED
 from ebdask.options.fitting import Options
@@ -100,10 +101,11 @@ def _draft_each(plans: dict[str, MetricPlan], options: Options) -> dict[str, Dra
     small = {
         name: plan
         for name, plan in plans.items()
-        if plan.intake.share == 1 and not trains_across_workers(plan.intake, options, engine)
+        if (plan.intake.share == 1 or needs_only_the_sample(options, plan.encoder.level_counts))
+        and not trains_across_workers(plan.intake, options, engine)
     }
     # A user's regressor may itself use the cluster.
-    if len(small) < engine.threads or options.has_own_regressor:
+    if len(small) < min(engine.threads, options.folds) or options.has_own_regressor:
         small = {}
     tasks = [
         plan.intake.sample.map(_draft_inline, name, _without_rows(plan), options).tasks[0]

@@ -21,9 +21,9 @@ from ebdask.prepare.hashing import FoldRule
 from ebdask.prepare.parsing import ParsedRows
 from ebdask.prepare.roles import Roles
 
-#: Metrics share one table's training sample, but each may have this many rows. On the benchmark's
-#: hardest surface that costs under 3% against a run of its own.
-LEAST_SAMPLE_ROWS = 200_000
+#: Metrics divide a training sample between them, but each may have this many rows. On the speed
+#: benchmark's hardest surface that costs 1.5% against a run of its own.
+LEAST_SAMPLE_ROWS = 125_000
 #: The sums behind a joint fit, and the matrices in `run.json`, grow as the square of the metrics.
 MAX_JOINT_METRICS = 1_000
 
@@ -96,8 +96,8 @@ def _intakes(
     table: ExperimentTable, names: list[str], rule: FoldRule, options: Options
 ) -> dict[str, Intake]:
     roles, engine, metrics = table.roles, table.parts.engine, table.metrics
-    of_table = default_cap(int(table.by_status.sum()), roles, engine)
-    cap = options.max_train_rows or max(of_table // len(names), min(LEAST_SAMPLE_ROWS, of_table))
+    alone = default_cap(max(metric.census.rows for metric in metrics.values()), roles, engine)
+    cap = options.max_train_rows or max(alone // len(names), min(LEAST_SAMPLE_ROWS, alone))
     shares = {name: min(cap / metrics[name].census.usable, 1) for name in names}
     repeats = {name: metrics[name].census.repeated_ids > 0 for name in names}
     pieces = shuffle(table.parts.map(_samples, rule, shares, repeats), len(names))
