@@ -12,6 +12,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 SOURCES = {
+    "asos": "the ASOS Digital Experiments Dataset (Liu et al. 2021), as experiments.parquet",
     "crime": "Communities and Crime Unnormalized (Redmond), from the UCI repository",
     "movielens-small": "MovieLens (Harper and Konstan 2015), from grouplens.org",
     "upworthy": "the Upworthy Research Archive's exploratory sample (Matias et al. 2021)",

@@ -10,18 +10,20 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import block_diag
 
 from ebdask.arrays import Floats, Mask
 from ebdask.noise.scales import Scale
+from ebdask.numerics.outliers import GROSS
 
-#: A bend counts from this many standard errors.
-BEND_Z = 2.0
+#: The range of the prior means is cut into so many. A bend counts from so many standard errors.
+BANDS, BEND_Z = 24, 2.0
 
 
 class Posteriors(NamedTuple):
     """Columns of the output, on the working scale."""
 
+    estimate: Floats
+    se: Floats
     prior_mean: Floats
     prior_variance: Floats
     shrinkage: Floats
@@ -34,9 +36,9 @@ class Posteriors(NamedTuple):
 
 @dataclass(frozen=True)
 class TotalSums:
-    """The parameters are log A, and the coefficients of a cubic added to the prior means."""
+    """The parameters are a shift of the prior means in each of their bands, and last log A."""
 
-    #: Of all noisy rows.
+    #: Of all noisy rows. The parameters are orthogonal, so the information is a diagonal.
     score: Floats
     information: Floats
     #: Of the chosen rows: ∂total/∂θ, the expected total, and its variance if the prior is right.
@@ -47,28 +49,27 @@ class TotalSums:
     shape_variance: float
 
     @staticmethod
-    def of(
-        noisy: Posteriors, chosen: Posteriors, scale: Scale, centre: float, unit: float
-    ) -> "TotalSums":
-        """The cubic is in (m − centre)/unit."""
+    def of(noisy: Posteriors, chosen: Posteriors, scale: Scale, edges: Floats) -> "TotalSums":
+        """`edges` lie between the bands."""
 
-        def powers(mean: Floats) -> Floats:
-            return np.vander((mean - centre) / unit, 4, increasing=True).T
+        def by_parameter(mean: Floats, of_shift: Floats, of_variance: Floats) -> Floats:
+            by_band = np.bincount(np.searchsorted(edges, mean), of_shift, BANDS)
+            return np.append(by_band, of_variance.sum())
 
-        mean, variance, kept, shrunk, sd = noisy.where(noisy.prior_variance > 0)
-        move, design = (shrunk - mean) / variance, powers(mean)
-        score = [np.sum(move * (shrunk - mean) + sd**2 / variance - 1) / 2, *design @ move]
-        information = block_diag(
-            np.sum((1 - kept) ** 2) / 2, design * (1 - kept) / variance @ design.T
-        )
+        residual, total = noisy.estimate - noisy.prior_mean, noisy.prior_variance + noisy.se**2
+        weight, mean = (residual**2 < GROSS**2 * total) / total, noisy.prior_mean
+        # A was fitted to these rows, so its own score is about 0.
+        score = by_parameter(mean, weight * residual, np.zeros(1))
+        information = by_parameter(mean, weight, (weight * noisy.prior_variance) ** 2 / 2)
 
-        mean, _, kept, shrunk, sd = chosen
+        *_, mean, _, kept, shrunk, sd = chosen
         expected, reported_sd = scale.reported_moments(shrunk, sd)
-        slope = reported_sd / np.maximum(sd, 1e-300)
-        pulls = slope * kept * np.vstack([shrunk - mean, powers(mean)])
-        shape = np.sum(pulls[0] ** 2 / np.maximum(1 - kept, 0.01))
+        by_shift = kept * reported_sd / np.maximum(sd, 1e-300)
+        by_variance = by_shift * (shrunk - mean)
+        shape = np.sum(by_variance**2 / np.maximum(1 - kept, 0.01))
         totals = expected.sum(), reported_sd @ reported_sd, shape
-        return TotalSums(np.array(score), information, pulls.sum(axis=1), *map(float, totals))
+        sensitivity = by_parameter(mean, by_shift, by_variance)
+        return TotalSums(score, information, sensitivity, *map(float, totals))
 
     @staticmethod
     def merge(parts: Sequence["TotalSums"]) -> "TotalSums":
@@ -78,20 +79,23 @@ class TotalSums:
     def shared_variance(self, is_normal: bool, design_effect: float) -> float:
         """The square of the error that the scores point to, plus that estimate's variance.
 
-        A line in the prior means is always allowed for, and a bend only if it clearly shows.
+        The shifts are taken to lie on a line, unless they clearly bend where the chosen rows are.
         """
-        first = 0 if is_normal else 1
-        error, variance = self._error(slice(first, 3))
-        bent_error, bent_variance = self._error(slice(first, None))
-        if (bent_error - error) ** 2 > BEND_Z**2 * design_effect * (bent_variance - variance):
-            error, variance = bent_error, bent_variance
+        each = np.eye(BANDS + 1)
+        of_variance, bands = each[-1:] * is_normal, each[:-1]
+        line = np.vander(np.linspace(-1, 1, BANDS), 2).T @ bands
+        error, variance = self._error(np.vstack([of_variance, line]))
+        bent_error, bent_variance = self._error(np.vstack([of_variance, bands]))
+        if (bent_error - error) ** 2 > BEND_Z**2 * design_effect * abs(bent_variance - variance):
+            error, variance = bent_error, max(variance, bent_variance)
         return error**2 + design_effect * variance + (0 if is_normal else self.shape_variance)
 
-    def _error(self, used: slice) -> tuple[float, float]:
-        """The change in the total from one step of Fisher scoring, and its variance."""
-        information, sensitivity = self.information[used, used], self.sensitivity[used]
+    def _error(self, directions: Floats) -> tuple[float, float]:
+        """The change in the total from one step of Fisher scoring along these; its variance."""
+        information = directions * self.information @ directions.T
+        sensitivity = directions @ self.sensitivity
         unit = np.sqrt(np.where(np.diag(information) > 0, np.diag(information), np.inf))
         gain = (
-            np.linalg.pinv(information / np.outer(unit, unit), 1e-12) @ (sensitivity / unit) / unit
+            np.linalg.pinv(information / np.outer(unit, unit), 1e-9) @ (sensitivity / unit) / unit
         )
-        return float(gain @ self.score[used]), float(gain @ sensitivity)
+        return float(gain @ directions @ self.score), float(gain @ sensitivity)

@@ -8,7 +8,7 @@ from ebdask.experiments.grids import arm_grids
 
 #: Points of the integral, from where the best arm could lie to where none does. They are densest
 #: at the low end, where any arm that is far more precise than the others lies, if it matters.
-POINTS = np.array([1e-5, 0.004, *np.linspace(0, 1, 15)[1:] ** 1.4], np.float32)
+POINTS = np.array([1e-5, 0.004, *np.linspace(0, 1, 21)[1:] ** 1.4], np.float32)
 #: Standard deviations beyond which an arm is taken not to reach.
 REACH = 3.7
 #: From this z on, the sign is sure, and an arm's mean says more than its sign's probability.
@@ -26,19 +26,19 @@ def normal_stand_in(mean: Floats, sd: Floats, beats_control: Floats) -> Floats:
 
 
 def probability_best(
-    block: Integers, mean: Floats, sd: Floats, loading: Floats, has_control: Mask
+    block: Integers, mean: Floats, sd: Floats, loading: Floats, blocks: int
 ) -> tuple[Floats, Floats]:
     """By arm, and by block for its control.
 
     The lifts are jointly normal, with correlations loading·loading within a block.
     """
-    of_arms, of_controls = np.empty(len(block)), np.ones(len(has_control))
+    of_arms, of_controls = np.empty(len(block)), np.ones(blocks)
     for grid in arm_grids(block):
-        is_arm, blocks = grid.rows >= 0, block[grid.rows[0]]
+        is_arm = grid.rows >= 0
         normals = _as_independent(grid.of(mean), grid.of(sd), grid.of(loading), is_arm)
-        shares = _highest(*normals, np.concatenate([[has_control[blocks]], is_arm]))
+        shares = _highest(*normals, np.concatenate([is_arm[:1], is_arm]))
         grid.put(shares[1:], of_arms)
-        of_controls[blocks] = shares[0]
+        of_controls[block[grid.rows[0]]] = shares[0]
     return of_arms, of_controls
 
 

@@ -36,6 +36,8 @@ class Dependence:
     is_joint: Mask
     #: By metric: the error in its stated risk that an estimated noise correlation adds.
     risk_errors: Floats
+    #: Whether the correlations between metrics are known well enough to be stated.
+    has_correlations: bool = False
 
 
 @dataclass(frozen=True)
@@ -52,9 +54,9 @@ def pool(
     members: Members,
     priors: Sequence[MetricPrior],
     dependence: Dependence,
-    best: tuple[bool, bool] | None,
+    best: int | None,
 ) -> Pooled:
-    """`best` asks for `prob_best`: whether lower is better, and whether controls are implied."""
+    """`best` asks for `prob_best`: it is 1 if higher is better, and −1 if lower is."""
     rows, block = Residuals.of(members, priors), blocks_of(members)
     found = _weighed(rows, dependence)
     adjustment = as_adjustment(members, priors, rows, found, dependence.component_odds)
@@ -63,7 +65,7 @@ def pool(
     if best is None:
         return Pooled(loading, adjustment, None)
     adjusted = members.with_adjustment(adjustment)
-    return Pooled(loading, adjustment, _prob_best(adjusted, priors, block, loading, *best))
+    return Pooled(loading, adjustment, _prob_best(adjusted, priors, block, loading, best))
 
 
 def _weighed(rows: Residuals, dependence: Dependence) -> Averaged:
@@ -97,32 +99,27 @@ def _prob_best(
     priors: Sequence[MetricPrior],
     block: Integers,
     loading: Floats,
-    lower_is_better: bool,
-    control_is_implied: bool,
+    sign: int,
 ) -> Floats:
-    """NaN in a metric that has no fit. Several controls share their probability."""
+    """NaN in a metric without a fit. Several controls share theirs, and an absent one keeps it."""
     mean, sd = np.zeros((2, len(members)))
     for _, positions, rows, prior in members.by_metric(priors):
-        mean[positions], sd[positions] = _merits(rows.adjusted(), prior, lower_is_better)
+        mean[positions], sd[positions] = _merits(rows.adjusted(), prior, sign)
     is_control = members.rows.status == CONTROL
     controls, arms = np.bincount(block, is_control), np.flatnonzero(~is_control)
-    has_control = (controls > 0) | control_is_implied
     of_arms, of_controls = probability_best(
-        block[arms], mean[arms], sd[arms], loading[arms], has_control
+        block[arms], mean[arms], sd[arms], loading[arms], len(controls)
     )
     found = (of_controls / np.maximum(controls, 1))[block]
     found[arms] = of_arms
     return np.where(members.metric >= 0, found, np.nan)
 
 
-def _merits(rows: Observed, prior: Prior, lower_is_better: bool) -> tuple[Floats, Floats]:
+def _merits(rows: Observed, prior: Prior, sign: int) -> tuple[Floats, Floats]:
     """The mean and sd of a normal for each lift, turned so that higher is better."""
-    posterior, sign = (
-        allow_for_estimation(update(rows, prior), rows, prior),
-        1 - 2 * lower_is_better,
-    )
+    posterior = allow_for_estimation(update(rows, prior), rows, prior)
     above, at_least, _ = sides_of(rows, posterior, prior, 0.0)
     is_exact = rows.status == EXACT
     mean = sign * np.where(is_exact, rows.estimate, posterior.mean)
     sd = np.where(is_exact, 0, np.sqrt(posterior.variance))
-    return normal_stand_in(mean, sd, 1 - at_least if lower_is_better else above), sd
+    return normal_stand_in(mean, sd, above if sign > 0 else 1 - at_least), sd

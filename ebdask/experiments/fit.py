@@ -223,6 +223,7 @@ def _across_metrics(
         np.where(is_joint[:, None, None], odds, alone.component_odds),
         is_joint,
         errors * is_joint,
+        has_correlations=any(reason in (None, "no_gain") for reason in reasons),
     )
     return FittedDependence(dependence, reasons, degrees + factors.loadings.shape[1])
 

@@ -153,12 +153,11 @@ def _forward_substitution(root: Floats, columns: Floats) -> Floats:
 
 def _factors(part: Covariance) -> Floats:
     """On a last axis: each arm's own factors, and those that all arms share."""
-    arms = len(part.own)
-    if arms == 1:
-        return np.asarray(np.hypot(part.own, part.shared)[..., None] * part.loadings)
-    own = part.own[..., None] * part.loadings
-    each = [own * is_this[:, None, None, None] for is_this in np.eye(arms)] if own.size else []
-    return np.concatenate([*each, part.shared[..., None] * part.loadings], axis=-1)
+    own, shared = (sd[..., None] * part.loadings for sd in (part.own, part.shared))
+    if own.size == 0:
+        return own
+    each = [own * is_this[:, None, None, None] for is_this in np.eye(len(own))]
+    return np.concatenate(each + [shared] * bool(shared.any()), axis=-1)
 
 
 def _inverse_root(variance: Floats) -> Floats:

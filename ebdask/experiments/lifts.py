@@ -36,6 +36,8 @@ SIZE_SHARE_DEGREES = 10
 class Lifts(Estimates):
     #: For relative lifts: arm over control less 1. `estimate` is then on their working scale.
     ratio: Floats | None
+    #: For relative lifts: −1 where a negative control turns the noise about.
+    noise_sign: Integers | None
     #: The correlation of a lift's noise with what all arms of its experiment share.
     control_loading: Floats
     #: 1 + Σ c and 1 + Σ c², for its noise's correlations c with the other arms'.
@@ -101,9 +103,15 @@ def lifts_of(arms: Arms, is_relative: bool) -> Lifts:
     sign = np.sign(levels.arm * levels.control) if is_relative else 1
     loading = np.where(is_shared, sign * np.sqrt(share), 0)
     effects = [1 + x * (np.bincount(cell, x)[cell] - x) for x in (loading, loading**2)]
+    turned = np.where(levels.control < 0, np.int8(-1), np.int8(1)) if is_relative else None
     measured = estimate, dispersion, ancillary, status, family
     return Lifts(
-        *measured, ratio, loading.astype(np.float32), np.array(effects, np.float32), flaw * has_data
+        *measured,
+        ratio,
+        turned,
+        loading.astype(np.float32),
+        np.array(effects, np.float32),
+        flaw * has_data,
     )
 
 
@@ -191,6 +199,7 @@ def _of_a_difference(arm: Sampling, control: Sampling, share: Floats) -> tuple[S
     by_size = np.nan_to_num(size / control.size, nan=0.5)
     stated = np.where(found.variance > 0, control.variance / found.variance, by_size)
     degrees = 1 / ((1 - stated) ** 2 / arm.degrees + stated**2 / control.degrees)
+    degrees[np.minimum(arm.degrees, control.degrees) == 0] = 0
     share = np.where(found.variance > 0, share, by_size)
     return Sampling(found.variance, degrees, size), share + (by_size - share) / (
         1 + degrees / SIZE_SHARE_DEGREES

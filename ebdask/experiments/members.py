@@ -29,7 +29,9 @@ class Members(Columns):
     arm: Hashes
     #: A place among the metrics that have a fit, or −1.
     metric: Integers
+    #: As in `Lifts`.
     control_loading: Floats
+    noise_sign: Integers | None
     #: Their `noise` is only the family. Each metric has its own parameters.
     rows: Observed
 
@@ -62,6 +64,7 @@ class Residuals(Columns):
     unit: Floats
     residual: Floats
     effect_sd: Floats
+    #: Negative where the noise has the opposite sign to that of the input's estimates.
     noise_sd: Floats
 
     @staticmethod
@@ -84,7 +87,8 @@ class Residuals(Columns):
         unit = np.sqrt(variance + noise)
         residual = np.where(is_observed, members.rows.estimate[kept] - centre, 0) / unit
         keys = members.experiment[kept], members.arm[kept], members.metric[kept]
-        scaled = centre, unit, residual, np.sqrt(variance) / unit, np.sqrt(noise) / unit
+        sign = 1 if members.noise_sign is None else members.noise_sign[kept]
+        scaled = centre, unit, residual, np.sqrt(variance) / unit, sign * np.sqrt(noise) / unit
         loading = members.control_loading[kept].astype(np.float64)
         return Residuals(kept, *keys, loading, is_observed, *scaled)
 

@@ -6,7 +6,7 @@ import pyarrow.compute as pc
 from scipy.special import ndtri
 
 from ebdask.arrays import Floats, Hashes, Mask, distinct
-from ebdask.assess.totals import Posteriors, TotalSums
+from ebdask.assess.totals import BANDS, Posteriors, TotalSums
 from ebdask.engine.partitions import Partitions
 from ebdask.engine.shuffle import by_bucket, shuffle
 from ebdask.job.run import Run
@@ -19,8 +19,8 @@ def total_interval(run: Run, chosen: Partitions[Mask]) -> tuple[float, float]:
     scale = options.get("scale", "identity")
     ends = np.concatenate(tables.map(_extreme_means).collect())
     low, high = SCALES[scale].working(np.array([ends.min(), ends.max()]))
-    span = (low + high) / 2, (high - low) / 2 or 1.0
-    [sums] = tables.map_with(_sums, chosen.tasks, scale, span).merged(TotalSums.merge).collect()
+    edges = np.linspace(low, high, BANDS + 1)[1:-1]
+    [sums] = tables.map_with(_sums, chosen.tasks, scale, edges).merged(TotalSums.merge).collect()
     is_normal = run.summary["prior"]["name"] == "normal"
     variance = sums.variance + sums.shared_variance(is_normal, run.exhibits.get("design_effect", 1))
     if run.shared_errors is not None:
@@ -36,12 +36,12 @@ def _extreme_means(table: pa.Table) -> Floats:
     return np.array([means.min(), means.max()] if len(means) else [])
 
 
-def _sums(table: pa.Table, is_chosen: Mask, scale: str, span: tuple[float, float]) -> TotalSums:
+def _sums(table: pa.Table, is_chosen: Mask, scale: str, edges: Floats) -> TotalSums:
     columns = {name: table[name].to_numpy() for name in Posteriors._fields}
     for name in columns.keys() & set(EFFECT_COLUMNS):
         columns[name] = SCALES[scale].working(columns[name])
     rows, is_noisy = Posteriors(**columns), pc.equal(table["status"], "ok").to_numpy()
-    return TotalSums.of(rows.where(is_noisy), rows.where(is_chosen), SCALES[scale], *span)
+    return TotalSums.of(rows.where(is_noisy), rows.where(is_chosen), SCALES[scale], edges)
 
 
 def _chosen_sds(table: pa.Table, is_chosen: Mask) -> Floats:

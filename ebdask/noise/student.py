@@ -116,7 +116,9 @@ class Student(Gaussian):
         return replace(self, parameters=degrees_parameters(prior, sample))
 
     def sampling(self, parsed: Estimates, effect: Floats) -> Sampling:
-        return Sampling(self.own_squares(parsed), parsed.ancillary[1], parsed.ancillary[2])
+        square, (_, degrees, size, *_) = self.own_squares(parsed), parsed.ancillary
+        # One value has no s, even if it is written as 0.
+        return Sampling(np.where((degrees == 0) & (square == 0), np.nan, square), degrees, size)
 
     def own_squares(self, rows: Estimates) -> Floats:
         """s², in the estimates' units."""
@@ -127,7 +129,9 @@ class Student(Gaussian):
         if degrees is None:
             degrees = np.full(len(square), np.inf)
         size = np.ones(len(square)) if size is None else size
-        return np.where(np.isinf(degrees), square, 1 / size + 0 * square), [square, degrees, size]
+        dispersion = np.where(np.isinf(degrees), square, 1 / size)
+        is_known = np.isfinite(square) | (degrees == 0)
+        return np.where(is_known, dispersion, np.nan), [square, degrees, size]
 
     @property
     def squares_are_sufficient(self) -> bool:

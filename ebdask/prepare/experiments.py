@@ -20,6 +20,8 @@ from ebdask.prepare.values import to_numbers
 
 #: Each metric has a model of its own. More suggest that the column is not the metric.
 MAX_METRICS = 5_000
+#: Rows without a metric are counted under this name, if they are let through.
+NO_METRIC = "(missing)"
 TRUE, FALSE = ("true", "t", "yes", "y", "1", "1.0"), ("false", "f", "no", "n", "0", "0.0", "")
 
 
@@ -88,9 +90,12 @@ def _metric_names(column: pa.ChunkedArray, hashes: Hashes, name: str) -> dict[in
     refuse_many_metrics(len(found), name)
     examples = np.empty(len(found), np.int64)
     examples[codes] = np.arange(len(codes))
-    texts = canonical_texts(column.take(examples).combine_chunks())
+    try:
+        texts = canonical_texts(column.take(examples).combine_chunks())
+    except pa.ArrowInvalid:
+        raise InputError(f"Column {name!r} must name each metric, but is not text.") from None
     return {
-        key: unicodedata.normalize("NFC", text)
+        key: NO_METRIC if key == MISSING else unicodedata.normalize("NFC", text)
         for key, text in zip(found.tolist(), texts, strict=True)
     }
 

@@ -17,7 +17,7 @@ from ebdask.summary import RunSummary, has_several_metrics, of_metric, voids_the
 MOST_ITEMS, MOST_CHARACTERS = 40, 1000
 MOST_COVARIATES = 15
 #: Metrics in the table, and those whose figures are drawn.
-MOST_TABLE_ROWS, MOST_DRAWN = 500, 6
+MOST_TABLE_ROWS, MOST_DRAWN = 500, 5
 
 
 def render_page(summary: RunSummary, exhibits: Exhibits) -> str:

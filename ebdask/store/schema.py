@@ -115,7 +115,7 @@ SCHEMA: list[tuple[str, type, str]] = [
     (
         "Dependence",
         Dependence,
-        "correlations scales scale_weights component_odds is_joint risk_errors",
+        "correlations scales scale_weights component_odds is_joint risk_errors has_correlations",
     ),
     ("Correlations", Correlations, "arms effect_loadings noise_loadings"),
 ]

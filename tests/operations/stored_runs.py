@@ -44,6 +44,9 @@ RUNS = {
     "count_alone": {"estimate": "mean", "count": "count", "learner": "knn", "covariates": "w"}
     | {"learner_params": {"k": 3}},
     "no_signal": {"estimate": "noise", "se": 1, "learner": "mean"},
+    "experiments": {"successes": "successes", "trials": "trials", "learner": "linear"}
+    | {"id": ["test", "arm"], "group": "test", "control_arm": "arm=0", "lift": "relative"}
+    | {"metric": "metric", "noise_correlation": 0.3, "prior": "heavy_tailed"},
 }
 
 
@@ -71,6 +74,8 @@ def experiments():
     count = random.integers(1, 30, ROWS)
     mean = np.where(np.arange(ROWS) % 20 == 3, -999, random.normal(truth, 4 / np.sqrt(count)))
     further = {"ratio": np.exp(table["z"]), "count": count, "mean": mean}
+    test, arm, metric = np.unravel_index(np.arange(ROWS), (ROWS // 6, 3, 2))
+    further |= {"test": test, "arm": arm, "metric": metric}
     for name, values in (further | {"noise": random.standard_normal(ROWS)}).items():
         table = table.append_column(name, pa.array(values))
     return table

@@ -189,8 +189,8 @@ def _of_all(
 
 
 def _correlations(model: ExperimentsModel) -> Any:
-    """For `run.json`, if any metric borrows from the others."""
-    if model.dependence is None or not model.dependence.is_joint.any():
+    """For `run.json`."""
+    if model.dependence is None or not model.dependence.has_correlations:
         return {}
 
     def as_mapping(loadings: Floats, factor: Floats | float) -> dict[str, dict[str, float]]:

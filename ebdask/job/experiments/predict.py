@@ -14,7 +14,7 @@ from ebdask.experiments.dependence import Pooled, pool
 from ebdask.experiments.members import Members
 from ebdask.job.experiments.intake import Compared, experiments_of
 from ebdask.job.model import ExperimentsModel, RowModel
-from ebdask.prepare.hashing import FoldRule
+from ebdask.prepare.hashing import FoldRule, mix
 from ebdask.prepare.roles import Roles
 from ebdask.rows import Observed
 
@@ -61,9 +61,10 @@ def predict_experiments(
                 if (values := getattr(own, column)) is not None:
                     getattr(rows, column)[positions] = values
     loading = np.zeros(size, np.float32) if lifts is None else lifts.control_loading
-    keys = experiments_of(parsed, roles), parsed.id_key, part.places(places)
+    # Unmixed, an id that starts with the group would cancel it when the two are combined.
+    keys = experiments_of(parsed, roles), mix(parsed.id_key), part.places(places)
     ratio, effects = (None, None) if lifts is None else (lifts.ratio, lifts.design_effects[1])
-    members = Members(*keys, loading, rows)
+    members = Members(*keys, loading, None if lifts is None else lifts.noise_sign, rows)
     return PredictedExperiments(members, part.chunk.carried, unseen, ratio, effects, other_folds)
 
 
@@ -75,9 +76,8 @@ def with_pooling(
     parts: Partitions[PredictedExperiments], gathered: Gathered, model: ExperimentsModel
 ) -> Partitions[PredictedExperiments]:
     roles, best = model.roles, None
-    assert roles.experiments is not None
-    if roles.has_arms and roles.group:
-        best = roles.experiments.lower_is_better, roles.experiments.control_column is None
+    if roles.experiments and roles.has_arms and roles.group:
+        best = -1 if roles.experiments.lower_is_better else 1
     pooled = gathered.returned(gathered.parts.map(pool, model.priors, model.dependence, best))
     return parts.map_with(_with, pooled.tasks)
 
