@@ -1,6 +1,7 @@
 """What shrinkage gained, in one sentence that claims no more than the run has shown."""
 
 from collections.abc import Mapping, Sequence
+from typing import NamedTuple
 
 from ebdask.summary import MetricSummary, RiskEstimate, RunWarning, voids_the_risk
 
@@ -14,18 +15,14 @@ COVARIATES_GAIN = 0.05
 def verdict(
     risk: dict[str, RiskEstimate], warnings: Sequence[RunWarning] = (), covariate: str | None = None
 ) -> str:
-    """A gain is claimed from 2 standard errors. `covariate` is the one that matters most.
-
-    It is stated as a multiple of the data only if the risk is 3 standard errors above 0, since that
-    multiple divides by it.
-    """
+    """`covariate` is the one that matters most."""
     if voids_the_risk(warnings):
         return UNJUDGED
     raw, shrunk, error = risk["raw"]["value"], risk["shrunk"]["value"], risk["shrunk"]["se"]
     if not raw or shrunk is None or error is None:
         return "No estimate has any noise to remove."
-    if raw - shrunk < 2 * error:
-        if error < 0.01 * raw:
+    if (clear := clear_gain(risk)) is None:
+        if raw - shrunk < 2 * error < 0.02 * raw:
             return "Shrinkage changes little: the estimates are precise next to their spread."
         return UNCLEAR
     assumption = ""
@@ -33,13 +30,9 @@ def verdict(
         assumption = (
             f", assuming that {covariate!r:.60} was not measured on the same users or samples"
         )
-    if shrunk < 3 * error:
-        least = 1 - (max(shrunk, 0) + 2 * error) / raw
-        if least <= 0 or error > raw / 4 or shrunk < -2 * error:
-            return UNCLEAR
-        claim = f"At least {min(least, 0.99):.0%} less error{assumption}"
-        return f"{claim}; too noisy to tell how much more."
-    gain = 1 - shrunk / raw
+    gain = clear.share
+    if clear.is_least:
+        return f"At least {gain:.0%} less error{assumption}; too noisy to tell how much more."
     digits = 0 if 0.02 < gain < 0.99 else 1
     return (
         f"{gain:.{digits}%} less error than the raw estimates (± {2 * error / raw:.1%})"
@@ -48,19 +41,34 @@ def verdict(
     )
 
 
-def clear_gain(metric: MetricSummary) -> float | None:
-    """The share of the raw error that is gone, if a verdict would state it."""
-    raw, shrunk = metric["risk"]["raw"]["value"], metric["risk"]["shrunk"]
-    value, error = shrunk["value"], shrunk["se"]
-    if voids_the_risk(metric["warnings"]) or not raw or value is None or error is None:
+class Gain(NamedTuple):
+    """The share of the raw error that is gone."""
+
+    share: float
+    #: Whether it is only a lower bound.
+    is_least: bool
+
+
+def clear_gain(risk: dict[str, RiskEstimate]) -> Gain | None:
+    """From 2 standard errors. It is only a bound unless the risk is 3 standard errors above 0."""
+    raw, shrunk, error = risk["raw"]["value"], risk["shrunk"]["value"], risk["shrunk"]["se"]
+    if not raw or shrunk is None or error is None or raw - shrunk < 2 * error:
         return None
-    return 1 - value / raw if raw - value >= 2 * error and value >= 3 * error else None
+    if shrunk >= 3 * error:
+        return Gain(1 - shrunk / raw, is_least=False)
+    least = 1 - (max(shrunk, 0) + 2 * error) / raw
+    if least <= 0 or error > raw / 4 or shrunk < -2 * error:
+        return None
+    return Gain(min(least, 0.99), is_least=True)
 
 
 def verdict_on_metrics(metrics: Mapping[str, MetricSummary]) -> str:
-    gains = [gain for gain in map(clear_gain, metrics.values()) if gain is not None]
+    sound = (metric for metric in metrics.values() if not voids_the_risk(metric["warnings"]))
+    gains = [gain.share for metric in sound if (gain := clear_gain(metric["risk"]))]
     if not gains:
-        return f"None of the {len(metrics):,} metrics has a gain that can be stated as a figure."
+        return (
+            f"The rows do not show how much shrinkage helped any of the {len(metrics):,} metrics."
+        )
     span = " to ".join(dict.fromkeys(f"{min(g, 0.99):.0%}" for g in (min(gains), max(gains))))
     which = "all" if len(gains) == len(metrics) else f"{len(gains):,} of"
     return f"{span} less error than the raw estimates, in {which} {len(metrics):,} metrics."

@@ -123,37 +123,28 @@ def _loadings(score: Floats, weight: Floats, start: Floats) -> Floats:
     return bounded(found.x)[0]
 
 
-def noise_doubts(sums: PairSums, rows: Residuals, rank: int) -> Floats:
+def noise_doubts(sums: PairSums, effect_shares: Floats, kurtosis: Floats, rank: int) -> Floats:
     """By metric, the share that the error in an estimated Q adds to the risk, to first order.
 
     An error e in Q is one of −e·Σabq/Σaaq in R. For the standard deviations a and b of metric k,
     it moves k's posterior mean by e·(bₖaₗ·Σabq/Σaaq + aₖbₗ) posterior sds for each other metric l.
+    `effect_shares` are the a² of typical rows: where most effects are 0, far below the average.
     """
-    metrics, (scores, by_fold) = sums.pairs.shape[1], sums.of_noise()
-    information = by_fold.sum(axis=0) / _overdispersion(scores, by_fold)
+    # Under heavy tails a few experiments dominate the sums, which are then worth fewer.
+    information = sums.of_noise()[1].sum(axis=0) / np.maximum(
+        np.add.outer(kurtosis, kurtosis) / 6, 1
+    )
     # Factors pool each metric's pairs.
     inverse = 1 / (information.sum(axis=1) + 1e-12)
     pooled = 1 / (max(rank, 1) * np.add.outer(inverse, inverse))
     variance = 1 / (np.maximum(information, pooled) + PRIOR_INFORMATION)
-    counts = np.maximum(np.bincount(rows.metric, minlength=metrics), 1)
-    a, b = (
-        np.sqrt(np.bincount(rows.metric, sd**2, metrics) / counts)
-        for sd in (rows.effect_sd, rows.noise_sd)
-    )
+    a, b = np.sqrt(effect_shares), np.sqrt(1 - effect_shares)
     slope = sums.abq.sum(axis=0) / np.maximum(sums.aaq.sum(axis=0), 1e-12)
     together = sums.pairs.sum(axis=0)
     together = together / np.maximum(together.max(axis=1, keepdims=True), 1e-12)
     return np.asarray(
         np.sum(together * variance * (np.outer(b, a) * slope + np.outer(a, b)) ** 2, 1)
     )
-
-
-def _overdispersion(scores: Floats, information: Floats) -> float:
-    """By how much the folds' estimates scatter beyond their information, as under heavy tails."""
-    total = information.sum(axis=0)
-    misses = scores - information * scores.sum(axis=0) / np.maximum(total, 1e-12)
-    expected = total - np.sum(information**2, axis=0) / np.maximum(total, 1e-12)
-    return max(float(np.sum(misses**2) / max(expected.sum(), 1e-12)), 1.0)
 
 
 def given_loadings(given: Any, names: Sequence[str], fitted: Sequence[str]) -> Floats:

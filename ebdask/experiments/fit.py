@@ -180,7 +180,9 @@ def _across_metrics(
     doubts, degrees = np.zeros(metrics), int(arms.any())
     if isinstance(noise_loadings, str):
         noise_loadings = fit_factors(*sums.of_noise()).loadings
-        doubts = noise_doubts(sums, seen, noise_loadings.shape[1])
+        doubts = noise_doubts(
+            sums, *_shapes(seen, risks_alone[1], metrics), noise_loadings.shape[1]
+        )
         degrees += noise_loadings.shape[1]
     scores, information = sums.of_effects(noise_loadings @ noise_loadings.T)
     overlap = arm_overlap(arms)
@@ -226,6 +228,18 @@ def _across_metrics(
         has_correlations=any(reason in (None, "no_gain") for reason in reasons),
     )
     return FittedDependence(dependence, reasons, degrees + factors.loadings.shape[1])
+
+
+def _shapes(rows: Residuals, posterior_variances: Floats, metrics: int) -> tuple[Floats, Floats]:
+    """By metric: the mean posterior variance over σ², and the residuals' kurtosis."""
+
+    def mean(values: Floats) -> Floats:
+        counts = np.maximum(np.bincount(rows.metric, minlength=metrics), 1)
+        return np.bincount(rows.metric, values, metrics) / counts
+
+    noise, squares = np.maximum((rows.noise_sd * rows.unit) ** 2, 1e-300), rows.residual**2
+    shares = np.minimum(posterior_variances[rows.position], noise) / noise
+    return mean(shares), mean(squares**2) / np.maximum(mean(squares), 1e-12) ** 2
 
 
 def arm_overlap(arms: Floats) -> Floats:

@@ -28,17 +28,22 @@ class MetricRow:
     @staticmethod
     def of(summary: RunSummary, name: str) -> "MetricRow":
         own = summary["metrics"][name]
-        raw, risk, gain = own["risk"]["raw"]["value"], own["risk"]["shrunk"], clear_gain(own)
-        shrunk = MISSING
+        raw, risk, gain = (
+            own["risk"]["raw"]["value"],
+            own["risk"]["shrunk"],
+            clear_gain(own["risk"]),
+        )
+        shrunk = stated = MISSING
         if risk["value"] is not None and not voids_the_risk(own["warnings"]):
             shrunk = with_margin(risk["value"], 2 * (risk["se"] or 0))
+            stated = f"{'≥ ' * gain.is_least}{gain.share:.0%}" if gain else "unclear"
         return MetricRow(
             name,
             f"{own['rows']:,}",
             own["prior"]["name"].replace("_", "-") + ", joint" * own["joint"],
             rounded(raw),
             shrunk,
-            MISSING if shrunk == MISSING else "unclear" if gain is None else f"{gain:.0%}",
+            stated,
             list(dict.fromkeys(warning["code"] for warning in own["warnings"])),
         )
 

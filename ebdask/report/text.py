@@ -32,18 +32,19 @@ def _of_each_metric(summary: RunSummary) -> Iterator[str]:
     for name, own in list(metrics.items())[:MOST_METRICS]:
         facts = [counted(own["rows"], "row"), f"prior {own['prior']['name']}"]
         facts += ["joint"] * own["joint"]
-        if errors := _errors(of_metric(summary, name)):
+        if errors := _errors(of_metric(summary, name), with_margin=True):
             facts.append(f"squared error {errors}")
         yield f"Metric {name!r:.80}: {'; '.join(facts)}"
     if len(metrics) > MOST_METRICS:
         yield f"And {len(metrics) - MOST_METRICS:,} more metrics."
 
 
-def _errors(summary: RunSummary) -> str | None:
+def _errors(summary: RunSummary, with_margin: bool = False) -> str | None:
     raw, shrunk = (summary["risk"][method]["value"] for method in ("raw", "shrunk"))
     if raw is None or shrunk is None or voids_the_risk(summary["warnings"]):
         return None
-    stated = f"{shrunk:.3g}" if shrunk >= 0 else "too small to measure"
+    margin = f" ± {2 * (summary['risk']['shrunk']['se'] or 0):.2g}" * with_margin
+    stated = f"{shrunk:.3g}{margin}" if shrunk >= 0 else "too small to measure"
     return f"{stated}, against {raw:.3g} raw"
 
 

@@ -124,6 +124,13 @@ def test_noise_that_cannot_be_told_from_effects_leaves_each_metric_alone():
     assert "noise_correlation" not in result.summary
 
 
+@pytest.mark.parametrize("seed", range(3))
+def test_heavy_tails_do_not_pass_for_a_known_noise_correlation(seed):
+    table = metrics_table(3000, seed, shape="t3", shape_axes="e")
+    found = fit_metrics(table, noise_correlation="estimate").to_pandas()
+    assert coverage(found, table).gt(0.91).all()
+
+
 def test_an_unmeasured_metric_is_forecast_from_the_others():
     table = metrics_table(3000)
     is_blank = (table.metric == "m1") & (table.test % 4 == 0)
