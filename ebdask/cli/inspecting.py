@@ -65,9 +65,7 @@ def select(run: str, output: str | None, **flags: Any) -> None:
         selection = result.select(**settings.given(SelectOptions))
         rows = selection.to_pandas()
     shown = [*rows.columns[: rows.columns.get_loc("se")], "posterior_mean", "lower", "upper"]
-    shown += [
-        name for name in ("prob_above", "prob_best") if name in rows.columns[len(shown) - 3 :]
-    ]
+    shown += [name for name in ("prob_above", "prob_best") if name in rows and name not in shown]
     if len(rows):
         click.echo(rows[shown].head(SHOWN_ROWS).to_string(index=False))
     click.echo(str(selection))

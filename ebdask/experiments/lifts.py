@@ -14,6 +14,7 @@ from ebdask.experiments.controls import (
     Arms,
     find_controls,
 )
+from ebdask.experiments.levels import Levels, expected_events, steady_levels
 from ebdask.noise import noise_of
 from ebdask.noise.protocol import CONTROL, PRIOR_ONLY, Estimates, Sampling, statuses
 from ebdask.noise.scales import LEAST_LOGGED_RATIO, RELATIVE
@@ -23,10 +24,6 @@ from ebdask.noise.scales import LEAST_LOGGED_RATIO, RELATIVE
 LEAST_STEADY_Z, LEAST_OWN_Z = 3.5, 2.0
 #: A difference of counts is not Gaussian if the arm or the control expects fewer events.
 LEAST_EVENTS = 2.0
-#: Levels differ by as much as their chi-squared exceeds its mean plus this, as chance seldom does.
-CHI_SQUARED_MARGIN = 10.0
-#: In a difference's variance, an arm's own rate counts half once it has this many events.
-OWN_RATE_EVENTS = 400.0
 #: The control's share of the noise is that of its sample size, with the weight of so many degrees
 #: of freedom, and that of its stated variance with the weight of its own.
 SIZE_SHARE_DEGREES = 10
@@ -45,15 +42,6 @@ class Lifts(Estimates):
     flaw: Integers
 
 
-class _Levels(NamedTuple):
-    """True levels to take variances at. They hardly share the noise of any lift."""
-
-    #: Of all the experiment's arms.
-    pooled: Floats
-    arm: Floats
-    control: Floats
-
-
 class _Lift(NamedTuple):
     estimate: Floats
     #: What the arm and the control each add to its variance.
@@ -70,115 +58,58 @@ def lifts_of(arms: Arms, is_relative: bool) -> Lifts:
     has_data = (own.status != PRIOR_ONLY) & ~arms.is_control
     is_compared, is_shared = has_data & ~np.isin(flaw, WITHOUT_LIFT), flaw == NO_FLAW
     noise, family = own.noise, noise_of(own.noise.lift_family(is_relative))
-    if family.family != noise.family:
-        family = replace(family, parameters={"is_relative": float(is_relative)})
+    # Otherwise a lift's variance is just the sum of two stated ones.
+    needs_levels = family.family != noise.family
     with np.errstate(all="ignore"):
-        levels = _Levels(own.estimate, own.estimate, control.estimate)
-        if family.family != noise.family:
-            levels = _steady_levels(own, control, cell, is_compared, is_relative)
+        levels = Levels(own.estimate, own.estimate, control.estimate)
+        if needs_levels:
+            levels = steady_levels(own, control, cell, is_compared, is_relative)
         first, second = noise.sampling(own, levels.arm), noise.sampling(control, levels.control)
         lift = (_ratio if is_relative else _difference)(own, control, levels, first, second)
         flaw[is_compared & lift.is_flawed] = lift.flaw
         is_compared &= flaw != NEAR_ZERO
-        sampling, share = _of_a_difference(first, second, lift.control / (lift.arm + lift.control))
+        variance, quotient = lift.arm + lift.control, own.estimate / control.estimate
+        sampling, share = _of_a_difference(first, second, lift.control / variance)
         dispersion, ancillary = family.from_sampling(sampling)
-        if family.family != noise.family:
+        if needs_levels:
+            family = replace(family, parameters={"is_relative": float(is_relative)})
             unit = levels.pooled**-2.0 if is_relative else np.ones(1)
-            factor = np.where(
-                sampling.variance > 0, (lift.arm + lift.control) / sampling.variance, unit
-            )
-            # What the size of lifts often follows: a rate itself, or else the precision.
-            pooled = (
-                sum(noise.sampling(rows, levels.pooled).variance for rows in (own, control)) * unit
-            )
-            ancillary += [factor, np.where(is_compared, pooled * ancillary[2], np.nan)]
-        ratio = (
-            np.where(is_compared, own.estimate / control.estimate - 1, np.nan)
-            if is_relative
-            else None
-        )
+            factor = np.where(sampling.variance > 0, variance / sampling.variance, unit)
+            # The variance for one unit of size, which the spread of lifts often follows.
+            pooled = sum(noise.sampling(rows, levels.pooled).variance for rows in (own, control))
+            ancillary += [factor, np.where(is_compared, pooled * unit * ancillary[2], np.nan)]
+
     estimate, dispersion = (np.where(is_compared, v, np.nan) for v in (lift.estimate, dispersion))
     status = np.where(arms.is_control, np.int8(CONTROL), statuses(estimate, dispersion))
     is_shared &= (status < PRIOR_ONLY) & (share > 0)
-    sign = np.sign(levels.arm * levels.control) if is_relative else 1
-    loading = np.where(is_shared, sign * np.sqrt(share), 0)
+    loading, ratio, noise_sign = np.sqrt(np.where(is_shared, share, 0)), None, None
+    if is_relative:
+        ratio = np.where(is_compared, quotient - 1, np.nan)
+        noise_sign = np.where(levels.control < 0, np.int8(-1), np.int8(1))
+        loading *= np.where(levels.arm < 0, -noise_sign, noise_sign)
     effects = [1 + x * (np.bincount(cell, x)[cell] - x) for x in (loading, loading**2)]
-    turned = np.where(levels.control < 0, np.int8(-1), np.int8(1)) if is_relative else None
+    shared = loading.astype(np.float32), np.array(effects, np.float32)
     measured = estimate, dispersion, ancillary, status, family
-    return Lifts(
-        *measured,
-        ratio,
-        turned,
-        loading.astype(np.float32),
-        np.array(effects, np.float32),
-        flaw * has_data,
-    )
-
-
-def _steady_levels(
-    own: Estimates, control: Estimates, cell: Integers, is_compared: Mask, is_relative: bool
-) -> _Levels:
-    """The arm's and the control's level, pulled to their experiment's as in James and Stein's rule.
-
-    A variance from a row's own estimate would share its lift's noise, and bias every weighted mean.
-    The precision-weighted level of all arms is independent of that noise.
-    """
-    noise = own.noise
-
-    def total(of_arm: Floats, of_control: Floats) -> Floats:
-        terms = np.where(is_compared, of_arm + of_control / arm_count, 0)
-        return np.asarray(np.bincount(cell, terms)[cell])
-
-    def precisions(level: Floats) -> list[Floats]:
-        first, second = (noise.sampling(rows, level).variance for rows in (own, control))
-        # An exact level outweighs any other.
-        return [1 / (variance + 1e-12 * (first + second) + 1e-150) for variance in (first, second)]
-
-    first, second = precisions(np.array(0.5))  # Their proportions are the same at any level.
-    is_compared = is_compared & np.isfinite(first + second)
-    arm_count = np.bincount(cell, is_compared)[cell]
-    pooled = total(first * own.estimate, second * control.estimate) / total(first, second)
-    trust = np.ones(1)
-    if noise.is_bounded:
-        dispersion = 1 / total(1 / own.dispersion, 1 / control.dispersion)
-        is_certain = noise.variance_function(pooled) <= 0
-        pooled = np.where(is_certain, noise.with_half_an_event(pooled, dispersion), pooled)
-        first, second = precisions(pooled)
-        if not is_relative:
-            trust = 1 / (1 + OWN_RATE_EVENTS * (arm_count + 1) / _events(pooled, dispersion, own))
-    gaps = own.estimate - pooled, control.estimate - pooled
-    chi_squared = total(first * gaps[0] ** 2, second * gaps[1] ** 2)
-    kept = trust * np.maximum(1 - (arm_count + CHI_SQUARED_MARGIN) / chi_squared, 0)
-    return _Levels(pooled, pooled + kept * gaps[0], pooled + kept * gaps[1])
-
-
-def _events(rate: Floats, dispersion: Floats, rows: Estimates) -> Floats:
-    """The variance of the count: about the expected events, or the failures if those are fewer."""
-    return np.asarray(rows.noise.variance_function(rate) / dispersion)
+    return Lifts(*measured, ratio, noise_sign, *shared, flaw * has_data)
 
 
 def _difference(
-    own: Estimates, control: Estimates, levels: _Levels, first: Sampling, second: Sampling
+    own: Estimates, control: Estimates, levels: Levels, first: Sampling, second: Sampling
 ) -> _Lift:
-    is_rare = np.zeros(len(own), bool)
+    events = np.full(len(own), np.inf)
     if own.noise.is_bounded:
-        is_rare = (
-            _events(levels.pooled, np.maximum(own.dispersion, control.dispersion), own)
-            < LEAST_EVENTS
-        )
-    return _Lift(
-        own.estimate - control.estimate, first.variance, second.variance, is_rare, FEW_EVENTS
-    )
+        events = expected_events(levels.pooled, np.maximum(own.dispersion, control.dispersion), own)
+    difference = own.estimate - control.estimate
+    return _Lift(difference, first.variance, second.variance, events < LEAST_EVENTS, FEW_EVENTS)
 
 
 def _ratio(
-    own: Estimates, control: Estimates, levels: _Levels, first: Sampling, second: Sampling
+    own: Estimates, control: Estimates, levels: Levels, first: Sampling, second: Sampling
 ) -> _Lift:
     """On the working scale, with its variance by the delta method."""
     base, error = levels.control, np.sqrt(second.variance)
-    is_clear = (np.abs(base) > LEAST_STEADY_Z * error) & (
-        control.estimate * np.sign(base) > LEAST_OWN_Z * error
-    )
+    is_clear = np.abs(base) > LEAST_STEADY_Z * error
+    is_clear &= control.estimate * np.sign(base) > LEAST_OWN_Z * error
     steady = levels.arm / base
     slope = 1 / (base * np.maximum(steady, LEAST_LOGGED_RATIO))
     # The log of a level is low by half its squared relative error. For a count this adds a half.
@@ -201,6 +132,5 @@ def _of_a_difference(arm: Sampling, control: Sampling, share: Floats) -> tuple[S
     degrees = 1 / ((1 - stated) ** 2 / arm.degrees + stated**2 / control.degrees)
     degrees[np.minimum(arm.degrees, control.degrees) == 0] = 0
     share = np.where(found.variance > 0, share, by_size)
-    return Sampling(found.variance, degrees, size), share + (by_size - share) / (
-        1 + degrees / SIZE_SHARE_DEGREES
-    )
+    share += (by_size - share) / (1 + degrees / SIZE_SHARE_DEGREES)
+    return Sampling(found.variance, degrees, size), share

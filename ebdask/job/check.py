@@ -3,7 +3,12 @@
 from dataclasses import dataclass
 
 from ebdask.arrays import Integers
-from ebdask.assess.warnings.experiments import about_the_controls, notes_of_all, small_metric
+from ebdask.assess.warnings.experiments import (
+    about_the_controls,
+    notes_of_all,
+    notes_on_the_names,
+    small_metric,
+)
 from ebdask.assess.warnings.rows import about_the_remarks, notes_on
 from ebdask.engine.executor import Engine
 from ebdask.errors import InputError
@@ -72,7 +77,7 @@ def _look_at_experiments(source: Source, roles: Roles, options: Options) -> Find
     except InputError as error:
         refusal = error
     censuses = [metric.census for metric in table.metrics.values()]
-    return table.by_status, censuses, notes_of_all(notes), refusal
+    return table.by_status, censuses, [*notes_of_all(notes), *notes_on_the_names(notes)], refusal
 
 
 def _notes(census: Census) -> list[str]:

@@ -70,6 +70,8 @@ def refresh(job: Refresh, force: bool) -> tuple[StoredRun, bool]:
 
 def fingerprint(files: FileList, options: Options) -> str:
     chosen = {name: v for name, v in options.recorded().items() if name not in OPERATIONAL}
+    # A metric whose name looks like a secret's is hidden in what is recorded.
+    chosen["noise_correlation"] = options.noise_correlation
     listed = [(file.path, file.size, file.version) for file in files.files]
     described = json.dumps([__version__, chosen, listed], sort_keys=True)
     return hashlib.sha256(described.encode()).hexdigest()

@@ -81,16 +81,10 @@ def overview(summary: RunSummary, exhibits: Exhibits, metric: str | None = None)
     suffix = ""
     if metric is not None or has_several_metrics(summary):
         drawn = exhibits.get("metrics", {})
-        name = str(
-            find_metric(
-                summary, next(iter(drawn or summary["metrics"])) if metric is None else metric
-            )
-        )
-        summary, exhibits, suffix = (
-            of_metric(summary, name),
-            drawn.get(name, exhibits),
-            f": {name:.60}",
-        )
+        name = next(iter(drawn or summary["metrics"])) if metric is None else metric
+        find_metric(summary, name)
+        summary, exhibits = of_metric(summary, name), drawn.get(name, exhibits)
+        suffix = f": {name:.60}"
     found, headroom = charts(summary, exhibits), 0.5
     total = top = sum(chart.height + headroom for chart in found) or headroom
     figure = NotebookFigure((WIDTH, total), facecolor="white")

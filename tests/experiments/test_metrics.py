@@ -6,7 +6,7 @@ import pytest
 from scipy import stats
 
 import ebdask
-from ebdask.experiments import fit
+from ebdask.experiments import borrowing
 from ebdask.experiments.correlations import Factors
 from ebdask.ingest import parquet
 from pipelines.benchmarks.experiment_worlds import calibration_gap, is_best
@@ -183,7 +183,7 @@ def test_a_metric_that_borrowing_harms_out_of_fold_stays_alone(monkeypatch):
         loadings = np.array([[-0.9], [0.9], [0.9], [0.9]])
         return Factors(loadings, [loadings] * 5)
 
-    monkeypatch.setattr(fit, "fit_factors", misleading)
+    monkeypatch.setattr(borrowing, "fit_factors", misleading)
     table = metrics_table(1000)
     result, is_first = fit_metrics(table, noise_correlation=0.4), table.metric == "m0"
     assert not result.summary["metrics"]["m0"]["joint"]

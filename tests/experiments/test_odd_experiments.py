@@ -193,3 +193,8 @@ def test_a_row_without_a_metric_is_bad():
     assert result.to_pandas().status[5] == "prior_only"
     assert "bad_rows" in codes(result)
     assert result.summary["metrics"]["(missing)"]["rows"] == 1
+
+
+def test_metrics_that_differ_only_in_case_are_noted():
+    result = fit_metrics(metrics_table(30).replace({"metric": {"m1": "M0 "}}))
+    assert "such as 'M0 ' and 'm0'" in result.summary["notes"][0]

@@ -1,12 +1,13 @@
 """Warnings about controls and metrics, and those of all metrics as the run's own."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import NamedTuple
 
 from ebdask.assess.warnings import in_order
 from ebdask.errors import counted
-from ebdask.experiments.fit import Reason
+from ebdask.experiments.borrowing import Reason
 from ebdask.experiments.lifts import LEAST_EVENTS
+from ebdask.prepare.levels import near_twins
 from ebdask.summary import RunWarning, WarningCode
 
 NO_LIFT = "Those arms have no lift, and get the prior alone."
@@ -67,6 +68,14 @@ def about_the_controls(flaws: Mapping[str, Flawed], rows: int) -> Iterator[tuple
 
 def small_metric(reason: str) -> tuple[WarningCode, str]:
     return "small_metric", f"{reason} Its estimates are kept as they are, without shrinkage."
+
+
+def notes_on_the_names(metrics: Iterable[str]) -> Iterator[str]:
+    if twins := near_twins(frozenset(metrics)):
+        yield (
+            f"Some metrics differ only in case or spaces, such as {twins[0]!r:.60} and "
+            f"{twins[1]!r:.60}. They are kept apart."
+        )
 
 
 def warnings_of_all(by_metric: Mapping[str, Sequence[RunWarning]]) -> list[RunWarning]:

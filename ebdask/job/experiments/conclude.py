@@ -14,12 +14,13 @@ from ebdask.assess.warnings import in_order
 from ebdask.assess.warnings.experiments import (
     about_the_controls,
     notes_of_all,
+    notes_on_the_names,
     small_metric,
     warnings_of_all,
 )
 from ebdask.assess.warnings.rows import about_bad_rows
 from ebdask.engine.partitions import Partitions
-from ebdask.experiments.fit import arm_overlap
+from ebdask.experiments.borrowing import arm_overlap
 from ebdask.ingest.source import Source
 from ebdask.job.conclude import Account, about_the_job, notes_on_the_output, summarise, with_nulls
 from ebdask.job.experiments.intake import MetricCensus
@@ -82,6 +83,7 @@ def conclude_experiments(
 
     summary = _of_all(dict(sorted(summaries.items())), described, tallies.fold_rows)
     summary["notes"] = [*source.notes, *summary["notes"], *notes_on_the_output(roles, reporting)]
+    summary["notes"] += notes_on_the_names(metrics)
     summary.update(_correlations(model))
     schema = output_schema(roles, reporting, source.schema)
     whole = Extract(np.empty((4, 0)), []).exhibits([])

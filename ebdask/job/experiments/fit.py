@@ -12,12 +12,13 @@ from ebdask.engine.executor import InlineEngine
 from ebdask.engine.partitions import Partitions, merge_by_key, unzip
 from ebdask.engine.shuffle import Gathered
 from ebdask.errors import InputError
-from ebdask.experiments.fit import FittedDependence, fit_dependence
+from ebdask.experiments.borrowing import FittedDependence
+from ebdask.experiments.fit import fit_dependence
 from ebdask.experiments.members import Members
 from ebdask.experiments.sample import ExperimentSample, draw_experiments
 from ebdask.ingest.source import Source
 from ebdask.job.conclude import Account
-from ebdask.job.draft import Draft, Solution, draft_model, reporting_of, solve, summarise_residuals
+from ebdask.job.draft import Draft, draft_model, reporting_of, solve, summarise_residuals
 from ebdask.job.experiments.conclude import conclude_experiments
 from ebdask.job.experiments.intake import read_experiments
 from ebdask.job.experiments.plan import MetricPlan, Plans, plan_metrics
@@ -57,9 +58,7 @@ def fit_experiments(source: Source, roles: Roles, options: Options, stages: Stag
         [residuals] = summaries.merged(partial(merge_by_key, merge=ResidualSummary.merge)).collect()
         gathering, metrics = table.gathering, table.metrics
         del table, predictions  # Nor are the covariates.
-        solved: list[Solution] = [
-            solve(d, residuals[i], options) for i, d in enumerate(drafts.values())
-        ]
+        solved = [solve(d, residuals[i], options) for i, d in enumerate(drafts.values())]
     fits = tuple(solution.model for solution in solved)
     model = ExperimentsModel(roles, reporting_of(options), plans.rule, tuple(drafts), fits, None)
     accounts = {
@@ -71,7 +70,8 @@ def fit_experiments(source: Source, roles: Roles, options: Options, stages: Stag
             gathered = gathering.gather(predicted.map(members_of))
             usable = np.array([metrics[name].census.usable for name in drafts])
             found = _fit_dependence(gathered, model, usable, plans, options)
-            model, accounts = replace(model, dependence=found.dependence), _with(accounts, found)
+            model = replace(model, dependence=found.dependence)
+            accounts = _with_pooling_noted(accounts, found)
             predicted = with_pooling(predicted, gathered, model)
             del gathered
     with stages("assess"):
@@ -161,7 +161,9 @@ def _members(sample: ExperimentSample) -> Members:
     return sample.members
 
 
-def _with(accounts: dict[str, Account], found: FittedDependence) -> dict[str, Account]:
+def _with_pooling_noted(
+    accounts: dict[str, Account], found: FittedDependence
+) -> dict[str, Account]:
     """The accounts, with what pooling took from the rows, and why a metric does not borrow."""
     updated = {}
     for (name, account), reason in zip(accounts.items(), found.reasons, strict=True):
