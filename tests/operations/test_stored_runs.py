@@ -21,8 +21,10 @@ each_run = pytest.mark.parametrize("run", RUNS, ids=lambda run: f"{run.parent.na
 def assert_scores_as_stored(model, run):
     scored, stored = model.score(run.parent / "input.parquet"), ebdask.read(run)
     pd.testing.assert_frame_equal(scored.to_pandas(), stored.to_pandas(), rtol=1e-4, atol=1e-6)
-    for method, risk in stored.summary["risk"].items():
-        assert scored.summary["risk"][method] == pytest.approx(risk, rel=1e-4)
+    ours, theirs = (r.summary.get("metrics", {"": r.summary}) for r in (scored, stored))
+    for name, own in theirs.items():
+        for method, risk in own["risk"].items():
+            assert ours[name]["risk"][method] == pytest.approx(risk, rel=1e-4)
 
 
 @each_run
