@@ -130,10 +130,10 @@ def noise_doubts(sums: PairSums, effect_shares: Floats, kurtosis: Floats, rank: 
     it moves k's posterior mean by e·(bₖaₗ·Σabq/Σaaq + aₖbₗ) posterior sds for each other metric l.
     `effect_shares` are the a² of typical rows: where most effects are 0, far below the average.
     """
-    # Under heavy tails a few experiments dominate the sums, which are then worth fewer.
-    information = sums.of_noise()[1].sum(axis=0) / np.maximum(
-        np.add.outer(kurtosis, kurtosis) / 6, 1
-    )
+    # Under heavy tails a few experiments dominate the sums, which are then worth fewer. A sample's
+    # kurtosis understates that: with less than its cube, intervals for t₃ effects covered 87%.
+    heaviness = np.maximum(np.add.outer(kurtosis, kurtosis) / 6, 1)
+    information = sums.of_noise()[1].sum(axis=0) / heaviness**3
     # Factors pool each metric's pairs.
     inverse = 1 / (information.sum(axis=1) + 1e-12)
     pooled = 1 / (max(rank, 1) * np.add.outer(inverse, inverse))
