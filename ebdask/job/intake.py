@@ -20,8 +20,8 @@ from ebdask.prepare.parsing import NOT_A_NUMBER, ParsedRows, Problem, parse_chun
 from ebdask.prepare.roles import Roles, resolve_roles
 from ebdask.rows import INDEPENDENT, DesignEffect
 
-#: Fewer leave some fold's model next to nothing to train on.
-MIN_ROWS = 10
+#: Two rows show one difference, which says next to nothing about how effects vary.
+MIN_ROWS = 3
 #: One task fits the pilot in seconds. A larger sample only serves trees, with falling returns.
 PILOT_ROWS, MOST_SAMPLE_ROWS = 400_000, 1_500_000
 #: Rows times covariates that one worker holds as a sample: 128 MB in float32.

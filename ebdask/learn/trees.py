@@ -12,12 +12,17 @@ from ebdask.arrays import Columns, Floats, Integers, Mask
 if TYPE_CHECKING:
     import xgboost
 
-#: Rows that place the histogram's cuts: about 40 for each of the most bins that we use.
-CUT_ROWS = 20_000
+#: Rows that place the histogram's cuts.
+ROWS_PER_BIN = 40
 #: Held-out loss is noisy, so training stops only after this many rounds without a gain.
 PATIENCE = 10
 #: Predicting the held-out rows after every round would cost as much as training.
 ROUNDS_PER_LOOK = 5
+#: Few, small trees with long steps, since each round is paid again on every row to predict. The
+#: L2 penalty halves the value of a leaf of 300 rows, so chance splits cost little. A split's
+#: `gamma` stays 0: a pure interaction shows no gain until its second level.
+BOLD_TREES = {"grow_policy": "lossguide", "max_depth": 7, "max_leaves": 18, "max_bin": 512}
+BOLD_TREES |= {"eta": 0.5, "lambda": 300}
 
 
 @dataclass(frozen=True)
@@ -116,7 +121,7 @@ class Categories:
 def train(data: TreeData, spec: TreeSpec) -> bytes:
     import xgboost
 
-    matrix, held_out = _matrices(data, spec)
+    matrix, held_out = _matrices(data, spec, _cuts(data, spec))
     booster = xgboost.train(
         spec.params,
         matrix,
@@ -137,7 +142,8 @@ def cross_validate(
     """
     import xgboost
 
-    matrices = [_matrices(split, spec) for split in splits]
+    cuts = splits and _cuts(splits[0], spec)
+    matrices = [_matrices(split, spec, cuts) for split in splits]
     boosters = [xgboost.Booster(spec.params, list(pair)) for pair in matrices]
     truths = [split.take(split.held_out) for split in splits]
 
@@ -161,18 +167,19 @@ def cross_validate(
     return best_rounds, best
 
 
-def _matrices(data: TreeData, spec: TreeSpec) -> tuple[Any, Any]:
+def _matrix(data: TreeData, spec: TreeSpec, cuts: Any) -> Any:
     import xgboost
 
-    def matrix(part: TreeData, ref: Any) -> Any:
-        options = {"nthread": spec.params["nthread"], **spec.matrix_options()}
-        return xgboost.QuantileDMatrix(
-            part.features.T, part.label, weight=part.weight, ref=ref, **options
-        )
+    options = {"nthread": spec.params["nthread"], **spec.matrix_options()}
+    return xgboost.QuantileDMatrix(
+        data.features.T, data.label, weight=data.weight, ref=cuts, **options
+    )
 
-    training = data.take(~data.held_out)
-    cuts = matrix(_rows_for_cuts(training, spec), None) if len(training) > 2 * CUT_ROWS else None
-    trained_on = matrix(training, cuts)
+
+def _matrices(data: TreeData, spec: TreeSpec, cuts: Any) -> tuple[Any, Any]:
+    import xgboost
+
+    trained_on = _matrix(data.where(~data.held_out), spec, cuts)
     if not data.held_out.any():
         return trained_on, None
     held_out = data.take(data.held_out)
@@ -186,16 +193,16 @@ def _matrices(data: TreeData, spec: TreeSpec) -> tuple[Any, Any]:
     )
 
 
-def _rows_for_cuts(data: TreeData, spec: TreeSpec) -> TreeData:
+def _cuts(data: TreeData, spec: TreeSpec) -> Any:
     """Sketching every row costs more than a few rounds do. A few rows serve, with every level."""
-    chosen = [np.arange(CUT_ROWS)]
+    chosen = [np.arange(min(len(data), ROWS_PER_BIN * spec.matrix_options()["max_bin"]))]
     for codes, kind in zip(data.features, spec.feature_types, strict=True):
         if kind == "c":
             slots = np.nan_to_num(codes + 1).astype(np.intp)
             row_with = np.zeros(slots.max() + 1, np.intp)
             row_with[slots] = np.arange(len(codes))
             chosen.append(row_with)
-    return data.take(np.concatenate(chosen))
+    return _matrix(data.take(np.concatenate(chosen)), spec, None)
 
 
 def inner_splits(inner_part: Integers, enough_held_out: int = 15_000) -> list[Mask]:

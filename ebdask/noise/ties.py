@@ -113,6 +113,6 @@ def _rank_correlation(first: Floats, second: Floats) -> float:
 
 def ranks(values: Floats) -> Floats:
     """Mid-ranks, with missing values last."""
-    from scipy.stats import rankdata  # Slow to import, and only a fit needs it.
-
-    return np.asarray(rankdata(np.where(np.isnan(values), np.inf, values)))
+    # SciPy's takes half a second to import.
+    _, place, counts = np.unique(values, return_inverse=True, return_counts=True)
+    return np.asarray((np.cumsum(counts) - (counts - 1) / 2)[place])

@@ -40,53 +40,71 @@ class Basis:
     #: How many distinct values were seen, which bounds a curve's degree.
     distinct: tuple[int, ...]
 
-    def line(self, numbers: Floats, column: int) -> Floats:
-        low, high, mean, sd = self.lines[column]
-        return _zero_missing((numbers[column].clip(low, high) - mean) / sd)
+    def straight(self, numbers: Floats, columns: Sequence[int]) -> Floats:
+        """The columns' lines, one to a row."""
+        low, high, mean, sd = self.lines[list(columns)].T[:, :, None]
+        values = numbers[list(columns)]
+        values.clip(low, high, out=values)
+        values -= mean
+        values /= sd
+        return _zero_missing(values)
 
-    def rank(self, numbers: Floats, column: int) -> Floats:
-        knots, heights = self.knots[column], self.heights[column]
-        # A sum of clipped ramps is several times quicker than a search for each value's segment.
-        ramps = numbers[column].clip(knots[:-1, None], knots[1:, None])
-        ramps -= knots[:-1, None]
-        return _zero_missing((np.diff(heights) / np.diff(knots)) @ ramps + heights[0])
+    def ranks(self, numbers: Floats, columns: Sequence[int]) -> Floats:
+        ranks = numbers[list(columns)]
+        first = np.array([[*self.knots[c][:2], *self.heights[c][:2]] for c in columns], np.float32)
+        low, high, bottom, top = first.reshape(-1, 4).T[:, :, None]
+        ranks.clip(low, high, out=ranks)
+        ranks -= low
+        ranks *= (top - bottom) / (high - low)
+        ranks += bottom
+        for rank, column in zip(ranks, columns, strict=True):
+            if len(knots := self.knots[column][1:]) > 1:
+                # A sum of clipped ramps is several times quicker than a search for each segment.
+                ramps = numbers[column].clip(knots[:-1, None], knots[1:, None])
+                ramps -= knots[:-1, None]
+                rank += (np.diff(self.heights[column][1:]) / np.diff(knots)) @ ramps
+        return _zero_missing(ranks)
 
-    def curves(self, numbers: Floats, column: int, degree: int) -> Floats:
-        """Legendre polynomials of the rank, from degree 1, damped by degree."""
-        rank = self.rank(numbers, column)
-        curves = np.empty((degree + 1, len(rank)), np.float32)
-        curves[0], curves[1] = 1, rank
+    def curves(self, numbers: Floats, columns: Sequence[int], degree: int) -> Floats:
+        """Legendre polynomials of the ranks, damped by degree: by degree from 1, column and row.
+
+        All columns go at once, since threads that make many short calls wait on each other.
+        """
+        ranks = self.ranks(numbers, columns)
+        curves = np.empty((degree + 1, *ranks.shape), np.float32)
+        curves[0], curves[1:2] = 1, ranks
         for k in range(2, degree + 1):
-            np.multiply(rank, curves[k - 1], out=curves[k])
-            curves[k] *= (2 * k - 1) / k
-            curves[k] -= (k - 1) / k * curves[k - 2]
-        degrees = np.arange(1, degree + 1, dtype=np.float32)[:, None]
+            np.multiply(ranks, curves[k - 1], out=curves[k])
+            curves[k] *= (2 * k - 1) / (k - 1)
+            curves[k] -= curves[k - 2]
+            curves[k] *= (k - 1) / k
+        degrees = np.arange(1, degree + 1, dtype=np.float32)[:, None, None]
         curves[1:] *= np.sqrt(2 * degrees + 1) / degrees**ROUGHNESS_DECAY
         return curves[1:]
 
     def expand(self, terms: Sequence[Term], numbers: Floats, codes: Integers) -> Floats:
         """The terms' features, one to a row."""
-        degrees: dict[int, int] = {}
-        for kind, column, size, other in terms:
-            for used in {"curve": [column], "pair": [column, other]}.get(kind, []):
-                degrees[used] = max(degrees.get(used, 0), size)
-        curves = {column: self.curves(numbers, column, size) for column, size in degrees.items()}
-        design = np.empty((sum(term.width for term in terms), numbers.shape[1]), np.float32)
-        start = 0
-        for term in terms:
-            kind, column, size, other = term
-            out = design[start : (start := start + term.width)]
+        bent = [term for term in terms if term.kind in ("curve", "pair")]
+        columns = sorted({t.column for t in bent} | {t.other for t in bent if t.kind == "pair"})
+        every = self.curves(numbers, columns, max((term.size for term in bent), default=0))
+        curves = dict(zip(columns, every.swapaxes(0, 1), strict=True))
+        starts = np.cumsum([0, *(term.width for term in terms)])
+        design = np.empty((starts[-1], numbers.shape[1]), np.float32)
+        lines = [place for place, term in enumerate(terms) if term.kind == "line"]
+        design[starts[lines]] = self.straight(numbers, [terms[place].column for place in lines])
+        for (kind, column, size, other), start, stop in zip(
+            terms, starts, starts[1:], strict=False
+        ):
+            out = design[start:stop]
             if kind == "intercept":
                 out[:] = 1
-            elif kind == "line":
-                out[:] = self.line(numbers, column)
             elif kind == "missing":
                 out[:] = np.isnan(numbers[column])
             elif kind == "levels":
                 out[:] = codes[column] == np.arange(size)[:, None]
             elif kind == "curve":
                 out[:] = curves[column][:size]
-            else:
+            elif kind == "pair":
                 grid = out.reshape(size, size, numbers.shape[1])
                 np.multiply(curves[column][:size, None], curves[other][None, :size], out=grid)
         return design
@@ -108,8 +126,10 @@ def _fit_column(values: Floats, segments: int) -> tuple[Sequence[float], Floats,
     inner_low, inner_high = ordered[margin], ordered[-1 - margin]
     width = inner_high - inner_low if inner_high - inner_low > 1e-12 else np.ptp(ordered)
     # A line may run a little beyond the data, but not out to a stray value.
-    low = max(ordered[0] - width / 4, inner_low - 2 * width)
-    high = min(ordered[-1] + width / 4, inner_high + 2 * width)
+    # Few values leave more room for the next one.
+    room = width * max(1 / 4, 15 / len(ordered))
+    low = max(ordered[0] - room, inner_low - 2 * width)
+    high = min(ordered[-1] + room, inner_high + 2 * width)
     clipped = ordered.clip(low, high)
 
     knots = np.unique(ordered[np.linspace(0, len(ordered) - 1, segments + 1).round().astype(int)])

@@ -21,12 +21,17 @@ TOLERANCE, MOST_ITERATIONS = 0.02, 20
 
 
 def fit_ridge(
-    gram: Gram, groups: Integers, families: Integers, known_noise: float | None = None
+    gram: Gram,
+    groups: Integers,
+    families: Integers,
+    known_noise: float | None = None,
+    free_degrees: float = 0.0,
 ) -> tuple[Floats, Floats]:
     """Each feature's coefficient and penalty. That of a dropped feature is infinite.
 
     Feature 0 is an unpenalised intercept. The coefficients β of a group are N(0, τ²), so their
     penalty is noise/τ². Each update sets τ² = |β|²/(the degrees of freedom that the group uses).
+    `free_degrees` are taken off those, as James and Stein take off two: few lines then stay whole.
     """
     count = len(families)
     variances = np.full(count, max(gram.yy / gram.xx[0, 0], 1e-12) / max(count, 4))
@@ -46,7 +51,9 @@ def fit_ridge(
         if known_noise is None:
             squares = max(active.residual_squares(coefficients), 1e-7 * gram.yy, 1e-12)
             noise = squares / max(gram.rows - degrees.sum(), 1)
-        updated = _pooled_variances(squared_norms, degrees, families)
+        updated = _pooled_variances(
+            squared_norms, np.maximum(degrees - free_degrees, degrees / 20), families
+        )
         change = np.abs(np.log(updated / variances) * degrees)[1:].sum()
         # The first few updates still reflect the start, so they neither drop a group nor stop.
         if iteration > 2:

@@ -96,6 +96,7 @@ def fit_terms(
     *,
     shared_penalty: bool = False,
     known_noise: float | None = None,
+    free_degrees: float = 0.0,
 ) -> SmoothModel:
     """Fit the terms with an intercept, and keep those that the data support."""
     terms = [Term("intercept"), *terms]
@@ -104,7 +105,7 @@ def fit_terms(
     widths = [term.width for term in terms]
     groups = np.repeat(kinds if shared_penalty else np.arange(len(terms)), widths)
     families = np.arange(len(KINDS)) if shared_penalty else kinds
-    coefficients, penalties = fit_ridge(gram, groups, families, known_noise)
+    coefficients, penalties = fit_ridge(gram, groups, families, known_noise, free_degrees)
     kept = np.isfinite(penalties)
     survivors = (
         term for term, last in zip(terms, np.cumsum(widths), strict=True) if kept[last - 1]
@@ -164,8 +165,9 @@ def _curve_scores(
     numbers, weight = examples.numbers[:, :SCREENING_ROWS], weight[:SCREENING_ROWS]
     residual = residual[:SCREENING_ROWS]
     gradient = weight * (residual - np.average(residual, weights=weight))
-    curves = (basis.curves(numbers, column, 3) for column in columns)
-    return np.array([np.sum((c @ gradient) ** 2 / (c**2 @ weight + 1e-300)) for c in curves])
+    gradient, weight = (np.asarray(v / weight.max(), np.float32) for v in (gradient, weight))
+    curves = (basis.curves(numbers, columns[some], 3) for some in batches(len(columns), 32))
+    return np.concatenate([((c @ gradient) ** 2 / (c**2 @ weight + 1e-30)).sum(0) for c in curves])
 
 
 def _pair_terms(examples: Examples, weight: Floats, additive: SmoothModel) -> list[Term]:
@@ -176,13 +178,13 @@ def _pair_terms(examples: Examples, weight: Floats, additive: SmoothModel) -> li
     columns = columns[:MOST_LINES]
     if len(columns) < 2 or rows < 60:
         return []
-    curves = np.vstack([basis.curves(examples.numbers, column, 2) for column in columns])
+    curves = basis.curves(examples.numbers, columns, 2).reshape(-1, rows)
     curves -= curves.mean(axis=1, keepdims=True)
     gradient = (weight * (examples.y - additive.predict(examples))).astype(np.float32)
     gradient /= np.abs(gradient).max() or 1
     weighted = curves * gradient
     scores = (weighted @ curves.T) ** 2 / (weighted**2 @ (curves**2).T + 1e-20)
-    scores = np.triu(scores.reshape(len(columns), 2, len(columns), 2).sum(axis=(1, 3)), 1)
+    scores = np.triu(scores.reshape(2, len(columns), 2, len(columns)).sum(axis=(0, 2)), 1)
     order = np.argsort(-scores, axis=None, kind="stable")[: int(np.clip(rows // 100, 3, 16))]
     # By chance, the largest of the p²/2 scores grows as 2·log(p²).
     chance = 6 + 4 * np.log(len(columns))

@@ -19,7 +19,7 @@ from ebdask.prepare.parsing import ParsedRows
 from ebdask.prepare.roles import Roles
 from ebdask.rows import FEW_LEVELS, Rows
 
-#: The fewest rows from which a fold's model can take a mean and a spread, with one to spare.
+#: Rows that give a fold's model a mean and a spread, with one to spare. A tiny table has fewer.
 MIN_TRAINING_ROWS = 3
 #: Standardised covariates stay within this, so that their squares fit in float32.
 FARTHEST = 1e15
@@ -195,9 +195,10 @@ def workable_rule(keys: Hashes, rule: FoldRule) -> FoldRule:
     if rule.folds == 1:
         return rule
     keys = keys[:SCALING_ROWS]
+    needed = min(MIN_TRAINING_ROWS, len(keys) * (rule.folds - 1) // rule.folds)
     for seed in range(rule.seed, rule.seed + 64):
         candidate = FoldRule(rule.folds, seed)
-        if len(keys) - np.bincount(candidate.fold(keys)).max() >= MIN_TRAINING_ROWS:
+        if len(keys) - np.bincount(candidate.fold(keys)).max() >= max(needed, 1):
             return candidate
     raise InputError(
         "Nearly all usable rows share one group or id, so no fold has other rows to learn from. "

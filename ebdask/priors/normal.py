@@ -101,6 +101,7 @@ def _common_variance(
     The likelihood is the steadier estimator, so its posterior median comes first. But it follows
     the precise rows, and SURE the noisy ones, where most of the error lies. If the two disagree,
     no one A suits both, and SURE's gives less error. After an in-sample fit SURE is biased.
+    The quantiles keep a flat prior on A, which errs toward wide intervals on few rows.
     """
     rows, likeliest, sure = estimator.pooled, estimator.estimate("reml"), estimator.estimate("sure")
     deviance, error = estimator.restricted_deviance(rows), rows.likelihood_standard_error(likeliest)
@@ -108,7 +109,14 @@ def _common_variance(
     sure_error = rows.sure_standard_error(max(sure, likeliest)) * design_effect**0.5
     agree = abs(sure - likeliest) <= DISAGREEMENT * sure_error
     if agree or estimator.in_sample.rank > 0:
-        return float(np.median(quantiles)), quantiles, "likelihood"
+        noise = rows.rows / float(rows.counts @ (1 / rows.noise_variance))
+
+        def penalised(variance: Floats) -> Floats:
+            """Under a uniform prior on the shrinkage σ²/(A + σ²) (Daniels, 1999)."""
+            return deviance(variance) + 4 * design_effect * np.log(variance + noise)
+
+        plausible = posterior_quantiles(penalised, likeliest, error, rows.rows, design_effect)
+        return float(np.median(plausible)), quantiles, "likelihood"
     # The quantiles move with the estimate. If that is 0, a tenth of each is added, so none is 0.
     moved = np.maximum(quantiles + sure - likeliest, 0) + (sure == 0) * quantiles / 10
     return sure, moved, "SURE"

@@ -8,8 +8,10 @@ import numpy as np
 from ebdask.arrays import Floats
 from ebdask.priors.residual_summary import Quadrature, ResidualSummary
 
-#: With fewer noisy rows, an estimate of A has a standard error of over 70% of A + σ².
-LEAST_ROWS = 5
+#: Fewer noisy rows leave at most one degree of freedom for A.
+LEAST_ROWS = 3
+#: A fold with fewer would estimate its own A with a standard error of over 70% of A + σ².
+LEAST_FOLD_ROWS = 5
 #: Values of A that an interval averages over. Each costs one more posterior for every row.
 QUANTILES = 8
 
@@ -33,7 +35,7 @@ class VarianceEstimator:
 
     def estimate(self, criterion: str, fold: int | None = None) -> float:
         """From one fold's rows or, if none is named or its rows are too few, from all."""
-        if fold is not None and self.folds[fold].rows < LEAST_ROWS:
+        if fold is not None and self.folds[fold].rows < LEAST_FOLD_ROWS:
             fold = None
         if (criterion, fold) not in self._solved:
             rows = self.pooled if fold is None else self.folds[fold]

@@ -21,15 +21,15 @@ def examples_of(numbers, y, codes=None):
 def test_ranks_are_near_the_true_distribution_function_and_missing_values_are_central():
     values = stats.lognorm(1).rvs((1, ROWS), random_state=0).astype(np.float32)
     basis, levels = fit_basis(values), np.linspace(0.05, 0.9, 18)
-    found = basis.rank(stats.lognorm(1).ppf(levels)[None], 0)
+    found = basis.ranks(stats.lognorm(1).ppf(levels)[None], [0])[0]
     np.testing.assert_allclose(found, 2 * levels - 1, atol=0.06)
-    assert basis.rank(np.array([[-9, np.nan, 1e9]]), 0) == pytest.approx([-1, 0, 1], abs=1e-3)
+    assert basis.ranks(np.array([[-9, np.nan, 1e9]]), [0])[0] == pytest.approx([-1, 0, 1], abs=1e-3)
 
 
 def test_a_line_is_standardised_and_does_not_follow_a_stray_value():
     values = np.append(np.linspace(0, 1, ROWS), [1e6, -1e6, np.nan])[None].astype(np.float32)
     basis = fit_basis(values)
-    line = basis.line(values, 0)
+    line = basis.straight(values, [0])[0]
     assert (line[:-1].mean(), line[:-1].std(), line[-1]) == pytest.approx((0, 1, 0), abs=1e-4)
     assert (line[-3] - line[-2]) / np.ptp(line[:ROWS]) == pytest.approx(5, rel=0.03)
 
@@ -38,7 +38,7 @@ def test_the_design_holds_damped_legendre_polynomials_their_products_and_indicat
     numbers = np.random.default_rng(0).uniform(size=(2, 50)).astype(np.float32)
     numbers[1, ::7], codes, degrees = np.nan, np.arange(50)[None] % 4 - 1, np.arange(1, 5)
     basis, scale = fit_basis(numbers), np.sqrt(2 * degrees + 1) / degrees**1.5
-    first, second = ((legvander(basis.rank(numbers, c), 4)[:, 1:] * scale).T for c in (0, 1))
+    first, second = ((legvander(basis.ranks(numbers, [c])[0], 4)[:, 1:] * scale).T for c in (0, 1))
     expected = {
         Term("intercept"): [np.ones(50)],
         Term("missing", 1): [np.arange(50) % 7 == 0],

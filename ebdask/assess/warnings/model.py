@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from ebdask.assess.covariates import Leak
 from ebdask.assess.shared_noise import SharedNoise
 from ebdask.numerics.scatter import LowScatter
-from ebdask.priors.variance import LEAST_ROWS
+from ebdask.priors.variance import LEAST_FOLD_ROWS
 from ebdask.summary import VOID_THE_RISK, RunWarning, WarningCode
 
 #: Covariates are useless if, even 1.5 standard errors higher, they explain less than this share.
@@ -56,10 +56,10 @@ def about_the_model(seen: ModelFindings) -> Iterator[tuple[WarningCode, str]]:
             f"The covariates explain {max(explained, 0):.1%} of the variance of the "
             "estimates, out of fold. The result is still valid; drop them, or find better ones.",
         )
-    if small := [str(f) for f, count in enumerate(seen.fold_rows) if count < LEAST_ROWS]:
+    if small := [str(f) for f, count in enumerate(seen.fold_rows) if count < LEAST_FOLD_ROWS]:
         yield (
             "small_folds",
-            f"Fewer than {LEAST_ROWS} noisy rows are in fold {', '.join(small)}, so the prior "
+            f"Fewer than {LEAST_FOLD_ROWS} noisy rows are in fold {', '.join(small)}, so the prior "
             "variance there is pooled over all folds. More rows or groups would steady the result.",
         )
 

@@ -15,12 +15,13 @@ import numpy as np
 
 from ebdask.arrays import Floats
 from ebdask.learn.auto.backfit import FittedLevels, FoldResiduals, backfit_levels
+from ebdask.learn.auto.effort import least_gain, rows_enough
 from ebdask.learn.auto.ensemble import Ensemble, TreeInputs, TreePart
 from ebdask.learn.auto.features import Features
 from ebdask.learn.auto.levels import Factor, LevelEffects
 from ebdask.learn.auto.start import CHOOSING_ROWS, start_fold
 from ebdask.learn.protocol import Context, Training, outside
-from ebdask.learn.trees import Booster, Categories, TreeData, TreeSpec, cross_validate
+from ebdask.learn.trees import BOLD_TREES, Booster, Categories, TreeData, TreeSpec, cross_validate
 from ebdask.numerics.smooth import Examples, SmoothModel
 from ebdask.numerics.weights import rough_prior_variance
 from ebdask.rows import FEW_LEVELS, Rows
@@ -31,16 +32,12 @@ MOST_SPLIT_LEVELS = 256
 TRIAL_ROWS, TRIAL_ROUNDS, TRIAL_BINS = 50_000, 25, 64
 #: The trial holds out this many tenths of its rows. Final training holds out one, to stop early.
 TRIAL_HELD_OUT_PARTS = 3
-#: Trees stop once their last ten rounds cut the risk of the shrunken estimates by less than this.
-LEAST_RISK_CUT = 1e-3
-#: A cap on A/σ² in that rule. Without it, trees would stop too early for rows that have no data.
-MOST_SIGNAL_TO_NOISE = 10
-#: Few, small trees with long steps, since each round is paid again on every row to predict. The
-#: L2 penalty halves the value of a leaf of 300 rows, so chance splits cost little. A split's
-#: `gamma` stays 0: a pure interaction shows no gain until its second level.
-TREE_PARAMS = {"grow_policy": "lossguide", "max_depth": 7, "max_leaves": 18, "max_bin": 512}
-TREE_PARAMS |= {"eta": 0.5, "lambda": 300}
+#: Structure too faint for the trial is taken to need this many parameters. Trees look for it only
+#: if twice the trial's rows are too few to make those negligible.
+FAINT_PARAMETERS = 75
 MOST_ROUNDS = 300
+#: The smooth model gets this many times the rows that are enough, since its rows are cheap.
+REFIT_MARGIN = 2
 NO_LEVELS = FittedLevels(LevelEffects((), ()), ())
 
 
@@ -56,7 +53,7 @@ class _Chain:
     levels: FittedLevels = NO_LEVELS
     #: Whether trees add to the smooth model. If not, they replace it.
     keeps_smooth: bool = True
-    #: None if there is nothing for trees to split on, or to validate on.
+    #: None if trees have nothing to split on, to validate on, or to gain.
     tree_spec: TreeSpec | None = None
     #: If the trial found nothing, more rows may yet, but trees get only the pilot to look in.
     trees_helped: bool = False
@@ -113,12 +110,15 @@ def fit_chain(training: Training) -> list[Ensemble]:
 
 
 def _fit_smooth(rows: Rows, context: Context) -> _Chain:
-    """The terms are chosen on the first rows, and their coefficients refitted on all of these."""
+    """The terms are chosen on the first rows, and their coefficients refitted on enough more."""
     start = start_fold(rows, context)
     examples, counts = start.examples, context.level_counts
     weight = 1 / (start.prior_variance + examples.noise_variance)
     smooth = start.smooth.pruned(examples.head(CHOOSING_ROWS), weight[:CHOOSING_ROWS])
-    smooth = smooth.refit(smooth.summarise(examples, weight))
+    enough = max(
+        rows_enough(REFIT_MARGIN * len(smooth.coefficients), start.signal_to_noise), CHOOSING_ROWS
+    )
+    smooth = smooth.refit(smooth.summarise(examples.head(enough), weight[:enough]))
     columns = [column for column, count in enumerate(counts) if count <= MOST_SPLIT_LEVELS]
     tree_inputs = TreeInputs(Categories.fit(examples.codes, counts, columns, MOST_SPLIT_LEVELS))
     return _Chain(start.features, smooth, start.prior_variance, tree_inputs)
@@ -144,7 +144,7 @@ def _try_trees(rows: Rows, context: Context, chain: _Chain) -> _Chain:
     # Trees need a feature, rows to train on, and rows in the tenth that stops the final training.
     if len(data.features) == 0 or held_out.all() or not np.any(examples.inner_part == 0):
         return chain
-    params = TREE_PARAMS | context.xgboost_params
+    params = BOLD_TREES | context.xgboost_params
 
     def held_out_residuals(data: TreeData) -> tuple[int, Floats]:
         types = chain.tree_inputs.types(data.features)
@@ -162,14 +162,14 @@ def _try_trees(rows: Rows, context: Context, chain: _Chain) -> _Chain:
         if weight @ residual_alone**2 < weight @ residual**2:
             chain, residual = alone, residual_alone
 
-    # The mean squared residual is A + σ², and the risk Aσ²/(A + σ²). So a share d off the first
-    # is d·σ²/A off the second, and d/2 off the root mean square that XGBoost watches.
     typical_variance = chain.features.response.typical_variance
     signal_to_noise = rough_prior_variance(residual, noise_variance) / typical_variance
-    share = LEAST_RISK_CUT * min(signal_to_noise, MOST_SIGNAL_TO_NOISE)
-    least_gain = float(np.sqrt(np.average(residual**2, weights=weight))) * share / 2
+    if not rounds and rows_enough(FAINT_PARAMETERS, signal_to_noise) < 2 * len(examples):
+        return chain
+    # XGBoost watches the root mean square, which falls by half the share that its square does.
+    gain = float(np.sqrt(np.average(residual**2, weights=weight))) * least_gain(signal_to_noise) / 2
     types = chain.tree_inputs.types(chain.tree_data(examples.head(1)).features)
-    spec = TreeSpec(params, MOST_ROUNDS, types, least_gain)
+    spec = TreeSpec(params, MOST_ROUNDS, types, gain)
     return replace(chain, tree_spec=spec, trees_helped=rounds > 0)
 
 

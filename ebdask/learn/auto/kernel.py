@@ -1,13 +1,13 @@
-"""A Gaussian process on the strongest covariates, through a few hundred inducing points."""
+"""A Gaussian process on the strongest covariates, through as few inducing points as will do."""
 
 from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.linalg import cho_factor, cho_solve, solve_triangular
-from scipy.linalg.lapack import dpotri
+from scipy.linalg.lapack import dpstrf, spotrf, spotri, spotrs
 from scipy.optimize import minimize
 
-from ebdask.arrays import Floats, batches
+from ebdask.arrays import Floats, Integers, batches
 from ebdask.numerics.basis import Basis
 from ebdask.numerics.gram import Gram
 from ebdask.numerics.smooth import Examples, SmoothModel
@@ -15,13 +15,15 @@ from ebdask.numerics.smooth import Examples, SmoothModel
 #: In more dimensions, a few hundred points say little about one another.
 MOST_COLUMNS = 10
 #: An exact process tunes the length scales, at the cube of these rows for each step.
-TUNING_ROWS = 450
-#: Every row to predict costs one kernel value for each of these.
-INDUCING_POINTS = 300
+TUNING_ROWS, MOST_STEPS = 450, 16
+#: Inducing points are picked from the first rows. Each costs a kernel value for every prediction.
+CANDIDATE_POINTS, MOST_POINTS = 500, 250
+#: No more are picked once they leave at most this share of a residual's variance open, anywhere.
+OPEN_VARIANCE = 0.01
 #: The approximate process, on these rows, then tries shorter length scales.
 REFINING_ROWS = 4_000
 #: Rows at a time, so that their covariances with the inducing points stay in the cache.
-KERNEL_BATCH = 256
+KERNEL_BATCH = 512
 #: A length scale cannot be tuned on fewer rows, or for a covariate this weak beside the strongest.
 LEAST_ROWS, LEAST_IMPORTANCE = 40, 2e-3
 
@@ -78,24 +80,28 @@ def tune_kernel(examples: Examples, weight: Floats, smooth: SmoothModel) -> Gaus
     share = importance[list(columns)] / importance.max()
     # The smooth model suggests the start: shorter scales for stronger covariates, and its variance.
     start = np.log([*(0.5 * share**0.25), 2 * importance.sum() + 1e-3, 1.0])
-    tuning = ranks[:TUNING_ROWS], examples.y[:TUNING_ROWS], 1 / weight[:TUNING_ROWS], start
+    tuning = (v[:TUNING_ROWS].astype(np.float32) for v in (ranks, examples.y, 1 / weight))
     bounds = [(value - 5, value + 5) for value in start]
-    options = {"maxfun": 16, "ftol": 2e-4}
-    found = minimize(_deviance, start, tuning, "L-BFGS-B", True, bounds=bounds, options=options).x
-    points = ranks[np.sort(np.unique(ranks, axis=0, return_index=True)[1])[:INDUCING_POINTS]]
-    amplitude = float(np.exp(found[-2]))
-    kernel = GaussianProcess(
-        smooth.basis, columns, np.exp(found[:-2]), points, amplitude, np.empty(0)
-    )
+    options = {"maxfun": MOST_STEPS, "ftol": 2e-4}
+    found = minimize(
+        _deviance, start, (*tuning, start), "L-BFGS-B", True, bounds=bounds, options=options
+    ).x
+
+    def kernel_with(inverse_lengths: Floats, amplitude: float) -> GaussianProcess:
+        tolerance = OPEN_VARIANCE / float(weight.mean()) / amplitude
+        points = ranks[_pivots(ranks[:CANDIDATE_POINTS] * inverse_lengths, tolerance)]
+        return GaussianProcess(
+            smooth.basis, columns, inverse_lengths, points, amplitude, np.empty(0)
+        )
+
+    kernel = kernel_with(np.exp(found[:-2]), float(np.exp(found[-2])))
     if len(examples) < 3 * TUNING_ROWS:
         return kernel
     # More rows can resolve finer detail than the few that set the length scales.
     some, some_weight = examples.head(REFINING_ROWS), weight[:REFINING_ROWS]
     best = kernel._solve(kernel.summarise(some, some_weight))[1]
     for _ in range(3):
-        finer = replace(
-            kernel, inverse_lengths=2 * kernel.inverse_lengths, amplitude=kernel.amplitude / 3
-        )
+        finer = kernel_with(2 * kernel.inverse_lengths, kernel.amplitude / 3)
         deviance = finer._solve(finer.summarise(some, some_weight))[1]
         if deviance >= best:
             break
@@ -103,8 +109,14 @@ def tune_kernel(examples: Examples, weight: Floats, smooth: SmoothModel) -> Gaus
     return kernel
 
 
+def _pivots(points: Floats, tolerance: float) -> Integers:
+    """By pivoted Cholesky: each is the point that those before it say least about."""
+    _, order, rank, _ = dpstrf(_matern(points, points)[0].T, np.clip(tolerance, 1e-6, 0.1), True)
+    return np.asarray(order[: min(rank, MOST_POINTS)] - 1)
+
+
 def _ranks(basis: Basis, columns: tuple[int, ...], examples: Examples) -> Floats:
-    return np.array([basis.rank(examples.numbers, column) for column in columns], np.float64).T
+    return basis.ranks(examples.numbers, columns).T.astype(np.float64)
 
 
 def _matern(first: Floats, second: Floats) -> tuple[Floats, Floats]:
@@ -132,21 +144,29 @@ def _deviance(
     Their logs have a N(start, 2) prior. With covariance K and a = K⁻¹y, the gradient in a parameter
     is tr((K⁻¹ − aaᵀ)·∂K)/2.
     """
-    points, (amplitude, noise) = ranks * np.exp(logs[:-2]), np.exp(logs[-2:])
-    covariance, slope = _matern(points, points)
-    total = amplitude * covariance + np.diag(noise * variance + 1e-8 * amplitude)
-    factor = cho_factor(total, lower=True, overwrite_a=True, check_finite=False)
-    solved = cho_solve(factor, y, check_finite=False)
-    inverse = np.tril(dpotri(factor[0], lower=True)[0])
-    by_covariance = inverse + np.tril(inverse, -1).T - np.outer(solved, solved)
-    by_distance = by_covariance * slope
-    by_column = (
-        np.sum(points * (by_distance @ points), axis=0) - by_distance.sum(axis=1) @ points**2
+    points = ranks * np.exp(logs[:-2]).astype(np.float32)
+    amplitude, noise = np.exp(logs[-2:]).tolist()
+    total, slope = _matern(points, points)
+    # The last term covers the rounding of float32, which is three times as quick.
+    diagonal = noise * variance + 1e-4 * amplitude
+    total *= amplitude
+    total.flat[:: len(y) + 1] += diagonal
+    root, failure = spotrf(total.T, lower=True, overwrite_a=True)
+    if failure:
+        return np.inf, np.zeros(len(logs))
+    solved = spotrs(root, y, lower=True)[0]
+    value = (
+        y @ solved / 2 + np.log(np.diag(root)).sum(dtype=float) + np.sum((logs - start) ** 2) / 4
     )
-    gradient = [
-        *(5 / 3 * amplitude * by_column),
-        amplitude * np.sum(by_covariance * covariance) / 2,
-        noise * np.diag(by_covariance) @ variance / 2,
-    ]
-    value = y @ solved / 2 + np.log(np.diag(factor[0])).sum() + np.sum((logs - start) ** 2) / 4
+    half = spotri(root, lower=True, overwrite_c=True)[0].T  # One triangle of K⁻¹.
+    on_diagonal = np.diag(half) - solved**2
+    half -= np.outer(solved / 2, solved)
+    half *= slope
+    by_column = (
+        2 * np.sum(points * (half @ points), axis=0)
+        - (half.sum(axis=0) + half.sum(axis=1)) @ points**2
+    )
+    by_noise = noise * on_diagonal @ variance / 2
+    # Scaling the amplitude and the noise together scales all of K.
+    gradient = [*(5 / 3 * amplitude * by_column), (len(y) - y @ solved) / 2 - by_noise, by_noise]
     return float(value), np.array(gradient) + (logs - start) / 2

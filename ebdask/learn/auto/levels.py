@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import partial
 from itertools import combinations
 
 import numpy as np
@@ -17,6 +18,8 @@ from ebdask.rows import FEW_LEVELS
 MOST_PAIRS = 6
 #: Limits on effort. Shrunken effects change little with the last digits of their variances.
 VARIANCE_ITERATIONS, SOLVER_ITERATIONS = 12, 40
+#: They count as settled once a step changes the mean squared residual by about this share.
+SETTLED = 2e-5
 
 
 @dataclass(frozen=True)
@@ -77,6 +80,7 @@ class MixedModel:
         pointers = np.arange(len(examples) + 1) * len(factors)
         shape = len(examples), int(self._starts[-1])
         self._design = sparse.csr_array((np.ones(len(indices)), indices, pointers), shape=shape)
+        self._transposed = self._design.T
         self._level_variances = np.full(
             len(factors), (prior_variance + np.median(self._noise_variance)) / 4
         )
@@ -90,25 +94,29 @@ class MixedModel:
         if not self.factors:
             return
         count = int(np.clip(40_000 // len(residual), 1, 8))
-        probes = np.random.default_rng(seed).choice([-1.0, 1.0], (len(self._owner), count))
-        targets = np.column_stack([residual, self._design @ probes])
+        probes = np.random.default_rng(seed).choice([-1.0, 1.0], (len(self._owner), count)).T
+        targets = np.vstack([residual, _product(self._design, probes)])
         solution = None
         floor = LEAST_SIGNAL_TO_NOISE * np.median(self._noise_variance)
         for _ in range(VARIANCE_ITERATIONS):
             weight = self.weight
-            solution = self._solve(targets, weight[:, None], solution)
-            degrees = np.bincount(self._owner, (probes * solution[:, 1:]).mean(axis=1)).clip(1e-3)
-            squared_norms = np.bincount(self._owner, solution[:, 0] ** 2)
+            solution = self._solve(targets, weight[None], solution)
+            degrees = np.bincount(self._owner, (probes * solution[1:]).mean(axis=0)).clip(1e-3)
+            squared_norms = np.bincount(self._owner, solution[0] ** 2)
+            before = self._level_variances
             self._level_variances = np.maximum(squared_norms / degrees, 1e-6 * floor)
-            unexplained = residual - self._design @ solution[:, 0]
+            unexplained = residual - self._design @ solution[0]
             ratio = weight @ unexplained**2 / max(len(unexplained) - degrees.sum(), 1)
             self.prior_variance = max(
                 self.prior_variance + (ratio - 1) * weight.sum() / (weight @ weight), floor
             )
+            # A variance that is off by the share d adds about d² to its effects' squared error.
+            if degrees @ np.log(self._level_variances / before) ** 2 < SETTLED * len(residual):
+                break
 
     def effects(self, residuals: Floats, weights: Floats) -> list[LevelEffects]:
-        """One fit for each column of `residuals` and `weights`."""
-        return [self._split(column) for column in self._solve(residuals, weights, None).T]
+        """One fit for each row of `residuals` and `weights`."""
+        return [self._split(values) for values in self._solve(residuals, weights, None)]
 
     def _split(self, values: Floats) -> LevelEffects:
         pieces = np.split(values, self._starts[1:])[:-1]
@@ -116,25 +124,39 @@ class MixedModel:
 
     def _solve(self, targets: Floats, weights: Floats, start: Floats | None) -> Floats:
         # SciPy's solver takes one right-hand side; taking all at once shares the sparse products.
-        design, penalty = self._design, 1 / self._level_variances[self._owner, None]
+        penalty, by_level = (
+            1 / self._level_variances[self._owner],
+            partial(_product, self._transposed),
+        )
 
         def apply(vectors: Floats) -> Floats:
-            return np.asarray(design.T @ (weights * (design @ vectors)) + penalty * vectors)
+            return by_level(weights * _product(self._design, vectors)) + penalty * vectors
 
-        diagonal, right = design.T @ weights + penalty, design.T @ (weights * targets)
-        solution = np.zeros_like(right) if start is None else start
+        def dot(first: Floats, second: Floats) -> Floats:
+            return np.asarray(np.vecdot(first, second)[:, None])
+
+        diagonal, right = by_level(weights) + penalty, by_level(weights * targets)
+        solution = np.zeros_like(right) if start is None else start.copy()
         remainder = right if start is None else right - apply(start)
         direction = remainder / diagonal
-        size, enough = (remainder * direction).sum(axis=0), 1e-6 * (right**2 / diagonal).sum(axis=0)
+        size, enough = dot(remainder, direction), 1e-6 * dot(right, right / diagonal)
         for _ in range(SOLVER_ITERATIONS):
             if (size <= enough).all():
                 break
             applied = apply(direction)
-            step = size / ((direction * applied).sum(axis=0) + 1e-300)
-            solution, remainder = solution + step * direction, remainder - step * applied
-            previous, size = size, (remainder**2 / diagonal).sum(axis=0)
-            direction = remainder / diagonal + size / (previous + 1e-300) * direction
+            step = size / (dot(direction, applied) + 1e-300)
+            solution += step * direction
+            remainder -= step * applied
+            scaled = remainder / diagonal
+            previous, size = size, dot(remainder, scaled)
+            direction *= size / (previous + 1e-300)
+            direction += scaled
         return solution
+
+
+def _product(matrix: sparse.sparray, vectors: Floats) -> Floats:
+    """With one vector to a row, in and out."""
+    return np.ascontiguousarray((matrix @ vectors.T).T)
 
 
 def _combined(codes: Integers, columns: Sequence[int]) -> Integers:

@@ -7,43 +7,40 @@ import numpy as np
 
 from ebdask.arrays import Floats
 from ebdask.engine.partitions import Partitions
-from ebdask.learn.auto.ensemble import Ensemble, TreeInputs, TreePart
+from ebdask.learn.auto.effort import rows_enough
+from ebdask.learn.auto.ensemble import Ensemble, TreeInputs
 from ebdask.learn.auto.kernel import GaussianProcess, tune_kernel
 from ebdask.learn.auto.levels import MixedModel, choose_factors
+from ebdask.learn.auto.stack_trees import PlannedTrees, TreeTrial
 from ebdask.learn.auto.start import Start, start_fold
-from ebdask.learn.auto.validation import Splits, cross_fit_levels, stacking_weights
+from ebdask.learn.auto.validation import Splits, cross_fit_levels, earned_shares
 from ebdask.learn.protocol import Context, Training
-from ebdask.learn.trees import Booster, Categories, TreeData, TreeSpec, cross_validate, inner_splits
+from ebdask.learn.trees import Booster, Categories, TreeData, inner_splits
 from ebdask.numerics.basis import Term
 from ebdask.numerics.smooth import SmoothModel, fit_smooth, fit_terms, linear_terms
 from ebdask.numerics.weights import precision_weights
 from ebdask.rows import FEW_LEVELS, Rows
 
-#: Fewer rows leave trees, whose leaves need several each, nothing to split.
-LEAST_ROWS_FOR_TREES = 80
-#: Trees stop once more rounds cut the held-out loss by less than this share.
-LEAST_GAIN, MOST_ROUNDS = 5e-4, 400
+#: Fewer training rows get their mean alone, and then a line alone.
+LEAST_ROWS_FOR_A_LINE, LEAST_ROWS_FOR_A_STACK = 5, 10
+#: Shrinking a single slope costs as often as it pays, so the linear model keeps one in full.
+FREE_LINES = 1
 #: Up to here, choosing its terms flatters the smooth model, so each split must choose anew.
 RECHOSEN_ROWS = 5_000
 #: Held-out rows enough to rank the models and stop the trees.
 VALIDATING_ROWS = 6_000
 #: A residual beyond this many standard deviations pulls no harder than one at it.
 HUBER_LIMIT = 3.0
-
-
-@dataclass(frozen=True)
-class _PlannedTrees:
-    """Trees still to be trained, on all of a fold's training rows."""
-
-    part: TreePart
-    spec: TreeSpec
-    data: TreeData | None
+#: The Gaussian process is judged on this many rows, and gets the rest only if it earns a share.
+KERNEL_TRIAL_ROWS, LEAST_KERNEL_SHARE = 20_000, 0.1
+#: The most that it has been seen to cut from the sampling error of the smooth model.
+KERNEL_CUT = 0.2
 
 
 @dataclass(frozen=True)
 class _StackPlan:
     ensemble: Ensemble
-    trees: list[_PlannedTrees]
+    trees: list[PlannedTrees]
 
 
 def fit_stack(training: Training) -> list[Ensemble]:
@@ -75,14 +72,14 @@ def _tree_data(plan: _StackPlan, position: int) -> TreeData:
 
 def _plan(rows: Rows, context: Context) -> _StackPlan:
     stack = _Stack(start_fold(rows, context), context, rows.noise.has_outliers)
-    if not stack.splits.masks:
-        return _StackPlan(stack.ensemble({}), [])
-    stack.add_smooth()
-    stack.add_ridge()
-    stack.add_kernel()
-    stack.add_trees()
-    y, weight = (stack.splits.held_out(values) for values in (stack.centred, stack.total_weight))
-    shares = stacking_weights(stack.predictions, y, weight, context.seed)
+    stack.add_linear()
+    shares = {"linear": 1.0}
+    if stack.splits.masks and len(stack.examples) >= LEAST_ROWS_FOR_A_STACK:
+        stack.add_smooth()
+        stack.add_ridge()
+        stack.add_trees()
+        stack.add_kernel()
+        shares = stack.shares()
     used = ((shares[name], trees) for name, trees in stack.trees.items() if name in shares)
     return _StackPlan(
         stack.ensemble(shares), [replace(t, part=replace(t.part, weight=w)) for w, t in used]
@@ -106,7 +103,7 @@ class _Stack:
         #: By name: each candidate's held-out predictions, and what makes its other predictions.
         self.predictions: dict[str, Floats] = {}
         self.others: dict[str, SmoothModel | GaussianProcess] = {}
-        self.trees: dict[str, _PlannedTrees] = {}
+        self.trees: dict[str, PlannedTrees] = {}
 
     def _fit_smooth_and_levels(self) -> None:
         """Backfit the two, so that the smooth model's terms are chosen net of the level effects."""
@@ -115,7 +112,7 @@ class _Stack:
         mixed = MixedModel(examples, factors, self.start.prior_variance)
         residual = examples.y - self.smooth.predict(examples)
         mixed.estimate_variances(residual, self.context.seed)
-        effects = mixed.effects(residual[:, None], mixed.weight[:, None])[0].predict(examples)
+        effects = mixed.effects(residual[None], mixed.weight[None])[0].predict(examples)
         self.net = replace(examples, y=examples.y - effects)
         self.net_weight = self._huber_weights(residual - effects, mixed.weight)
         if mixed.factors:
@@ -131,19 +128,31 @@ class _Stack:
         beyond_limit = np.abs(residual) * np.sqrt(weight) / self.huber_limit
         return weight / np.maximum(beyond_limit, 1)
 
-    def _validate(self, name: str, by_split: Sequence[Floats], offset: float) -> None:
-        centred = [predicted + self.level_sum - offset for predicted in by_split]
-        self.predictions[name] = self.splits.held_out(centred)
+    def _validate(self, name: str, predicted: Floats, offset: float) -> None:
+        self.predictions[name] = predicted + self.splits.held_out(self.level_sum) - offset
+
+    def add_linear(self) -> None:
+        """The Fay-Herriot model on the user's own covariates, which the others have to beat."""
+        net, weight, basis = self.net, self.net_weight, self.smooth.basis
+        terms = linear_terms(net, weight, basis, self.context.level_counts)
+        if self.start.features.typical_noise is not None:
+            terms = [term for term in terms if term != Term("line", len(net.numbers) - 1)]
+        if len(net) < LEAST_ROWS_FOR_A_LINE:
+            terms = []
+        self._add_with_one_penalty("linear", terms, FREE_LINES)
 
     def add_smooth(self) -> None:
         net, weight, counts = self.net, self.net_weight, self.context.level_counts
-        self.smooth, self.smooth_by_split = self.splits.refit(self.smooth, net, weight)
         if len(net) <= RECHOSEN_ROWS:
-            self.smooth_by_split = [
-                fit_smooth(net.take(~mask), weight[~mask], self.start.linear, counts).predict(net)
+            by_split = [
+                fit_smooth(net.take(~mask), weight[~mask], self.start.linear, counts)
                 for mask in self.splits.masks
             ]
-        self._validate("smooth", self.smooth_by_split, self.mean)
+            self.smooth = self.smooth.refit(self.smooth.summarise(net, weight))
+        else:
+            self.smooth, by_split = self.splits.refit(self.smooth, net, weight)
+        self.smooth_by_split = [model.predict(net) for model in by_split]
+        self._validate("smooth", self.splits.held_out(self.smooth_by_split), self.mean)
         if self.levels.factors:
             self.predictions["levels"] = self.splits.held_out(self.level_sum)
 
@@ -153,54 +162,60 @@ class _Stack:
         terms = linear_terms(self.net, self.net_weight, basis, self.context.level_counts)
         bent = (t.column for t in terms if t.kind == "line" and len(basis.knots[t.column]) > 2)
         terms += [Term("curve", column) for column in bent]
-        ridge = fit_terms(self.net, self.net_weight, basis, terms, shared_penalty=True)
-        self.others["ridge"], by_split = self.splits.refit(ridge, self.net, self.net_weight)
-        self._validate("ridge", by_split, self.mean)
+        self._add_with_one_penalty("ridge", terms)
 
-    def add_kernel(self) -> None:
-        centred = replace(self.net, y=self.net.y - self.mean)
-        if kernel := tune_kernel(centred, self.net_weight, self.smooth):
-            self.others["kernel"], by_split = self.splits.refit(kernel, centred, self.net_weight)
-            self._validate("kernel", by_split, 0.0)
+    def _add_with_one_penalty(
+        self, name: str, terms: Sequence[Term], free_degrees: float = 0
+    ) -> None:
+        net, weight = self.net, self.net_weight
+        model = fit_terms(
+            net, weight, self.smooth.basis, terms, shared_penalty=True, free_degrees=free_degrees
+        )
+        self.others[name], by_split = self.splits.refit(model, net, weight)
+        if by_split:
+            self._validate(name, self.splits.predict(by_split, net), self.mean)
 
     def add_trees(self) -> None:
-        """Trees alone, and trees that correct the smooth model."""
-        examples, weight = self.examples, self.total_weight / self.total_weight.mean()
-        features = self.inputs.features(examples, self.effects)
-        if len(examples) < LEAST_ROWS_FOR_TREES or len(features) == 0:
+        centred = replace(self.examples, y=self.centred)
+        trial = TreeTrial(
+            centred,
+            self.total_weight,
+            self.inputs,
+            self.effects,
+            self.splits,
+            self.context.xgboost_params,
+            self.start.signal_to_noise,
+        )
+        smooth = self.smooth.predict(self.examples)
+        for name, (predicted, trees) in trial.run(smooth, self.smooth_by_split, self.mean).items():
+            self.predictions[name], self.trees[name] = predicted, trees
+
+    def add_kernel(self) -> None:
+        """If trees found no bias in the smooth model, this can only cut its sampling error."""
+        net, weight = replace(self.net, y=self.net.y - self.mean), self.net_weight
+        enough = rows_enough(len(self.smooth.coefficients), self.start.signal_to_noise)
+        if not self.trees and len(net) > KERNEL_CUT * enough:
             return
-        alone = TreeData(self.centred, weight, features, np.zeros(len(examples), bool))
-        self._try_trees("trees", alone, [alone] * len(self.splits.masks), 0.0)
+        if (kernel := tune_kernel(net, weight, self.smooth)) is None:
+            return
+        for rows in sorted({min(KERNEL_TRIAL_ROWS, len(net)), len(net)}):
+            first = Splits([mask[:rows] for mask in self.splits.masks])
+            self.others["kernel"], by_split = first.refit(kernel, net.head(rows), weight[:rows])
+            self._validate("kernel", self.splits.predict(by_split, net), 0.0)
+            if rows < len(net) and self.shares().get("kernel", 0) < LEAST_KERNEL_SHARE:
+                break
 
-        def correction(smooth: Floats) -> TreeData:
-            total = smooth + self.level_sum
-            features = self.inputs.features(examples, self.effects, total)
-            return replace(alone, label=examples.y - total, features=features)
-
-        whole = correction(self.smooth.predict(examples))
-        by_split = list(map(correction, self.smooth_by_split))
-        self._try_trees("corrected", whole, by_split, self.predictions["smooth"])
-
-    def _try_trees(
-        self, name: str, whole: TreeData, by_split: list[TreeData], offset: Floats | float
-    ) -> None:
-        params = _tree_params(len(whole)) | self.context.xgboost_params
-        spec = TreeSpec(params, MOST_ROUNDS, self.inputs.types(whole.features))
-        masked = [
-            replace(d, held_out=mask) for d, mask in zip(by_split, self.splits.masks, strict=True)
-        ]
-        rounds, found = cross_validate(masked, spec, LEAST_GAIN)
-        if rounds:
-            self.predictions[name] = offset + np.concatenate(found)
-            part = TreePart(0.0, Booster(b""), sees_effects=True, sees_smooth=name == "corrected")
-            self.trees[name] = _PlannedTrees(part, replace(spec, rounds=rounds), whole)
+    def shares(self) -> dict[str, float]:
+        y, weight = (self.splits.held_out(values) for values in (self.centred, self.total_weight))
+        return earned_shares(self.predictions, "linear", y, weight, self.context.seed)
 
     def ensemble(self, shares: dict[str, float]) -> Ensemble:
-        """The smooth and ridge models include the mean. The intercept adds it for the others."""
+        """The intercept adds the mean for the models that lack it."""
         smooth_weight = shares.get("smooth", 0.0) + shares.get("corrected", 0.0)
+        with_mean = smooth_weight + shares.get("ridge", 0.0) + shares.get("linear", 0.0)
         return Ensemble(
             features=self.start.features,
-            intercept=self.mean * (1 - smooth_weight - shares.get("ridge", 0.0)),
+            intercept=self.mean * (1 - with_mean),
             smooth=self.smooth,
             smooth_weight=smooth_weight,
             levels=self.levels,
@@ -209,17 +224,3 @@ class _Stack:
             tree_inputs=self.inputs,
             trees=(),
         )
-
-
-def _tree_params(rows: int) -> dict[str, float]:
-    """Shallow, slow and subsampled trees, which average noise best. More rows allow bolder ones."""
-    size = int(np.searchsorted([1_000, 10_000], rows))
-    return {
-        "max_depth": (3, 4, 5)[size],
-        "eta": (0.1, 0.12, 0.2)[size],
-        "max_bin": (32, 64, 128)[size],
-        "subsample": 0.7,
-        "colsample_bynode": 0.6,
-        "min_child_weight": float(np.clip(np.sqrt(rows) / 5, 4, 40)),
-        "lambda": 5.0,
-    }

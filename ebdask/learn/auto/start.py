@@ -26,6 +26,10 @@ class Start:
     #: The variance of the effects about the smooth model.
     prior_variance: float
 
+    @property
+    def signal_to_noise(self) -> float:
+        return self.prior_variance / self.features.response.typical_variance
+
 
 def start_fold(rows: Rows, context: Context) -> Start:
     """If σ as a covariate makes the fit too good to be true, start again without it."""

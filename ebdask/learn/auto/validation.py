@@ -6,6 +6,7 @@ from typing import TypeVar
 
 import numpy as np
 from scipy.optimize import nnls
+from scipy.special import expit
 
 from ebdask.arrays import Floats, Mask
 from ebdask.learn.auto.kernel import GaussianProcess
@@ -19,6 +20,9 @@ Linear = TypeVar("Linear", SmoothModel, GaussianProcess)
 LEAST_WEIGHT = 0.02
 #: Enough to place each weight to about a tenth, at worst.
 BOOTSTRAP_DRAWS = 30
+#: The log-likelihood that the stack must gain for even odds. Its shares and some of its tuning come
+#: from the rows that judge it, and each such parameter flatters it by about 1 (Akaike, 1974).
+STACK_COST = 3.0
 
 
 @dataclass(frozen=True)
@@ -34,25 +38,42 @@ class Splits:
 
     def refit(
         self, model: Linear, examples: Examples, weight: Floats
-    ) -> tuple[Linear, list[Floats]]:
-        """The fit to all rows, and every row's predictions from the fit without each split."""
+    ) -> tuple[Linear, list[Linear]]:
+        """The fit to all rows, and the fit without each split."""
         masks = [*self.masks, ~np.any(self.masks, axis=0)]
         grams = [model.summarise(examples.take(mask), weight[mask]) for mask in masks]
         without = (Gram.merge(grams[:i] + grams[i + 1 :]) for i in range(len(self.masks)))
-        return model.refit(Gram.merge(grams)), [model.refit(g).predict(examples) for g in without]
+        return model.refit(Gram.merge(grams)), [model.refit(gram) for gram in without]
+
+    def predict(self, models: Sequence[Linear], examples: Examples) -> Floats:
+        """For the held-out rows, from a model for each split."""
+        pairs = zip(models, self.masks, strict=True)
+        return np.concatenate([model.predict(examples.take(mask)) for model, mask in pairs])
 
 
 def cross_fit_levels(
     mixed: MixedModel, examples: Examples, residual: Floats, weight: Floats
 ) -> tuple[LevelEffects, Floats]:
     """The effects from all rows, and each row's effects from the other inner parts."""
-    weights = weight[:, None] * (examples.inner_part[:, None] != np.arange(INNER_PARTS + 1))
-    *by_part, levels = mixed.effects(residual[:, None], weights)
+    weights = weight * (examples.inner_part != np.arange(INNER_PARTS + 1)[:, None])
+    *by_part, levels = mixed.effects(residual[None], weights)
     held_out = np.empty((len(mixed.factors), len(examples)), np.float32)
     for part, effects in enumerate(by_part):
         mask = examples.inner_part == part
         held_out[:, mask] = effects.each(examples.take(mask))
     return levels, held_out
+
+
+def earned_shares(
+    predictions: dict[str, Floats], simplest: str, y: Floats, weight: Floats, seed: int
+) -> dict[str, float]:
+    """The simplest model and the stack, averaged by how likely each makes the held-out rows."""
+    shares = stacking_weights(predictions, y, weight, seed)
+    stacked = sum(share * predictions[name] for name, share in shares.items())
+    simple, stack = (weight @ (y - p) ** 2 + 1e-300 for p in (predictions[simplest], stacked))
+    trust = float(expit(len(y) / 2 * np.log(simple / stack) - STACK_COST))
+    shares = {name: trust * share for name, share in shares.items()}
+    return _without_slight(shares | {simplest: shares.get(simplest, 0) + 1 - trust})
 
 
 def stacking_weights(
@@ -68,7 +89,9 @@ def stacking_weights(
         penalty = 2 * gram.yy / len(y) + 1e-9 * np.trace(gram.xx) + 1e-12
         root = np.linalg.cholesky(gram.xx + penalty * np.eye(len(design)))
         draws.append(nnls(root.T, np.linalg.solve(root, gram.xy + penalty / len(design)))[0])
-    shares = np.mean(draws, axis=0)
-    kept = shares >= LEAST_WEIGHT
-    rescale = shares.sum() / (shares[kept].sum() or 1)
-    return {n: float(s * rescale) for n, s, k in zip(predictions, shares, kept, strict=True) if k}
+    return _without_slight(dict(zip(predictions, np.mean(draws, axis=0).tolist(), strict=True)))
+
+
+def _without_slight(shares: dict[str, float]) -> dict[str, float]:
+    kept = {name: share for name, share in shares.items() if share >= LEAST_WEIGHT}
+    return {name: share * sum(shares.values()) / sum(kept.values()) for name, share in kept.items()}
