@@ -14,6 +14,7 @@ import click
 
 from ebdask.cli.flags import Settings
 from ebdask.cli.logs import logging_as
+from ebdask.cli.process import plan_imports
 from ebdask.errors import EbdaskError
 from ebdask.options.cluster import ClusterOptions
 from ebdask.redaction import secrets_in
@@ -42,6 +43,7 @@ def reported() -> Iterator[None]:
                     log_format = str(settings.values.get("log_format", "auto"))
                     stack.enter_context(logging_as(log_format, secrets))
                 settings.parse(ClusterOptions)
+                plan_imports(settings)
                 yield
         except KeyboardInterrupt as interrupt:
             number = signal.Signals(interrupt.args[0] if interrupt.args else signal.SIGINT)

@@ -13,6 +13,7 @@ from typing import Any
 from dask.delayed import Delayed
 
 from ebdask.engine.executor import ClusterEngine, WorkLostError, all_finished
+from ebdask.engine.quiet import QuietParams
 from ebdask.errors import ClusterError, EbdaskError
 
 #: For each attempt, how long the workers may take to meet. If one dies before that, the others
@@ -100,7 +101,7 @@ async def _attempt(engine: ClusterEngine, call: BoostingCall, meeting_seconds: i
     plain = {name: value for name, value in call.matrix_options.items() if name != "max_bin"}
     trained = await dxgb.train(
         client,
-        {name: value for name, value in call.params.items() if name != "nthread"},
+        QuietParams({name: value for name, value in call.params.items() if name != "nthread"}),
         await _matrix(
             dxgb.DaskQuantileDMatrix, client, training, call.features, call.matrix_options
         ),

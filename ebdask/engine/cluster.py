@@ -17,8 +17,8 @@ if TYPE_CHECKING:
 
 CLOSING_SECONDS = 5
 log = logging.getLogger("ebdask")
-#: Dask has glibc return freed memory at once, which doubles the time of array arithmetic.
-ALLOCATOR = {"MALLOC_TRIM_THRESHOLD_": 128 * 2**20, "MALLOC_MMAP_THRESHOLD_": 32 * 2**20}
+#: Nobody watches these workers' dashboards, and sampling their stacks costs time.
+LOCAL_SETTINGS = {"distributed.worker.profile.enabled": False}
 
 
 @contextmanager
@@ -67,8 +67,7 @@ def _local_cluster(options: ClusterOptions, stack: ExitStack) -> Any:
 
     assert options.workers is not None
     log.info("Starting %s", counted(options.workers, "local worker"))
-    environment = "distributed.nanny.pre-spawn-environ"
-    stack.enter_context(dask.config.set({environment: dask.config.get(environment) | ALLOCATOR}))
+    stack.enter_context(dask.config.set(LOCAL_SETTINGS))
     try:
         cluster = LocalCluster(
             n_workers=options.workers,

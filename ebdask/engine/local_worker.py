@@ -1,14 +1,16 @@
-"""Preloaded by the workers that a command starts, which share its terminal."""
+"""Preloaded by the workers that a command starts."""
 
 import os
 import signal
-from typing import Any
+
+from ebdask.engine.allocator import keep_freed_memory
 
 
-def dask_setup(worker: Any) -> None:
+def dask_setup(worker: object) -> None:
     # Ctrl-C reaches the whole process group, but the command closes its workers itself.
     signal.signal(signal.SIGINT, signal.SIG_IGN)
-    # XGBoost prints from every worker, whatever its verbosity. Errors travel with the tasks.
+    keep_freed_memory()
+    # They share the command's terminal. Errors travel with the tasks.
     with open(os.devnull, "w") as nowhere:
         for descriptor in (1, 2):
             os.dup2(nowhere.fileno(), descriptor)

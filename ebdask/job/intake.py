@@ -46,10 +46,14 @@ class Intake:
     def sample_rows(self) -> int:
         return round(self.share * self.census.usable)
 
+    @property
+    def pilot_rows(self) -> int:
+        """As many as it may have."""
+        return min(PILOT_ROWS, SAMPLE_CELLS // max(len(self.roles.covariates), 1))
+
     def pilot(self) -> Partitions[ParsedRows]:
         """The first of the sampled rows, in one partition."""
-        rows = min(PILOT_ROWS, SAMPLE_CELLS // max(len(self.roles.covariates), 1))
-        share = rows / max(self.census.usable, 1)
+        share = self.pilot_rows / max(self.census.usable, 1)
         first = self.sample.map(_below, share).merged(ParsedRows.concat, fan_in=64)
         return first.map(in_priority_order)
 
@@ -65,7 +69,7 @@ def open_table(data: Input, options: Options, engine: Engine) -> tuple[Source, R
 
 def take_in(source: Source, roles: Roles, options: Options) -> Intake:
     rule = FoldRule(options.folds, options.seed)
-    cap = options.max_train_rows or default_cap(source.rows, roles, source.chunks.engine)
+    cap = options.max_train_rows or default_cap(source.rows, roles)
     share = min(cap / max(source.rows, 1), 1)
     census, sample = scan(source, roles, rule, share)
     # Rows without data take no part, so if they are many the sample is drawn again, larger.
@@ -75,11 +79,11 @@ def take_in(source: Source, roles: Roles, options: Options) -> Intake:
     return Intake(roles, census, cap, sample, share, source.chunks.map(_parse, roles))
 
 
-def default_cap(rows: int, roles: Roles, engine: Engine) -> int:
-    """More rows train on a longer table and on a larger cluster, as far as memory allows."""
+def default_cap(rows: int, roles: Roles) -> int:
+    """More rows train on a longer table, as far as one worker's memory allows."""
     by_table = int(np.clip(rows // 12, PILOT_ROWS, MOST_SAMPLE_ROWS))
     by_memory = SAMPLE_CELLS // max(len(roles.covariates), 1)
-    return min(by_table, by_memory) * max(engine.workers // 2, 1)
+    return min(by_table, by_memory)
 
 
 def scan(

@@ -1,5 +1,7 @@
 """The rows that learners may train on, at each of their three sizes."""
 
+from functools import cache
+
 from ebdask.engine.executor import Engine
 from ebdask.engine.partitions import Partitions
 from ebdask.job.intake import Intake, in_priority_order
@@ -37,16 +39,22 @@ def training_set(
         params=options.learner_params or {},
         level_names=roles.levels,
     )
-    sample = pilot_rows = pilot.map(encoder.encode).keep()
-    # `sample_rows` is an expected count, so within 2% the pilot is the whole sample.
-    if intake.sample_rows > 1.02 * pilot_rows.map(len).collect()[0]:
-        sample = intake.sample.map(_encode, encoder)
+    pilot_rows = pilot.map(encoder.encode).keep()
+
+    @cache
+    def sample() -> Partitions[Rows]:
+        # `sample_rows` is an expected count, so within 2% the pilot is the whole sample.
+        if intake.sample_rows <= 1.02 * intake.pilot_rows:
+            return pilot_rows
+        rows = intake.sample.map(_encode, encoder)
         if not trainer.distributed:
-            sample = sample.merged(Rows.concat, fan_in=64).map(in_priority_order)
-        sample = sample.keep()
-    everything = sample
-    if intake.share < 1:
-        everything = intake.everything.map(_usable_rows, encoder)
+            rows = rows.merged(Rows.concat, fan_in=64).map(in_priority_order)
+        return rows.keep()
+
+    everything = intake.everything.map(_usable_rows, encoder)
+    if intake.share == 1:
+        is_all_in_pilot = intake.sample_rows <= intake.pilot_rows
+        everything = pilot_rows if is_all_in_pilot else intake.sample.map(_encode, encoder)
     return Training(context, everything, sample, pilot_rows, trainer.boost)
 
 

@@ -46,7 +46,7 @@ def fit_xgboost(training: Training) -> list[Predictor]:
         return fit_mean(training)
     plans = training.per_fold(_plan).collect()
     jobs = [
-        (training.sample.map(_training_data, fold, context, plan), plan.spec)
+        (training.sample().map(_training_data, fold, context, plan), plan.spec)
         for fold, plan in enumerate(plans)
     ]
     boosters = zip(plans, training.boost(jobs), strict=True)

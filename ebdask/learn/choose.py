@@ -1,7 +1,7 @@
 """From the `learner` option to a learner, and from its predictors to every row's prior mean."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
@@ -12,7 +12,7 @@ from ebdask.learn.boosted import fit_xgboost
 from ebdask.learn.custom import build_regressor, fit_regressor
 from ebdask.learn.knn import fit_knn
 from ebdask.learn.linear import fit_linear, fit_mean
-from ebdask.learn.protocol import Context, Learner, Predictor, Training
+from ebdask.learn.protocol import Context, Learner, Predictor, Training, outside
 from ebdask.noise.protocol import Noise
 from ebdask.options.fitting import Options
 from ebdask.rows import FEW_LEVELS, Rows
@@ -65,8 +65,11 @@ def needs_only_the_sample(options: Options, level_counts: Sequence[int]) -> bool
 
 def learn(learner: Learner, training: Training) -> PriorMeans:
     predictors = tuple(learner(training))
-    return PriorMeans(predictors, *zip(*training.per_fold(_overall).collect(), strict=True))
+    [by_fold] = training.pilot.map(_overall, training.context).collect()
+    return PriorMeans(predictors, *zip(*by_fold, strict=True))
 
 
-def _overall(rows: Rows, context: Context) -> tuple[float, float]:
-    return rows.noise.typical_effect(rows), rows.noise.pooled_dispersion(rows)
+def _overall(rows: Rows, context: Context) -> list[tuple[float, float]]:
+    bare = replace(rows, numbers=rows.numbers[:0], codes=rows.codes[:0], frame=None)
+    others = (outside(bare, fold, context) for fold in range(context.folds))
+    return [(r.noise.typical_effect(r), r.noise.pooled_dispersion(r)) for r in others]

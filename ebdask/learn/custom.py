@@ -97,7 +97,7 @@ def build_regressor(learner: Any, params: Mapping[str, Any]) -> Any:
 
 def fit_regressor(regressor: Any, training: Training) -> list[Predictor]:
     if not _trains_on_dask(regressor):
-        whole = training.sample.merged(Rows.concat)
+        whole = training.sample().merged(Rows.concat)
         on_sample = replace(training, pilot=whole)
         return list(on_sample.per_fold(_fit_in_one_process, regressor).collect())
     plans = training.per_fold(_plan).collect()

@@ -1,7 +1,7 @@
 """What a learner is given, and what it returns."""
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Protocol, TypeVar
 
 from ebdask.arrays import Floats
@@ -47,12 +47,16 @@ class Training:
     context: Context
     #: Every usable row. Each use is a pass over the input.
     everything: Partitions[Rows]
-    #: The capped training sample, kept.
-    sample: Partitions[Rows]
+    #: Gives the capped training sample, which is gathered and kept when it is first wanted.
+    sample: Callable[[], Partitions[Rows]]
     #: As much of the sample as one task handles with ease, in random order: one partition.
     pilot: Partitions[Rows]
     #: Trains a booster for each job, in one process or across the workers.
     boost: Callable[[Sequence[TreeJob]], list[bytes]]
+
+    def on_first(self, rows: int) -> "Training":
+        """With a shorter pilot, which is quicker to send and to split."""
+        return replace(self, pilot=self.pilot.map(Rows.head, rows))
 
     def per_fold(
         self, function: Callable[..., T], *arguments: Any, each: Sequence[Any] = ()

@@ -81,14 +81,24 @@ def read_file(filesystem: AbstractFileSystem, path: str) -> bytes:
     return bytes(filesystem.cat_file(path))
 
 
-def write_file(filesystem: AbstractFileSystem, path: str, content: Any) -> None:
+def write_file(filesystem: AbstractFileSystem, path: str, content: Any, wait: bool = True) -> None:
+    """Without `wait`, the disk takes the file in while we go on, and `sync_file` must follow."""
     if not is_local(filesystem):
         filesystem.pipe_file(path, bytes(content))
         return
     with open(path, "wb") as stream:
         stream.write(content)
         stream.flush()
-        os.fsync(stream.fileno())
+        if wait:
+            os.fsync(stream.fileno())
+        elif hasattr(os, "posix_fadvise"):
+            os.posix_fadvise(stream.fileno(), 0, 0, os.POSIX_FADV_DONTNEED)
+
+
+def sync_file(filesystem: AbstractFileSystem, path: str) -> None:
+    if is_local(filesystem):
+        with open(path, "r+b") as stream:
+            os.fsync(stream.fileno())
 
 
 def write_at_once(filesystem: AbstractFileSystem, path: str, content: bytes) -> None:

@@ -4,6 +4,7 @@ import json
 import re
 import zlib
 from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from datetime import UTC, datetime
 from functools import partial
@@ -16,7 +17,7 @@ from fsspec import AbstractFileSystem
 
 from ebdask.assess.exhibits import Exhibits
 from ebdask.engine.executor import Engine
-from ebdask.engine.partitions import Partitions, task
+from ebdask.engine.partitions import Partitions
 from ebdask.errors import InputError, StorageError
 from ebdask.job.model import AnyModel
 from ebdask.job.run import Run
@@ -85,12 +86,14 @@ class RunFolder:
                 beside = [name.replace(ESTIMATES, SHARED_ERRORS) for name in names]
                 parts += run.shared_errors.map_with(_write_part, beside, self).tasks
                 names += beside
-            # Drawing holds the GIL and writing does not, so the two overlap.
-            page, *entries = tables.engine.compute([task(report, summary, run.exhibits), *parts])
+            with ThreadPoolExecutor(1) as drawer:
+                page = drawer.submit(report, summary, run.exhibits)
+                written = Partitions[StoredFile](tables.engine, parts).keep()
+                entries = written.map_with(_synced, names, self).collect()
             if (rows := sum(entry["rows"] for entry in entries[: len(tables)])) != summary["rows"]:
                 raise StorageError(f"Wrote {rows:,} rows of {summary['rows']:,} to {self}.")
             others = {f"model/{name}": content for name, content in encode_model(model).items()}
-            others |= {EXHIBITS: json.dumps(run.exhibits).encode(), REPORT: page.encode()}
+            others |= {EXHIBITS: json.dumps(run.exhibits).encode(), REPORT: page.result().encode()}
             files = dict(zip(names, entries, strict=True))
             files |= {name: self._put(name, content) for name, content in others.items()}
             summary["files"] = files
@@ -112,8 +115,8 @@ class RunFolder:
         disk.remove_file(self.filesystem, f"{self.path}/{SUMMARY}")
         disk.remove_folder(self.filesystem, self.path)
 
-    def _put(self, name: str, content: Any) -> StoredFile:
-        disk.write_file(self.filesystem, f"{self.path}/{name}", content)
+    def _put(self, name: str, content: Any, wait: bool = True) -> StoredFile:
+        disk.write_file(self.filesystem, f"{self.path}/{name}", content, wait)
         return {"bytes": len(content), "crc32": zlib.crc32(content)}
 
 
@@ -171,12 +174,22 @@ def _write_part(table: pa.Table, name: str, folder: RunFolder) -> StoredFile:
     others = [field.name for field in table.schema if not pa.types.is_floating(field.type)]
     sink = pa.BufferOutputStream()
     pq.write_table(
-        table, sink, compression=dict.fromkeys(others, "snappy"), use_dictionary=["fold", "status"]
+        table,
+        sink,
+        compression=dict.fromkeys(others, "snappy"),
+        use_dictionary=["fold", "status"],
+        write_batch_size=2**16,
     )
     try:
-        return folder._put(name, sink.getvalue()) | {"rows": len(table)}
+        return folder._put(name, sink.getvalue(), wait=False) | {"rows": len(table)}
     except FileNotFoundError:
         raise StorageError(f"A worker cannot find the folder {folder}. {NOT_SHARED}") from None
+
+
+def _synced(entry: StoredFile, name: str, folder: RunFolder) -> StoredFile:
+    """It takes the part's entry, so that it runs after the write, and on the same worker."""
+    disk.sync_file(folder.filesystem, f"{folder.path}/{name}")
+    return entry
 
 
 def _read_part(part: tuple[str, StoredFile], folder: RunFolder, run_id: str) -> pa.Table:

@@ -60,7 +60,7 @@ class Bench:
             flags = (*JOB, *flags) if program == "ebdask" else ()
             usage = _watch([sys.executable, "-m", *module, str(lake), str(output), *flags])
             parts = sorted(output.glob("estimates/*")) or [output]
-            return Measurement(*usage, None if program == "floor" else _risk_ratio(lake, parts))
+            return Measurement(*usage, None if program == "floor" else risk_ratio(lake, parts))
 
 
 def _watch(command: list[str]) -> tuple[float, float, float]:
@@ -80,7 +80,7 @@ def _watch(command: list[str]) -> tuple[float, float, float]:
     return seconds, peak / 2**30, client_peak / 2**30
 
 
-def _risk_ratio(lake: Path, parts: list[Path]) -> float:
+def risk_ratio(lake: Path, parts: list[Path]) -> float:
     means = [pq.read_table(part, columns=["posterior_mean"])[0].to_numpy() for part in parts]
     estimates, losses = np.concatenate(means), np.zeros(2)
     for file in sorted(lake.iterdir()):

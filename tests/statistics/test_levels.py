@@ -16,7 +16,7 @@ def test_crossed_effects_match_the_dense_bayes_rule():
     examples = Examples(y, variance, np.zeros(1500), np.empty((0, 1500)), codes)
     model = MixedModel(examples, [Factor((0,), 150), Factor((1,), 60)], prior_variance=5.0)
     model.estimate_variances(y, seed=0)
-    [effects] = model.effects(y[:, None], model.weight[:, None])
+    [effects] = model.effects(y[None], model.weight[None])
 
     covariance = 4 * (codes[0] == codes[0, :, None]) + 0.49 * (codes[1] == codes[1, :, None])
     oracle = covariance @ np.linalg.solve(covariance + np.diag(1 + variance), y)

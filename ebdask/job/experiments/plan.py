@@ -96,7 +96,7 @@ def _intakes(
     table: ExperimentTable, names: list[str], rule: FoldRule, options: Options
 ) -> dict[str, Intake]:
     roles, engine, metrics = table.roles, table.parts.engine, table.metrics
-    alone = default_cap(max(metric.census.rows for metric in metrics.values()), roles, engine)
+    alone = default_cap(max(metric.census.rows for metric in metrics.values()), roles)
     cap = options.max_train_rows or max(alone // len(names), min(LEAST_SAMPLE_ROWS, alone))
     shares = {name: min(cap / metrics[name].census.usable, 1) for name in names}
     repeats = {name: metrics[name].census.repeated_ids > 0 for name in names}

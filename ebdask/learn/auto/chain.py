@@ -100,10 +100,11 @@ def fit_chain(training: Training) -> list[Ensemble]:
         fitted = backfit_levels(residuals, factors, context.folds)
         chains = [replace(c, levels=levels) for c, levels in zip(chains, fitted, strict=True)]
 
-    chains, jobs = training.per_fold(_try_trees, each=chains).collect(), {}
+    trial = training.on_first(TRIAL_ROWS * context.folds // (context.folds - 1))
+    chains, jobs = trial.per_fold(_try_trees, each=chains).collect(), {}
     for fold, chain in enumerate(chains):
         if chain.tree_spec is not None:
-            rows = training.sample if chain.trees_helped else training.pilot
+            rows = training.sample() if chain.trees_helped else training.pilot
             jobs[fold] = rows.map(_tree_data, fold, context, chain), chain.tree_spec
     boosters = dict(zip(jobs, map(Booster, training.boost(list(jobs.values()))), strict=True))
     return [chain.with_trees(boosters.get(fold)) for fold, chain in enumerate(chains)]
@@ -138,7 +139,7 @@ def _smooth_residuals(
 
 def _try_trees(rows: Rows, context: Context, chain: _Chain) -> _Chain:
     """The trial: trees on the smooth model's residuals against trees alone. It sets `tree_spec`."""
-    examples = chain.features.training_examples(rows.head(TRIAL_ROWS))
+    examples = chain.features.training_examples(rows)
     held_out = examples.inner_part < TRIAL_HELD_OUT_PARTS
     data = replace(chain.tree_data(examples), held_out=held_out)
     # Trees need a feature, rows to train on, and rows in the tenth that stops the final training.

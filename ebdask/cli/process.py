@@ -1,0 +1,43 @@
+"""Settings for a process that runs one command and ends. A library may not make them."""
+
+import gc
+import sys
+from importlib import import_module
+
+import click
+
+from ebdask.cli.flags import Settings
+from ebdask.engine.allocator import keep_freed_memory
+from ebdask.engine.forking import start_fork_server
+from ebdask.options.cluster import ClusterOptions
+
+#: Python's 5 ms let one thread that draws or imports hold up every array operation of the others.
+SWITCH_SECONDS = 2e-4
+#: Allocations between collections. Imports make many objects, and no garbage.
+COLLECTION_THRESHOLD = 100_000
+WITHOUT_SKLEARN = "ebdask.engine.without_sklearn"
+WORKER_MODULES = ("distributed", "ebdask.runs", "xgboost")
+_OWN_PROCESS = object()
+
+
+def run_as_process(command: click.Command) -> None:
+    keep_freed_memory()
+    sys.setswitchinterval(SWITCH_SECONDS)
+    gc.set_threshold(COLLECTION_THRESHOLD)
+    try:
+        command(prog_name="ebdask", obj=_OWN_PROCESS)
+    finally:
+        gc.freeze()  # Or the exit would search every module for garbage.
+
+
+def plan_imports(settings: Settings) -> None:
+    """It does nothing if another program calls the command."""
+    context = click.get_current_context()
+    if context.obj is not _OWN_PROCESS:
+        return
+    # Only a user's regressor needs scikit-learn.
+    is_custom = ":" in str(settings.values.get("learner")) or context.params.get("allow_pickle")
+    if not is_custom:
+        import_module(WITHOUT_SKLEARN)
+    if settings.parse(ClusterOptions).workers:
+        start_fork_server(WORKER_MODULES if is_custom else (WITHOUT_SKLEARN, *WORKER_MODULES))

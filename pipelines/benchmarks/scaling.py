@@ -1,0 +1,95 @@
+"""Processor time on clusters of 2 to 16 workers: python -m pipelines.benchmarks.scaling SCRATCH
+
+Few cores cannot show a speed-up. But with a core for each process, a run takes at least as long as
+its busiest worker, and that much can be measured anywhere.
+"""
+
+import argparse
+import json
+import subprocess
+import sys
+import tempfile
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+import psutil
+from distributed import Client
+
+from pipelines.benchmarks.lakes import SURFACES
+from pipelines.benchmarks.speed import JOB, MILLION, Bench, risk_ratio
+from pipelines.benchmarks.tables import print_header, print_row
+
+QUIET = {"stdout": subprocess.DEVNULL, "stderr": subprocess.DEVNULL}
+
+
+@contextmanager
+def cluster(scheduler_file: Path, workers: int) -> Iterator[list[psutil.Process]]:
+    """The scheduler and its one-thread workers, as Dask starts them. None has imported ebdask."""
+    common = ["--host", "127.0.0.1", "--dashboard-address", "127.0.0.1:0", "--no-dashboard"]
+    common += ["--scheduler-file", str(scheduler_file)]
+    worker = ["worker", "--nthreads", "1", "--no-nanny", "--memory-limit", "0"]
+    processes = [
+        psutil.Popen([sys.executable, "-m", "dask", *role, *common], **QUIET)
+        for role in (["scheduler", "--port", "0"], *[worker] * workers)
+    ]
+    try:
+        with Client(scheduler_file=scheduler_file) as client:
+            client.wait_for_workers(workers, timeout=300)
+        yield processes
+    finally:
+        for process in processes:
+            process.kill()
+            process.wait()
+
+
+def processor_seconds(process: psutil.Process) -> float:
+    return sum(process.cpu_times()[:2])
+
+
+def measure(lake: Path, scratch: Path, workers: int, flags: list[str]) -> None:
+    with (
+        tempfile.TemporaryDirectory(dir=scratch) as folder,
+        cluster(scheduler_file := Path(folder) / "scheduler.json", workers) as processes,
+    ):
+        output, before = Path(folder) / "output", list(map(processor_seconds, processes))
+        command = [sys.executable, "-m", "ebdask", "run", lake, output, *JOB, *flags]
+        client = psutil.Popen([*command, "--scheduler-file", scheduler_file], **QUIET)
+        # Until it is waited for, a process that has ended still has its times.
+        while client.status() != psutil.STATUS_ZOMBIE:
+            time.sleep(0.1)
+        client_seconds = processor_seconds(client)
+        scheduler, *each = (
+            processor_seconds(process) - start
+            for process, start in zip(processes, before, strict=True)
+        )
+        if client.wait():
+            raise SystemExit(f"The run on {workers} workers failed.")
+        summary = json.loads((output / "run.json").read_text())
+        print_row(
+            workers,
+            summary["training"],
+            *(f"{seconds:.1f}" for seconds in (client_seconds, scheduler, sum(each), max(each))),
+            " ".join(f"{seconds:.1f}" for seconds in sorted(each, reverse=True)),
+            f"{risk_ratio(lake, sorted(output.glob('estimates/*'))):.4f}",
+        )
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("scratch", type=Path, help="a folder with 8 GB free, for the lakes")
+    parser.add_argument("--surfaces", nargs="+", choices=SURFACES, default=SURFACES[:2])
+    parser.add_argument("--workers", nargs="+", type=int, default=[2, 4, 8, 16])
+    parser.add_argument("--millions", type=int, default=20)
+    arguments, flags = parser.parse_known_args()
+    titles = "client", "scheduler", "all workers", "busiest", "each worker", "risk"
+    for surface in arguments.surfaces:
+        lake = Bench(arguments.scratch).lake(surface, arguments.millions * MILLION)
+        print_header(f"workers, {surface}", "training", *titles)
+        for workers in arguments.workers:
+            measure(lake, arguments.scratch, workers, flags)
+
+
+if __name__ == "__main__":
+    main()
