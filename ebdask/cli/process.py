@@ -7,8 +7,8 @@ from importlib import import_module
 import click
 
 from ebdask.cli.flags import Settings
-from ebdask.engine.allocator import keep_freed_memory
 from ebdask.engine.forking import start_fork_server
+from ebdask.engine.tuning import keep_freed_memory
 from ebdask.options.cluster import ClusterOptions
 
 #: Python's 5 ms let one thread that draws or imports hold up every array operation of the others.

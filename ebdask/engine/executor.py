@@ -4,7 +4,7 @@ import sys
 import warnings
 from collections.abc import Awaitable, Callable, Iterator, Sequence
 from concurrent.futures import CancelledError
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from typing import TYPE_CHECKING, Any, TypeVar
 
 import dask
@@ -14,6 +14,7 @@ from dask.utils import key_split
 
 from ebdask.engine.health import check_versions, require_running, watched
 from ebdask.engine.spill import SpillStore
+from ebdask.engine.tuning import tuned
 from ebdask.errors import ClusterError
 
 if TYPE_CHECKING:
@@ -43,6 +44,10 @@ class Engine:
         put = delayed(SpillStore().put, pure=False)
         return [delayed(get, pure=False)() for get in self.compute([put(task) for task in tasks])]
 
+    def preferring(self, place: int) -> AbstractContextManager[Any]:
+        """Tasks that are made inside run on the worker at this place, for as long as it lives."""
+        return nullcontext()
+
 
 class InlineEngine(Engine):
     """Runs tasks in turn, for a job that is itself one task of another."""
@@ -62,7 +67,7 @@ class ClusterEngine(Engine):
         self.client = client
         self.timeout = timeout
         threads = self.watch(client.nthreads)
-        self.workers = max(len(threads), 1)
+        self.addresses, self.workers = sorted(threads), max(len(threads), 1)
         self.threads = max(sum(threads.values()), 1)
 
     def compute(self, tasks: Sequence[Delayed]) -> list[Any]:
@@ -80,6 +85,12 @@ class ClusterEngine(Engine):
         with self._released_on_failure(futures):
             self.watch(lambda: all_finished(self.client, futures))
         return list(kept)
+
+    def preferring(self, place: int) -> AbstractContextManager[Any]:
+        if self.workers == 1:
+            return nullcontext()
+        worker = self.addresses[place % self.workers]
+        return dask.annotate(workers=[worker], allow_other_workers=True)
 
     def watch(self, start: Callable[[], Awaitable[T]]) -> T:
         """Await `start()` in the client's event loop. The cluster's faults become our errors."""
@@ -145,12 +156,9 @@ def active_engine(timeout: float = 600.0) -> Engine:
 
 @contextmanager
 def job_engine(timeout: float = 600.0) -> Iterator[Engine]:
-    """The active engine, with linear algebra on one thread, since tasks already fill the cores."""
-    import scipy.linalg  # noqa: F401  (loads SciPy's own BLAS, so that the limit reaches it)
-    from threadpoolctl import threadpool_limits
-
+    """The active engine, once its processes are known to have this version."""
     engine = active_engine(timeout)
     if engine.client is not None:
         check_versions(engine.client, timeout)
-    with threadpool_limits(1, user_api="blas"):
+    with tuned():
         yield engine

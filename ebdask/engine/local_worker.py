@@ -3,7 +3,7 @@
 import os
 import signal
 
-from ebdask.engine.allocator import keep_freed_memory
+from ebdask.engine.tuning import keep_freed_memory
 
 
 def dask_setup(worker: object) -> None:

@@ -9,6 +9,7 @@ from uuid import uuid4
 from dask.delayed import Delayed, delayed
 
 from ebdask.engine.executor import Engine
+from ebdask.engine.tuning import tuned
 
 T = TypeVar("T")
 U = TypeVar("U")
@@ -25,7 +26,8 @@ class _Opaque:
 
 def _call(function: _Opaque, *arguments: Any) -> Any:
     opened = (item.value if isinstance(item, _Opaque) else item for item in arguments)
-    return function.value(*opened)
+    with tuned():
+        return function.value(*opened)
 
 
 def _merge(merge: Callable[[list[T]], T], *summaries: T) -> T:
@@ -123,6 +125,14 @@ class Partitions(Generic[T]):
             layer = [task(_merge, merge, *group) for group in groups]
             if len(layer) == 1:
                 return Partitions(self.engine, layer)
+
+    def side_by_side(self, first: int = 0) -> "Partitions[T]":
+        """Each on a worker of its own. Dask would queue them all where their common input lies."""
+        tasks = []
+        for place, (root, steps) in enumerate(zip(self._roots, self._steps, strict=True), first):
+            with self.engine.preferring(place):
+                tasks.append(_fused(root, steps))
+        return Partitions(self.engine, tasks)
 
     def reduce(
         self, summarise: Callable[..., U], merge: Callable[[list[U]], U], *arguments: Any

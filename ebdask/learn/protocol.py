@@ -65,7 +65,7 @@ class Training:
         folds = range(self.context.folds)
         copies = Partitions[Rows](self.pilot.engine, self.pilot.tasks * len(folds))
         calls = [(fold, (*arguments, *each[fold : fold + 1])) for fold in folds]
-        return copies.map_with(_fit_fold, calls, function, self.context)
+        return copies.map_with(_fit_fold, calls, function, self.context).side_by_side()
 
 
 class Learner(Protocol):

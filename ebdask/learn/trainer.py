@@ -29,7 +29,10 @@ class Trainer:
         if self.distributed:
             # In turn, since each call takes a lock on every worker.
             return [self._across_workers(job) for job in jobs]
-        tasks = [data.merged(TreeData.concat).map(train, spec).tasks[0] for data, spec in jobs]
+        tasks = []
+        for place, (data, spec) in enumerate(jobs):
+            whole = data if len(data) == 1 else data.merged(TreeData.concat)
+            tasks += whole.map(train, spec).side_by_side(place).tasks
         return self.engine.compute(tasks)
 
     def _across_workers(self, job: TreeJob) -> bytes:

@@ -29,7 +29,7 @@ def cluster(scheduler_file: Path, workers: int) -> Iterator[list[psutil.Process]
     """The scheduler and its one-thread workers, as Dask starts them. None has imported ebdask."""
     common = ["--host", "127.0.0.1", "--dashboard-address", "127.0.0.1:0", "--no-dashboard"]
     common += ["--scheduler-file", str(scheduler_file)]
-    worker = ["worker", "--nthreads", "1", "--no-nanny", "--memory-limit", "0"]
+    worker = ["worker", "--nthreads", "1", "--memory-limit", "0"]
     processes = [
         psutil.Popen([sys.executable, "-m", "dask", *role, *common], **QUIET)
         for role in (["scheduler", "--port", "0"], *[worker] * workers)
@@ -40,12 +40,14 @@ def cluster(scheduler_file: Path, workers: int) -> Iterator[list[psutil.Process]
         yield processes
     finally:
         for process in processes:
-            process.kill()
+            for member in (*process.children(recursive=True), process):
+                member.kill()
             process.wait()
 
 
 def processor_seconds(process: psutil.Process) -> float:
-    return sum(process.cpu_times()[:2])
+    """A worker's includes its nanny's."""
+    return sum(sum(p.cpu_times()[:2]) for p in (process, *process.children(recursive=True)))
 
 
 def measure(lake: Path, scratch: Path, workers: int, flags: list[str]) -> None:

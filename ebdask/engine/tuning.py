@@ -1,0 +1,70 @@
+"""Two settings of a process that each halve the speed of array arithmetic if they are wrong.
+
+Linear algebra must keep to one thread, since tasks already fill the cores. And freed memory must
+stay for the next array: Dask's nannies have glibc hand it back to the system at once.
+"""
+
+import ctypes
+import os
+import threading
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager, suppress
+from functools import cache
+from typing import Any
+
+M_TRIM_THRESHOLD, M_TOP_PAD, M_MMAP_THRESHOLD = -1, -2, -3
+KEEPING = {M_TRIM_THRESHOLD: 128 * 2**20, M_TOP_PAD: 64 * 2**20, M_MMAP_THRESHOLD: 32 * 2**20}
+VARIABLES = {
+    M_TRIM_THRESHOLD: "MALLOC_TRIM_THRESHOLD_",
+    M_TOP_PAD: "MALLOC_TOP_PAD_",
+    M_MMAP_THRESHOLD: "MALLOC_MMAP_THRESHOLD_",
+}
+#: glibc's own value for all three.
+DEFAULT_BYTES = 128 * 2**10
+_lock, _undo, _users = threading.Lock(), ExitStack(), 0
+
+
+def keep_freed_memory() -> None:
+    """For good, so only in a process that a command owns."""
+    os.environ.pop(VARIABLES[M_TRIM_THRESHOLD], None)
+    _set_allocator(KEEPING)
+
+
+@contextmanager
+def tuned() -> Iterator[None]:
+    """For as long as any thread is inside. The process is then left as it was."""
+    global _users
+    with _lock:
+        if _users == 0:
+            _undo.enter_context(_thread_pools().limit(limits=1, user_api="blas"))
+            # Without that variable glibc adapts by itself, and could not be made to again.
+            if VARIABLES[M_TRIM_THRESHOLD] in os.environ:
+                _set_allocator(KEEPING)
+                _undo.callback(_restore_allocator)
+        _users += 1
+    try:
+        yield
+    finally:
+        with _lock:
+            _users -= 1
+            if _users == 0:
+                _undo.close()
+
+
+@cache
+def _thread_pools() -> Any:
+    import scipy.linalg  # noqa: F401  (loads SciPy's own BLAS, so that the limit reaches it)
+    from threadpoolctl import ThreadpoolController
+
+    return ThreadpoolController()
+
+
+def _restore_allocator() -> None:
+    with suppress(ValueError):
+        _set_allocator({n: int(os.environ.get(v, DEFAULT_BYTES)) for n, v in VARIABLES.items()})
+
+
+def _set_allocator(settings: dict[int, int]) -> None:
+    with suppress(OSError, AttributeError, TypeError):  # Not glibc.
+        for setting in settings.items():
+            ctypes.CDLL(None).mallopt(*setting)
