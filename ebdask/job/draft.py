@@ -144,6 +144,9 @@ def _fold_summary(estimator: VarianceEstimator, fold: int, criterion: str) -> Fo
 
 
 def _degrees_of_freedom(prior: Prior) -> float:
-    """Two for each distinct variance: in James and Stein's rule, fitting one costs at most that."""
+    """Two for each distinct variance: in James and Stein's rule, fitting one costs at most that.
+
+    A grid's components share a variance, and cost one for each weight.
+    """
     variances = prior.mixture.variances if prior.fold_variances is None else prior.fold_variances
-    return 2.0 * len(np.unique(variances))
+    return float(max(2 * len(np.unique(variances)), len(prior.mixture.weights)))

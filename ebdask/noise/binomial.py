@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from scipy.special import betainc, betaln, digamma, xlog1py, xlogy
+from scipy.special import betainc, betaln, digamma, expit, logit, xlog1py, xlogy
 
 from ebdask.arrays import Floats, Integers
 from ebdask.noise.counts import CountNoise, cantelli_bracket, softly_above, with_point_mass
@@ -71,6 +71,12 @@ class Binomial(CountNoise):
 
     def prior_unit(self, rows: Estimates, mean: Floats) -> Floats:
         return mean * (1 - mean)
+
+    def link(self, mean: Floats) -> Floats:
+        return np.asarray(logit(mean.clip(EDGE, 1 - EDGE)))
+
+    def inverse_link(self, linked: Floats) -> Floats:
+        return np.asarray(expit(linked)).clip(EDGE, 1 - EDGE)
 
     def unshrunk(self, parsed: Estimates) -> Any:
         from scipy.stats import beta  # Slow to import, and seldom needed.

@@ -9,6 +9,8 @@ from ebdask.noise.protocol import Distributions, Estimates, Noise, Sampling
 
 #: A prior mean near 0 would overrule any event. It stays above this share of the overall rate.
 LEAST_RATE_SHARE = 0.02
+#: On the scale of the link. It only prevents overflow.
+MOST_SHIFT = 20.0
 
 
 class CountNoise(Noise):
@@ -40,6 +42,23 @@ class CountNoise(Noise):
         """Training rows without an event do not show that the rate is 0."""
         corrected = np.asarray(self.with_half_an_event(predicted, pooled_dispersion))
         return self.within_support(corrected, typical)
+
+    def shifted(self, mean: Floats, variance: Floats, shift: Floats) -> tuple[Floats, Floats]:
+        """Along the canonical link, whose slope is 1/V."""
+        if not shift.any():
+            return mean + shift, variance
+        before = self.variance_function(mean)
+        moved = self.inverse_link(self.link(mean) + (shift / before).clip(-MOST_SHIFT, MOST_SHIFT))
+        return moved, variance * (self.variance_function(moved) / before) ** 2
+
+    def shift_between(self, mean: Floats, moved: Floats) -> Floats:
+        return np.asarray((self.link(moved) - self.link(mean)) * self.variance_function(mean))
+
+    @abstractmethod
+    def link(self, mean: Floats) -> Floats: ...
+
+    @abstractmethod
+    def inverse_link(self, linked: Floats) -> Floats: ...
 
     @abstractmethod
     def within_support(self, predicted: Floats, typical_effect: float) -> Floats: ...

@@ -1,7 +1,6 @@
 """Z ~ N(μ, σ²) with σ known, in any of its spellings. φ = σ², and V = 1."""
 
 from dataclasses import dataclass
-from math import factorial
 from typing import Any
 
 import numpy as np
@@ -93,9 +92,9 @@ class Gaussian(Noise):
         value = 0.5 * (np.log(precision) - residual * by_mean)
         return value, by_mean, 0.5 * variance * (by_mean**2 - precision)
 
-    def moment_scores(self, standardised: Floats, order: int) -> Floats | None:
-        """Hermite polynomials, as in a Gram-Charlier series."""
-        return np.asarray(eval_hermitenorm(order, standardised) / np.sqrt(factorial(order)))
+    def kurtosis_scores(self, standardised: Floats) -> Floats | None:
+        """The fourth Hermite polynomial, as in a Gram-Charlier series."""
+        return np.asarray(eval_hermitenorm(4, standardised) / np.sqrt(24))
 
     def conjugate(self, mean: Floats, variance: Floats) -> Normals:
         return Normals(mean, variance)

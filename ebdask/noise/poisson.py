@@ -73,6 +73,12 @@ class Poisson(CountNoise):
         """Effects differ from their prior means by a factor, as in negative binomial regression."""
         return mean**2
 
+    def link(self, mean: Floats) -> Floats:
+        return np.log(np.maximum(mean, EDGE))
+
+    def inverse_link(self, linked: Floats) -> Floats:
+        return np.exp(linked)
+
     def unshrunk(self, parsed: Estimates) -> Any:
         from scipy.stats import gamma  # Slow to import, and seldom needed.
 

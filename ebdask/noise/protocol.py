@@ -179,6 +179,14 @@ class Noise(ABC):
         """What a prior's variances are proportional to, for rows with these prior means."""
         return 1.0
 
+    def shifted(self, mean: Floats, variance: Floats, shift: Floats) -> tuple[Floats, Floats]:
+        """The moments of a prior that is moved: by `shift`, as long as that is small."""
+        return mean + shift, variance
+
+    def shift_between(self, mean: Floats, moved: Floats) -> Floats:
+        """The shift that takes one mean to the other."""
+        return moved - mean
+
     def is_stated_as_zero(self, rows: Estimates) -> Mask:
         """Where the input gave no noise at all, whatever was made of that."""
         return np.asarray(rows.status == EXACT)
@@ -241,8 +249,8 @@ class Noise(ABC):
     ) -> tuple[Floats, Floats, Floats]:
         """Its value, and its derivatives in the mean and the log variance."""
 
-    def moment_scores(self, standardised: Floats, order: int) -> Floats | None:
-        """Scores for the residuals' third or fourth moment, if the family has them.
+    def kurtosis_scores(self, standardised: Floats) -> Floats | None:
+        """Scores for the residuals' fourth moment, if the family has them.
 
         Under a one-component prior they have mean 0 and variance 1.
         """

@@ -163,8 +163,8 @@ class Student(Gaussian):
         with np.errstate(all="ignore"):
             return _as_normal(rows.estimate / np.sqrt(square), degrees)
 
-    def moment_scores(self, standardised: Floats, order: int) -> Floats | None:
-        return super().moment_scores(standardised, order) if self.squares_are_sufficient else None
+    def kurtosis_scores(self, standardised: Floats) -> Floats | None:
+        return super().kurtosis_scores(standardised) if self.squares_are_sufficient else None
 
     def log_marginal(self, rows: Estimates, mean: Floats, variance: Floats) -> Floats:
         return self._grid(rows, mean, variance)[2]

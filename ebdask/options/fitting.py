@@ -58,7 +58,7 @@ class ModelOptions(OptionGroup):
     learner_params: Mapping[str, Any] | None = option(
         "Parameters for the learner.", MAPPING, default=None
     )
-    prior: Literal["auto", "normal", "varying", "heavy_tailed", "sparse"] = option(
+    prior: Literal["auto", "normal", "varying", "heavy_tailed", "sparse", "nonparametric"] = option(
         "The distribution of effects about that mean.", default="auto"
     )
     criterion: Literal["sure", "ml", "reml"] = option(
@@ -77,7 +77,7 @@ class ModelOptions(OptionGroup):
         "Where each fold's trees are trained.", default="auto"
     )
     max_train_rows: int | None = option(
-        "Cap on the training sample. Default: by table and cluster size.", whole(100), default=None
+        "Cap on the training sample. Default: by the table's size.", whole(100), default=None
     )
     tracker_host: str | None = option(
         "The scheduler's IP address as workers see it, for XGBoost's tracker.", TEXT, default=None

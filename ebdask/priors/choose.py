@@ -5,6 +5,7 @@ from collections.abc import Callable
 from ebdask.options.fitting import Options
 from ebdask.priors.auto import fit_auto
 from ebdask.priors.heavy_tailed import fit_heavy_tailed
+from ebdask.priors.nonparametric import fit_nonparametric
 from ebdask.priors.normal import fit_normal
 from ebdask.priors.prior import PriorRule
 from ebdask.priors.sample import ResidualSample
@@ -17,6 +18,7 @@ RULES: dict[str, Callable[[ResidualSample], PriorRule]] = {
     "varying": fit_varying,
     "heavy_tailed": fit_heavy_tailed,
     "sparse": fit_sparse,
+    "nonparametric": fit_nonparametric,
 }
 
 

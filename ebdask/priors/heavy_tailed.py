@@ -8,9 +8,10 @@ from ebdask.priors.mixture import Mixture, fit_mixture, variance_standard_error
 from ebdask.priors.prior import Prior
 from ebdask.priors.sample import Candidate, ResidualSample
 
-#: Where the searches start: weights, and variances over the normal prior's. The fit moves them all.
+#: The log-likelihood that tails must gain in sample: roughly a 2% test on one effective parameter.
+TAILS_GAIN = 2.5
+#: Where the search starts: weights, and variances over the normal prior's. The fit moves them all.
 TAILS_START = (0.6, 0.35, 0.05), (0.4, 1.5, 6.0)
-SKEW_START = (0.5, 0.35, 0.15), (0.3, 0.6, 1.5)
 
 
 def fit_heavy_tailed(sample: ResidualSample) -> Prior:
@@ -34,16 +35,22 @@ def with_tails(normal: Candidate) -> Candidate:
     return replace(normal, mixture=fit_mixture(rows, start))
 
 
-def with_skew(symmetric: Candidate) -> Candidate:
-    """Components that may leave the prior mean. The wider ones start toward the longer tail."""
-    rows, weights, variances = (
-        symmetric.rows,
-        symmetric.mixture.weights,
-        symmetric.mixture.variances,
-    )
-    if len(weights) == 1:
-        weights, variances = np.array(SKEW_START[0]), variances[0] * np.array(SKEW_START[1])
-    standardised = rows.residual / np.sqrt(rows.noise_variance + rows.residual.var())
-    steps = np.linspace(-0.3, 0.5, len(weights)) * (np.sign(np.sum(standardised**3)) or 1)
-    start = Mixture(weights, variances, steps * np.sqrt(variances))
-    return replace(symmetric, mixture=fit_mixture(rows, start))
+def tails_if_better(normal: Candidate, needed: float) -> Candidate:
+    """A score test spares most tables the fit. It is rough, so it need foresee just a third."""
+    statistic = _kurtosis_statistic(normal)
+    if statistic is not None and max(statistic, 0) ** 2 / 2 < needed / 3:
+        return normal
+    heavy = with_tails(normal)
+    return heavy if heavy.log_likelihood > normal.log_likelihood + needed else normal
+
+
+def _kurtosis_statistic(fit: Candidate) -> float | None:
+    """The score test's z for the effects' excess kurtosis, or None. A fit would gain about z²/2."""
+    rows, mixture = fit.rows, fit.mixture
+    total = (mixture.weights @ mixture.variances) * rows.spread + rows.noise_variance
+    scores = rows.noise.kurtosis_scores(rows.residual / np.sqrt(total))
+    if scores is None:
+        return None
+    weight = (rows.spread / total) ** 2
+    weight = weight / weight.max()
+    return float(weight @ scores / np.sqrt(weight @ weight))

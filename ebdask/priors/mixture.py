@@ -27,6 +27,7 @@ class Mixture:
     """Component k has its weight, mean slope·m + offsets[k]·√s and variance variances[k]·s.
 
     Here m is a row's prior mean, and s its factor on the variances: `Observed.spread`, often 1.
+    Where effects are bounded, the noise bends the offsets to stay inside.
     """
 
     weights: Floats
@@ -51,7 +52,8 @@ class Mixture:
         spread, log_weights = rows.spread, np.log(self.weights)[:, None]
         variances, means = self.variances[:, None] * spread, rows.prior_mean[None]
         if not self.is_centred:
-            means = self.slope * means + self.offsets[:, None] * np.sqrt(spread)
+            shifts = self.offsets[:, None] * np.sqrt(spread)
+            means, variances = rows.noise.shifted(self.slope * means, variances, shifts)
         if self.has_null:
             means[0] = 0
             if rows.slab_log_odds is not None:
@@ -91,7 +93,7 @@ def variance_standard_error(rows: Observed, prior_variance: float = 0.0) -> floa
 
 def best_variance(rows: Observed, loss: Callable[[float], float]) -> float:
     """The A of least loss, from what is in effect 0 up to the largest squared residual."""
-    least = _least_variance(rows) * 1e-3
+    least = least_variance(rows) * 1e-3
     most = max(float(np.max(rows.residual**2 / rows.spread)), 10 * least)
     if rows.noise.is_bounded:  # Without an event, residuals are tiny whatever A is.
         least = min(least, 1e-3 * room_variance(rows))
@@ -145,7 +147,7 @@ def fit_mixture(rows: Observed, start: Mixture) -> Mixture:
     # Where m is nearly 0 that unit would be huge, so it is capped for the penalty to hold.
     slope_unit = min(float(offset_unit[-1] * np.mean(root_spread) / mean_size), 3.0)
     # A component narrower than the data can resolve would only make intervals overconfident.
-    floor = _least_variance(rows)
+    floor = least_variance(rows)
     log_variances = np.log(np.maximum(start.variances, floor))
     origin = np.concatenate(
         [np.log(start.weights), log_variances, start.offsets / offset_unit, [0]]
@@ -197,6 +199,6 @@ def fit_mixture(rows: Observed, start: Mixture) -> Mixture:
     return mixture_at(found.x)
 
 
-def _least_variance(rows: Observed) -> float:
+def least_variance(rows: Observed) -> float:
     """What the rows can resolve or, if they are too few for that to be small, the median σ²."""
     return min(variance_standard_error(rows), float(np.median(rows.noise_variance / rows.spread)))

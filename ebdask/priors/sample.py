@@ -42,10 +42,12 @@ class Candidate:
     rows: Observed
     log_spread: Surface | None = None
     slab_log_odds: Surface | None = None
+    #: By how much a fit of many parameters flatters itself, as held-out rows showed.
+    optimism: float = 0.0
 
     @cached_property
     def log_likelihood(self) -> float:
-        return self.mixture.log_likelihood(self.rows)
+        return self.mixture.log_likelihood(self.rows) - self.optimism
 
 
 @dataclass(frozen=True)

@@ -1,4 +1,4 @@
-"""Simulated tables, each with a known distribution of effects and, for some, its Bayes rule."""
+"""Simulated tables, each with a known distribution of effects and its Bayes rule."""
 
 from dataclasses import dataclass
 
@@ -7,7 +7,23 @@ import pandas as pd
 from scipy import stats
 
 OPTIONS = {"id": "id", "estimate": "z", "se": "se", "covariates": "x*"}
-WORLDS = ("normal", "weak", "t3", "skewed", "sparse", "varying")
+WORLDS = (
+    "normal",
+    "weak",
+    "t3",
+    "skewed",
+    "sparse",
+    "varying",
+    "two humps",
+    "three points",
+    "uniform",
+)
+#: Effects about their mean, as equally likely normals: their centres, and their one sd.
+SHAPES = {
+    "two humps": (np.array([-2.0, 2.0]), 0.3),
+    "three points": (np.array([-3.0, 0.0, 3.0]), 0.0),
+    "uniform": (np.linspace(-3, 3, 121), 0.0),
+}
 
 
 @dataclass(frozen=True)
@@ -19,7 +35,7 @@ class World:
     spread: np.ndarray
 
     def oracle(self) -> np.ndarray:
-        """The posterior means under the true prior, for the worlds with a prior of their own."""
+        """The posterior means under the true prior."""
         z, noise = self.table.z.to_numpy(), self.table.se.to_numpy() ** 2
         shrunk = self.mean + (z - self.mean) * self.spread**2 / (self.spread**2 + noise)
         if self.name == "sparse":
@@ -34,7 +50,15 @@ class World:
             kept = np.average(variances / (variances + noise), axis=0, weights=weights)
             return self.mean + kept * (z - self.mean)
         if self.name == "skewed":
-            raise ValueError("The skewed world has no oracle here.")
+            # An exponential prior leaves a truncated normal.
+            least, sd = self.mean - 1, np.sqrt(noise)
+            return stats.truncnorm.mean((least - z + noise) / sd, np.inf, z - noise, sd)
+        if self.name in SHAPES:
+            centres, sd = SHAPES[self.name]
+            centres = self.mean + centres[:, None]
+            weights = stats.norm.pdf(z, centres, np.sqrt(sd**2 + noise))
+            means = centres + (z - centres) * sd**2 / (sd**2 + noise)
+            return np.average(means, axis=0, weights=weights)
         return shrunk
 
 
@@ -51,6 +75,9 @@ def draw(name: str, rows: int, seed: int) -> World:
         standard = random.standard_t(3, rows) / np.sqrt(3)
     if name == "skewed":
         standard = random.exponential(size=rows) - 1
+    if name in SHAPES:
+        centres, sd = SHAPES[name]
+        standard = random.choice(centres, rows) + sd * standard
     truth = mean + spread * standard
     if name == "sparse":
         truth *= random.random(rows) < REAL_SHARE
