@@ -1,7 +1,7 @@
 """Whether a shape in the residuals lies in the noise, where a prior would take it for signal.
 
 Effects show their shape most in the precise rows, and noise in the others. And effects cannot give
-the estimates an edge or a gap that is sharper than σ. So shaped effects are compared with one shape
+the estimates an edge or a gap that is sharper than σ. So a rich prior is compared with one shape
 for all standardised residuals.
 """
 
@@ -29,9 +29,9 @@ LEAST_KURTOSIS = 2.7
 
 
 def source_of_shape(
-    shaped: Candidate, inner_part: Integers, point_mass: Callable[[], Candidate | None]
+    rich: Candidate, inner_part: Integers, point_mass: Callable[[], Candidate | None]
 ) -> Literal["effects", "noise", "either"]:
-    rows = shaped.rows
+    rows = rich.rows
     if rows.noise.is_bounded:  # The noise of counts is known exactly.
         return "effects"
     total = fit_one_component(rows).variances[0] * rows.spread + rows.noise_variance
@@ -40,10 +40,11 @@ def source_of_shape(
     noise = zeros + np.median(rows.noise_variance / total) / 4
     alike = Observed(standardised, noise, [], rows.status, noise_of("gaussian"), rows.fold, zeros)
     symmetric = tails_if_better(Candidate(fit_one_component(alike), alike), TAILS_GAIN)
-    if (misshapen := with_any_shape(symmetric, inner_part, needed=0)) is None:
+    needed = LONG_TAIL_MARGIN if rich.mixture.is_centred else 0
+    if (misshapen := with_any_shape(symmetric, inner_part, needed)) is None:
         return "effects"
     log_likelihood = misshapen.log_likelihood - np.log(total).sum() / 2
-    lead = log_likelihood - shaped.log_likelihood
+    lead = log_likelihood - rich.log_likelihood
     # If σ hardly varies, the two fit alike whatever the truth.
     varies = np.ptp(rows.noise_variance) > 0.5 * rows.noise_variance.min()
     has_long_tail = np.mean(standardised**4) > LEAST_KURTOSIS * np.mean(standardised**2) ** 2
