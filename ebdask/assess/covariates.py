@@ -1,5 +1,6 @@
 """What a sample shows about the covariates: which matter, and which give the estimate away."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -68,10 +69,20 @@ def find_leaks(covariates: Rows, rows: Observed, names: list[str], seed: int) ->
 
 
 def importances(
-    covariates: Rows, rows: Observed, means: PriorMeans, encoder: Encoder, names: list[str]
+    covariates: Rows,
+    rows: Observed,
+    means: PriorMeans,
+    encoder: Encoder,
+    names: list[str],
+    owners: Mapping[str, str],
 ) -> dict[str, float]:
-    """For each covariate, the rise in the prior means' error when it is shuffled, as a share."""
-    count = int(np.clip(SHUFFLED_CELLS // max(len(names), 1) ** 2, 100, MOST_SHUFFLED_ROWS))
+    """For each of the input's columns, the rise in the prior means' error when it is shuffled."""
+    places: dict[str, list[int]] = {}
+    for position, name in enumerate(names):
+        places.setdefault(owners[name], []).append(position)
+    count = int(
+        np.clip(SHUFFLED_CELLS // max(len(names) * len(places), 1), 100, MOST_SHUFFLED_ROWS)
+    )
     if len(rows) > count:
         # One fold's model stands for all, which spares four in five calls.
         chosen = np.flatnonzero(rows.fold == rows.fold[0])[:count]
@@ -84,21 +95,24 @@ def importances(
     order = np.roll(np.arange(len(rows)), 1)
     sized = [i for i, count in enumerate(encoder.level_counts) if count > FEW_LEVELS]
     shuffled = []
-    for position, name in enumerate(names[:MOST_SHUFFLED_COVARIATES]):
+    for positions in list(places.values())[:MOST_SHUFFLED_COVARIATES]:
         changed = covariates.take(np.arange(len(rows)))
-        level = position - len(changed.numbers)
-        columns = [changed.numbers[position] if level < 0 else changed.codes[level]]
-        for column in columns + (
-            [changed.level_sizes[sized.index(level)]] if level in sized else []
-        ):
-            column[:] = column[order]
-        if (frame := changed.frame) is not None:
-            moved = frame.set_column(frame.column_names.index(name), name, frame[name].take(order))
-            changed = replace(changed, frame=moved)
+        for position in positions:
+            level, name = position - len(changed.numbers), names[position]
+            columns = [changed.numbers[position] if level < 0 else changed.codes[level]]
+            if level in sized:
+                columns.append(changed.level_sizes[sized.index(level)])
+            for column in columns:
+                column[:] = column[order]
+            if (frame := changed.frame) is not None:
+                place = frame.column_names.index(name)
+                changed = replace(
+                    changed, frame=frame.set_column(place, name, frame[name].take(order))
+                )
         shuffled.append(changed)
     predicted = means.predict(Rows.concat(shuffled)).reshape(len(shuffled), len(rows))
     rises = (rows.estimate - predicted) ** 2 @ weight / error - 1
-    return dict(sorted(zip(names, rises.tolist(), strict=False), key=lambda item: -item[1]))
+    return dict(sorted(zip(places, rises.tolist(), strict=False), key=lambda item: -item[1]))
 
 
 def _weights(rows: Observed) -> Floats:

@@ -8,6 +8,7 @@ from ebdask.ingest.formats import open_files
 from ebdask.ingest.frames import open_frame
 from ebdask.ingest.missing import WithoutMissing
 from ebdask.ingest.source import Dataset
+from ebdask.ingest.structs import WithFields
 from ebdask.options.reading import ReadOptions
 from ebdask.signature import Table
 
@@ -23,4 +24,6 @@ def open_dataset(data: Input, options: ReadOptions, engine: Engine) -> Dataset:
         dataset = open_files(data, options, engine)
     else:
         dataset = open_frame(data, engine)
+    if dataset.structs:
+        dataset = WithFields(dataset)
     return WithoutMissing(dataset, tuple(map(str, options.missing))) if options.missing else dataset

@@ -1,6 +1,6 @@
 """What the footers of Parquet files say, and the one schema that suits them all."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 
@@ -22,6 +22,9 @@ class Footer:
     names: tuple[str, ...]
     types: tuple[pa.DataType, ...]
     group_rows: tuple[int, ...]
+    structs: Mapping[str, pa.DataType]
+    #: For each nested column, about how many values a row has.
+    list_lengths: Mapping[str, int]
 
 
 @dataclass(frozen=True)
@@ -104,14 +107,29 @@ def _read_footers(files: Sequence[InputFile], filesystem: AbstractFileSystem) ->
     last = pa.schema([])
     names: tuple[str, ...] = ()
     types: tuple[pa.DataType, ...] = ()
+    nested: dict[str, pa.DataType] = {}
     for file in files:
         with open_parquet(filesystem, file) as parquet:
             schema, metadata = parquet.schema_arrow, parquet.metadata
         if not schema.equals(last):
             last, names, types = schema, tuple(schema.names), tuple(schema.types)
+            nested = {f.name: f.type for f in schema if pa.types.is_nested(f.type)}
         groups = map(metadata.row_group, range(metadata.num_row_groups))
-        footers.append(Footer(file, names, types, tuple(group.num_rows for group in groups)))
+        rows = tuple(group.num_rows for group in groups)
+        structs = {name: kind for name, kind in nested.items() if pa.types.is_struct(kind)}
+        footers.append(Footer(file, names, types, rows, structs, _list_lengths(metadata, nested)))
     return footers
+
+
+def _list_lengths(metadata: pq.FileMetaData, nested: Collection[str]) -> dict[str, int]:
+    if not nested or metadata.num_rows == 0:
+        return {}
+    group = metadata.row_group(0)
+    leaves = [group.column(place) for place in range(group.num_columns)]
+    values = {
+        n: sum(c.num_values for c in leaves if c.path_in_schema.startswith(f"{n}.")) for n in nested
+    }
+    return {name: max(count // max(group.num_rows, 1), 1) for name, count in values.items()}
 
 
 def _read_ranges(stored: Sequence[Stored], filesystem: AbstractFileSystem) -> list[list[int]]:

@@ -33,6 +33,7 @@ class MemoryDataset:
     def __init__(self, data: pd.DataFrame | pa.Table, engine: Engine) -> None:
         self._data, self._engine = data, engine
         self.columns = data.column_names if isinstance(data, pa.Table) else _names(data)
+        self.structs = _struct_types(data)
 
     def load(self, wanted: Wanted) -> Source:
         _refuse_repeats(self.columns, wanted)
@@ -55,7 +56,7 @@ class MemoryDataset:
 class DaskDataset:
     def __init__(self, frame: Any, engine: Engine) -> None:
         self._frame, self._engine = frame, engine
-        self.columns = _names(frame._meta)
+        self.columns, self.structs = _names(frame._meta), _struct_types(frame._meta)
 
     def load(self, wanted: Wanted) -> Source:
         _refuse_repeats(self.columns, wanted)
@@ -74,6 +75,23 @@ def _names(frame: pd.DataFrame) -> list[str]:
     """The columns, and then the named index levels, which often hold the id."""
     columns = [str(name) for name in frame.columns]
     return columns + [str(n) for n in frame.index.names if n is not None and str(n) not in columns]
+
+
+def _struct_types(data: pd.DataFrame | pa.Table) -> dict[str, pa.DataType]:
+    """In pandas, a column of dictionaries is a struct too."""
+    if isinstance(data, pa.Table):
+        return {field.name: field.type for field in data.schema if pa.types.is_struct(field.type)}
+    types = {}
+    for place, (name, kind) in enumerate(data.dtypes.items()):
+        if isinstance(kind, pd.ArrowDtype):
+            types[str(name)] = kind.pyarrow_dtype
+        elif kind == np.dtype(object):
+            values = data.iloc[:, place]
+            if isinstance(
+                next(filter(lambda v: v is not None and v is not np.nan, values), None), dict
+            ):
+                types[str(name)] = _column(values).type
+    return {name: kind for name, kind in types.items() if pa.types.is_struct(kind)}
 
 
 def _refuse_repeats(columns: Sequence[str], wanted: Wanted) -> None:

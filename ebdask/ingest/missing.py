@@ -1,6 +1,6 @@
 """The `missing` option on typed columns, so that every format reads a table alike."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
 
@@ -21,6 +21,10 @@ class WithoutMissing:
     @property
     def columns(self) -> Sequence[str]:
         return self.dataset.columns
+
+    @property
+    def structs(self) -> Mapping[str, pa.DataType]:
+        return self.dataset.structs
 
     def load(self, wanted: Wanted) -> Source:
         source = self.dataset.load(wanted)

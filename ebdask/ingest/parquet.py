@@ -1,6 +1,7 @@
 """Parquet files and lakes, cut into partitions of our own size whatever the files' sizes."""
 
 from collections.abc import Iterator, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 
 import pyarrow as pa
@@ -9,11 +10,12 @@ from fsspec import AbstractFileSystem
 
 from ebdask.engine.executor import Engine
 from ebdask.engine.partitions import Partitions
+from ebdask.errors import InputError
 from ebdask.ingest.drift import Header, Headers
 from ebdask.ingest.files import FILES_PER_TASK, FileList, InputFile
 from ebdask.ingest.footers import Footer, Stored, lake_type, open_parquet, read_footers
 from ebdask.ingest.hive import hive_types
-from ebdask.ingest.schemas import conform
+from ebdask.ingest.schemas import common_type, conform
 from ebdask.ingest.source import Chunk, Source, Wanted, partition_rows
 
 # A slice of a row group is reached by decoding all before it, so slices are few and large.
@@ -44,7 +46,19 @@ class ParquetDataset:
         # Writers give arbitrary columns and types to a file without rows.
         self._footers = [footer for footer in footers if sum(footer.group_rows)] or footers
         self._headers = Headers((footer.file, footer.names) for footer in self._footers)
-        self.columns = self._headers.columns
+        self.columns, self.structs = self._headers.columns, self._struct_types()
+
+    def _struct_types(self) -> dict[str, pa.DataType]:
+        """With every file's fields. One that fits no single type is refused if it is used."""
+        first_with: dict[str, dict[pa.DataType, str]] = {}
+        for footer in self._footers:
+            for name, kind in footer.structs.items():
+                first_with.setdefault(name, {}).setdefault(kind, footer.file.name)
+        structs = {}
+        for name in first_with.keys() & set(self.columns):
+            with suppress(InputError):
+                structs[name] = common_type(name, first_with[name])
+        return dict(sorted(structs.items()))
 
     def load(self, wanted: Wanted) -> Source:
         notes = (*self._notes, *self._headers.check(wanted))
@@ -53,11 +67,12 @@ class ParquetDataset:
         names = {h: {column: h[place] for column, place in positions[h].items()} for h in headers}
         schema = self._schema(wanted.columns, positions)
         rows = sum(sum(footer.group_rows) for footer in self._footers)
-        target = partition_rows(rows, len(schema), self._engine.threads)
+        cells = sum(max(f.list_lengths.get(n, 1) for f in self._footers) for n in schema.names)
+        target = partition_rows(rows, cells, self._engine.threads)
         spans = (
             span
             for footer in self._footers
-            for span in _spans(footer, names[footer.names], target, len(schema))
+            for span in _spans(footer, names[footer.names], target, cells)
         )
         plans = _pack(spans, target)
         chunks = Partitions.of(

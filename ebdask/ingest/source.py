@@ -1,7 +1,8 @@
 """What every reader provides: the column names at once, and then typed Arrow partitions."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from itertools import accumulate
 from typing import Any, Protocol
 
 import pyarrow as pa
@@ -46,6 +47,14 @@ class Chunk(Sized):
             row -= rows
         return None
 
+    def rows_in(self, span: range) -> "Chunk":
+        ends = accumulate(rows for _, rows in self.origins)
+        origins = [
+            (name, max(min(end, span.stop) - max(end - rows, span.start), 0))
+            for (name, rows), end in zip(self.origins, ends, strict=True)
+        ]
+        return Chunk(self.table[span.start : span.stop], self.first_row + span.start, origins)
+
 
 @dataclass(frozen=True)
 class Source:
@@ -58,6 +67,8 @@ class Source:
     notes: tuple[str, ...] = ()
     #: The index of a pandas input.
     index: Any = None
+    #: The columns of a text file in which every value is written as a list, in square brackets.
+    bracketed: frozenset[str] = frozenset()
 
 
 class Dataset(Protocol):
@@ -65,6 +76,10 @@ class Dataset(Protocol):
 
     @property
     def columns(self) -> Sequence[str]: ...
+
+    @property
+    def structs(self) -> Mapping[str, pa.DataType]:
+        """The columns that hold structs, with their types."""
 
     def load(self, wanted: Wanted) -> Source: ...
 

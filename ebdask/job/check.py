@@ -47,7 +47,9 @@ def check(data: Input, options: Options, engine: Engine) -> Check:
         name: max((len(census.levels[i].hashes) for census in censuses), default=0)
         for i, name in enumerate(roles.levels)
     }
-    columns = [(f.name, _role(f.name, roles, levels), str(f.type)) for f in source.schema]
+    parts = {name for expansion in roles.expansions for name in expansion.names}
+    given = (field for field in source.schema if field.name not in parts)
+    columns = [(field.name, _role(field.name, roles, levels), str(field.type)) for field in given]
     statuses = dict(zip(STATUSES, by_status.tolist(), strict=False))
     return Check(columns, statuses, [*source.notes, *notes], refusal)
 
@@ -97,6 +99,8 @@ def _role(name: str, roles: Roles, levels: dict[str, int]) -> str:
         **{option: (column,) for option, column in roles.measurements.items()},
         "covariate (number)": roles.numbers,
         f"covariate ({levels.get(name, 0):,} levels)": roles.levels,
+        "covariate (tags)": [e.column for e in roles.expansions if e.separator],
+        "covariate (embedding)": [e.column for e in roles.expansions if not e.separator],
         "keep": roles.keep,
     }
     return ", ".join(role for role, names in holders.items() if name in names)

@@ -55,7 +55,7 @@ def diagnose_sample(
         findings = _with_leaks(findings, independent, names, options)
         explained = explained_share(rows) if len(rows) >= ROWS_TO_DISMISS_COVARIATES else None
         findings = replace(findings, explained_share=explained)
-        rises = importances(covariates, rows, means, encoder, names)
+        rises = importances(covariates, rows, means, encoder, names, roles.owners)
     noise, grand_mean = covariates.noise, GrandMean.fit(rows)
     return Diagnosis(sample.bulk_radius, noise, sample.fillers, grand_mean, findings, rises)
 

@@ -115,7 +115,7 @@ def solve(draft: Draft, residuals: ResidualSummary, options: Options) -> Solutio
         training="distributed" if draft.workers_used else "local",
         prior=prior.summary(),
         folds=[_fold_summary(estimator, fold, criterion) for fold in range(options.folds)],
-        covariates=list(fit.roles.covariates),
+        covariates=list(dict.fromkeys(fit.roles.owners.values())),
         options=replace(options, max_train_rows=draft.training_sample["cap"]).recorded(),
         leading_covariate=diagnosis.leading_covariate,
     )

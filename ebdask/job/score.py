@@ -12,6 +12,7 @@ from ebdask.ingest.source import Source
 from ebdask.job.conclude import Account, conclude
 from ebdask.job.experiments.score import score_experiments
 from ebdask.job.intake import refuse_bad_rows, scan
+from ebdask.job.lists import with_lists_expanded
 from ebdask.job.model import AnyModel, ExperimentsModel, predict_chunk
 from ebdask.job.run import Run
 from ebdask.options.reading import ReadOptions
@@ -54,7 +55,7 @@ def _open_first(
     def opened(options: ReadOptions) -> tuple[Source, Roles, ReadOptions]:
         dataset = open_dataset(data, options, engine)
         roles = roles_in_new_table(fitted, dataset.columns)
-        source = dataset.load(roles.wanted(dataset.columns))
+        source = with_lists_expanded(dataset.load(roles.wanted(dataset.columns)), roles.expansions)
         roles.typed(source.schema)
         return source, roles, options
 

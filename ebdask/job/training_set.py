@@ -38,6 +38,7 @@ def training_set(
         criterion=options.criterion,
         params=options.learner_params or {},
         level_names=roles.levels,
+        embeddings=encoder.embeddings(roles),
     )
     pilot_rows = pilot.map(encoder.encode).keep()
 

@@ -35,6 +35,8 @@ class Context:
     params: Mapping[str, Any]
     #: The covariates that are levels, by name.
     level_names: tuple[str, ...]
+    #: For each embedding, its rows of `Rows.numbers`.
+    embeddings: tuple[tuple[int, ...], ...]
 
     @property
     def xgboost_params(self) -> dict[str, Any]:

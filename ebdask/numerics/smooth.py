@@ -102,9 +102,11 @@ def fit_terms(
     terms = [Term("intercept"), *terms]
     gram = SmoothModel(basis, tuple(terms), np.empty(0), np.empty(0)).summarise(examples, weight)
     kinds = np.array([KINDS.index(term.kind) for term in terms])
+    # Indicators, such as tags, have effects of another size than numbers do.
+    kinds[[term.kind == "line" and basis.distinct[term.column] == 2 for term in terms]] = len(KINDS)
     widths = [term.width for term in terms]
     groups = np.repeat(kinds if shared_penalty else np.arange(len(terms)), widths)
-    families = np.arange(len(KINDS)) if shared_penalty else kinds
+    families = np.arange(len(KINDS) + 1) if shared_penalty else kinds
     coefficients, penalties = fit_ridge(gram, groups, families, known_noise, free_degrees)
     kept = np.isfinite(penalties)
     survivors = (

@@ -50,6 +50,7 @@ class ModelOptions(OptionGroup):
     id: Names = option("Columns that name a row. Default: row numbers.", COLUMNS, default=())
     covariates: Names = option("Names or glob patterns. Never guessed.", COLUMNS, default=())
     categorical: Names = option("Numeric covariates to treat as levels.", COLUMNS, default=())
+    tags: Names = option("Covariates with several values, as in a|b.", COLUMNS, default=())
     group: Names = option("Rows that share noise, as one experiment's.", COLUMNS, default=())
     keep: Names = option("Columns to copy to the output.", COLUMNS, default=())
     learner: LearnerName | str | Regressor = option(

@@ -49,6 +49,13 @@ class Encoder:
         numbers, levels = roles.numbers, roles.levels
         return [numbers[i] for i in self.used_numbers] + [levels[i] for i in self.used_levels]
 
+    def embeddings(self, roles: Roles) -> tuple[tuple[int, ...], ...]:
+        """For each of several numbers, its rows of `Rows.numbers`."""
+        places = {name: place for place, name in enumerate(self.names(roles))}
+        lists = (expansion.names for expansion in roles.expansions if expansion.separator is None)
+        found = (tuple(places[name] for name in names if name in places) for names in lists)
+        return tuple(columns for columns in found if len(columns) > 1)
+
     def known_levels(self, roles: Roles) -> dict[str, Hashes]:
         names = (roles.levels[i] for i in self.used_levels)
         return dict(zip(names, self.vocabularies, strict=True))
@@ -115,19 +122,22 @@ def fit_encoder(
 
 def _informative_numbers(sample: ParsedRows, roles: Roles, notes: list[str]) -> tuple[int, ...]:
     used: list[int] = []
-    for position, (name, values) in enumerate(zip(roles.numbers, sample.numbers, strict=True)):
+    names, owners, by_first_values = roles.numbers, roles.owners, dict[bytes, list[int]]()
+    for position, (name, values) in enumerate(zip(names, sample.numbers, strict=True)):
         finite = values[np.isfinite(values)]
-        twins = [i for i in used if _same(sample.numbers[i], values)]
+        alike = by_first_values.setdefault(values[:FILLER_ROWS].astype(np.float64).tobytes(), [])
         if len(finite) == 0:
-            notes.append(f"Covariate {name!r} is empty, and is not used.")
+            flaw = "is empty"
         elif len(finite) == len(values) and finite.min() == finite.max():
-            notes.append(f"Covariate {name!r} is constant, and is not used.")
-        elif twins:
-            notes.append(
-                f"Covariate {name!r} duplicates {roles.numbers[twins[0]]!r}, and is not used."
-            )
+            flaw = "is constant"
+        elif twins := [i for i in alike if _same(sample.numbers[i], values)]:
+            flaw = f"duplicates {names[twins[0]]!r}"
         else:
             used.append(position)
+            alike.append(position)
+            continue
+        if owners[name] == name:  # Among hundreds of tags, some always are.
+            notes.append(f"Covariate {name!r} {flaw}, and is not used.")
     return tuple(used)
 
 

@@ -13,6 +13,7 @@ from ebdask.ingest.source import Wanted
 from ebdask.options.base import COLUMN
 from ebdask.options.fitting import Options
 from ebdask.options.noise import OUTCOMES
+from ebdask.prepare.expansions import Expansion
 from ebdask.prepare.hashing import is_text
 
 #: More would leave too few rows in a sample that fits in memory.
@@ -56,6 +57,14 @@ class Roles:
     keeps_frame: bool
     #: None for a table without arms or metrics.
     experiments: ExperimentRoles | None = None
+    #: Tags and embeddings. Once they are surveyed, their names replace them among the covariates.
+    expansions: tuple[Expansion, ...] = ()
+
+    @property
+    def owners(self) -> dict[str, str]:
+        """The input's column behind each covariate."""
+        expanded = {name: e.column for e in self.expansions for name in e.names}
+        return {name: expanded.get(name, name) for name in self.covariates}
 
     @property
     def metric(self) -> str | None:
@@ -93,10 +102,21 @@ class Roles:
         return _distinct((*self.id, *([] if self.metric is None else [self.metric]), *self.keep))
 
     def wanted(self, available: Collection[str]) -> Wanted:
-        every = _distinct((*self.carried, *self.keys, *self.measured, *self.covariates))
-        labels = frozenset((*self.keys, *self.levels)) - set(self.measured)
+        lists = [expansion.column for expansion in self.expansions]
+        every = _distinct(
+            (*self.carried, *self.keys, *self.measured, *self.owners.values(), *lists)
+        )
+        labels = frozenset((*self.keys, *self.levels, *lists)) - set(self.measured)
         columns = tuple(name for name in every if name in available)
         return Wanted(columns, labels, *map(frozenset, (self.measured, self.id, self.group)))
+
+    def expanded(self, expansions: Sequence[Expansion], columns: Collection[str]) -> "Roles":
+        names = {expansion.column: expansion.names for expansion in expansions}
+        for name in (name for each in names.values() for name in each if name in columns):
+            raise InputError(f"Column {name!r} is named like a part of a list. Rename it.")
+        covariates = tuple(part for name in self.covariates for part in names.get(name, [name]))
+        _refuse_too_many(covariates)
+        return replace(self, covariates=covariates, expansions=tuple(expansions))
 
     def typed(self, schema: pa.Schema) -> "Roles":
         """These roles with text covariates as levels. Refuses types that have no meaning here."""
@@ -104,18 +124,22 @@ class Roles:
             if name in schema.names and pa.types.is_nested(schema.field(name).type):
                 raise InputError(
                     f"Column {name!r} has the nested type {schema.field(name).type}. "
-                    "Flatten it into plain columns."
+                    "Only a covariate may be a list, of text or numbers. Flatten it into plain "
+                    "columns."
                 )
         levels = (n for n in self.covariates if n in self.levels or _is_label(schema.field(n).type))
         return replace(self, levels=tuple(levels))
 
 
-def resolve_roles(options: Options, columns: Sequence[str]) -> Roles:
+def resolve_roles(options: Options, columns: Sequence[str], structs: Collection[str] = ()) -> Roles:
     def find_all(names: Iterable[str]) -> tuple[str, ...]:
         return _distinct(find_column(name, columns) for name in _split(names, columns))
 
     ids, group = find_all(options.id), find_all(options.group)
     keep = _expand(options.keep, columns, skip=())
+    # A struct that is kept brings its fields along.
+    kept_structs = tuple(f"{name}." for name in keep if name in structs)
+    keep = tuple(name for name in keep if not name.startswith(kept_structs))
     measurements = _find_measurements(options.measurements, columns)
     for name, found in _find_measurements(options.control_measurements, columns).items():
         if (
@@ -133,19 +157,30 @@ def resolve_roles(options: Options, columns: Sequence[str]) -> Roles:
         ids, group = (tuple(n for n in names if n != roles.metric) for names in (ids, group))
         roles = replace(roles, id=ids, group=group)
     taken = {*roles.carried, *roles.keys, *roles.measured}
-    covariates = _expand(options.covariates, columns, skip=taken)
-    levels = _expand(options.categorical, columns, skip=set(columns) - set(covariates))
-    covariates = _distinct((*covariates, *levels))
+    plain = [name for name in columns if name not in structs]
+    covariates = _expand(options.covariates, plain, skip=taken)
+    others = set(columns) - set(covariates)
+    levels, tags = (_expand(names, plain, others) for names in (options.categorical, options.tags))
+    for name in set(levels) & set(tags):
+        raise InputError(f"Column {name!r} cannot be both 'categorical' and 'tags'.")
+    covariates = _distinct((*covariates, *levels, *tags))
     for outcome in (measurements.get(of + name) for name in OUTCOMES for of in ("", OF_CONTROL)):
         if outcome in covariates:
             raise InputError(
                 f"Column {outcome!r} is what is being estimated, so it cannot be a covariate."
             )
+    _refuse_too_many(covariates)
+    return replace(
+        roles, covariates=covariates, levels=levels, expansions=tuple(map(Expansion, tags))
+    )
+
+
+def _refuse_too_many(covariates: Sequence[str]) -> None:
     if len(covariates) > MAX_COVARIATES:
         raise InputError(
-            f"There are {len(covariates):,} covariates, and the limit is {MAX_COVARIATES:,}."
+            f"There are {len(covariates):,} covariates, and the limit is {MAX_COVARIATES:,}. "
+            "Each tag, and each number of an embedding, counts as one."
         )
-    return replace(roles, covariates=covariates, levels=levels)
 
 
 def _find_measurements(
@@ -192,7 +227,12 @@ def roles_in_new_table(fitted: Roles, columns: Sequence[str]) -> Roles:
         group=find_all(fitted.group),
         keep=find_all(name for name in fitted.keep if _spellings(name, columns)),
         measurements={option: found.get(str(v), v) for option, v in fitted.measurements.items()},
-        covariates=find_all(fitted.covariates),
+        covariates=tuple(
+            n if n != o else find_column(n, columns) for n, o in fitted.owners.items()
+        ),
+        expansions=tuple(
+            replace(e, column=find_column(e.column, columns)) for e in fitted.expansions
+        ),
         levels=find_all(fitted.levels),
     )
 
@@ -228,6 +268,10 @@ def _split(names: Iterable[str], columns: Sequence[str]) -> list[str]:
 def _expand(names: Iterable[str], columns: Sequence[str], skip: Collection[str]) -> tuple[str, ...]:
     found: list[str] = []
     for name in _split(names, columns):
+        fields = [c for c in columns if _folded(c).startswith(f"{_folded(name)}.")]
+        if fields and not _spellings(name, columns):  # A struct stands for its fields.
+            found.extend(field for field in fields if field not in skip)
+            continue
         if _spellings(name, columns) or not has_magic(name):
             found.append(find_column(name, columns))
             continue

@@ -54,7 +54,9 @@ def fit_auto(sample: ResidualSample) -> PriorRule:
         shaped = with_any_shape(centred, splits, for_shape)
         # Tails are checked too: noise may have a shape that no effects could give it.
         rich = shaped or centred
-        source = source_of_shape(rich, splits, point_mass) if len(rich.mixture.weights) > 1 else None
+        source = (
+            source_of_shape(rich, splits, point_mass) if len(rich.mixture.weights) > 1 else None
+        )
         return shaped if source == "effects" else None, source
 
     best = tails_if_better(normal, for_tails)

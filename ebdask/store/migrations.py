@@ -20,7 +20,7 @@ def _from_1(model: Json) -> None:
 
     form = roles.pop("noise_form")
     family = {"trials": "binomial", "sd": "student"}.get(form, "gaussian")
-    roles.update(noise_family=family, scale="identity", experiments=None)
+    roles.update(noise_family=family, scale="identity", experiments=None, expansions=[])
     outcome = "successes" if form == "trials" else "estimate"
     count, margin_level = roles.pop("count"), roles.pop("margin_level")
     further = {"sd": {"count": count}, "margin": {"margin_level": margin_level}}.get(form, {})
@@ -45,6 +45,8 @@ def _from_1(model: Json) -> None:
     no_fillers = {"class": "Fillers", "fields": {"values": [], "has_zeros": False}}
     for fields in (parts, *_records(model, "Target")):
         fields["fillers"] = no_fillers
+    for fields in _records(model, "View"):
+        fields["directions"] = []
 
 
 def _records(value: Any, name: str) -> Iterator[Json]:

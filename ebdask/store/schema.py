@@ -11,6 +11,7 @@ from ebdask.assess.risk import GrandMean
 from ebdask.experiments.contrasts import Correlations
 from ebdask.experiments.dependence import Dependence
 from ebdask.job.model import ExperimentsModel, FittedModel
+from ebdask.learn.auto.directions import Directions
 from ebdask.learn.auto.ensemble import Ensemble, TreeInputs, TreePart
 from ebdask.learn.auto.features import Features
 from ebdask.learn.auto.kernel import GaussianProcess
@@ -29,6 +30,7 @@ from ebdask.numerics.fillers import Fillers
 from ebdask.numerics.smooth import SmoothModel
 from ebdask.posterior.columns import Reporting
 from ebdask.prepare.encoder import Encoder
+from ebdask.prepare.expansions import Expansion
 from ebdask.prepare.hashing import FoldRule
 from ebdask.prepare.roles import ExperimentRoles, Roles
 from ebdask.priors.mean_error import MeanError
@@ -43,7 +45,8 @@ SCHEMA: list[tuple[str, type, str]] = [
     (
         "Roles",
         Roles,
-        "id group keep noise_family scale measurements covariates levels keeps_frame experiments",
+        "id group keep noise_family scale measurements covariates levels keeps_frame experiments "
+        "expansions",
     ),
     (
         "ExperimentRoles",
@@ -55,6 +58,7 @@ SCHEMA: list[tuple[str, type, str]] = [
         Encoder,
         "rule noise used_numbers used_levels centres scales vocabularies log_sizes",
     ),
+    ("Expansion", Expansion, "column names tags separator"),
     ("FoldRule", FoldRule, "folds seed"),
     ("Noise", Noise, "family parameters"),
     ("Fillers", Fillers, "values has_zeros"),
@@ -85,7 +89,8 @@ SCHEMA: list[tuple[str, type, str]] = [
         "view:features intercept smooth smooth_weight levels levels_weight others "
         "tree_inputs trees",
     ),
-    ("View", Features, "target:response typical_noise noise_is_tied"),
+    ("View", Features, "target:response typical_noise noise_is_tied directions"),
+    ("Directions", Directions, "columns loadings"),
     ("Scales", Basis, "lines knots heights distinct"),
     ("Smooth", SmoothModel, "scales:basis terms coefficients penalties"),
     (

@@ -14,7 +14,7 @@ WORLDS = {
     "events": lambda rows: poisson(3, rows, 0),
     "count": lambda rows: count_alone(rows, 0),
 }
-PRIORS = ["auto", "normal", "varying", "heavy_tailed", "sparse"]
+PRIORS = ["auto", "normal", "varying", "heavy_tailed", "sparse", "nonparametric"]
 COUNTS = {
     "rates": {"successes": "hits", "trials": "tries"},
     "events": {"events": "hits", "exposure": "tries"},

@@ -68,7 +68,9 @@ def test_rates_reach_the_beta_binomial_oracle(rate, trials):
     assert codes(result) == []
 
 
-@pytest.mark.parametrize("prior", ["auto", "normal", "varying", "heavy_tailed", "sparse"])
+@pytest.mark.parametrize(
+    "prior", ["auto", "normal", "varying", "heavy_tailed", "sparse", "nonparametric"]
+)
 @pytest.mark.parametrize("successes", [0, 20])
 def test_no_successes_or_no_failures_at_all(prior, successes):
     found = shrunk(make_table(100).assign(s=successes, n=20), **RATES, prior=prior)

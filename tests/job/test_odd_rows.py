@@ -12,7 +12,7 @@ from tests.tables import codes, error, fit, make_table, message, shrunk
 
 ANSWERS = ["prior_mean", "posterior_mean", "posterior_sd", "lower", "upper", "prob_above", "lfsr"]
 LEARNERS = ["auto", "xgboost", "linear", "knn", "mean"]
-PRIORS = ["auto", "normal", "varying", "heavy_tailed", "sparse"]
+PRIORS = ["auto", "normal", "varying", "heavy_tailed", "sparse", "nonparametric"]
 
 
 @pytest.mark.parametrize("prior", PRIORS)

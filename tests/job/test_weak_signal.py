@@ -16,7 +16,10 @@ from tests.tables import fit, make_table, shrunk
         ({"learner": "linear"}, 60),
         ({"learner": "knn", "learner_params": {"k": 5}}, 10),
         ({"folds": 1}, 60),
-        *(({"prior": prior}, 15) for prior in ("varying", "heavy_tailed", "sparse")),
+        *(
+            ({"prior": prior}, 15)
+            for prior in ("varying", "heavy_tailed", "sparse", "nonparametric")
+        ),
     ],
     ids=str,
 )

@@ -44,6 +44,9 @@ RUNS = {
     "count_alone": {"estimate": "mean", "count": "count", "learner": "knn", "covariates": "w"}
     | {"learner_params": {"k": 3}},
     "no_signal": {"estimate": "noise", "se": 1, "learner": "mean"},
+    "lists": NOISE | {"covariates": "pair", "tags": "labels"},
+    "shaped_rates": {"successes": "successes", "trials": "trials", "learner": "mean"}
+    | {"prior": "nonparametric"},
     "experiments": {"successes": "successes", "trials": "trials", "learner": "linear"}
     | {"id": ["test", "arm"], "group": "test", "control_arm": "arm=0", "lift": "relative"}
     | {"metric": "metric", "noise_correlation": 0.3, "prior": "heavy_tailed"},
@@ -76,6 +79,8 @@ def experiments():
     further = {"ratio": np.exp(table["z"]), "count": count, "mean": mean}
     test, arm, metric = np.unravel_index(np.arange(ROWS), (ROWS // 6, 3, 2))
     further |= {"test": test, "arm": arm, "metric": metric}
+    labels = [f"kind {k}|arm {a}" for k, a in zip(kind, arm, strict=True)]
+    further |= {"pair": list(np.column_stack([x, w])), "labels": labels}
     for name, values in (further | {"noise": random.standard_normal(ROWS)}).items():
         table = table.append_column(name, pa.array(values))
     return table

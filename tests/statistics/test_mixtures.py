@@ -9,7 +9,7 @@ from scipy.optimize import minimize
 
 from ebdask.options.fitting import Options
 from ebdask.priors.choose import RULES, choose_rule
-from ebdask.priors.heavy_tailed import with_skew, with_tails
+from ebdask.priors.heavy_tailed import with_tails
 from ebdask.priors.mixture import Mixture, fit_mixture, fit_one_component, variance_standard_error
 from ebdask.priors.varying import spread_likelihood, with_spread
 from tests.statistics.rows import estimator_of, noisy, observed, sample_of

@@ -6,6 +6,7 @@ from itertools import accumulate
 from typing import Any
 
 import pyarrow as pa
+import pyarrow.compute as pc
 from dask.delayed import Delayed
 
 from ebdask.arrays import Sized
@@ -52,6 +53,8 @@ class TextSurvey:
     rows: list[int]
     notes: dict[str, str]
     surveys: dict[str, Survey]
+    #: The columns with a value that is not in square brackets.
+    unbracketed: set[str]
 
 
 class TextDataset:
@@ -66,6 +69,9 @@ class TextDataset:
             raise InputError(f"File {files[0].name} is empty: it has no header and no rows.")
         self._headers = Headers((layout.file, layout.columns) for layout in self._layouts)
         self.columns = self._headers.columns
+        self.structs: Mapping[
+            str, pa.DataType
+        ] = {}  # JSON's objects are flattened as they are read.
 
     def load(self, wanted: Wanted) -> Source:
         absences = self._headers.check(wanted, may_lack_numbers=self._reader.omits_empty_columns)
@@ -87,6 +93,7 @@ class TextDataset:
             parsed.map_with(_convert, starts[:-1], rules).keep(),
             starts[-1],
             (*self._notes, *topics.values(), *absences, *decisions),
+            bracketed=frozenset(n for n, s in surveys.items() if s.filled) - found.unbracketed,
         )
 
     def _parse(self, wanted: Wanted) -> Partitions[Parsed]:
@@ -173,7 +180,14 @@ def _survey(parsed: Parsed, wanted: Wanted, date_order: str | None) -> TextSurve
         )
         for name in wanted.columns
     }
-    return TextSurvey([sum(rows for _, rows in parsed.origins)], parsed.notes, surveys)
+    unbracketed = {name for name in wanted.columns if not _is_bracketed(parsed.table[name])}
+    return TextSurvey([sum(rows for _, rows in parsed.origins)], parsed.notes, surveys, unbracketed)
+
+
+def _is_bracketed(texts: pa.ChunkedArray) -> bool:
+    """The first few values spare most columns the search."""
+    matches = (pc.match_substring_regex(some, r"(?s)^(\[.*\])?$") for some in (texts[:20], texts))
+    return all(pc.all(found, min_count=0).as_py() for found in matches)
 
 
 def _merge(parts: list[TextSurvey]) -> TextSurvey:
@@ -181,6 +195,7 @@ def _merge(parts: list[TextSurvey]) -> TextSurvey:
         [rows for part in parts for rows in part.rows],
         _first_on_each_topic([part.notes for part in parts]),
         {name: merge_surveys([part.surveys[name] for part in parts]) for name in parts[0].surveys},
+        set().union(*(part.unbracketed for part in parts)),
     )
 
 

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ebdask.learn.auto.directions import Directions
 from ebdask.learn.response import Response, fit_response
 from ebdask.noise.ties import describe_tie, noise_covariate, typical_noise_if_safe
 from ebdask.numerics.smooth import Examples
@@ -20,9 +21,18 @@ class Features:
     typical_noise: float | None
     #: Whether σ is computed from the estimate, so that even weights would be biased by it.
     noise_is_tied: bool
+    #: For each embedding.
+    directions: tuple[Directions, ...] = ()
 
-    def examples(self, rows: Rows) -> Examples:
+    @property
+    def derived(self) -> int:
+        """How many of the examples' last numbers are no covariates of the user's."""
+        return sum(d.loadings.shape[1] for d in self.directions) + (self.typical_noise is not None)
+
+    def examples(self, rows: Rows, have_trained: bool = False) -> Examples:
         response, numbers = self.response, [rows.numbers, rows.level_sizes]
+        parts = rows.inner_part if have_trained else None
+        numbers += (directions.project(rows.numbers, parts) for directions in self.directions)
         variance = response.noise_variances(rows)
         if self.noise_is_tied:
             variance = np.full(len(rows), response.typical_variance)
@@ -32,7 +42,7 @@ class Features:
         return Examples(response.values(rows), variance, rows.inner_part, stacked, rows.codes)
 
     def training_examples(self, rows: Rows) -> Examples:
-        return self.examples(self.response.without_outliers(rows))
+        return self.examples(self.response.without_outliers(rows), have_trained=True)
 
 
 def fit_features(rows: Rows) -> Features:

@@ -135,8 +135,8 @@ class _Stack:
         """The Fay-Herriot model on the user's own covariates, which the others have to beat."""
         net, weight, basis = self.net, self.net_weight, self.smooth.basis
         terms = linear_terms(net, weight, basis, self.context.level_counts)
-        if self.start.features.typical_noise is not None:
-            terms = [term for term in terms if term != Term("line", len(net.numbers) - 1)]
+        own = len(net.numbers) - self.start.features.derived
+        terms = [term for term in terms if term.kind != "line" or term.column < own]
         if len(net) < LEAST_ROWS_FOR_A_LINE:
             terms = []
         self._add_with_one_penalty("linear", terms, FREE_LINES)

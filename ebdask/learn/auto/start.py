@@ -4,6 +4,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from ebdask.arrays import Floats
+from ebdask.learn.auto.directions import fit_directions
 from ebdask.learn.auto.features import Features, fit_features
 from ebdask.learn.protocol import Context
 from ebdask.numerics.basis import fit_basis
@@ -33,7 +35,7 @@ class Start:
 
 def start_fold(rows: Rows, context: Context) -> Start:
     """If σ as a covariate makes the fit too good to be true, start again without it."""
-    features = fit_features(rows)
+    features = _with_directions(fit_features(rows), rows.head(CHOOSING_ROWS), context)
     start = _start(rows, context, features)
     some = start.examples.head(CHOOSING_ROWS)
     scatter = np.mean((some.y - start.smooth.predict(some)) ** 2 / some.noise_variance)
@@ -43,13 +45,32 @@ def start_fold(rows: Rows, context: Context) -> Start:
     return start
 
 
+def _with_directions(features: Features, rows: Rows, context: Context) -> Features:
+    if not context.embeddings:
+        return features
+    examples, found = features.training_examples(rows), []
+    linear, weight = _fit_linear(examples, context)
+    for columns in context.embeddings:
+        others = examples.numbers.copy()
+        others[list(columns)] = 0
+        y = examples.y - linear.predict(replace(examples, numbers=others))
+        found.append(fit_directions(examples.numbers, columns, y, weight, examples.inner_part))
+    return replace(features, directions=tuple(filter(None, found)))
+
+
+def _fit_linear(examples: Examples, context: Context) -> tuple[SmoothModel, Floats]:
+    """A first fit, and the precision weights that its residuals give."""
+    basis = fit_basis(examples.numbers)
+    weight = precision_weights(examples.y, examples.noise_variance)
+    terms = linear_terms(examples, weight, basis, context.level_counts)
+    linear = fit_terms(examples, weight, basis, terms, shared_penalty=True)
+    return linear, precision_weights(examples.y - linear.predict(examples), examples.noise_variance)
+
+
 def _start(rows: Rows, context: Context, features: Features) -> Start:
     every = features.training_examples(rows)
     some = every.head(CHOOSING_ROWS)
-    basis, weight = fit_basis(some.numbers), precision_weights(some.y, some.noise_variance)
-    terms = linear_terms(some, weight, basis, context.level_counts)
-    linear = fit_terms(some, weight, basis, terms, shared_penalty=True)
-    weight = precision_weights(some.y - linear.predict(some), some.noise_variance)
+    linear, weight = _fit_linear(some, context)
     smooth = fit_smooth(some, weight, linear, context.level_counts)
     prior_variance = rough_prior_variance(some.y - smooth.predict(some), some.noise_variance)
     return Start(features, every, linear, smooth, prior_variance)

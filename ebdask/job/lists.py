@@ -1,0 +1,79 @@
+"""The passes that find a table's tags and embeddings, before its rows are checked."""
+
+from collections import Counter
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from functools import partial
+
+from ebdask.engine.partitions import Partitions, merge_by_key
+from ebdask.errors import counted
+from ebdask.ingest.source import PARTITION_CELLS, Chunk, Source
+from ebdask.prepare.expansions import (
+    COUNTED_TAGS,
+    Expansion,
+    ListSurvey,
+    count_tags,
+    expand,
+    merge_counts,
+)
+from ebdask.prepare.lists import is_list
+from ebdask.prepare.roles import Roles
+
+
+def find_lists(source: Source, roles: Roles) -> tuple[Source, Roles]:
+    """The roles with each such covariate expanded, and the source with notes on them."""
+    named = {expansion.column for expansion in roles.expansions}
+    columns = [
+        name
+        for name in roles.numbers
+        if name in named or name in source.bracketed or is_list(source.schema.field(name).type)
+    ]
+    if not columns:
+        return source, roles
+    surveys = source.chunks.reduce(_survey, partial(merge_by_key, merge=ListSurvey.merge), columns)
+    lengths = {n: None if n in named else surveys[n].embedding_length(n) for n in columns}
+    found = {name: Expansion.of_embedding(name, size) for name, size in lengths.items() if size}
+    notes = [
+        f"Covariate {n!r} is an embedding of {counted(len(e.names), 'number')}."
+        for n, e in found.items()
+    ]
+    if separators := {name: surveys[name].separator for name in columns if name not in found}:
+        merge = partial(merge_by_key, merge=merge_counts)
+        for name, counts in source.chunks.reduce(_count, merge, separators).items():
+            found[name] = Expansion.of_tags(name, counts, separators[name])
+            notes.append(_note_on_tags(found[name], counts))
+    roles = roles.expanded([found[name] for name in columns], source.schema.names)
+    return replace(source, notes=(*source.notes, *notes)), roles
+
+
+def with_lists_expanded(source: Source, expansions: Sequence[Expansion]) -> Source:
+    if not expansions:
+        return source
+    schema = expand(Chunk(source.schema.empty_table(), 0), expansions).table.schema
+    chunks, most = source.chunks, max(PARTITION_CELLS // len(schema), 1)
+    if source.rows > 3 * most and max(sizes := chunks.map(_rows).collect()) > 3 * most:
+        # Expanded, these partitions would be too large. Kept, each is read once for all its pieces.
+        kept = zip(chunks.keep().tasks, sizes, strict=True)
+        pieces = [(task, range(s, s + most)) for task, size in kept for s in range(0, size, most)]
+        tasks, spans = zip(*pieces, strict=True)
+        chunks = Partitions[Chunk](chunks.engine, tasks).map_with(Chunk.rows_in, spans)
+    return replace(source, schema=schema, chunks=chunks.map(expand, expansions))
+
+
+def _survey(chunk: Chunk, columns: Sequence[str]) -> dict[str, ListSurvey]:
+    return {name: ListSurvey.of(chunk.table[name]) for name in columns}
+
+
+def _count(chunk: Chunk, separators: Mapping[str, str]) -> dict[str, Counter[str]]:
+    return {n: merge_counts([count_tags(chunk.table[n], mark)]) for n, mark in separators.items()}
+
+
+def _rows(chunk: Chunk) -> int:
+    return len(chunk.table)
+
+
+def _note_on_tags(expansion: Expansion, counts: Counter[str]) -> str:
+    found = "at least " * (len(counts) == COUNTED_TAGS) + counted(len(counts), "tag")
+    example = "".join(f", such as {tag!r:.60}" for tag, _ in counts.most_common(1))
+    note, used = f"Covariate {expansion.column!r} has {found}{example}.", len(expansion.tags)
+    return note if used == len(counts) else f"{note} The {used:,} commonest that recur are used."
