@@ -36,7 +36,9 @@ def tuned() -> Iterator[None]:
     global _users
     with _lock:
         if _users == 0:
-            _undo.enter_context(_thread_pools().limit(limits=1, user_api="blas"))
+            for library in _blas_libraries():
+                _undo.callback(set_threads, library, library.num_threads)
+                set_threads(library, 1)
             # Without that variable glibc adapts by itself, and could not be made to again.
             if VARIABLES[M_TRIM_THRESHOLD] in os.environ:
                 _set_allocator(KEEPING)
@@ -52,11 +54,18 @@ def tuned() -> Iterator[None]:
 
 
 @cache
-def _thread_pools() -> Any:
+def _blas_libraries() -> list[Any]:
     import scipy.linalg  # noqa: F401  (loads SciPy's own BLAS, so that the limit reaches it)
     from threadpoolctl import ThreadpoolController
 
-    return ThreadpoolController()
+    return list(ThreadpoolController().select(user_api="blas").lib_controllers)
+
+
+def set_threads(library: Any, count: int) -> None:
+    library.set_num_threads(count)
+    # From threadpoolctl 3.8, other threads could not change it again unless this one lets go.
+    if hasattr(library, "clear_controlling_thread"):
+        library.clear_controlling_thread()
 
 
 def _restore_allocator() -> None:

@@ -46,7 +46,8 @@ class ParquetDataset:
         # Writers give arbitrary columns and types to a file without rows.
         self._footers = [footer for footer in footers if sum(footer.group_rows)] or footers
         self._headers = Headers((footer.file, footer.names) for footer in self._footers)
-        self.columns, self.structs = self._headers.columns, self._struct_types()
+        self.columns = self._headers.columns
+        self.structs = self._struct_types()
 
     def _struct_types(self) -> dict[str, pa.DataType]:
         """With every file's fields. One that fits no single type is refused if it is used."""

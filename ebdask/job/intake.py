@@ -23,6 +23,8 @@ from ebdask.rows import INDEPENDENT, DesignEffect
 
 #: Two rows show one difference, which says next to nothing about how effects vary.
 MIN_ROWS = 3
+#: A mixture's intervals take its weights as known, which on fewer rows is far from true.
+MIN_ROWS_FOR_A_RICHER_PRIOR = 10
 #: One task fits the pilot in seconds. A larger sample only serves trees, with falling returns.
 PILOT_ROWS, MOST_SAMPLE_ROWS = 400_000, 1_500_000
 #: Rows times covariates that one worker holds as a sample: 128 MB in float32.
@@ -114,16 +116,22 @@ def build_encoder(
     """Also the last refusals before training."""
     census = intake.census
     refuse_bad_rows(census.problems, options)
-    if census.usable < MIN_ROWS:
-        raise InputError(too_few_rows("The input", census))
+    if census.usable < least_rows(options):
+        raise InputError(too_few_rows("The input", census, options))
     rule = FoldRule(options.folds, options.seed)
     return pilot.map(fit_encoder, census, intake.roles, rule).collect()[0]
 
 
-def too_few_rows(subject: str, census: Census) -> str:
+def least_rows(options: Options) -> int:
+    return MIN_ROWS if options.prior in ("auto", "normal") else MIN_ROWS_FOR_A_RICHER_PRIOR
+
+
+def too_few_rows(subject: str, census: Census, options: Options) -> str:
+    least = least_rows(options)
+    purpose = f" for prior {options.prior!r}" * (least > MIN_ROWS)
     return (
         f"{subject} has {counted(census.usable, 'usable row')} of {census.rows:,}, and at least "
-        f"{MIN_ROWS} are needed. A usable row has both an estimate and its noise."
+        f"{least} are needed{purpose}. A usable row has both an estimate and its noise."
     )
 
 

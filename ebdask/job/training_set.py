@@ -35,6 +35,7 @@ def training_set(
         usable_rows=intake.census.usable,
         sample_cap=intake.sample_cap,
         threads=max(engine.threads // max(engine.workers, options.folds), 1),
+        wants_trees=options.training == "distributed",
         criterion=options.criterion,
         params=options.learner_params or {},
         level_names=roles.levels,

@@ -31,6 +31,8 @@ class Context:
     sample_cap: int
     #: Threads that one fold's task may use.
     threads: int
+    #: Whether the user asked for distributed trees. They are then tried whatever they promise.
+    wants_trees: bool
     criterion: str
     params: Mapping[str, Any]
     #: The covariates that are levels, by name.

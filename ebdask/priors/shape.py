@@ -20,7 +20,7 @@ LEAST_ROWS, MOST_ROWS = 30, 30_000
 #: Components' standard deviations, which are also their spacings, over that of the effects.
 WIDTHS = 0.6 * 0.63 ** np.arange(9)
 #: Those that get a weight cost every row of the table one more posterior.
-MOST_COMPONENTS = 80
+MOST_COMPONENTS = 130
 #: The simpler prior keeps so many rows' weight, so that no effect is ever ruled out.
 RESERVED_ROWS = 2
 #: A narrow component near 0 can pose as a point mass, so that gets so many rows' head start, as in

@@ -104,10 +104,16 @@ class SurfaceFitter:
         return surface, surface.predict(self._examples, self._fold)
 
     def _linearise(self, likelihood: Likelihood, values: Floats) -> tuple[Examples, Floats]:
-        """The response value + score/information. The scores' variance scales the information."""
+        """The response value + score/information.
+
+        The information is scaled to the scores' variance, which heavy tails raise, or to the
+        curvature if that is greater: under light tails the step would otherwise overshoot.
+        """
         (at, information), step = likelihood, DIFFERENCE_STEP
-        score = (at(values + step) - at(values - step)) / (2 * step)
-        weight = np.maximum(information * (score @ score + 1e-12) / information.sum(), 1e-12)
+        below, here, above = (at(values + side * step) for side in (-1, 0, 1))
+        score, curvature = (above - below) / (2 * step), np.sum(2 * here - below - above) / step**2
+        total = max(score @ score, curvature) + 1e-12
+        weight = np.maximum(information * total / information.sum(), 1e-12)
         return replace(self._examples, y=values + score / weight), weight
 
     def _fit(self, working: Examples, weight: Floats) -> SmoothModel:

@@ -10,9 +10,10 @@ import pandas as pd
 
 import ebdask
 from pipelines import tasks
-from pipelines.benchmarks import worlds
+from pipelines.benchmarks import lists, worlds
 from pipelines.benchmarks.noise_worlds import NOISE_WORLDS
-from pipelines.benchmarks.peers import PEERS
+from pipelines.benchmarks.peers import PEERS, fay_herriot
+from pipelines.benchmarks.small_tables import Linear
 from pipelines.benchmarks.tables import formatted, print_header, print_row
 from pipelines.tasks import Task
 
@@ -107,6 +108,54 @@ def richer_priors() -> None:
         print_row(name, f"`{prior}`", *formatted(errors, ".4f"), closed)
 
 
+def any_shape(draws: int) -> None:
+    print_header("error / oracle", "`normal`", "`nonparametric`", "`auto`")
+    for name in (*worlds.SHAPES, "skewed", "normal"):
+        errors = []
+        for world in (worlds.draw(name, 10_000, seed) for seed in range(draws)):
+            estimates = [
+                ebdask.shrink(world.table, **worlds.OPTIONS, prior=prior).to_pandas().posterior_mean
+                for prior in ("normal", "nonparametric", "auto")
+            ]
+            errors.append(
+                [np.mean((e - world.table.truth) ** 2) for e in (*estimates, world.oracle())]
+            )
+        *ours, oracle = np.mean(errors, axis=0)
+        print_row(name, *formatted(np.array(ours) / oracle, ".3f"))
+
+
+def small_tables(draws: int) -> None:
+    """Each size gets about as many rows in all."""
+    sizes = (15, 50, 150)
+    print_header("covariates", "A", *(f"{rows} rows" for rows in sizes))
+    for world in (Linear(1, 1), Linear(1, 4), Linear(1, 0.25), Linear(3, 1)):
+        ratios = []
+        for rows in sizes:
+            drawn = [world.draw(rows, seed) for seed in range(draws * 750 // rows)]
+            ours, theirs = (sum(t.error(run(t)) for t in drawn) for run in (shrunk, fay_herriot))
+            ratios.append(ours / theirs)
+        print_row(world.covariates, world.prior_variance, *formatted(ratios, ".3f"))
+
+
+def tags_and_embeddings(data: Path, draws: int) -> None:
+    print_header("tags", "the embedding's effect", "error / oracle")
+    for tags, bend in ((60, False), (60, True), (400, False)):
+        errors = []
+        for table in (lists.draw(8000, seed, tags, bend) for seed in range(draws)):
+            ours = ebdask.shrink(table, **lists.OPTIONS).to_pandas().posterior_mean
+            errors.append([np.mean((e - table.truth) ** 2) for e in (ours, table.oracle)])
+        ours, oracle = np.mean(errors, axis=0)
+        print_row(tags, "bent" if bend else "a line", f"{ours / oracle:.3f}")
+    folder, errors = tasks.locate(data, "movielens-small"), []
+    genres = pd.read_csv(folder / "movies.csv", index_col="movieId").genres
+    for task in (tasks.movielens(folder, 0.2, seed) for seed in range(4 * draws)):
+        given = replace(task, table=task.table.assign(genres=task.table.id.map(genres)))
+        as_tags = shrunk(given, covariates=["year", "ratings"], tags="genres")
+        errors.append([task.error(as_tags), task.error(shrunk(task))])
+    ours, by_hand = np.mean(errors, axis=0)
+    print(f"\nMovieLens, `genres` as tags over indicators made by hand: {ours / by_hand:.3f}.")
+
+
 def forms_of_noise(draws: int) -> None:
     print_header("noise", "raw", "ebdask", "oracle", "ebdask / oracle")
     for name, draw in NOISE_WORLDS.items():
@@ -120,15 +169,23 @@ def forms_of_noise(draws: int) -> None:
 
 
 def main() -> None:
+    suites = {
+        "tasks": four_tasks,
+        "regret": friedman_regret,
+        "milk": lambda data, _: milk(data),
+        "small": lambda _, draws: small_tables(draws),
+        "lists": tags_and_embeddings,
+        "priors": lambda *_: richer_priors(),
+        "shapes": lambda _, draws: any_shape(draws),
+        "noise": lambda _, draws: forms_of_noise(draws),
+    }
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("data", type=Path, help="the folder of public data sets")
     parser.add_argument("--draws", type=int, default=3)
+    parser.add_argument("--only", nargs="+", choices=suites, default=list(suites))
     arguments = parser.parse_args()
-    four_tasks(arguments.data, arguments.draws)
-    friedman_regret(arguments.data, arguments.draws)
-    milk(arguments.data)
-    richer_priors()
-    forms_of_noise(arguments.draws)
+    for name in arguments.only:
+        suites[name](arguments.data, arguments.draws)
 
 
 if __name__ == "__main__":

@@ -10,6 +10,7 @@ import pandas as pd
 import ebdask
 from pipelines.benchmarks import worlds
 from pipelines.benchmarks.noise_worlds import NOISE_WORLDS
+from pipelines.benchmarks.small_tables import Linear
 from pipelines.benchmarks.tables import print_header, print_row
 
 
@@ -50,9 +51,25 @@ def faint_signals(pool: Pool, small_runs: int) -> None:
         print_row(spread, slope, count, f"{runs.selected.sum():,}", runs.false_signs.sum())
 
 
+def tiny_run(rows: int, prior_variance: float, seed: int) -> list[float]:
+    task = Linear(0, prior_variance).draw(rows, seed)
+    found, truth = ebdask.shrink(task.table, **task.options).to_pandas(), task.table.truth
+    coverage = truth.between(found.lower, found.upper).mean()
+    return [coverage, task.error(found.posterior_mean), (found.se**2).mean()]
+
+
+def tiny_tables(pool: Pool, runs: int) -> None:
+    variances = (0.25, 1, 4, 25)
+    print_header("coverage; error / raw", *(f"A = {variance}" for variance in variances))
+    for rows in (3, 5, 8):
+        cells = (pool.starmap(tiny_run, [(rows, a, s) for s in range(runs)]) for a in variances)
+        means = (pd.DataFrame(cell).mean() for cell in cells)
+        print_row(f"{rows} rows", *(f"{m[0]:.1%}; {m[1] / m[2]:.2f}" for m in means))
+
+
 def winners_curse() -> None:
     print_header("top 1% of 100,000", "claimed / true", "corrected / true")
-    for name in worlds.WORLDS:
+    for name in (name for name in worlds.WORLDS if name not in worlds.SHAPES):
         table = worlds.draw(name, 100_000, seed=0).table
         top = ebdask.shrink(table, **worlds.OPTIONS, keep="truth").select(top=1000)
         true = top.to_pandas().truth.sum()
@@ -87,6 +104,7 @@ def main() -> None:
                     runs.warned.sum(),
                 )
         faint_signals(pool, arguments.small_runs)
+        tiny_tables(pool, 5 * arguments.small_runs)
     winners_curse()
 
 

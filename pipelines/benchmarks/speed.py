@@ -21,7 +21,8 @@ from pipelines.benchmarks.tables import print_header, print_row
 MILLION = 1_000_000
 JOB = ["--id", "id", "--estimate", "z", "--se", "se", "--covariates", "x*"]
 EXPERIMENTS = ("--group", "test", "--control-arm", "arm=A", "--metric", "metric")
-TWO_WORKERS = ("--workers", "2", "--training", "distributed")
+TWO_WORKERS = ("--workers", "2")
+DISTRIBUTED = (*TWO_WORKERS, "--training", "distributed")
 
 
 @dataclass(frozen=True)
@@ -122,6 +123,14 @@ def alone(bench: Bench, cases: list[tuple[int, int, tuple[str, ...]]]) -> None:
         )
 
 
+def by_size(bench: Bench) -> None:
+    sizes = 2_000, 10_000, 40_000, 115_000, 130_000, MILLION
+    print_header("seconds", *(f"{rows:,}" for rows in sizes))
+    for surface in SURFACES:
+        runs = (bench.measure("ebdask", bench.lake(surface, rows)) for rows in sizes)
+        print_row(surface, *(f"{run.seconds:.1f}" for run in runs))
+
+
 def arms_and_metrics(bench: Bench, rows: int) -> None:
     """Risk is relative to the joint oracle's, which metrics that are shrunk alone cannot reach."""
     print_header("where", "table", "time", "over plain", "GiB", "client GiB", "risk")
@@ -157,12 +166,13 @@ def warm_notebook() -> None:
 
 
 def main() -> None:
-    small_workers = ("--workers", "2", "--memory-limit", "2GiB")
+    small_workers = (*TWO_WORKERS, "--memory-limit", "2GiB")
     suites = {
         "2m": lambda bench: against_the_script(bench, 2 * MILLION),
         "10m": lambda bench: against_the_script(bench, 10 * MILLION),
         "scale": lambda bench: alone(bench, [(5, 15, ()), (50, 15, ()), (1, 300, ())]),
-        "cluster": lambda b: alone(b, [(10, 15, ()), (2, 15, TWO_WORKERS), (10, 15, TWO_WORKERS)]),
+        "sizes": by_size,
+        "cluster": lambda b: alone(b, [(20, 15, ()), (20, 15, TWO_WORKERS), (20, 15, DISTRIBUTED)]),
         "100m": lambda bench: alone(bench, [(100, 15, ()), (100, 15, small_workers)]),
         "experiments": lambda bench: arms_and_metrics(bench, 10 * MILLION),
         "notebook": lambda _: warm_notebook(),

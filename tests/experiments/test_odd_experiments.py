@@ -105,7 +105,7 @@ def test_a_filler_among_the_arms_estimates_is_named():
 
 def test_a_small_metric_keeps_its_estimates():
     table = metrics_table(200)
-    table = table[(table.metric != "m3") | (table.test < 6)].reset_index(drop=True)
+    table = table[(table.metric != "m3") | (table.test < 3)].reset_index(drop=True)
     table.loc[3, "z"] = np.nan
     result = fit_metrics(table, noise_correlation=0.4)
     found = result.to_pandas()[table.metric == "m3"]

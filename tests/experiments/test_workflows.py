@@ -52,7 +52,9 @@ def test_a_job_file_and_flags_say_the_same(tmp_path):
 
 
 def test_check_shows_controls_and_small_metrics(tmp_path):
-    table = both_table(60).query("(metric != 'm2' or test < 2) and not (test == 5 and arm == 0)")
+    table = both_table(60).query(
+        "(metric != 'm2' or (test == 0 and arm < 3)) and not (test == 5 and arm == 0)"
+    )
     table.to_parquet(tmp_path / "in.parquet")
     shown = command("check", tmp_path / "in.parquet", *FLAGS, "--control-arm", "arm=0")
     assert shown.exit_code == 0

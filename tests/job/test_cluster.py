@@ -4,13 +4,17 @@ import dask.dataframe as dd
 import numpy as np
 import pandas as pd
 import pytest
+from distributed import Client, LocalCluster, get_worker
+from threadpoolctl import ThreadpoolController, threadpool_info
 
 import ebdask
+from ebdask.engine import tuning
 from ebdask.engine.executor import ClusterEngine
+from ebdask.engine.partitions import Partitions
 from pipelines import tasks
 from pipelines.benchmarks import peers
 from pipelines.benchmarks.noise_worlds import NOISE_WORLDS
-from tests.tables import make_table, shrunk
+from tests.tables import fit, make_table, shrunk
 
 TASKS = {
     "crime": lambda data: tasks.crime(data, 200, seed=0),
@@ -57,3 +61,40 @@ def test_no_column_reaches_the_client(client, tmp_path, monkeypatch):
     options = {"id": "id", "estimate": "z", "se": "se", "covariates": "x*", "learner": "linear"}
     ebdask.shrink(tmp_path / "t.parquet", **options).write(tmp_path / "run")
     assert 0 < sum(received) < 600_000 * np.float32().nbytes
+
+
+def test_tasks_with_one_input_run_side_by_side(client):
+    engine = ClusterEngine(client, 120)
+    [large] = Partitions.of(engine, np.zeros, [10_000_000]).keep().tasks
+    places = Partitions(engine, [large] * 2).map(lambda _: get_worker().address)
+    assert places.side_by_side().collect() == sorted(client.nthreads())
+
+
+def test_workers_are_tuned_for_a_task_and_left_as_they_were(client):
+    def threads(_=None):
+        return {pool["num_threads"] for pool in threadpool_info() if pool["user_api"] == "blas"}
+
+    def set_threads(count):
+        import scipy.linalg  # noqa: F401
+
+        for library in ThreadpoolController().select(user_api="blas").lib_controllers:
+            tuning.set_threads(library, count)
+
+    client.run(set_threads, 2)
+    assert Partitions.of(ClusterEngine(client, 120), threads, [0]).collect() == [{1}]
+    assert list(client.run(threads).values()) == [{2}, {2}]
+    client.run(set_threads, 1)
+
+
+@pytest.mark.parametrize("threads", [1, 3])
+def test_xgboost_says_nothing_on_the_workers_terminal(capfd, threads):
+    loopback = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
+    with LocalCluster(n_workers=2, threads_per_worker=threads, **loopback) as own, Client(own):
+        result = fit(make_table(), learner="xgboost", training="distributed", folds=2)
+    assert result.summary["training_workers"] == 2
+    assert "rank" not in "".join(capfd.readouterr())
+
+
+def test_asking_for_distributed_trees_trains_them_on_a_large_table(client):
+    result = fit(make_table(130_000, spread=1.5), learner="auto", training="distributed", folds=2)
+    assert (result.summary["training"], result.summary["training_workers"]) == ("distributed", 2)

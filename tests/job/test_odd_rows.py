@@ -154,9 +154,9 @@ def test_ten_rows_are_enough(learner):
     assert "pooled" in message(result, "small_folds")
 
 
-def test_nine_rows_are_not():
-    with pytest.raises(ebdask.InputError, match="9 usable rows of 12"):
-        fit(make_table(12).assign(z=lambda t: t.z.mask(t.id < 3)))
+def test_nine_rows_are_too_few_for_a_richer_prior():
+    with pytest.raises(ebdask.InputError, match=r"9 usable rows of 12.* for prior 'sparse'"):
+        fit(make_table(12).assign(z=lambda t: t.z.mask(t.id < 3)), prior="sparse")
 
 
 def test_any_two_groups_are_split_but_one_is_refused():
@@ -169,7 +169,7 @@ def test_any_two_groups_are_split_but_one_is_refused():
         fit(table.assign(g=0), group="g")
 
 
-@pytest.mark.parametrize(("learner", "prior"), list(zip(LEARNERS, PRIORS, strict=True)))
+@pytest.mark.parametrize(("learner", "prior"), list(zip([*LEARNERS, "auto"], PRIORS, strict=True)))
 @pytest.mark.parametrize("value", [0, 3.5])
 def test_equal_estimates_come_back_unchanged(learner, prior, value):
     found = shrunk(make_table(120).assign(z=value), learner=learner, prior=prior)

@@ -24,7 +24,8 @@ def sample_of(rows, x=None):
     none = np.empty((0, len(rows)), np.int32)
     numbers = (none if x is None else x[None]).astype(np.float32)
     measured = rows.estimate, rows.dispersion, [], rows.status, rows.noise
-    covariates = Rows(*measured, rows.fold, rows.fold, numbers, none, none, None, None)
+    inner_part = np.arange(len(rows)) // FOLDS % 10
+    covariates = Rows(*measured, rows.fold, inner_part, numbers, none, none, None, None)
     return ResidualSample(covariates, rows.prior_mean, PriorSetting((), FOLDS, "sure"))
 
 

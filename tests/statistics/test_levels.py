@@ -1,6 +1,8 @@
 import numpy as np
 import pytest
-from scipy.optimize import check_grad
+from scipy.optimize import approx_fprime
+from scipy.spatial.distance import cdist
+from scipy.stats import multivariate_normal
 
 from ebdask.learn.auto.kernel import _deviance
 from ebdask.learn.auto.levels import Factor, MixedModel
@@ -27,5 +29,17 @@ def test_crossed_effects_match_the_dense_bayes_rule():
 def test_the_kernel_deviance_has_the_right_gradient():
     random = np.random.default_rng(0)
     data = random.uniform(-1, 1, (40, 3)), random.normal(size=40), np.ones(40), np.zeros(5)
-    value, gradient = (lambda point, i=i: _deviance(point, *data)[i] for i in (0, 1))
-    assert check_grad(value, gradient, random.normal(0, 0.5, 5)) < 1e-4
+    point = random.normal(0, 0.5, 5)
+
+    def exact(logs):
+        distance = np.sqrt(5) * cdist(*[data[0] * np.exp(logs[:3])] * 2)
+        kernel = (1 + distance + distance**2 / 3) * np.exp(-distance) + 1e-4 * np.eye(40)
+        covariance = np.exp(logs[3]) * kernel + np.exp(logs[4]) * np.eye(40)
+        log_likelihood = multivariate_normal(cov=covariance).logpdf(data[1]) + 20 * np.log(
+            2 * np.pi
+        )
+        return logs @ logs / 4 - log_likelihood
+
+    value, gradient = _deviance(point, *(part.astype(np.float32) for part in data))
+    assert value == pytest.approx(exact(point), abs=1e-4)
+    assert gradient == pytest.approx(approx_fprime(point, exact, 1e-7), abs=1e-4)

@@ -11,6 +11,7 @@ from ebdask.options.fitting import Options
 from ebdask.priors.choose import RULES, choose_rule
 from ebdask.priors.heavy_tailed import with_tails
 from ebdask.priors.mixture import Mixture, fit_mixture, fit_one_component, variance_standard_error
+from ebdask.priors.shape import with_any_shape
 from ebdask.priors.varying import spread_likelihood, with_spread
 from tests.statistics.rows import estimator_of, noisy, observed, sample_of
 
@@ -86,9 +87,8 @@ def test_tails_stay_centred_and_reach_a_lone_huge_effect():
 @pytest.mark.parametrize("sign", [1, -1])
 def test_skew_follows_the_longer_tail(sign):
     rows = drawn("skewed")
-    mixture = with_skew(
-        sample_of(replace(rows, estimate=sign * rows.estimate)).one_component
-    ).mixture
+    normal = sample_of(replace(rows, estimate=sign * rows.estimate)).one_component
+    mixture = with_any_shape(normal, np.arange(ROWS), needed=0).mixture
     offsets, variances = mixture.offsets, mixture.variances
     assert mixture.weights @ offsets == pytest.approx(0, abs=0.1)
     assert mixture.weights @ (offsets**3 + 3 * offsets * variances) == pytest.approx(
@@ -150,11 +150,11 @@ def test_the_share_of_nulls_is_found_and_varies_only_if_it_does(trend):
 @pytest.mark.parametrize(
     ("effects", "mean", "name", "words"),
     [
-        ("normal", 0, "normal", "no material skew"),
-        ("uniform", 0, "normal", "no material skew"),
+        ("normal", 0, "normal", "no material departure"),
+        ("uniform", 9, "nonparametric", "for a shape other than the normal raises"),
         ("heavy", 9, "heavy_tailed", "for heavy tails raises"),
         ("heavy", 3 * X, "heavy_tailed", "for heavy tails raises"),
-        ("skewed", 9, "heavy_tailed", "for heavy tails and skew raises"),
+        ("skewed", 9, "nonparametric", "for a shape other than the normal raises"),
         ("varying", 9, "varying", "for a spread that varies raises"),
         ("sparse", 0, "sparse", "for a point mass at zero raises"),
     ],
@@ -177,6 +177,7 @@ def test_auto_names_the_shape_and_its_gain(effects, mean, name, words):
         ("varying", "varying"),
         ("heavy_tailed", "heavy"),
         ("sparse", "sparse"),
+        ("nonparametric", "skewed"),
     ],
 )
 def test_a_prior_does_not_depend_on_the_units(name, effects, unit):
@@ -207,7 +208,7 @@ def test_a_constant_spread_only_divides_the_variances():
 @pytest.mark.parametrize("signal", [0, 1])
 def test_auto_seldom_leaves_a_true_normal_prior_or_doubts_honest_noise(signal):
     tables = (noisy(np.random.default_rng(s).normal(0, signal, 300), s, 9) for s in range(60))
-    assert sum("no material skew" in prior_of("auto", rows).reason for rows in tables) >= 54
+    assert sum("no material departure" in prior_of("auto", rows).reason for rows in tables) >= 54
 
 
 def test_auto_passes_over_tails_that_are_significant_but_not_worthwhile():
@@ -256,7 +257,10 @@ def test_rates_get_tails_from_their_own_likelihood():
 def test_rates_from_a_beta_prior_get_no_tails(mean, size):
     random = np.random.default_rng(0)
     rates = random.binomial(200, random.beta(mean * size, (1 - mean) * size, ROWS)) / 200
-    assert "no material skew" in prior_of("auto", observed(rates, 1 / 200, mean, "binomial")).reason
+    assert (
+        "no material departure"
+        in prior_of("auto", observed(rates, 1 / 200, mean, "binomial")).reason
+    )
 
 
 def test_rates_that_are_mostly_zero_get_tails_and_no_point_mass():

@@ -64,10 +64,9 @@ def test_the_posterior_mean_is_a_weighted_average_and_no_data_keeps_the_prior(fa
     assert kept[:, 1].tolist() == [1, 1]
 
 
-@pytest.mark.parametrize("order", [3, 4])
-def test_moment_scores_are_standardised(order):
+def test_kurtosis_scores_are_standardised():
     nodes, weights = np.polynomial.hermite_e.hermegauss(8)
-    scores = noise_of("gaussian").moment_scores(nodes, order)
+    scores = noise_of("gaussian").kurtosis_scores(nodes)
     moments = [np.average(scores**power, weights=weights) for power in (1, 2)]
     assert moments == pytest.approx([0, 1])
 

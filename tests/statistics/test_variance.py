@@ -66,7 +66,11 @@ def test_unsteady_folds_are_pooled_only_on_request_and_the_reason_has_the_true_c
     assert own.fold_variances.tolist() == estimator_of(rows).by_fold("sure").tolist()
     assert own.reason == ""
     [a] = set(pooled.fold_variances)
-    assert a == np.median(pooled.variance_quantiles)
+    grid, noise = np.linspace(0, 4, 4001), 1 / np.mean(se**-2)
+    total = grid[:, None] + se**2
+    logs = -np.sum(np.log(total) + rows.estimate**2 / total, axis=1) / 2 - 2 * np.log(grid + noise)
+    mass = np.cumsum(np.exp(logs - logs.max()))
+    assert a == pytest.approx(np.interp(0.5, mass / mass[-1], grid), abs=0.005)
 
     def risk(used):
         kept = rows.dispersion / (used + rows.dispersion)

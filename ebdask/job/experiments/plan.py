@@ -12,7 +12,7 @@ from ebdask.engine.shuffle import shuffle
 from ebdask.errors import InputError
 from ebdask.experiments.correlations import given_loadings
 from ebdask.job.experiments.intake import Compared, ExperimentTable
-from ebdask.job.intake import MIN_ROWS, Intake, default_cap, refuse_bad_rows, too_few_rows
+from ebdask.job.intake import Intake, default_cap, least_rows, refuse_bad_rows, too_few_rows
 from ebdask.options.experiments import ESTIMATED
 from ebdask.options.fitting import Options
 from ebdask.prepare.census import Census, sample_positions
@@ -50,9 +50,13 @@ def plan_metrics(table: ExperimentTable, options: Options) -> Plans:
     refuse_bad_rows(table.problems, options)
     _refuse_without_controls(table, options)
     censuses = {name: metric.census for name, metric in table.metrics.items()}
-    refused = {n: too_few_rows("It", c) for n, c in censuses.items() if c.usable < MIN_ROWS}
+    refused = {
+        n: too_few_rows("It", c, options)
+        for n, c in censuses.items()
+        if c.usable < least_rows(options)
+    }
     if len(refused) == len(censuses):
-        raise InputError(_why_nothing_fits(table))
+        raise InputError(_why_nothing_fits(table, options))
     asked = FoldRule(options.folds, options.seed)
     intakes = _intakes(table, [name for name in censuses if name not in refused], asked, options)
     largest = max(intakes.values(), key=lambda intake: intake.census.usable)
@@ -83,13 +87,13 @@ def _refuse_without_controls(table: ExperimentTable, options: Options) -> None:
         )
 
 
-def _why_nothing_fits(table: ExperimentTable) -> str:
+def _why_nothing_fits(table: ExperimentTable, options: Options) -> str:
     if not table.metrics:
         return "The input has no rows."
     name, largest = max(table.metrics.items(), key=lambda item: item[1].census.usable)
     subject = f"The largest metric, {name!r:.80}," if table.roles.metric else "The input"
     flaws = (message for _, message in about_the_controls(largest.flaws, largest.census.rows))
-    return " ".join([too_few_rows(subject, largest.census), *flaws])
+    return " ".join([too_few_rows(subject, largest.census, options), *flaws])
 
 
 def _intakes(

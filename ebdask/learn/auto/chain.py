@@ -165,7 +165,8 @@ def _try_trees(rows: Rows, context: Context, chain: _Chain) -> _Chain:
 
     typical_variance = chain.features.response.typical_variance
     signal_to_noise = rough_prior_variance(residual, noise_variance) / typical_variance
-    if not rounds and rows_enough(FAINT_PARAMETERS, signal_to_noise) < 2 * len(examples):
+    may_find_more = rows_enough(FAINT_PARAMETERS, signal_to_noise) > 2 * len(examples)
+    if not (rounds or may_find_more or context.wants_trees):
         return chain
     # XGBoost watches the root mean square, which falls by half the share that its square does.
     gain = float(np.sqrt(np.average(residual**2, weights=weight))) * least_gain(signal_to_noise) / 2

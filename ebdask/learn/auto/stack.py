@@ -183,7 +183,7 @@ class _Stack:
             self.inputs,
             self.effects,
             self.splits,
-            self.context.xgboost_params,
+            self.context,
             self.start.signal_to_noise,
         )
         smooth = self.smooth.predict(self.examples)

@@ -10,6 +10,7 @@ from ebdask.arrays import Floats
 from ebdask.learn.auto.effort import least_gain
 from ebdask.learn.auto.ensemble import TreeInputs, TreePart
 from ebdask.learn.auto.validation import Splits
+from ebdask.learn.protocol import Context
 from ebdask.learn.trees import BOLD_TREES, Booster, TreeData, TreeSpec, cross_validate
 from ebdask.numerics.smooth import Examples
 
@@ -38,7 +39,7 @@ class TreeTrial:
     #: Each row's level effects, from the other inner parts.
     effects: Floats
     splits: Splits
-    xgboost_params: dict[str, Any]
+    context: Context
     signal_to_noise: float
 
     def run(
@@ -63,14 +64,15 @@ class TreeTrial:
 
         by_split = list(map(correction, smooth_by_split))
         predicted, trees = self._validated(correction(smooth), by_split, sees_smooth=True)
-        if not trees.spec.rounds:
+        if not (trees.spec.rounds or self.context.wants_trees):
             return {}
         corrected = self.splits.held_out([examples.y - data.label for data in by_split])
-        found = {"corrected": (corrected + predicted, trees)}
-        predicted, trees = self._validated(alone, [alone] * len(by_split), sees_smooth=False)
-        if trees.spec.rounds:
-            found["trees"] = predicted, trees
-        if len(examples) <= VERY_MANY_ROWS:
+        tried = {
+            "corrected": (corrected + predicted, trees),
+            "trees": self._validated(alone, [alone] * len(by_split), sees_smooth=False),
+        }
+        found = {name: each for name, each in tried.items() if each[1].spec.rounds}
+        if len(examples) <= VERY_MANY_ROWS or not found:
             return found
         y, weight = self.splits.held_out(examples.y), self.splits.held_out(weight)
         return dict([min(found.items(), key=lambda item: weight @ (y - item[1][0]) ** 2)])
@@ -78,7 +80,7 @@ class TreeTrial:
     def _validated(
         self, whole: TreeData, by_split: list[TreeData], sees_smooth: bool
     ) -> tuple[Floats, PlannedTrees]:
-        params = _params(len(whole)) | self.xgboost_params
+        params = _params(len(whole)) | self.context.xgboost_params
         spec = TreeSpec(params, MOST_ROUNDS, self.inputs.types(whole.features))
         pairs = zip(by_split, self.splits.masks, strict=True)
         masked = [replace(data, held_out=mask) for data, mask in pairs]

@@ -40,7 +40,7 @@ class Splits:
         self, model: Linear, examples: Examples, weight: Floats
     ) -> tuple[Linear, list[Linear]]:
         """The fit to all rows, and the fit without each split."""
-        masks = [*self.masks, ~np.any(self.masks, axis=0)]
+        masks = [*self.masks, ~np.any([np.zeros(len(examples), bool), *self.masks], axis=0)]
         grams = [model.summarise(examples.take(mask), weight[mask]) for mask in masks]
         without = (Gram.merge(grams[:i] + grams[i + 1 :]) for i in range(len(self.masks)))
         return model.refit(Gram.merge(grams)), [model.refit(gram) for gram in without]
