@@ -4,6 +4,7 @@ import os
 import signal
 import sys
 from collections.abc import Sequence
+from contextlib import suppress
 
 #: Dask's own choice for its workers. These are read at import, which is now before Dask sets them.
 ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "MKL_NUM_THREADS", "OPENBLAS_NUM_THREADS"), "1")
@@ -17,9 +18,11 @@ def start_fork_server(modules: Sequence[str]) -> None:
 
     # Left to itself, the server would import from the working folder.
     os.environ.update(ONE_THREAD, PYTHONSAFEPATH="1", PYTHONPATH=os.pathsep.join(sys.path))
-    os.environ.setdefault("DASK_DISTRIBUTED__WORKER__MULTIPROCESSING_METHOD", "forkserver")
     forkserver.set_forkserver_preload(list(modules))
     # It inherits this, and so prints no traceback if Ctrl-C comes during its imports.
     handler = signal.signal(signal.SIGINT, signal.SIG_IGN)
-    forkserver.ensure_running()
+    # A long TMPDIR leaves no room for its socket's name. Workers then start as Dask starts them.
+    with suppress(OSError):
+        forkserver.ensure_running()
+        os.environ.setdefault("DASK_DISTRIBUTED__WORKER__MULTIPROCESSING_METHOD", "forkserver")
     signal.signal(signal.SIGINT, handler)

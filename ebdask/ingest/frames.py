@@ -2,6 +2,7 @@
 
 from collections import Counter
 from collections.abc import Sequence
+from contextlib import suppress
 from itertools import accumulate
 from typing import Any
 
@@ -14,6 +15,9 @@ from ebdask.engine.partitions import Partitions
 from ebdask.errors import InputError
 from ebdask.ingest.schemas import conform, unify
 from ebdask.ingest.source import Chunk, Dataset, Source, Wanted, partition_rows
+
+#: Dictionaries with more keys between them are look-up tables, and no records.
+MOST_FIELDS = 2_000
 
 
 def open_frame(data: Any, engine: Engine) -> Dataset:
@@ -86,12 +90,12 @@ def _struct_types(data: pd.DataFrame | pa.Table) -> dict[str, pa.DataType]:
         if isinstance(kind, pd.ArrowDtype):
             types[str(name)] = kind.pyarrow_dtype
         elif kind == np.dtype(object):
-            values = data.iloc[:, place]
-            if isinstance(
-                next(filter(lambda v: v is not None and v is not np.nan, values), None), dict
-            ):
-                types[str(name)] = _column(values).type
-    return {name: kind for name, kind in types.items() if pa.types.is_struct(kind)}
+            values = data.iloc[:, place].dropna()
+            if len(values) and isinstance(values.iloc[0], dict):
+                with suppress(pa.ArrowException, OverflowError, TypeError):
+                    types[str(name)] = pa.infer_type(values.to_numpy(), from_pandas=True)
+    structs = {name: kind for name, kind in types.items() if pa.types.is_struct(kind)}
+    return {name: kind for name, kind in structs.items() if kind.num_fields <= MOST_FIELDS}
 
 
 def _refuse_repeats(columns: Sequence[str], wanted: Wanted) -> None:

@@ -1,12 +1,12 @@
 """The passes that find a table's tags and embeddings, before its rows are checked."""
 
 from collections import Counter
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 
 from ebdask.engine.partitions import Partitions, merge_by_key
-from ebdask.errors import counted
+from ebdask.errors import InputError, counted
 from ebdask.ingest.source import PARTITION_CELLS, Chunk, Source
 from ebdask.prepare.expansions import (
     COUNTED_TAGS,
@@ -16,7 +16,7 @@ from ebdask.prepare.expansions import (
     expand,
     merge_counts,
 )
-from ebdask.prepare.lists import is_list
+from ebdask.prepare.lists import is_abridged, is_list
 from ebdask.prepare.roles import Roles
 
 
@@ -60,7 +60,30 @@ def with_lists_expanded(source: Source, expansions: Sequence[Expansion]) -> Sour
     return replace(source, schema=schema, chunks=chunks.map(expand, expansions))
 
 
+def unmet_tags(source: Source, expansions: Sequence[Expansion]) -> Iterator[str]:
+    """For a scoring: a sentence on each column whose tags are mostly not the fit's."""
+    tagged = {e.column: e for e in expansions if e.separator and e.tags}
+    if not tagged:
+        return
+    separators = {name: expansion.separator for name, expansion in tagged.items()}
+    merge = partial(merge_by_key, merge=merge_counts)
+    for name, counts in source.chunks.reduce(_count, merge, separators).items():
+        known = set(tagged[name].tags)
+        unmet = Counter({tag: count for tag, count in counts.items() if tag not in known})
+        if 2 * unmet.total() > counts.total():
+            yield (
+                f"The fit does not use {unmet.total() / counts.total():.0%} of the tags in column "
+                f"{name!r}, such as {unmet.most_common(1)[0][0]!r:.60}. Check their spelling, and "
+                f"that {separators[name]!r} separates them in text."
+            )
+
+
 def _survey(chunk: Chunk, columns: Sequence[str]) -> dict[str, ListSurvey]:
+    for name in (name for name in columns if is_abridged(chunk.table[name])):
+        raise InputError(
+            f"The lists in column {name!r} were cut short with '...' when they were written. "
+            "Write the table as Parquet."
+        )
     return {name: ListSurvey.of(chunk.table[name]) for name in columns}
 
 
@@ -76,4 +99,6 @@ def _note_on_tags(expansion: Expansion, counts: Counter[str]) -> str:
     found = "at least " * (len(counts) == COUNTED_TAGS) + counted(len(counts), "tag")
     example = "".join(f", such as {tag!r:.60}" for tag, _ in counts.most_common(1))
     note, used = f"Covariate {expansion.column!r} has {found}{example}.", len(expansion.tags)
+    if not used:
+        return f"{note} None recurs, so it is not used."
     return note if used == len(counts) else f"{note} The {used:,} commonest that recur are used."

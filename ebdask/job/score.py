@@ -12,7 +12,7 @@ from ebdask.ingest.source import Source
 from ebdask.job.conclude import Account, conclude
 from ebdask.job.experiments.score import score_experiments
 from ebdask.job.intake import refuse_bad_rows, scan
-from ebdask.job.lists import with_lists_expanded
+from ebdask.job.lists import unmet_tags, with_lists_expanded
 from ebdask.job.model import AnyModel, ExperimentsModel, predict_chunk
 from ebdask.job.run import Run
 from ebdask.options.reading import ReadOptions
@@ -32,7 +32,9 @@ def score(
     stages = Stages()
     with stages("read"):
         source, roles, options = _open_first(data, model.roles, readings, engine)
+        unmet = list(unmet_tags(source, roles.expansions))
     if isinstance(model, ExperimentsModel):
+        source = replace(source, notes=(*source.notes, *unmet))
         return score_experiments(source, replace(model, roles=roles), described, options, stages)
     with stages("prepare"):
         census, _ = scan(source, roles, model.encoder.rule, share=0)
@@ -41,7 +43,8 @@ def score(
         model = replace(model, roles=roles)
         predicted = source.chunks.map(predict_chunk, model.row_model).keep()
     with stages("assess"):
-        warnings = from_the_fit(described["warnings"], described.get("scored", False))
+        warnings = [*from_the_fit(described["warnings"], described.get("scored", False))]
+        warnings += (("unseen_levels", sentence) for sentence in unmet)
         run = conclude(source, census, predicted, model, Account(described, source.notes, warnings))
     run.summary.update({"scored": True, "seconds": stages.seconds})
     return run

@@ -205,10 +205,10 @@ def workable_rule(keys: Hashes, rule: FoldRule) -> FoldRule:
     if rule.folds == 1:
         return rule
     keys = keys[:SCALING_ROWS]
-    needed = min(MIN_TRAINING_ROWS, len(keys) * (rule.folds - 1) // rule.folds)
+    needed = min(MIN_TRAINING_ROWS, len(keys) // 2)
     for seed in range(rule.seed, rule.seed + 64):
         candidate = FoldRule(rule.folds, seed)
-        if len(keys) - np.bincount(candidate.fold(keys)).max() >= max(needed, 1):
+        if len(keys) - np.bincount(candidate.fold(keys)).max() >= needed:
             return candidate
     raise InputError(
         "Nearly all usable rows share one group or id, so no fold has other rows to learn from. "

@@ -17,6 +17,10 @@ from ebdask.prepare.lists import SEPARATORS, as_numbers, as_tags, first_separato
 MOST_TAGS = 500
 #: Tags that a summary counts. One that is rarer than all these is far from the commonest.
 COUNTED_TAGS = 50_000
+#: Whole numbers in lists this short are codes or the ends of bands, and no embedding.
+MOST_CODES = 4
+#: A user's regressor sees the names, and XGBoost's takes none with the last three of these.
+ESCAPES = {ord(mark): f"%{ord(mark):X}" for mark in "%[]<"}
 
 
 @dataclass(frozen=True)
@@ -33,11 +37,13 @@ class Expansion:
         """A tag on one row teaches no other row anything."""
         ranked = sorted(counts.items(), key=lambda item: (-item[1], item[0]))[:MOST_TAGS]
         tags = tuple(sorted(tag for tag, count in ranked if count > 1))
-        return Expansion(column, tuple(f"{column}={tag}" for tag in tags), tags, separator)
+        return Expansion(
+            column, tuple(f"{column}={tag.translate(ESCAPES)}" for tag in tags), tags, separator
+        )
 
     @staticmethod
     def of_embedding(column: str, length: int) -> "Expansion":
-        return Expansion(column, tuple(f"{column}[{place}]" for place in range(length)))
+        return Expansion(column, tuple(f"{column}:{place}" for place in range(length)))
 
     def values(self, column: pa.ChunkedArray) -> Floats:
         """One row for each name. An absent list has no tags, or else missing numbers."""
@@ -95,13 +101,16 @@ class ListSurvey:
         )
 
     def embedding_length(self, column: str) -> int | None:
-        """None for tags, which whole numbers are too if their lists differ in length."""
+        """None for tags. Whole numbers are tags if their lists are short, or differ in length."""
         if self.lengths and len(self.lengths) > 1 and self.has_fractions:
             raise InputError(
                 f"Column {column!r} holds lists of {min(self.lengths)} to {max(self.lengths)} "
                 "numbers. An embedding needs one length. If they are labels, name it in 'tags'."
             )
-        return max(self.lengths) if self.lengths and len(self.lengths) == 1 else None
+        if not self.lengths or len(self.lengths) > 1:
+            return None
+        [length] = self.lengths
+        return length if self.has_fractions or length > MOST_CODES else None
 
 
 def count_tags(column: pa.ChunkedArray, separator: str) -> Counter[str]:

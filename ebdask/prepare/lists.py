@@ -38,13 +38,22 @@ def as_numbers(column: pa.ChunkedArray) -> pa.Array | None:
         is_number = (
             pa.types.is_floating(kind) or pa.types.is_integer(kind) or pa.types.is_decimal(kind)
         )
-        return _as_lists(column) if is_number or pa.types.is_boolean(kind) else None
+        return _as_lists(column) if is_number or kind in (pa.bool_(), pa.null()) else None
     with suppress(pa.ArrowException):
         texts = pc.utf8_trim(column.cast(pa.large_string()).combine_chunks(), "[] \n")
         texts = pc.replace_substring_regex(texts, "null|None", "nan")
+        texts = pc.replace_substring_regex(texts, r"np\.\w+\(([^)]*)\)", r"\1")
         pieces = pc.split_pattern_regex(pc.if_else(pc.equal(texts, ""), None, texts), r"[,\s]+")
         return pieces.cast(pa.large_list(pa.float64()))
     return None
+
+
+def is_abridged(column: pa.ChunkedArray) -> bool:
+    """NumPy writes a long array with "..." for its middle."""
+    if is_list(column.type):
+        return False
+    texts = column.cast(pa.large_string())
+    return bool(pc.any(pc.match_substring_regex(texts, r"^\[[^'\"]*\d\s+\.\.\.\s")).as_py())
 
 
 def first_separator(column: pa.ChunkedArray) -> int:
@@ -79,4 +88,6 @@ def _tags_in(text: str, separator: str) -> list[str]:
         if text[1:2] in "'\"":
             return [ast.literal_eval(tag) for tag in _QUOTED.findall(text)]
     inner = text[1:-1]
+    if re.fullmatch(r"[-\d\s]*", inner):
+        return inner.split()
     return text.split(separator) if "]" in inner else inner.split(separator)

@@ -1,6 +1,6 @@
 """Match the options' names and patterns to the input's columns."""
 
-from collections.abc import Collection, Iterable, Mapping, Sequence
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from fnmatch import fnmatchcase
 from glob import has_magic
@@ -124,22 +124,25 @@ class Roles:
             if name in schema.names and pa.types.is_nested(schema.field(name).type):
                 raise InputError(
                     f"Column {name!r} has the nested type {schema.field(name).type}. "
-                    "Only a covariate may be a list, of text or numbers. Flatten it into plain "
-                    "columns."
+                    "Flatten it into plain columns. A list of text or numbers may also be named in "
+                    "'covariates' or 'tags'."
                 )
         levels = (n for n in self.covariates if n in self.levels or _is_label(schema.field(n).type))
         return replace(self, levels=tuple(levels))
 
 
-def resolve_roles(options: Options, columns: Sequence[str], structs: Collection[str] = ()) -> Roles:
+def resolve_roles(
+    options: Options, columns: Sequence[str], structs: Mapping[str, pa.DataType]
+) -> Roles:
     def find_all(names: Iterable[str]) -> tuple[str, ...]:
         return _distinct(find_column(name, columns) for name in _split(names, columns))
 
     ids, group = find_all(options.id), find_all(options.group)
     keep = _expand(options.keep, columns, skip=())
-    # A struct that is kept brings its fields along.
-    kept_structs = tuple(f"{name}." for name in keep if name in structs)
-    keep = tuple(name for name in keep if not name.startswith(kept_structs))
+    # A struct that is kept brings its fields along, so a pattern need not, and no role takes them.
+    within = {field for name in keep for field in _fields_of(name, structs)}
+    named = {found for name in _split(options.keep, columns) for found in _spellings(name, columns)}
+    keep = tuple(name for name in keep if name in named or name not in within)
     measurements = _find_measurements(options.measurements, columns)
     for name, found in _find_measurements(options.control_measurements, columns).items():
         if (
@@ -158,7 +161,7 @@ def resolve_roles(options: Options, columns: Sequence[str], structs: Collection[
         roles = replace(roles, id=ids, group=group)
     taken = {*roles.carried, *roles.keys, *roles.measured}
     plain = [name for name in columns if name not in structs]
-    covariates = _expand(options.covariates, plain, skip=taken)
+    covariates = _expand(options.covariates, plain, skip=taken, unmatched=within)
     others = set(columns) - set(covariates)
     levels, tags = (_expand(names, plain, others) for names in (options.categorical, options.tags))
     for name in set(levels) & set(tags):
@@ -173,6 +176,12 @@ def resolve_roles(options: Options, columns: Sequence[str], structs: Collection[
     return replace(
         roles, covariates=covariates, levels=levels, expansions=tuple(map(Expansion, tags))
     )
+
+
+def _fields_of(name: str, structs: Mapping[str, pa.DataType]) -> Iterator[str]:
+    for field in structs.get(name, ()):
+        yield f"{name}.{field.name}"
+        yield from _fields_of(f"{name}.{field.name}", structs)
 
 
 def _refuse_too_many(covariates: Sequence[str]) -> None:
@@ -265,7 +274,13 @@ def _split(names: Iterable[str], columns: Sequence[str]) -> list[str]:
     return [name for piece in pieces for name in piece if name.strip() or name in columns]
 
 
-def _expand(names: Iterable[str], columns: Sequence[str], skip: Collection[str]) -> tuple[str, ...]:
+def _expand(
+    names: Iterable[str],
+    columns: Sequence[str],
+    skip: Collection[str],
+    unmatched: Collection[str] = (),
+) -> tuple[str, ...]:
+    """Patterns and structs leave out what is to `skip`, and patterns the `unmatched` too."""
     found: list[str] = []
     for name in _split(names, columns):
         fields = [c for c in columns if _folded(c).startswith(f"{_folded(name)}.")]
@@ -279,7 +294,7 @@ def _expand(names: Iterable[str], columns: Sequence[str], skip: Collection[str])
         matches = matches or [c for c in columns if fnmatchcase(_folded(c), _folded(name))]
         if not matches:
             raise InputError(f"No column in the input matches the pattern {name!r}.")
-        found.extend(column for column in matches if column not in skip)
+        found.extend(column for column in matches if column not in skip and column not in unmatched)
     return _distinct(found)
 
 

@@ -29,7 +29,7 @@ def test_auto_comes_close_to_the_oracle(name):
     result, loss, coverage, false_signs = judged(world.table, **worlds.OPTIONS)
     assert result.summary["prior"]["name"] == "nonparametric"
     assert loss < 1.05 * np.mean((world.oracle() - world.table.truth) ** 2)
-    assert 0.93 < coverage < 0.98
+    assert coverage > 0.93  # `test_intervals_cover` bounds it from above, over several draws.
     assert false_signs < 0.07
     risk = result.summary["risk"]["shrunk"]
     assert risk["value"] == pytest.approx(loss, abs=3 * risk["se"])

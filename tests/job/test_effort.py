@@ -1,5 +1,6 @@
 """Work is done only where it buys accuracy. The work is counted here, and never timed."""
 
+import os
 import subprocess
 import sys
 from concurrent.futures import ThreadPoolExecutor
@@ -77,3 +78,14 @@ def test_threads_that_end_in_another_order_leave_linear_algebra_as_it_was():
             other.submit(first.__exit__, None, None, None).result()
             assert set(threads()) == {1}
         assert threads() == before
+
+
+def test_local_workers_start_under_a_long_temporary_folder(tmp_path):
+    (folder := tmp_path / ("long" * 30)).mkdir()
+    make_table().to_parquet(tmp_path / "t.parquet")
+    job = ["run", tmp_path / "t.parquet", tmp_path / "out", "--estimate", "z", "--se", "se"]
+    command = [sys.executable, "-m", "ebdask", *job, "--workers", "1"]
+    ended = subprocess.run(
+        command, env=os.environ | {"TMPDIR": str(folder)}, capture_output=True, timeout=170
+    )
+    assert ended.returncode == 0, ended.stderr

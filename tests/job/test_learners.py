@@ -12,6 +12,7 @@ from sklearn.preprocessing import OneHotEncoder
 
 import ebdask
 from ebdask.learn import auto
+from ebdask.learn.trees import Booster, TreeData, TreeSpec, train
 from pipelines import tasks
 from pipelines.benchmarks import peers
 from tests.tables import error, fit, make_table, shrunk
@@ -160,3 +161,10 @@ def test_a_dask_ml_estimator_trains_on_every_partition():
 def test_an_unusable_learner_is_explained(options, words):
     with pytest.raises(ebdask.InputError, match=words):
         fit(make_table(), **options)
+
+
+def test_trees_can_split_on_a_flag_that_the_first_rows_lack():
+    flag = (np.arange(20_000) >= 19_980).astype(np.float32)
+    data = TreeData(10 * flag, np.ones(20_000), flag[None], np.zeros(20_000, bool))
+    spec = TreeSpec({"max_bin": 64, "nthread": 1, "base_score": 0.0}, 30, ("q",))
+    assert Booster(train(data, spec)).predict(flag[None, -1:]) == pytest.approx([10], abs=0.1)

@@ -16,7 +16,7 @@ from ebdask.prepare import expansions
 from pipelines import tasks
 from pipelines.benchmarks import lists
 from tests.job.test_guarantees import assert_own_fold_is_not_used
-from tests.tables import COLUMNS, error, fit, make_table, shrunk
+from tests.tables import COLUMNS, codes, error, fit, make_table, message, shrunk
 
 TAGS = np.array(["Drama", "Sci-Fi, Fantasy", "it's", "北京"])
 
@@ -71,9 +71,9 @@ def test_text_is_split_at_its_strongest_mark(table, by_hand, mark):
 
 
 def test_commas_separate_tags_and_whole_numbers_can_be_tags(table, by_hand, tmp_path):
-    codes = table.tags.map(lambda tags: [TAGS.tolist().index(tag) for tag in tags])
-    assert_same(fit(table.assign(tags=codes), covariates="tags,pair"), by_hand)
-    table.assign(tags=codes.map(lambda c: ",".join(map(str, c)))).to_csv(tmp_path / "t.csv")
+    numbers = table.tags.map(lambda tags: [TAGS.tolist().index(tag) for tag in tags])
+    assert_same(fit(table.assign(tags=numbers), covariates="tags,pair"), by_hand)
+    table.assign(tags=numbers.map(lambda c: ",".join(map(str, c)))).to_csv(tmp_path / "t.csv")
     assert_same(fit(tmp_path / "t.csv", covariates="pair", tags="tags"), by_hand)
 
 
@@ -200,3 +200,50 @@ def test_genres_as_they_come_do_as_well_as_indicators(data_folder):
     ours = ebdask.shrink(task.table.assign(genres=genres), **task.options | as_tags).to_pandas()
     theirs = ebdask.shrink(task.table, **task.options).to_pandas()
     assert task.error(ours.posterior_mean) < 1.005 * task.error(theirs.posterior_mean)
+
+
+def test_a_pattern_skips_the_fields_of_a_kept_struct(table):
+    table = table[["id", "z", "se", "x1"]].assign(
+        meta=[{"later": z} for z in table.z], **{"meta.b": 1}
+    )
+    result = fit(table, covariates="*", keep=["meta", "meta.b"])
+    assert result.summary["covariates"] == ["x1"]
+    assert result.to_pandas().columns[:3].tolist() == ["id", "meta", "meta.b"]
+
+
+def test_xgboosts_own_regressor_takes_the_names(table):
+    odd = table.assign(tags=table.tags.map(lambda tags: [f"<{tag}]" for tag in tags]))
+    found = shrunk(
+        odd,
+        covariates="tags,pair",
+        learner="xgboost:XGBRegressor",
+        learner_params={"n_estimators": 10},
+    )
+    assert np.corrcoef(found.prior_mean, table.z)[0, 1] > 0.6
+
+
+def test_lists_as_numpy_writes_them_are_read_or_refused(table, by_hand, tmp_path):
+    numbers = table.tags.map(lambda tags: np.array([TAGS.tolist().index(tag) for tag in tags], int))
+    table.assign(tags=numbers, pair=table.pair.map(lambda p: list(np.array(p)))).to_csv(
+        tmp_path / "t.csv"
+    )
+    assert_same(fit(tmp_path / "t.csv", covariates="tags,pair"), by_hand)
+    table.assign(pair=[np.linspace(0, 1, 1001)] * 300).to_csv(tmp_path / "t.csv")
+    with pytest.raises(ebdask.InputError, match="cut short"):
+        fit(tmp_path / "t.csv", covariates="pair")
+
+
+def test_bands_in_brackets_still_act_as_levels(table, tmp_path):
+    bands = table.xlevel.map({"a": "[0,18]", "b": "[31,65]", "c": "[19,30]"})
+    table.assign(band=bands).to_csv(tmp_path / "t.csv")
+    assert_same(
+        fit(tmp_path / "t.csv", covariates="band"),
+        shrunk(table, covariates="xlevel").posterior_mean,
+    )
+
+
+def test_a_scoring_warns_of_tags_that_it_cannot_use_and_takes_empty_embeddings(table):
+    model = fit(table, covariates="tags,pair").model
+    assert codes(model.score(table.assign(pair=[[]] * 300))) == []
+    scored = model.score(table.assign(tags=table.tags.map(lambda tags: ";".join([*tags, "new"]))))
+    assert "100% of the tags in column 'tags'" in message(scored, "unseen_levels")

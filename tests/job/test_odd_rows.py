@@ -230,7 +230,7 @@ def grounds_for_refusal(table, options):
         return "only valid for learner", []
     if is_bad.any() and options["bad_rows"] == "error":
         return "set bad_rows to 'prior_only'", []
-    if len(usable) < 10:
+    if len(usable) < (3 if options["prior"] in ("auto", "normal") else 10):
         return f"has {len(usable)} usable row", []
     keys = usable.xlevel.fillna(usable.id.astype(str)) if options["group"] else usable.id
     possible = {

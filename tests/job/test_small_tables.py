@@ -94,3 +94,8 @@ def test_three_rows_make_a_report_and_two_are_refused(tmp_path):
     assert ebdask.read(tmp_path / "run").select(top=1).count == 1
     with pytest.raises(ebdask.InputError, match="2 usable rows of 2, and at least 3"):
         fit(make_table(2))
+
+
+def test_metrics_of_three_and_four_rows_are_shrunk_beside_a_large_one():
+    table = make_table(67).assign(metric=np.repeat(["large", "four", "three"], [60, 4, 3]))
+    assert fit(table, metric="metric").to_pandas().shrinkage.min() > 0

@@ -31,7 +31,7 @@ def test_almost_no_signal_selects_next_to_nothing(options, tables):
 def test_an_overfitted_prior_mean_does_not_make_signs_sure():
     """The effects are real, so only the mean's own error stands in the way."""
     chosen = []
-    for seed in range(10):
+    for seed in range(16):
         table = faint(1000, seed, spread=0.5)
         result = fit(table, learner="knn", learner_params={"k": 3}, keep="truth")
         chosen.append(result.select(false_sign_rate=0.05).to_pandas())

@@ -27,9 +27,9 @@ def dask_setup(worker):
             _strike("training")
         return update(booster, matrix, iteration, *arguments, **keywords)
 
-    def write_or_fail(filesystem, path, content):
-        write_file(filesystem, path, content[: len(content) // 2])
+    def write_or_fail(filesystem, path, content, wait):
+        write_file(filesystem, path, content[: len(content) // 2], wait)
         _strike("write")
-        write_file(filesystem, path, content)
+        write_file(filesystem, path, content, wait)
 
     xgboost.Booster.update, disk.write_file = update_or_fail, write_or_fail

@@ -13,7 +13,7 @@ from ebdask.prepare.roles import resolve_roles
 
 def parsed(values):
     """One row, whose columns are named after their options."""
-    roles = resolve_roles(Options(**{name: name for name in values}), list(values))
+    roles = resolve_roles(Options(**{name: name for name in values}), list(values), {})
     table = pa.table({name: [float(value)] for name, value in values.items()})
     return parse_chunk(Chunk(table, 0), roles)
 
