@@ -207,7 +207,9 @@ def test_a_hundred_metrics_borrow_through_a_few_factors():
     )
     assert joint < 0.75 * alone
     assert 0.93 < table.truth.between(found.lower, found.upper).mean() < 0.97
-    assert "small_metric" in codes(result)
+    # Even the rarest, with a handful of rows, has a fit.
+    assert min(metric["rows"] for metric in result.summary["metrics"].values()) < 10
+    assert "small_metric" not in codes(result)
 
 
 def test_ratios_are_shrunk_jointly_on_their_log_scale():
