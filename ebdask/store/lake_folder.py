@@ -36,11 +36,13 @@ class Lake:
     def create(self) -> None:
         """Mark an empty folder as a lake. Nothing is ever deleted from an unmarked one."""
         names = [n for n in disk.names_in(self.filesystem, self.path) if not n.startswith(".")]
+        outer = enclosing_lake(self.filesystem, self.path)
+        # The marker is read last, since the two looks above may have seen a rival's new lake.
         if self.exists():
             return
         if set(names) - {"lost+found"} or self.filesystem.isfile(self.path):
             raise InputError(f"{self} exists and is not a lake. Choose a new or empty folder.")
-        if outer := enclosing_lake(self.filesystem, self.path):
+        if outer:
             raise InputError(f"{self} belongs to the lake {outer}. Choose another folder.")
         disk.make_folder(self.filesystem, self.path)
         self._write(MARKER, {"format_version": LAKE_VERSION})

@@ -1,3 +1,4 @@
+import itertools
 import json
 import os
 import shutil
@@ -7,9 +8,12 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
 from deltalake import DeltaTable, write_deltalake
+from fsspec.implementations.local import LocalFileSystem
 
 import ebdask
 from ebdask.lake import compare
+from ebdask.store import disk
+from ebdask.store.lake_folder import Lake
 from tests.operations.harness import (
     ROLES,
     Command,
@@ -181,6 +185,26 @@ def test_of_two_racing_refreshes_exactly_one_proceeds(job):
     assert f"Process {winner.pid} on " in refused.err
     assert winner.resume().finish().status == 0
     assert len(run_ids(job)) == 1
+
+
+@pytest.mark.parametrize("looks_before", range(3))
+def test_a_rival_may_create_the_lake_between_any_two_looks(tmp_path, monkeypatch, looks_before):
+    looks = itertools.count()
+
+    def with_rival(look):
+        def look_after_rival(*arguments):
+            if next(looks) == looks_before:
+                (tmp_path / "lake.json").write_text('{"format_version": 1}')
+            return look(*arguments)
+
+        return look_after_rival
+
+    for name in ("names_in", "read_file"):
+        monkeypatch.setattr(disk, name, with_rival(getattr(disk, name)))
+    lake = Lake(LocalFileSystem(), str(tmp_path))
+    lake.create()
+    assert next(looks) > looks_before
+    assert lake.exists()
 
 
 def test_a_claim_from_another_host_blocks_until_it_expires(job):
