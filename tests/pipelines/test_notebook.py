@@ -37,27 +37,14 @@ def test_the_result_and_its_plot_each_display_once(outputs):
     assert plot.data["image/png"].startswith("iVBOR")
 
 
-@pytest.fixture
-def outcomes(outputs):
+def test_the_decision_beats_significance_and_its_forecast_holds(outputs):
     [shown] = outputs["check"]
-    return pd.read_csv(StringIO(shown.data["text/plain"]), sep=r"\s+")
-
-
-@pytest.mark.xfail(
-    strict=True,
-    reason="The prior means overfit this weak signal (calibration slope 0.4), and posterior means "
-    "do not allow for that, so the forecast is 15% too high.",
-)
-def test_the_forecast_holds(outcomes):
-    ours = outcomes.loc["ebdask"]
-    assert ours.forecast_total == pytest.approx(ours.true_total, rel=0.1)
-
-
-def test_the_decision_beats_significance(outputs, outcomes):
-    ours, usual = outcomes.loc["ebdask"], outcomes.loc["significant"]
+    table = pd.read_csv(StringIO(shown.data["text/plain"]), sep=r"\s+")
+    ours, usual = table.loc["ebdask"], table.loc["significant"]
     selected = re.search(r"Selected ([\d,]+) rows", outputs["decide"][0].text)[1]
     assert 0.5 < ours.shipped / int(selected.replace(",", "")) < 1
     assert ours.fell_short == pytest.approx(0.1, abs=0.04)
+    assert ours.forecast_total == pytest.approx(ours.true_total, rel=0.1)
     assert usual.forecast_total > 2 * usual.true_total
     assert ours.true_total > 1.5 * usual.true_total
 

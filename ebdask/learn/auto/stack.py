@@ -2,10 +2,11 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
-from ebdask.arrays import Floats
+from ebdask.arrays import Floats, Mask
 from ebdask.engine.partitions import Partitions
 from ebdask.learn.auto.effort import rows_enough
 from ebdask.learn.auto.ensemble import Ensemble, TreeInputs
@@ -118,7 +119,8 @@ class _Stack:
         if mixed.factors:
             self.smooth = fit_smooth(self.net, self.net_weight, self.start.linear, counts)
             residual = examples.y - self.smooth.predict(examples)
-        self.levels, self.effects = cross_fit_levels(mixed, examples, residual, self.net_weight)
+        self.cross_fit_levels = partial(cross_fit_levels, mixed, examples, residual)
+        self.levels, self.effects = self.cross_fit_levels(self.net_weight)
         self.level_sum = self.effects.sum(axis=0)
         unexplained = residual - self.level_sum
         precision = precision_weights(unexplained, examples.noise_variance)
@@ -182,6 +184,7 @@ class _Stack:
             self.total_weight,
             self.inputs,
             self.effects,
+            list(map(self._effects_without, self.splits.masks)),
             self.splits,
             self.context,
             self.start.signal_to_noise,
@@ -189,6 +192,10 @@ class _Stack:
         smooth = self.smooth.predict(self.examples)
         for name, (predicted, trees) in trial.run(smooth, self.smooth_by_split, self.mean).items():
             self.predictions[name], self.trees[name] = predicted, trees
+
+    def _effects_without(self, held_out: Mask) -> Floats:
+        _, effects = self.cross_fit_levels(self.net_weight * ~held_out)
+        return np.where(held_out, self.effects, effects)
 
     def add_kernel(self) -> None:
         """If trees found no bias in the smooth model, this can only cut its sampling error."""

@@ -38,6 +38,8 @@ class TreeTrial:
     inputs: TreeInputs
     #: Each row's level effects, from the other inner parts.
     effects: Floats
+    #: For each split: no other row's effects have seen its rows, or trees would work them out.
+    effects_by_split: Sequence[Floats]
     splits: Splits
     context: Context
     signal_to_noise: float
@@ -51,25 +53,29 @@ class TreeTrial:
         trees find something that it missed.
         """
         examples, weight = self.examples, self.weight / self.weight.mean()
-        features = self.inputs.features(examples, self.effects)
-        if len(examples) < LEAST_ROWS or len(features) == 0:
+        if len(examples) < LEAST_ROWS or len(self.inputs.features(examples, self.effects)) == 0:
             return {}
-        alone = TreeData(examples.y, weight, features, np.zeros(len(examples), bool))
-        level_sum = self.effects.sum(axis=0)
 
-        def correction(smooth: Floats) -> TreeData:
-            total = smooth + level_sum
-            features = self.inputs.features(examples, self.effects, total)
-            return replace(alone, label=examples.y + mean - total, features=features)
+        def alone(effects: Floats) -> TreeData:
+            features = self.inputs.features(examples, effects)
+            return TreeData(examples.y, weight, features, np.zeros(len(examples), bool))
 
-        by_split = list(map(correction, smooth_by_split))
-        predicted, trees = self._validated(correction(smooth), by_split, sees_smooth=True)
+        def correction(smooth: Floats, effects: Floats) -> TreeData:
+            total = smooth + effects.sum(axis=0)
+            features = self.inputs.features(examples, effects, total)
+            return TreeData(examples.y + mean - total, weight, features, np.zeros(len(total), bool))
+
+        by_split = list(map(correction, smooth_by_split, self.effects_by_split))
+        whole = correction(smooth, self.effects)
+        predicted, trees = self._validated(whole, by_split, sees_smooth=True)
         if not (trees.spec.rounds or self.context.wants_trees):
             return {}
         corrected = self.splits.held_out([examples.y - data.label for data in by_split])
         tried = {
             "corrected": (corrected + predicted, trees),
-            "trees": self._validated(alone, [alone] * len(by_split), sees_smooth=False),
+            "trees": self._validated(
+                alone(self.effects), list(map(alone, self.effects_by_split)), sees_smooth=False
+            ),
         }
         found = {name: each for name, each in tried.items() if each[1].spec.rounds}
         if len(examples) <= VERY_MANY_ROWS or not found:

@@ -13,7 +13,6 @@ from ebdask.learn.auto.kernel import GaussianProcess
 from ebdask.learn.auto.levels import LevelEffects, MixedModel
 from ebdask.numerics.gram import Gram
 from ebdask.numerics.smooth import Examples, SmoothModel
-from ebdask.prepare.hashing import INNER_PARTS
 
 Linear = TypeVar("Linear", SmoothModel, GaussianProcess)
 #: A model with less weight than this is not worth its predictions.
@@ -54,11 +53,12 @@ class Splits:
 def cross_fit_levels(
     mixed: MixedModel, examples: Examples, residual: Floats, weight: Floats
 ) -> tuple[LevelEffects, Floats]:
-    """The effects from all rows, and each row's effects from the other inner parts."""
-    weights = weight * (examples.inner_part != np.arange(INNER_PARTS + 1)[:, None])
+    """The effects from all rows that have weight, and each row's from the other inner parts."""
+    parts = np.unique(examples.inner_part[weight > 0])
+    weights = weight * (examples.inner_part != np.append(parts, -1)[:, None])
     *by_part, levels = mixed.effects(residual[None], weights)
-    held_out = np.empty((len(mixed.factors), len(examples)), np.float32)
-    for part, effects in enumerate(by_part):
+    held_out = levels.each(examples)
+    for part, effects in zip(parts, by_part, strict=True):
         mask = examples.inner_part == part
         held_out[:, mask] = effects.each(examples.take(mask))
     return levels, held_out
