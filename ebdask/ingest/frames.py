@@ -1,7 +1,7 @@
 """Tables that are already in Python: pandas, Dask and Arrow."""
 
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from contextlib import suppress
 from itertools import accumulate
 from typing import Any
@@ -126,7 +126,13 @@ def _column(values: Any) -> pa.Array:
         return pa.array(values, from_pandas=True)
     except (pa.ArrowException, OverflowError, TypeError):
         # Mixed Python objects have no Arrow type, but their text keeps them apart.
+        if all(isinstance(value, list | tuple | set | np.ndarray) for value in values.dropna()):
+            return pa.array(values.map(_texts, na_action="ignore"), from_pandas=True)
         return pa.array(values.astype("string"), from_pandas=True)
+
+
+def _texts(items: Iterable[Any]) -> list[str]:
+    return [str(item) for item in items if pd.isna(item) is not True]
 
 
 def _itself(chunk: Chunk) -> Chunk:

@@ -15,7 +15,7 @@ from ebdask.ingest.drift import Header, Headers
 from ebdask.ingest.files import FILES_PER_TASK, FileList, InputFile
 from ebdask.ingest.footers import Footer, Stored, lake_type, open_parquet, read_footers
 from ebdask.ingest.hive import hive_types
-from ebdask.ingest.schemas import common_type, conform
+from ebdask.ingest.schemas import conform, unify
 from ebdask.ingest.source import Chunk, Source, Wanted, partition_rows
 
 # A slice of a row group is reached by decoding all before it, so slices are few and large.
@@ -51,15 +51,12 @@ class ParquetDataset:
 
     def _struct_types(self) -> dict[str, pa.DataType]:
         """With every file's fields. One that fits no single type is refused if it is used."""
-        first_with: dict[str, dict[pa.DataType, str]] = {}
-        for footer in self._footers:
-            for name, kind in footer.structs.items():
-                first_with.setdefault(name, {}).setdefault(kind, footer.file.name)
-        structs = {}
-        for name in first_with.keys() & set(self.columns):
+        schemas = {f.file.name: pa.schema(f.structs) for f in self._footers if f.structs}
+        names, structs = {name for footer in self._footers for name in footer.structs}, {}
+        for name in sorted(names & set(self.columns)):
             with suppress(InputError):
-                structs[name] = common_type(name, first_with[name])
-        return dict(sorted(structs.items()))
+                [structs[name]] = unify(schemas, [name]).types
+        return structs
 
     def load(self, wanted: Wanted) -> Source:
         notes = (*self._notes, *self._headers.check(wanted))

@@ -20,9 +20,8 @@ class WithFields:
     @cached_property
     def _fields(self) -> dict[str, tuple[Path, pa.DataType]]:
         """A column of the same name comes first."""
-        found = (f for name, kind in self.dataset.structs.items() for f in _below((name,), kind))
-        named = ((".".join(path), (path, kind)) for path, kind in found)
-        return {name: field for name, field in named if name not in self.dataset.columns}
+        fields = fields_of(self.dataset.structs).items()
+        return {name: field for name, field in fields if name not in self.dataset.columns}
 
     @property
     def columns(self) -> Sequence[str]:
@@ -39,6 +38,12 @@ class WithFields:
         source = self.dataset.load(replace(wanted, columns=holders))
         schema = _picked(Chunk(source.schema.empty_table(), 0), paths).table.schema
         return replace(source, schema=schema, chunks=source.chunks.map(_picked, paths))
+
+
+def fields_of(structs: Mapping[str, pa.DataType]) -> dict[str, tuple[Path, pa.DataType]]:
+    """At every depth, by dotted name."""
+    found = (field for name, kind in structs.items() for field in _below((name,), kind))
+    return {".".join(path): (path, kind) for path, kind in found}
 
 
 def _below(path: Path, kind: pa.DataType) -> Iterator[tuple[Path, pa.DataType]]:

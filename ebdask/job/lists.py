@@ -14,6 +14,7 @@ from ebdask.prepare.expansions import (
     ListSurvey,
     count_tags,
     expand,
+    expanded_schema,
     merge_counts,
 )
 from ebdask.prepare.lists import is_abridged, is_list
@@ -38,8 +39,7 @@ def find_lists(source: Source, roles: Roles) -> tuple[Source, Roles]:
         for n, e in found.items()
     ]
     if separators := {name: surveys[name].separator for name in columns if name not in found}:
-        merge = partial(merge_by_key, merge=merge_counts)
-        for name, counts in source.chunks.reduce(_count, merge, separators).items():
+        for name, counts in _tag_counts(source, separators).items():
             found[name] = Expansion.of_tags(name, counts, separators[name])
             notes.append(_note_on_tags(found[name], counts))
     roles = roles.expanded([found[name] for name in columns], source.schema.names)
@@ -49,7 +49,7 @@ def find_lists(source: Source, roles: Roles) -> tuple[Source, Roles]:
 def with_lists_expanded(source: Source, expansions: Sequence[Expansion]) -> Source:
     if not expansions:
         return source
-    schema = expand(Chunk(source.schema.empty_table(), 0), expansions).table.schema
+    schema = expanded_schema(source.schema, expansions)
     chunks, most = source.chunks, max(PARTITION_CELLS // len(schema), 1)
     if source.rows > 3 * most and max(sizes := chunks.map(_rows).collect()) > 3 * most:
         # Expanded, these partitions would be too large. Kept, each is read once for all its pieces.
@@ -65,9 +65,8 @@ def unmet_tags(source: Source, expansions: Sequence[Expansion]) -> Iterator[str]
     tagged = {e.column: e for e in expansions if e.separator and e.tags}
     if not tagged:
         return
-    separators = {name: expansion.separator for name, expansion in tagged.items()}
-    merge = partial(merge_by_key, merge=merge_counts)
-    for name, counts in source.chunks.reduce(_count, merge, separators).items():
+    separators = {name: str(expansion.separator) for name, expansion in tagged.items()}
+    for name, counts in _tag_counts(source, separators).items():
         known = set(tagged[name].tags)
         unmet = Counter({tag: count for tag, count in counts.items() if tag not in known})
         if 2 * unmet.total() > counts.total():
@@ -79,12 +78,16 @@ def unmet_tags(source: Source, expansions: Sequence[Expansion]) -> Iterator[str]
 
 
 def _survey(chunk: Chunk, columns: Sequence[str]) -> dict[str, ListSurvey]:
-    for name in (name for name in columns if is_abridged(chunk.table[name])):
+    if abridged := [name for name in columns if is_abridged(chunk.table[name])]:
         raise InputError(
-            f"The lists in column {name!r} were cut short with '...' when they were written. "
-            "Write the table as Parquet."
+            f"The lists in column {abridged[0]!r} were cut short with '...' when they were "
+            "written. Write the table as Parquet."
         )
     return {name: ListSurvey.of(chunk.table[name]) for name in columns}
+
+
+def _tag_counts(source: Source, separators: Mapping[str, str]) -> dict[str, Counter[str]]:
+    return source.chunks.reduce(_count, partial(merge_by_key, merge=merge_counts), separators)
 
 
 def _count(chunk: Chunk, separators: Mapping[str, str]) -> dict[str, Counter[str]]:

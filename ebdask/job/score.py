@@ -16,9 +16,10 @@ from ebdask.job.lists import unmet_tags, with_lists_expanded
 from ebdask.job.model import AnyModel, ExperimentsModel, predict_chunk
 from ebdask.job.run import Run
 from ebdask.options.reading import ReadOptions
+from ebdask.prepare.expansions import expanded_schema
 from ebdask.prepare.roles import Roles, roles_in_new_table
 from ebdask.progress import Stages
-from ebdask.summary import RunSummary
+from ebdask.summary import RunSummary, WarningCode
 
 
 def score(
@@ -32,19 +33,19 @@ def score(
     stages = Stages()
     with stages("read"):
         source, roles, options = _open_first(data, model.roles, readings, engine)
-        unmet = list(unmet_tags(source, roles.expansions))
+        unmet: list[tuple[WarningCode, str]] = [
+            ("unseen_levels", sentence) for sentence in unmet_tags(source, roles.expansions)
+        ]
+        source, model = with_lists_expanded(source, roles.expansions), replace(model, roles=roles)
     if isinstance(model, ExperimentsModel):
-        source = replace(source, notes=(*source.notes, *unmet))
-        return score_experiments(source, replace(model, roles=roles), described, options, stages)
+        return score_experiments(source, model, described, options, unmet, stages)
     with stages("prepare"):
         census, _ = scan(source, roles, model.encoder.rule, share=0)
         refuse_bad_rows(census.problems, options)
     with stages("summarise"):
-        model = replace(model, roles=roles)
         predicted = source.chunks.map(predict_chunk, model.row_model).keep()
     with stages("assess"):
-        warnings = [*from_the_fit(described["warnings"], described.get("scored", False))]
-        warnings += (("unseen_levels", sentence) for sentence in unmet)
+        warnings = [*from_the_fit(described["warnings"], described.get("scored", False)), *unmet]
         run = conclude(source, census, predicted, model, Account(described, source.notes, warnings))
     run.summary.update({"scored": True, "seconds": stages.seconds})
     return run
@@ -58,8 +59,8 @@ def _open_first(
     def opened(options: ReadOptions) -> tuple[Source, Roles, ReadOptions]:
         dataset = open_dataset(data, options, engine)
         roles = roles_in_new_table(fitted, dataset.columns)
-        source = with_lists_expanded(dataset.load(roles.wanted(dataset.columns)), roles.expansions)
-        roles.typed(source.schema)
+        source = dataset.load(roles.wanted(dataset.columns))
+        roles.typed(expanded_schema(source.schema, roles.expansions))
         return source, roles, options
 
     for options in readings[:-1]:

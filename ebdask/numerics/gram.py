@@ -3,10 +3,14 @@
 from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import reduce
+from operator import add
+from typing import TypeVar
 
 import numpy as np
 
 from ebdask.arrays import Floats, Integers
+
+Summary = TypeVar("Summary")
 
 
 @dataclass(frozen=True)
@@ -41,3 +45,8 @@ class Gram:
 
     def residual_squares(self, coefficients: Floats) -> float:
         return float(self.yy - coefficients @ (2 * self.xy - self.xx @ coefficients))
+
+
+def sums_without_each(summaries: list[Summary]) -> list[Summary]:
+    """The sum without each in turn, and last that of all. Subtracting would lose precision."""
+    return [reduce(add, summaries[:i] + summaries[i + 1 :]) for i in range(len(summaries) + 1)]

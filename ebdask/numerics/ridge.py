@@ -4,8 +4,7 @@ The updates are MacKay's (1992). They need only a Gram summary.
 """
 
 import numpy as np
-from scipy.linalg import cho_factor, cho_solve
-from scipy.linalg.lapack import dtrtri
+from scipy.linalg.lapack import dpotrf, dpotrs, dtrtri
 
 from ebdask.arrays import Floats, Integers
 from ebdask.numerics.gram import Gram
@@ -36,14 +35,16 @@ def fit_ridge(
     count = len(families)
     variances = np.full(count, max(gram.yy / gram.xx[0, 0], 1e-12) / max(count, 4))
     noise = known_noise or max(gram.yy / gram.rows, 1e-12)
-    is_kept = np.ones(count, bool)
+    is_kept, active = np.ones(count, bool), gram
     for iteration in range(MOST_ITERATIONS):
         features = np.flatnonzero(is_kept[groups])
-        member, active = groups[features], gram.select(features)
+        member = groups[features]
+        if len(features) < len(active.xy):
+            active = gram.select(features)
         penalties = np.append(0, noise / variances[member[1:]])
-        factor = _factor(active, penalties)
-        coefficients = cho_solve(factor, active.xy, check_finite=False)
-        inverse_root = np.tril(dtrtri(factor[0], lower=True)[0])
+        root = _cholesky(active, penalties)
+        coefficients = dpotrs(root, active.xy, lower=True)[0]
+        inverse_root = dtrtri(root, lower=True, overwrite_c=True)[0]
         inverse_diagonal = np.einsum("ij,ij->j", inverse_root, inverse_root)
         used = 1 - (penalties + JITTER * np.diag(active.xx)) * inverse_diagonal
         degrees = np.bincount(member, used.clip(1e-9), count)
@@ -68,16 +69,16 @@ def fit_ridge(
 
 
 def solve_ridge(gram: Gram, penalties: Floats) -> Floats:
-    return np.asarray(cho_solve(_factor(gram, penalties), gram.xy, check_finite=False))
+    return np.asarray(dpotrs(_cholesky(gram, penalties), gram.xy, lower=True)[0])
 
 
-def _factor(gram: Gram, penalties: Floats) -> tuple[Floats, bool]:
+def _cholesky(gram: Gram, penalties: Floats) -> Floats:
     for jitter in (JITTER, 1e-4, 1e-2):
-        try:
-            ridged = gram.xx + np.diag(penalties + jitter * np.diag(gram.xx) + 1e-300)
-            return cho_factor(ridged, lower=True, overwrite_a=True, check_finite=False)
-        except np.linalg.LinAlgError:
-            continue
+        ridged = gram.xx.copy()
+        ridged.flat[:: len(ridged) + 1] += penalties + jitter * np.diag(gram.xx) + 1e-300
+        root, failure = dpotrf(ridged.T, lower=True, overwrite_a=True)
+        if not failure:
+            return np.asarray(root)
     raise np.linalg.LinAlgError("A Gram matrix is far from positive definite.")
 
 

@@ -133,3 +133,7 @@ def expand(chunk: Chunk, expansions: Sequence[Expansion]) -> Chunk:
             zip(expansion.names, expansion.values(columns[expansion.column]), strict=True)
         )
     return replace(chunk, table=pa.table(columns))
+
+
+def expanded_schema(schema: pa.Schema, expansions: Sequence[Expansion]) -> pa.Schema:
+    return expand(Chunk(schema.empty_table(), 0), expansions).table.schema if expansions else schema

@@ -1,6 +1,6 @@
 """Match the options' names and patterns to the input's columns."""
 
-from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from fnmatch import fnmatchcase
 from glob import has_magic
@@ -10,6 +10,7 @@ import pyarrow as pa
 
 from ebdask.errors import InputError, did_you_mean
 from ebdask.ingest.source import Wanted
+from ebdask.ingest.structs import fields_of
 from ebdask.options.base import COLUMN
 from ebdask.options.fitting import Options
 from ebdask.options.noise import OUTCOMES
@@ -112,8 +113,8 @@ class Roles:
 
     def expanded(self, expansions: Sequence[Expansion], columns: Collection[str]) -> "Roles":
         names = {expansion.column: expansion.names for expansion in expansions}
-        for name in (name for each in names.values() for name in each if name in columns):
-            raise InputError(f"Column {name!r} is named like a part of a list. Rename it.")
+        if taken := [name for each in names.values() for name in each if name in columns]:
+            raise InputError(f"Column {taken[0]!r} is named like a part of a list. Rename it.")
         covariates = tuple(part for name in self.covariates for part in names.get(name, [name]))
         _refuse_too_many(covariates)
         return replace(self, covariates=covariates, expansions=tuple(expansions))
@@ -140,7 +141,7 @@ def resolve_roles(
     ids, group = find_all(options.id), find_all(options.group)
     keep = _expand(options.keep, columns, skip=())
     # A struct that is kept brings its fields along, so a pattern need not, and no role takes them.
-    within = {field for name in keep for field in _fields_of(name, structs)}
+    within = fields_of({name: structs[name] for name in keep if name in structs})
     named = {found for name in _split(options.keep, columns) for found in _spellings(name, columns)}
     keep = tuple(name for name in keep if name in named or name not in within)
     measurements = _find_measurements(options.measurements, columns)
@@ -164,8 +165,8 @@ def resolve_roles(
     covariates = _expand(options.covariates, plain, skip=taken, unmatched=within)
     others = set(columns) - set(covariates)
     levels, tags = (_expand(names, plain, others) for names in (options.categorical, options.tags))
-    for name in set(levels) & set(tags):
-        raise InputError(f"Column {name!r} cannot be both 'categorical' and 'tags'.")
+    if both := set(levels) & set(tags):
+        raise InputError(f"Column {min(both)!r} cannot be both 'categorical' and 'tags'.")
     covariates = _distinct((*covariates, *levels, *tags))
     for outcome in (measurements.get(of + name) for name in OUTCOMES for of in ("", OF_CONTROL)):
         if outcome in covariates:
@@ -176,12 +177,6 @@ def resolve_roles(
     return replace(
         roles, covariates=covariates, levels=levels, expansions=tuple(map(Expansion, tags))
     )
-
-
-def _fields_of(name: str, structs: Mapping[str, pa.DataType]) -> Iterator[str]:
-    for field in structs.get(name, ()):
-        yield f"{name}.{field.name}"
-        yield from _fields_of(f"{name}.{field.name}", structs)
 
 
 def _refuse_too_many(covariates: Sequence[str]) -> None:
@@ -284,7 +279,7 @@ def _expand(
     found: list[str] = []
     for name in _split(names, columns):
         fields = [c for c in columns if _folded(c).startswith(f"{_folded(name)}.")]
-        if fields and not _spellings(name, columns):  # A struct stands for its fields.
+        if fields and not _spellings(name, columns):  # A struct, even one that came flattened.
             found.extend(field for field in fields if field not in skip)
             continue
         if _spellings(name, columns) or not has_magic(name):

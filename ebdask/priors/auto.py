@@ -6,6 +6,7 @@ A flexible prior takes misstated noise for signal, so any sign of that keeps the
 sign is a shape that lies in the noise, which is why shapes are also tried before the spread.
 """
 
+from collections.abc import Callable
 from dataclasses import replace
 from functools import cache
 
@@ -32,77 +33,73 @@ from ebdask.rows import Observed
 SHAPE_GAIN, SPREAD_GAIN = 2.5, 4.0
 #: On many rows any flaw is significant, so a step must also cut the risk by about this share.
 WORTHWHILE_RISK_CUT = 0.003
+MISSHAPEN_NOISE = (
+    "The noise itself looks skewed or otherwise not normal, which would mislead a richer prior."
+)
+NO_DEPARTURE = "The residuals show no material departure from normal effects of one spread."
 
 
 def fit_auto(sample: ResidualSample) -> PriorRule:
-    def stay_normal(reason: str) -> PriorRule:
-        return fit_normal(sample, reason, may_pool=True)
-
     if reason := _reason_to_distrust_the_noise(sample):
-        return stay_normal(reason)
-    normal = sample.one_component
-    worthwhile = _worthwhile_gain(normal)
-    for_tails, for_shape, for_spread = (
-        max(gain * sample.setting.design_effect.of_squares, worthwhile)
-        for gain in (TAILS_GAIN, SHAPE_GAIN, SPREAD_GAIN)
-    )
+        return fit_normal(sample, reason, may_pool=True)
     # Two steps may ask for this fit, and on most tables neither does.
     point_mass = cache(lambda: point_mass_if_plausible(sample))
-
-    def try_a_shape(centred: Candidate) -> tuple[Candidate | None, str | None]:
-        splits = sample.covariates.inner_part
-        shaped = with_any_shape(centred, splits, for_shape)
-        # Tails are checked too: noise may have a shape that no effects could give it.
-        rich = shaped or centred
-        source = (
-            source_of_shape(rich, splits, point_mass) if len(rich.mixture.weights) > 1 else None
-        )
-        return shaped if source == "effects" else None, source
-
-    best = tails_if_better(normal, for_tails)
-    shaped, source = try_a_shape(best)
-    if (
-        source != "noise"
-        and sample.surface_fitter.expected_gain(spread_likelihood(best)) > for_spread
-    ):
-        varied = with_spread(sample, best)
-        if varied.log_likelihood > best.log_likelihood + for_spread:
-            # A varying spread can pose as heavy tails, so those are tested again beside it.
-            single = replace(varied, mixture=fit_one_component(varied.rows))
-            best = tails_if_better(single, for_tails)
-            shaped, source = try_a_shape(best)
+    best, source = _select(sample, point_mass)
     if source == "noise":
-        return stay_normal(
-            "The noise itself looks skewed or otherwise not normal, which would mislead a richer "
-            "prior."
-        )
-    traits = ["a spread that varies"] if best.log_spread else []
-    name = "varying"
-    if shaped:
-        name, best, traits = "nonparametric", shaped, [*traits, "a shape other than the normal"]
+        return fit_normal(sample, MISSHAPEN_NOISE, may_pool=True)
+    name, traits = "varying", ["a spread that varies"] if best.log_spread else []
+    if not best.mixture.is_centred:
+        name, traits = "nonparametric", [*traits, "a shape other than the normal"]
     elif len(best.mixture.weights) > 1:
         name, traits = "heavy_tailed", [*traits, "heavy tails"]
     if not traits:
-        return stay_normal(
-            "The residuals show no material departure from normal effects of one spread."
-        )
+        return fit_normal(sample, NO_DEPARTURE, may_pool=True)
 
     # A slab would take up a shape that may be the noise's.
     sparse = None if source == "either" else point_mass_if_as_good(sample, point_mass(), best)
     if sparse:
         # Lifts grow with their experiment's level, whether or not some are zero.
-        if (
-            best.log_spread
-            and not shaped
-            and sample.rows.noise.spread_level(sample.rows) is not None
-        ):
+        is_lift = sample.rows.noise.spread_level(sample.rows) is not None
+        if is_lift and best.log_spread and best.mixture.is_centred:
             sparse = spike_and_slab(sample, best)
         name, best, traits = "sparse", sparse, ["a point mass at zero"]
+    gain = best.log_likelihood - sample.one_component.log_likelihood
     reason = (
         f"Allowing for {' and '.join(traits)} raises the log-likelihood of {len(best.rows):,} "
-        f"out-of-fold residuals by {best.log_likelihood - normal.log_likelihood:,.1f}."
+        f"out-of-fold residuals by {gain:,.1f}."
     )
     return sample.prior(name, best, reason, null_variance(sample) if sparse else 0.0)
+
+
+def _select(
+    sample: ResidualSample, point_mass: Callable[[], Candidate | None]
+) -> tuple[Candidate, str | None]:
+    """The best prior without a point mass, and where any departure from the normal shape lies."""
+    worthwhile, splits = _worthwhile_gain(sample.one_component), sample.covariates.inner_part
+    for_tails, for_shape, for_spread = (
+        max(gain * sample.setting.design_effect.of_squares, worthwhile)
+        for gain in (TAILS_GAIN, SHAPE_GAIN, SPREAD_GAIN)
+    )
+
+    def try_a_shape(centred: Candidate) -> tuple[Candidate, str | None]:
+        rich = with_any_shape(centred, splits, for_shape) or centred
+        if len(rich.mixture.weights) == 1:
+            return centred, None
+        # Tails are checked too: noise may have a shape that no effects could give it.
+        source = source_of_shape(rich, splits, point_mass)
+        return rich if source == "effects" else centred, source
+
+    centred = tails_if_better(sample.one_component, for_tails)
+    best, source = try_a_shape(centred)
+    if source == "noise":
+        return best, source
+    if sample.surface_fitter.expected_gain(spread_likelihood(centred)) > for_spread:
+        varied = with_spread(sample, centred)
+        if varied.log_likelihood > centred.log_likelihood + for_spread:
+            # A varying spread can pose as heavy tails, so those are tested again beside it.
+            single = replace(varied, mixture=fit_one_component(varied.rows))
+            return try_a_shape(tails_if_better(single, for_tails))
+    return best, source
 
 
 def _reason_to_distrust_the_noise(sample: ResidualSample) -> str | None:

@@ -1,6 +1,6 @@
 """`prior="nonparametric"`: a smooth mixture of any shape about m(x), times any varying spread."""
 
-from ebdask.priors.heavy_tailed import TAILS_GAIN, with_tails
+from ebdask.priors.heavy_tailed import TAILS_GAIN, tails_if_better
 from ebdask.priors.prior import Prior
 from ebdask.priors.sample import ASKED_FOR, ResidualSample
 from ebdask.priors.shape import with_any_shape
@@ -10,9 +10,7 @@ from ebdask.priors.varying import FIRST_GAIN, with_spread
 
 def fit_nonparametric(sample: ResidualSample) -> Prior:
     """As `auto`, but any gain on held-out rows admits a shape, and the noise is taken on trust."""
-    best = sample.one_component
-    if (heavy := with_tails(best)).log_likelihood > best.log_likelihood + TAILS_GAIN:
-        best = heavy
+    best = tails_if_better(sample.one_component, TAILS_GAIN)
     if (varied := with_spread(sample, best)).log_likelihood > best.log_likelihood + FIRST_GAIN:
         best = varied
     reason = f"{ASKED_FOR} No shape fits better out of fold than a symmetric one."

@@ -38,8 +38,10 @@ def with_any_shape(simple: Candidate, inner_part: Integers, needed: float) -> Ca
         return None
     # Gains are stated for all rows, of which these may be a part.
     scale, gains, mixtures = len(simple.rows) / len(rows), [needed], []
+    baseline = simple.mixture.row_log_likelihoods(rows)
     for grid in _grids(rows, simple.mixture):
-        gain, mixture = _fit_weights(grid, simple.mixture, rows, split, needed / scale)
+        logs = rows.noise.log_marginal(rows, *grid.components(rows)[1:]) - baseline
+        gain, mixture = _fit_weights(grid, simple.mixture, logs, split, needed / scale)
         gains.append(scale * gain)
         mixtures.append(mixture)
         if len(mixtures) > 1 and gains[-1] < max(needed / 2, *gains[1:-1]) + 0.1:
@@ -73,13 +75,14 @@ def _grids(rows: Observed, simple: Mixture) -> Iterator[Mixture]:
 
 
 def _fit_weights(
-    grid: Mixture, simple: Mixture, rows: Observed, split: Integers, needed: float
+    grid: Mixture, simple: Mixture, logs: Floats, split: Integers, needed: float
 ) -> tuple[float, Mixture]:
-    """The gain on held-out rows or, if even that in sample is less than is needed, that one."""
-    reserve = RESERVED_ROWS / len(rows)
-    logs = rows.noise.log_marginal(rows, *grid.components(rows)[1:])
-    logs = (logs - simple.row_log_likelihoods(rows)).clip(-40, 20)
-    ratios = reserve + (1 - reserve) * np.exp(logs)
+    """From log-likelihood ratios against the simpler prior, by component and row.
+
+    The gain is on held-out rows or, if even that in sample is less than is needed, that one.
+    """
+    reserve = RESERVED_ROWS / len(split)
+    ratios = reserve + (1 - reserve) * np.exp(logs.clip(-40, 20))
     nulls = np.full((len(ratios), NULL_ROWS * grid.has_null), 1e-9)
     nulls[0] = 1
 
@@ -93,7 +96,7 @@ def _fit_weights(
             float(np.log(fit(ratios.compress(~out, 1), weights) @ ratios.compress(out, 1)).sum())
             for out in split == np.unique(split)[:, None]
         )
-    weights = np.where(weights * len(rows) > 0.1, weights, 0)  # A tenth of a row is not worth one.
+    weights = np.where(weights * len(split) > 0.1, weights, 0)  # Under a tenth of a row.
     weights *= (1 - reserve) / weights.sum()
     weights[: len(simple.weights)] += reserve * simple.weights
     used = weights > 0

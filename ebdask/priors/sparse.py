@@ -54,7 +54,9 @@ def point_mass_if_as_good(
         to_beat = max(rival.log_likelihood, rival.mixture.log_likelihood(about_zero))
         return sparse if sparse.log_likelihood > to_beat - HEAD_START else None
     # A slab of the wrong shape makes the share of nulls seem to vary, so that starts afresh.
-    constant = Candidate(fit_mixture(sample.rows, _start(sample)), sample.rows)
+    constant = sparse
+    if sparse.slab_log_odds:
+        constant = Candidate(fit_mixture(sample.rows, _start(sample)), sample.rows)
     shaped = with_any_shape(constant, sample.covariates.inner_part, needed=0) or constant
     sparse = max(sparse, shaped, key=lambda fit: fit.log_likelihood)
     is_as_good = sparse.log_likelihood > rival.log_likelihood - HEAD_START_ON_A_SHAPE

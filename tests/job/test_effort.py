@@ -6,9 +6,11 @@ import sys
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
+import pandas as pd
 import pytest
 from threadpoolctl import threadpool_info
 
+import ebdask
 from ebdask.engine.tuning import tuned
 from ebdask.learn import auto, trainer
 from ebdask.learn.auto import stack
@@ -89,3 +91,22 @@ def test_local_workers_start_under_a_long_temporary_folder(tmp_path):
         command, env=os.environ | {"TMPDIR": str(folder)}, capture_output=True, timeout=170
     )
     assert ended.returncode == 0, ended.stderr
+
+
+def test_trees_do_not_work_out_held_out_rows_from_the_level_effects():
+    """With them, trees would seem to help on every fold, and then fit only noise."""
+    regrets = {"auto": 0.0, "without trees": 0.0}
+    for seed in range(3):
+        random = np.random.default_rng(seed)
+        level = (40 * random.random(3000) ** 2).astype(int)
+        mean = random.normal(0, 0.4, 40)[level]
+        table = pd.DataFrame({"level": level.astype(str), "z": random.normal(mean, 2**0.5)})
+        for name in regrets:
+            with pytest.MonkeyPatch.context() as patch:
+                if name == "without trees":
+                    patch.setattr(stack._Stack, "add_trees", lambda _: None)
+                result = ebdask.shrink(
+                    table.assign(se=1), estimate="z", se="se", covariates="level"
+                )
+            regrets[name] += np.mean((result.to_pandas().prior_mean - mean) ** 2)
+    assert regrets["auto"] < 1.15 * regrets["without trees"], regrets

@@ -247,3 +247,17 @@ def test_a_scoring_warns_of_tags_that_it_cannot_use_and_takes_empty_embeddings(t
     assert codes(model.score(table.assign(pair=[[]] * 300))) == []
     scored = model.score(table.assign(tags=table.tags.map(lambda tags: ";".join([*tags, "new"]))))
     assert "100% of the tags in column 'tags'" in message(scored, "unseen_levels")
+
+
+def test_a_scoring_of_metrics_warns_of_tags_too(table):
+    model = fit(table.assign(kind=["a", "b"] * 150), covariates="tags", metric="kind").model
+    scored = model.score(table.assign(kind="a", tags=[["new"]] * 300))
+    assert "100% of the tags in column 'tags'" in message(scored, "unseen_levels")
+
+
+def test_lists_of_mixed_types_in_pandas_are_tags(table):
+    mixed, texts = (table.tags.map(lambda tags, n=n: [*tags, n, None]) for n in (7, "7"))
+    assert_same(
+        fit(table.assign(tags=mixed), covariates="tags"),
+        shrunk(table.assign(tags=texts), covariates="tags").posterior_mean,
+    )

@@ -69,9 +69,8 @@ class TextDataset:
             raise InputError(f"File {files[0].name} is empty: it has no header and no rows.")
         self._headers = Headers((layout.file, layout.columns) for layout in self._layouts)
         self.columns = self._headers.columns
-        self.structs: Mapping[
-            str, pa.DataType
-        ] = {}  # JSON's objects are flattened as they are read.
+        # JSON's objects are flattened as they are read.
+        self.structs: Mapping[str, pa.DataType] = {}
 
     def load(self, wanted: Wanted) -> Source:
         absences = self._headers.check(wanted, may_lack_numbers=self._reader.omits_empty_columns)

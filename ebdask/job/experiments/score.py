@@ -1,5 +1,6 @@
 """Apply a model of arms or metrics to another table."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 
 from ebdask.assess.warnings.model import from_the_fit
@@ -13,7 +14,7 @@ from ebdask.job.model import ExperimentsModel
 from ebdask.job.run import Run
 from ebdask.options.reading import ReadOptions
 from ebdask.progress import Stages
-from ebdask.summary import RunSummary, of_metric
+from ebdask.summary import RunSummary, WarningCode, of_metric
 
 
 def score_experiments(
@@ -21,6 +22,7 @@ def score_experiments(
     model: ExperimentsModel,
     described: RunSummary,
     options: ReadOptions,
+    warnings: Sequence[tuple[WarningCode, str]],
     stages: Stages,
 ) -> Run:
     roles = model.roles
@@ -42,9 +44,8 @@ def score_experiments(
         accounts = {}
         for name in model.metrics:
             own = of_metric(described, name) if roles.metric else described
-            accounts[name] = Account(
-                own, [], from_the_fit(own["warnings"], own.get("scored", False))
-            )
+            inherited = from_the_fit(own["warnings"], own.get("scored", False))
+            accounts[name] = Account(own, [], [*inherited, *warnings])
         unknown = {name: "The model has no fit for it." for name in metrics if name not in accounts}
         run = conclude_experiments(
             source, metrics, predicted, model, described, accounts, unknown, {}

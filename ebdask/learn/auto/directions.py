@@ -6,12 +6,11 @@ Hessian directions of Li (1992).
 """
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
 from ebdask.arrays import Floats, Integers
-from ebdask.numerics.gram import Gram
+from ebdask.numerics.gram import Gram, sums_without_each
 from ebdask.numerics.ridge import fit_ridge, solve_ridge
 
 #: Training rows are in so many parts, and each part's directions come from the others.
@@ -48,7 +47,7 @@ def fit_directions(
         return None
     values = _block(numbers, columns)
     design = np.vstack([np.ones(len(y)), values])
-    grams = _without_each([Gram.of(design[:, part], y[part], weight[part]) for part in parts])
+    grams = sums_without_each([Gram.of(design[:, part], y[part], weight[part]) for part in parts])
     groups = np.minimum(np.arange(len(design)), 1)
     penalties = fit_ridge(grams[-1], groups, np.arange(2))[1].clip(max=1e12)
     slopes = np.array([solve_ridge(gram, penalties) for gram in grams])
@@ -64,7 +63,7 @@ def _bends(values: Floats, scores: Floats, parts: Floats) -> Floats:
     whiten = (axes[:, used] / np.sqrt(variances[used])).T
     white = whiten @ (values - values.mean(axis=1, keepdims=True))
     scores = (scores - scores.mean()) / (scores.std() or 1)
-    hessians = _without_each([(white[:, p] * scores[p]) @ white[:, p].T for p in parts])
+    hessians = sums_without_each([(white[:, p] * scores[p]) @ white[:, p].T for p in parts])
     sizes = np.abs(np.linalg.eigvalsh(hessians[-1]))
     count = min(np.sum(sizes > CHANCE_MARGIN * 2 * np.sqrt(len(used) * len(scores))), MOST_BENDS)
     found = []
@@ -72,12 +71,6 @@ def _bends(values: Floats, scores: Floats, parts: Floats) -> Floats:
         found.append(vectors[:, np.argsort(-np.abs(sizes))[:count]].T)
     # Each part's own are turned to match those from all rows.
     return np.array([found[-1] @ own.T @ own @ whiten for own in found])
-
-
-def _without_each(summaries: list[Any]) -> list[Any]:
-    """The sum without each in turn, and last that of all."""
-    kept = (summaries[:i] + summaries[i + 1 :] for i in range(len(summaries) + 1))
-    return [sum(some[1:], some[0]) for some in kept]
 
 
 def _block(numbers: Floats, columns: tuple[int, ...]) -> Floats:

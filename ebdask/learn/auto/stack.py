@@ -34,7 +34,7 @@ VALIDATING_ROWS = 6_000
 HUBER_LIMIT = 3.0
 #: The Gaussian process is judged on this many rows, and gets the rest only if it earns a share.
 KERNEL_TRIAL_ROWS, LEAST_KERNEL_SHARE = 20_000, 0.1
-#: The most that it has been seen to cut from the sampling error of the smooth model.
+#: It is taken to cut at most this share of the smooth model's sampling error.
 KERNEL_CUT = 0.2
 
 

@@ -11,7 +11,7 @@ from scipy.special import expit
 from ebdask.arrays import Floats, Mask
 from ebdask.learn.auto.kernel import GaussianProcess
 from ebdask.learn.auto.levels import LevelEffects, MixedModel
-from ebdask.numerics.gram import Gram
+from ebdask.numerics.gram import Gram, sums_without_each
 from ebdask.numerics.smooth import Examples, SmoothModel
 
 Linear = TypeVar("Linear", SmoothModel, GaussianProcess)
@@ -41,8 +41,10 @@ class Splits:
         """The fit to all rows, and the fit without each split."""
         masks = [*self.masks, ~np.any([np.zeros(len(examples), bool), *self.masks], axis=0)]
         grams = [model.summarise(examples.take(mask), weight[mask]) for mask in masks]
-        without = (Gram.merge(grams[:i] + grams[i + 1 :]) for i in range(len(self.masks)))
-        return model.refit(Gram.merge(grams)), [model.refit(gram) for gram in without]
+        if not self.masks:
+            return model.refit(grams[0]), []
+        *without, _, whole = sums_without_each(grams)
+        return model.refit(whole), [model.refit(gram) for gram in without]
 
     def predict(self, models: Sequence[Linear], examples: Examples) -> Floats:
         """For the held-out rows, from a model for each split."""
