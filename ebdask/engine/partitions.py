@@ -15,6 +15,8 @@ T = TypeVar("T")
 U = TypeVar("U")
 #: Summaries merged in one task: a shallow tree, with few of them in memory at once.
 FAN_IN = 8
+#: A place for steps that run alone. Folds take the first workers, so the last have least to do.
+LAST_WORKER = -1
 
 
 class _Opaque:

@@ -1,12 +1,13 @@
 """The steps of one fit, of a table or of a metric: from its sample to its finished model."""
 
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
 from ebdask.assess.exhibits import SureCurves, sure_curves
 from ebdask.assess.warnings.model import about_the_model
-from ebdask.engine.partitions import Partitions
+from ebdask.engine.partitions import LAST_WORKER, Partitions
 from ebdask.job.diagnose import Diagnosis, diagnose_sample, in_sample_fit, with_table_findings
 from ebdask.job.intake import Intake
 from ebdask.job.model import FittedModel, RowModel
@@ -81,15 +82,17 @@ def draft_model(
             means.overall_rate_variance(encoder.noise),
             intake.design_effect,
         )
-        sample = independent = training.pilot.map(_residual_sample, means, setting).keep()
+        sample = training.pilot.map(_residual_sample, means, setting)
+        sample = independent = sample.side_by_side(LAST_WORKER).keep()
         if roles.has_arms:
             one_arm = pilot.map(_first_of_each_experiment).map(encoder.encode)
             independent = one_arm.map(_residual_sample, means, setting)
-        steps = (
+        steps: tuple[Partitions[Any], ...] = (
             sample.map(choose_rule(options)),
             sample.map_with(diagnose_sample, independent.tasks, means, encoder, roles, options),
         )
-        rule, diagnosis = engine.compute([step.tasks[0] for step in steps])
+        placed = (step.side_by_side(LAST_WORKER - i) for i, step in enumerate(steps))
+        rule, diagnosis = engine.compute([step.tasks[0] for step in placed])
     encoder = replace(encoder, noise=diagnosis.noise)
     row_model = RowModel(roles, encoder, means, rule.surfaces, diagnosis.fillers)
     sample_size = {"cap": intake.sample_cap, "rows": intake.sample_rows}

@@ -1,7 +1,7 @@
 """The main job: read → prepare → learn → choose a prior → summarise → solve → shrink."""
 
 from ebdask.engine.executor import Engine
-from ebdask.engine.partitions import unzip
+from ebdask.engine.partitions import LAST_WORKER, unzip
 from ebdask.errors import InputError
 from ebdask.ingest import Input
 from ebdask.job.conclude import Account, conclude
@@ -30,7 +30,7 @@ def fit(data: Input, options: Options, engine: Engine) -> Run:
         return fit_experiments(source, roles, options, stages)
     with stages("prepare"):
         intake = take_in(source, roles, options)
-        census, pilot = intake.census, intake.pilot().keep()
+        census, pilot = intake.census, intake.pilot().side_by_side(LAST_WORKER).keep()
         encoder, notes = build_encoder(intake, pilot, options)
     draft = draft_model(intake, pilot, encoder, options, stages)
     del intake, pilot

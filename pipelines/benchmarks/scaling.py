@@ -1,7 +1,8 @@
 """Processor time on clusters of 2 to 16 workers: python -m pipelines.benchmarks.scaling SCRATCH
 
 Few cores cannot show a speed-up. But with a core for each process, a run takes at least as long as
-its busiest worker, and that much can be measured anywhere.
+its busiest worker, and that much can be measured anywhere. A worker's imports are counted apart,
+since only its first job pays for them.
 """
 
 import argparse
@@ -55,7 +56,11 @@ def measure(lake: Path, scratch: Path, workers: int, flags: list[str]) -> None:
         tempfile.TemporaryDirectory(dir=scratch) as folder,
         cluster(scheduler_file := Path(folder) / "scheduler.json", workers) as processes,
     ):
+        idle = list(map(processor_seconds, processes))
+        with Client(scheduler_file=scheduler_file) as importer:
+            importer.run(exec, "import ebdask.api, xgboost")
         output, before = Path(folder) / "output", list(map(processor_seconds, processes))
+        imports = max(after - start for after, start in zip(before, idle, strict=True))
         command = [sys.executable, "-m", "ebdask", "run", lake, output, *JOB, *flags]
         client = psutil.Popen([*command, "--scheduler-file", scheduler_file], **QUIET)
         # Until it is waited for, a process that has ended still has its times.
@@ -73,6 +78,7 @@ def measure(lake: Path, scratch: Path, workers: int, flags: list[str]) -> None:
             workers,
             summary["training"],
             *(f"{seconds:.1f}" for seconds in (client_seconds, scheduler, sum(each), max(each))),
+            f"{imports:.1f}",
             " ".join(f"{seconds:.1f}" for seconds in sorted(each, reverse=True)),
             f"{risk_ratio(lake, sorted(output.glob('estimates/*'))):.4f}",
         )
@@ -85,7 +91,7 @@ def main() -> None:
     parser.add_argument("--workers", nargs="+", type=int, default=[2, 4, 8, 16])
     parser.add_argument("--millions", type=int, default=20)
     arguments, flags = parser.parse_known_args()
-    titles = "client", "scheduler", "all workers", "busiest", "each worker", "risk"
+    titles = "client", "scheduler", "all workers", "busiest", "imports", "each worker", "risk"
     for surface in arguments.surfaces:
         lake = Bench(arguments.scratch).lake(surface, arguments.millions * MILLION)
         print_header(f"workers, {surface}", "training", *titles)
