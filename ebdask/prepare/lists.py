@@ -41,6 +41,7 @@ def as_numbers(column: pa.ChunkedArray) -> pa.Array | None:
         return _as_lists(column) if is_number or kind in (pa.bool_(), pa.null()) else None
     with suppress(pa.ArrowException):
         texts = pc.utf8_trim(column.cast(pa.large_string()).combine_chunks(), "[] \n")
+        texts = pc.replace_substring_regex(texts, "['\"]", "")
         texts = pc.replace_substring_regex(texts, "null|None", "nan")
         texts = pc.replace_substring_regex(texts, r"np\.\w+\(([^)]*)\)", r"\1")
         pieces = pc.split_pattern_regex(pc.if_else(pc.equal(texts, ""), None, texts), r"[,\s]+")

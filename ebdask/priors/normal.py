@@ -80,8 +80,8 @@ class NormalRule:
         if self.may_pool and excess > TOLERATED_EXCESS_RISK:
             by_fold = np.full(len(by_fold), common)
             reason += (
-                f" The folds' own SURE estimates of A scatter enough to add {excess:.1%} to the"
-                f" error, so one A from the {source} of all rows is used."
+                f" The folds' own SURE estimates of A would add {excess:.1%} to the error, so one A"
+                f" from the {source} of all rows is used."
             )
         is_certain = np.ptp([*quantiles, *by_fold]) < NEGLIGIBLE_RANGE * common
         return replace(

@@ -1,10 +1,10 @@
 """Any shape for a prior: components of one width on a grid, beside those that it already has.
 
 The weights maximise the likelihood (Kiefer and Wolfowitz, 1956). Points alone would give spiky
-posteriors, so cross-validation chooses the width.
+posteriors. Noise hides how narrow a hump is, so the widths that cross-validation allows are mixed.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -26,8 +26,8 @@ RESERVED_ROWS = 2
 #: A narrow component near 0 can pose as a point mass, so that gets so many rows' head start, as in
 #: Stephens (2017).
 NULL_ROWS = 3
-#: The widest components are taken that come this close to the best held-out log-likelihood.
-SMOOTHING_ALLOWANCE = 1.0
+#: A width that is less likely than this, beside the likeliest, is not worth its components.
+LEAST_ODDS = 0.1
 SPLITS = 5
 
 
@@ -46,12 +46,22 @@ def with_any_shape(simple: Candidate, inner_part: Integers, needed: float) -> Ca
         mixtures.append(mixture)
         if len(mixtures) > 1 and gains[-1] < max(needed / 2, *gains[1:-1]) + 0.1:
             break
-    enough = max(needed, max(gains) - SMOOTHING_ALLOWANCE)
-    for gain, mixture in zip(gains[1:], mixtures, strict=True):
-        if gain > enough:
-            shaped = replace(simple, mixture=mixture)
-            return replace(shaped, optimism=shaped.log_likelihood - simple.log_likelihood - gain)
-    return None
+    if not max(gains) > needed:
+        return None
+    shaped = replace(simple, mixture=_averaged(mixtures, np.array(gains[1:]) / scale))
+    return replace(shaped, optimism=shaped.log_likelihood - simple.log_likelihood - max(gains))
+
+
+def _averaged(mixtures: Sequence[Mixture], gains: Floats) -> Mixture:
+    """Over the widths, by their held-out likelihoods and a flat prior on their squares."""
+    odds = np.exp(gains - gains.max()) * WIDTHS[: len(gains)] ** 2
+    odds[odds < LEAST_ODDS * odds.max()] = 0
+    weights = np.concatenate([each * m.weights for each, m in zip(odds, mixtures, strict=True)])
+    shapes = np.hstack([[m.variances, m.offsets] for m in mixtures])[:, weights > 0]
+    # The simpler prior's components recur. Sorted by variance, a point mass stays first.
+    (variances, offsets), place = np.unique(shapes, axis=1, return_inverse=True)
+    weights = np.bincount(place, weights[weights > 0]) / odds.sum()
+    return replace(mixtures[0], weights=weights, variances=variances, offsets=offsets)
 
 
 def _grids(rows: Observed, simple: Mixture) -> Iterator[Mixture]:

@@ -44,6 +44,16 @@ def test_normal_effects_cost_under_one_percent(prior):
     )
 
 
+@pytest.mark.parametrize("seed", range(6))
+def test_intervals_allow_that_a_hump_is_wider_than_it_looks(seed):
+    """With one width alone, seeds 2, 3 and 5 would cover under 93%."""
+    random, rows = np.random.default_rng(seed), 10_000
+    x, se = random.random(rows), np.exp(random.normal(0, 0.3, rows))
+    truth = x + random.choice([-2, 2], rows) + 0.3 * random.normal(size=rows)
+    table = pd.DataFrame({"x": x, "se": se, "z": random.normal(truth, se), "truth": truth})
+    assert 0.93 < judged(table, estimate="z", se="se", covariates="x", learner="linear")[2] < 0.98
+
+
 def test_the_shape_is_scaled_by_a_varying_spread():
     random = np.random.default_rng(0)
     x = random.uniform(-1, 1, 6000)

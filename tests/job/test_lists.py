@@ -261,3 +261,12 @@ def test_lists_of_mixed_types_in_pandas_are_tags(table):
         fit(table.assign(tags=mixed), covariates="tags"),
         shrunk(table.assign(tags=texts), covariates="tags").posterior_mean,
     )
+
+
+def test_an_embedding_may_be_quoted_in_json(table, tmp_path):
+    quoted = table.assign(pair=table.pair.map(lambda numbers: [str(n) for n in numbers]))
+    quoted.to_json(tmp_path / "t.jsonl", orient="records", lines=True, double_precision=15)
+    assert_same(
+        fit(tmp_path / "t.jsonl", covariates="pair"),
+        shrunk(table, covariates="pair").posterior_mean,
+    )
