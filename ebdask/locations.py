@@ -37,7 +37,7 @@ def folder_of(
     if not os.fspath(location).strip():
         raise InputError("The folder's name is empty.")
     filesystem, path = filesystem_of(os.fspath(location), storage_options)
-    return filesystem, _resolved(filesystem, path)
+    return filesystem, resolved(filesystem, path)
 
 
 def printable(location: str) -> str:
@@ -72,7 +72,7 @@ def check_apart(data: str, output: str, storage_options: dict[str, Any] | None) 
         )
 
 
-def _resolved(filesystem: AbstractFileSystem, path: str) -> str:
+def resolved(filesystem: AbstractFileSystem, path: str) -> str:
     if isinstance(filesystem, LocalFileSystem):
         path = make_path_posix(os.path.realpath(path))
     return path.rstrip("/") or path

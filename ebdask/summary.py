@@ -153,6 +153,11 @@ class RunSummary(FitSummary):
     training_workers: NotRequired[int]
     training_sample: NotRequired[dict[str, int]]
     scored: NotRequired[bool]
+    # Of a Delta or Iceberg table.
+    table_version: NotRequired[int]
+    # With `where`. The rows of files that were not opened are not counted.
+    excluded_rows: NotRequired[int]
+    unopened_files: NotRequired[int]
     # Once it is written.
     run: NotRequired[str]
     files: NotRequired[dict[str, StoredFile]]

@@ -1,5 +1,6 @@
 import os
 from pathlib import Path
+from uuid import uuid4
 
 import pytest
 from hypothesis import HealthCheck, settings
@@ -37,3 +38,37 @@ def client(two_workers):
 
     with Client(two_workers) as client:
         yield client
+
+
+@pytest.fixture(scope="session")
+def _s3_server():
+    from tests.s3 import serving
+
+    with serving() as server:
+        yield server
+
+
+@pytest.fixture
+def s3_server(_s3_server):
+    yield _s3_server
+    _s3_server.fault = lambda request: None
+    _s3_server.requests.clear()
+
+
+@pytest.fixture
+def storage(s3_server):
+    return s3_server.options
+
+
+@pytest.fixture
+def s3(storage):
+    import s3fs
+
+    return s3fs.S3FileSystem(use_listings_cache=False, **storage)
+
+
+@pytest.fixture
+def bucket(s3):
+    name = f"lake-{uuid4().hex}"
+    s3.mkdir(name)
+    return f"s3://{name}"

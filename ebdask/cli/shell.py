@@ -79,10 +79,10 @@ def _explain(error: Exception) -> str | None:
         place = f": {error.filename}" if error.filename else ""
         is_full = error.errno in (errno.ENOSPC, errno.EDQUOT)
         return f"{error.strerror}{place}." + (" Free some space and run again." if is_full else "")
-    from ebdask.store.disk import is_storage_fault
+    from ebdask.storage import explained, is_storage_fault
 
     if is_storage_fault(error):
-        return f"Storage or the network failed: {str(error).rstrip('.') or type(error).__name__}."
+        return f"Storage or the network failed: {explained(error)}"
     return None
 
 

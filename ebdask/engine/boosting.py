@@ -8,9 +8,11 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
 from itertools import count
+from math import nan
+from operator import getitem
 from typing import Any
 
-from dask.delayed import Delayed
+from dask.delayed import Delayed, delayed
 
 from ebdask.engine.executor import ClusterEngine, WorkLostError, all_finished
 from ebdask.engine.quiet import QuietParams
@@ -118,23 +120,37 @@ async def _attempt(engine: ClusterEngine, call: BoostingCall, meeting_seconds: i
     return trained["booster"]
 
 
-def _matrix(
+async def _matrix(
     kind: Any, client: Any, parts: dict[str, Any], features: int, options: dict[str, Any]
 ) -> Any:
     """A matrix whose parts are trained on by the workers that we chose.
 
     XGBoost would repack the parts in new tasks and train wherever those happen to run, which can
-    leave one worker with everything, or with no held-out rows.
+    leave one worker with everything. Only a private method prevents that. In a release that lacks
+    it, the public interface gives as good a model, perhaps on fewer workers.
     """
     import dask.array as da
 
+    placed = []
+
     class Placed(kind):
         async def _map_local_data(self, **_: Any) -> Any:
-            self.worker_map = {worker: [part] for worker, part in parts.items()}
-            self.feature_weights = None
+            if hasattr(self, "worker_map"):
+                self.worker_map = {worker: [part] for worker, part in parts.items()}
+                self.feature_weights = None
+                placed.append(self)
             return self
 
-    return Placed(client, da.empty((1, features)), **options)
+    matrix = await Placed(client, da.empty((1, features)), **options)
+    if placed:
+        return matrix
+
+    def joined(name: str, *columns: int) -> Any:
+        pieces = (delayed(getitem)(part, name) for part in parts.values())
+        return da.concatenate([da.from_delayed(p, (nan, *columns), "f4") for p in pieces])
+
+    data = joined("data", features)
+    return await kind(client, data, joined("label"), weight=joined("weight"), **options)
 
 
 def _worker_counter() -> Any:

@@ -131,12 +131,11 @@ def _connect(address: str, options: ClusterOptions) -> "Client":
 
 
 def _wait_for_workers(client: "Client", options: ClusterOptions) -> None:
-    from ebdask.engine.executor import ClusterEngine
+    from ebdask.engine.health import asked
 
-    engine = ClusterEngine(client, options.connect_timeout)
     wanted, deadline = options.min_workers, time.monotonic() + options.workers_timeout
     announced = None
-    while (present := len(engine.watch(client.nthreads))) < wanted:
+    while (present := len(asked(client, client.nthreads, options.connect_timeout))) < wanted:
         if time.monotonic() > deadline:
             raise ClusterError(
                 f"The scheduler has {present} of {counted(wanted, 'worker')} "

@@ -4,7 +4,7 @@ import sys
 import warnings
 from collections.abc import Awaitable, Callable, Iterator, Sequence
 from concurrent.futures import CancelledError
-from contextlib import AbstractContextManager, contextmanager, nullcontext
+from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
 from typing import TYPE_CHECKING, Any, TypeVar
 
 import dask
@@ -12,9 +12,10 @@ from dask.delayed import Delayed, delayed
 from dask.system import CPU_COUNT
 from dask.utils import key_split
 
-from ebdask.engine.health import check_versions, require_running, watched
+from ebdask.engine.health import asked, require_running, watched
 from ebdask.engine.spill import SpillStore
 from ebdask.engine.tuning import tuned
+from ebdask.engine.versions import check_versions
 from ebdask.errors import ClusterError
 
 if TYPE_CHECKING:
@@ -66,7 +67,8 @@ class ClusterEngine(Engine):
     def __init__(self, client: "Client", timeout: float) -> None:
         self.client = client
         self.timeout = timeout
-        threads = self.watch(client.nthreads)
+        self._is_checked = False
+        threads = asked(client, client.nthreads, timeout)
         self.addresses, self.workers = sorted(threads), max(len(threads), 1)
         self.threads = max(sum(threads.values()), 1)
 
@@ -85,6 +87,12 @@ class ClusterEngine(Engine):
         with self._released_on_failure(futures):
             self.watch(lambda: all_finished(self.client, futures))
         return list(kept)
+
+    def check(self) -> None:
+        """Once, before the first function is sent."""
+        if not self._is_checked:
+            check_versions(self.client, self.timeout)
+            self._is_checked = True
 
     def preferring(self, place: int) -> AbstractContextManager[Any]:
         if self.workers == 1:
@@ -114,6 +122,7 @@ class ClusterEngine(Engine):
     @contextmanager
     def _submitting(self) -> Iterator[None]:
         require_running(self.client)
+        self.check()
         # Models and in-memory tables travel in the graph on purpose: scattered data would be lost
         # for good with the worker that held it.
         with warnings.catch_warnings():
@@ -141,11 +150,15 @@ async def all_finished(client: "Client", futures: "Sequence[Future]") -> None:
 
 
 def active_engine(timeout: float = 600.0) -> Engine:
-    """The active client's engine, or else the threads'."""
+    """The active client's engine, or else the threads'. Inside a worker's task, that task's."""
     # Without `distributed` imported there can be no client, and importing it is slow.
     if "distributed" in sys.modules:
-        from distributed import get_client
+        from distributed import get_client, get_worker
 
+        # A task that waited for other tasks would hold the thread that they need.
+        with suppress(ValueError):
+            get_worker()
+            return InlineEngine()
         try:
             client = get_client()
         except ValueError:
@@ -158,7 +171,7 @@ def active_engine(timeout: float = 600.0) -> Engine:
 def job_engine(timeout: float = 600.0) -> Iterator[Engine]:
     """The active engine, once its processes are known to have this version."""
     engine = active_engine(timeout)
-    if engine.client is not None:
-        check_versions(engine.client, timeout)
+    if isinstance(engine, ClusterEngine):
+        engine.check()
     with tuned():
         yield engine

@@ -1,14 +1,13 @@
-"""Wait on a cluster without hanging, and check that it can run our tasks."""
+"""Wait on a cluster without hanging."""
 
 import asyncio
 import concurrent.futures
 import time
 from collections.abc import Awaitable, Callable
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, TypeVar
+from typing import TYPE_CHECKING, Any, TypeVar, cast
 
-from ebdask._version import __version__
-from ebdask.errors import ClusterError
+from ebdask.errors import ClusterError, InputError
 
 if TYPE_CHECKING:
     from distributed import Client
@@ -35,15 +34,33 @@ class Activity:
         if not self.workers:
             return "It has no workers."
         if self.silent:
-            return f"No heartbeat came from {_listed(self.silent)}."
+            return f"No heartbeat came from {listed(self.silent)}."
         if self.holders:
-            return f"Tasks are waiting, without using the CPU, on {_listed(self.holders)}."
+            return f"Tasks are waiting, without using the CPU, on {listed(self.holders)}."
         return "No worker has taken up the work."
 
 
 def require_running(client: "Client") -> None:
     if client.status != "running":
         raise ClusterError("The Dask client has lost its scheduler, or was closed.")
+    if client.asynchronous:
+        raise InputError(
+            "The Dask client is asynchronous, and ebdask would block its event loop. Call ebdask "
+            "from a thread, as in `await asyncio.to_thread(ebdask.shrink, table, ...)`."
+        )
+
+
+def asked(client: "Client", ask: Callable[[], Awaitable[T]], timeout: float) -> T:
+    """The scheduler's answer to one of Dask's own questions. Unlike `watched`, it sends no code."""
+    require_running(client)
+
+    async def run() -> T:
+        return await ask()
+
+    try:
+        return cast(T, client.sync(run, callback_timeout=timeout))
+    except OSError as error:
+        raise _no_answer(timeout) from error
 
 
 def watched(client: "Client", start: Callable[[], Awaitable[T]], timeout: float) -> T:
@@ -84,9 +101,7 @@ def _watch(client: "Client", work: concurrent.futures.Future[Any], timeout: floa
                 _activity_probe(), client.id, callback_timeout=timeout
             )
         except OSError as error:
-            raise ClusterError(
-                f"The scheduler has stopped answering (time limit: {timeout:g} s)."
-            ) from error
+            raise _no_answer(timeout) from error
         activity = Activity(*activity)
         busy_looks = busy_looks + 1 if activity.is_computing else 0
         if activity.unfinished != unfinished or busy_looks >= BUSY_LOOKS:
@@ -98,7 +113,11 @@ def _watch(client: "Client", work: concurrent.futures.Future[Any], timeout: floa
             )
 
 
-# The probes are nested functions, which travel by value: the other side may lack ebdask.
+def _no_answer(timeout: float) -> ClusterError:
+    return ClusterError(f"The scheduler has stopped answering (time limit: {timeout:g} s).")
+
+
+# The probe is a nested function, which travels by value: the other side may lack ebdask.
 def _activity_probe() -> Callable[..., tuple[Any, ...]]:
     def probe(client_id: str, dask_scheduler: Any) -> tuple[Any, ...]:
         client = dask_scheduler.clients.get(client_id)
@@ -120,34 +139,6 @@ def _activity_probe() -> Callable[..., tuple[Any, ...]]:
     return probe
 
 
-def check_versions(client: "Client", timeout: float) -> None:
-    """Name the processes that lack this version of ebdask."""
-
-    def installed() -> str | None:
-        try:
-            import ebdask
-        except ImportError:
-            return None
-        return getattr(ebdask, "__version__", None)
-
-    async def ask() -> dict[str, Any]:
-        # A worker that dies meanwhile is the scheduler's business, not a wrong version.
-        found = await client.run(installed, on_error="ignore")
-        named = {f"worker {address}": version for address, version in sorted(found.items())}
-        return {"the scheduler": await client.run_on_scheduler(installed)} | named
-
-    wrong = [
-        f"{name} has {'no ebdask' if version is None else f'ebdask {version}'}"
-        for name, version in watched(client, ask, timeout).items()
-        if version != __version__
-    ]
-    if wrong:
-        raise ClusterError(
-            f"This is ebdask {__version__}, but {_listed(wrong)}. "
-            "Install the same version on the scheduler and on every worker."
-        )
-
-
-def _listed(names: list[str]) -> str:
+def listed(names: list[str]) -> str:
     more = len(names) - NAMED_WORKERS
     return ", ".join(names[:NAMED_WORKERS]) + (f" and {more} more" if more > 0 else "")

@@ -1,29 +1,47 @@
-"""Read: files and frames become Arrow partitions with one schema."""
-
-import os
+"""Read: files, tables and frames become Arrow partitions with one schema."""
 
 from ebdask.engine.executor import Engine
-from ebdask.ingest.files import FileList, list_files
+from ebdask.ingest.files import FileList
 from ebdask.ingest.formats import open_files
 from ebdask.ingest.frames import open_frame
 from ebdask.ingest.missing import WithoutMissing
+from ebdask.ingest.pinning import Pinned, pinned
 from ebdask.ingest.source import Dataset
 from ebdask.ingest.structs import WithFields
+from ebdask.ingest.tables.dataset import TableDataset
+from ebdask.ingest.tables.snapshot import Snapshot
+from ebdask.ingest.where.dataset import Filtered
+from ebdask.ingest.where.terms import Term, tests_for_null
 from ebdask.options.reading import ReadOptions
 from ebdask.signature import Table
 
-#: A refresh fixes its list of files before it reads them.
-Input = Table | FileList
+#: A refresh pins its input before it reads it.
+Input = Table | Pinned
 
 
 def open_dataset(data: Input, options: ReadOptions, engine: Engine) -> Dataset:
-    """Open a path, glob or URL, a list of files fixed earlier, or a table in memory."""
-    if isinstance(data, str | os.PathLike):
-        data = list_files(os.fspath(data), options.storage_options)
-    if isinstance(data, FileList):
-        dataset = open_files(data, options, engine)
-    else:
-        dataset = open_frame(data, engine)
+    """Open a path, glob or URL, an input that was pinned earlier, or a table in Python."""
+    condition = _condition(options)
+    # Bounds know nothing of the values that `missing` turns into nulls.
+    pruning = None if condition and options.missing and tests_for_null(condition) else condition
+    dataset: Dataset
+    match pinned(data, options):
+        case FileList() as files:
+            dataset = open_files(files, options, pruning, engine)
+        case Snapshot() as snapshot:
+            dataset = TableDataset(snapshot, pruning, engine)
+        case _:
+            dataset = open_frame(data, engine)
     if dataset.structs:
         dataset = WithFields(dataset)
-    return WithoutMissing(dataset, tuple(map(str, options.missing))) if options.missing else dataset
+    if options.missing:
+        dataset = WithoutMissing(dataset, tuple(map(str, options.missing)))
+    return Filtered(dataset, condition) if condition else dataset
+
+
+def _condition(options: ReadOptions) -> Term | None:
+    if options.where is None:
+        return None
+    from ebdask.ingest.where.parsing import parse_condition  # sqlglot is slow to import.
+
+    return parse_condition(options.where)

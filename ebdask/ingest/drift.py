@@ -19,8 +19,6 @@ class Headers:
         self._respelled = _respell(list(self._files))
         #: The columns stored within the files, as opposed to in folder names.
         self.stored = list(dict.fromkeys(n for names in self._respelled.values() for n in names))
-        keys = (key for files in self._files.values() for f in files for key in f.hive_values)
-        self.columns = list(dict.fromkeys([*self.stored, *keys]))
 
     def positions(self, header: Header, columns: Sequence[str]) -> dict[str, int]:
         """Where those of `columns` that it has are, in a file with this header."""
@@ -60,14 +58,14 @@ def _respell(headers: Sequence[Header]) -> dict[Header, Header]:
     for header in headers:
         own: dict[str, str] = {}
         for name in header:
-            first.setdefault(_folded(name), name)
-            if own.setdefault(_folded(name), name) != name:
-                told_apart.add(_folded(name))
+            first.setdefault(folded(name), name)
+            if own.setdefault(folded(name), name) != name:
+                told_apart.add(folded(name))
     return {
-        header: tuple(n if _folded(n) in told_apart else first[_folded(n)] for n in header)
+        header: tuple(n if folded(n) in told_apart else first[folded(n)] for n in header)
         for header in headers
     }
 
 
-def _folded(name: str) -> str:
+def folded(name: str) -> str:
     return name.strip().casefold()

@@ -1,16 +1,24 @@
 """Decide which format a list of files is in, and open it with that format's reader."""
 
+import posixpath
 import re
-from pathlib import PurePosixPath
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from itertools import compress
 from typing import Any
 
 from fsspec import AbstractFileSystem
 
 from ebdask.engine.executor import Engine
 from ebdask.errors import InputError, counted
-from ebdask.ingest.files import FileList, InputFile, open_unchanged
-from ebdask.ingest.parquet import ParquetDataset
-from ebdask.ingest.source import Dataset
+from ebdask.ingest.drift import folded
+from ebdask.ingest.files import FileList, InputFile
+from ebdask.ingest.hive import folder_bounds, hive_types
+from ebdask.ingest.opening import open_unchanged
+from ebdask.ingest.parquet.dataset import ParquetDataset
+from ebdask.ingest.source import Dataset, Source, Wanted, Wrapper
+from ebdask.ingest.where.pruning import may_match
+from ebdask.ingest.where.terms import Term, columns_of
 from ebdask.options.reading import ReadOptions
 
 PARQUET, DELIMITED, JSON_LINES, WORKBOOK = "Parquet", "delimited text", "JSON Lines", "a workbook"
@@ -25,6 +33,10 @@ NEVER_DATA = re.compile(
     r"\.(md|rst|html|pdf|png|log|toml|ya?ml|ini|py|r|sql|ipynb|md5|sha\d*)$"
     r"|(^|/)(readme|license|manifest|thumbs)(\.txt|\.json|\.db)?$"
 )
+#: What writers and desktops leave beside the data.
+MARKERS = re.compile(
+    r"(^|/)(_SUCCESS|_(common_)?metadata$|_(committed|started)_|_spark_metadata/|~\$|\._|\.DS_Store)"
+)
 DATA_IF_ALONE = (".txt", ".json")
 UNSUPPORTED = {
     b"\xd0\xcf\x11\xe0": "an old or password-protected Excel workbook",
@@ -36,21 +48,51 @@ UNSUPPORTED = {
 }
 
 
-def open_files(listed: FileList, options: ReadOptions, engine: Engine) -> Dataset:
+def open_files(
+    listed: FileList, options: ReadOptions, condition: Term | None, engine: Engine
+) -> Dataset:
+    """Files whose folders' names rule out the condition are not opened."""
     files, notes = _data_files(listed.files)
-    kind = _common_format(files, listed.filesystem, options)
-    chosen = FileList(listed.filesystem, files)
-    if kind == PARQUET:
-        return ParquetDataset(chosen, engine, notes)
+    notes += _on_hidden_files(listed.hidden, files)
+    types = hive_types(files)
 
-    from ebdask.ingest.text import dataset, delimited, json_lines, workbook
+    def opened(chosen: tuple[InputFile, ...]) -> Any:
+        kind = _common_format(chosen, listed.filesystem, options)
+        if kind == PARQUET:
+            return ParquetDataset(FileList(listed.filesystem, chosen), types, condition, engine)
 
-    readers: dict[str, Any] = {
-        DELIMITED: delimited.DelimitedReader,
-        JSON_LINES: json_lines.JsonLinesReader,
-        WORKBOOK: workbook.WorkbookReader,
-    }
-    return dataset.TextDataset(files, readers[kind](listed.filesystem, options), engine, notes)
+        from ebdask.ingest.text import dataset, delimited, json_lines, workbook
+
+        readers: dict[str, Any] = {
+            DELIMITED: delimited.DelimitedReader,
+            JSON_LINES: json_lines.JsonLinesReader,
+            WORKBOOK: workbook.WorkbookReader,
+        }
+        return dataset.TextDataset(chosen, types, readers[kind](listed.filesystem, options), engine)
+
+    if condition is not None:
+        matches = may_match(condition, [folder_bounds(file, types) for file in files], types)
+        # Even if none matches, one file is needed for its columns.
+        chosen = tuple(compress(files, matches)) or files[:1]
+        found = opened(chosen)
+        # A stored column outranks a folder of its name, and may say more, such as the time of day.
+        keys = {folded(name) for name in columns_of(condition)} & set(map(folded, types))
+        if len(chosen) == len(files) or keys.isdisjoint(map(folded, found.headers.stored)):
+            return _Listed(found, notes, len(files) - len(chosen))
+    return _Listed(opened(files), notes)
+
+
+@dataclass(frozen=True)
+class _Listed(Wrapper):
+    """With what there is to say about the files that were left out."""
+
+    notes: tuple[str, ...]
+    unopened_files: int = 0
+
+    def load(self, wanted: Wanted) -> Source:
+        source = self.dataset.load(wanted)
+        notes = (*self.notes, *source.notes)
+        return replace(source, notes=notes, unopened_files=self.unopened_files)
 
 
 def _data_files(files: tuple[InputFile, ...]) -> tuple[tuple[InputFile, ...], tuple[str, ...]]:
@@ -70,8 +112,24 @@ def _data_files(files: tuple[InputFile, ...]) -> tuple[tuple[InputFile, ...], tu
     return filled, tuple(notes)
 
 
+def _on_hidden_files(hidden: Sequence[InputFile], read: Sequence[InputFile]) -> tuple[str, ...]:
+    """A note on those with the suffix of a data format, or of the files that are read."""
+    suffixes = {*BY_SUFFIX, *map(_suffix, read)} if hidden else set()
+    names = [
+        file.name
+        for file in hidden
+        if file.size and _suffix(file) in suffixes and not MARKERS.search(file.name)
+    ]
+    if not names:
+        return ()
+    return (
+        f"Left out {counted(len(names), 'data file')} whose name or folder starts with '_' or '.' "
+        f"(first: {names[0]}).",
+    )
+
+
 def _suffix(file: InputFile) -> str:
-    return PurePosixPath(COMPRESSED.sub("", file.name.lower())).suffix
+    return posixpath.splitext(COMPRESSED.sub("", file.name.lower()))[1]
 
 
 def _common_format(

@@ -1,4 +1,4 @@
-"""Tables that are already in Python: pandas, Dask and Arrow."""
+"""Tables that are already in Python: pandas, Dask, and whatever gives an Arrow stream."""
 
 from collections import Counter
 from collections.abc import Iterable, Sequence
@@ -13,8 +13,10 @@ import pyarrow as pa
 from ebdask.engine.executor import Engine
 from ebdask.engine.partitions import Partitions
 from ebdask.errors import InputError
+from ebdask.ingest.pandas_index import StoredIndex
 from ebdask.ingest.schemas import conform, unify
 from ebdask.ingest.source import Chunk, Dataset, Source, Wanted, partition_rows
+from ebdask.ingest.views import without_views
 
 #: Dictionaries with more keys between them are look-up tables, and no records.
 MOST_FIELDS = 2_000
@@ -26,10 +28,10 @@ def open_frame(data: Any, engine: Engine) -> Dataset:
     if hasattr(data, "to_delayed") and hasattr(data, "columns"):
         return DaskDataset(data, engine)
     if hasattr(data, "__arrow_c_stream__") and not isinstance(data, pd.Series):
-        return MemoryDataset(pa.table(data), engine)
+        return MemoryDataset(_arrow_table(data), engine)
     raise InputError(
         f"Cannot read a {type(data).__name__}. Give a path, a URL, "
-        "a pandas or Dask DataFrame, or an Arrow table."
+        "a pandas, Polars or Dask DataFrame, or an Arrow or PyIceberg table."
     )
 
 
@@ -42,7 +44,7 @@ class MemoryDataset:
     def load(self, wanted: Wanted) -> Source:
         _refuse_repeats(self.columns, wanted)
         if isinstance(self._data, pa.Table):
-            table, index = self._data.select(wanted.columns), None
+            table, index = without_views(self._data.select(wanted.columns)), None
         else:
             table, index = _to_arrow(self._data, wanted.columns), self._data.index
         step = partition_rows(len(table), table.num_columns, self._engine.threads)
@@ -73,6 +75,21 @@ class DaskDataset:
         schema = unify(filled or {"partition 0": schemas[0]}, wanted.columns)
         starts = [0, *accumulate(sizes)]
         return Source(schema, tables.map_with(_chunk, starts[:-1], schema), starts[-1])
+
+
+def _arrow_table(data: Any) -> pa.Table:
+    """With any pandas index under its own name."""
+    try:
+        table = pa.table(data)
+    except pa.ArrowException as error:
+        raise InputError(f"Cannot read this {type(data).__name__} as a table: {error}.") from None
+    index = StoredIndex.of(table.schema, len(table))
+    table = table.rename_columns([index.names.get(name, name) for name in table.column_names])
+    for name, values in index.ranges.items():
+        table = table.append_column(
+            name, pa.array(np.arange(values.start, values.stop, values.step))
+        )
+    return table
 
 
 def _names(frame: pd.DataFrame) -> list[str]:
@@ -107,16 +124,11 @@ def _refuse_repeats(columns: Sequence[str], wanted: Wanted) -> None:
 def _to_arrow(frame: pd.DataFrame, columns: Sequence[str]) -> pa.Table:
     labels = {str(name): name for name in frame.columns}
     levels = {str(name): name for name in frame.index.names}
-    return pa.table(
-        {
-            name: _column(
-                frame[labels[name]]
-                if name in labels
-                else frame.index.get_level_values(levels[name])
-            )
-            for name in columns
-        }
+    found = (
+        frame[labels[name]] if name in labels else frame.index.get_level_values(levels[name])
+        for name in columns
     )
+    return without_views(pa.table(dict(zip(columns, map(_column, found), strict=True))))
 
 
 def _column(values: Any) -> pa.Array:

@@ -1,30 +1,21 @@
 """The `missing` option on typed columns, so that every format reads a table alike."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
 
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from ebdask.ingest.source import Chunk, Dataset, Source, Wanted
+from ebdask.ingest.source import Chunk, Source, Wanted, Wrapper
 from ebdask.ingest.values.numbers import PLAIN_NUMBER
 
 
 @dataclass(frozen=True)
-class WithoutMissing:
+class WithoutMissing(Wrapper):
     """A dataset in which the user's values are null. Ids and groups stay: they fix the folds."""
 
-    dataset: Dataset
     missing: Sequence[str]
-
-    @property
-    def columns(self) -> Sequence[str]:
-        return self.dataset.columns
-
-    @property
-    def structs(self) -> Mapping[str, pa.DataType]:
-        return self.dataset.structs
 
     def load(self, wanted: Wanted) -> Source:
         source = self.dataset.load(wanted)
@@ -80,7 +71,5 @@ def _blank(chunk: Chunk, names: Sequence[str], missing: Sequence[str]) -> Chunk:
 def _with_nulls(values: pa.Array, mask: pa.Array) -> pa.Array:
     if not mask.true_count:
         return values
-    if pa.types.is_string_view(values.type):
-        return _with_nulls(values.cast(pa.large_string()), mask).cast(values.type)
     # Unlike `if_else`, a null in a filter serves every type.
     return values.filter(pc.if_else(mask, None, True), null_selection_behavior="emit_null")

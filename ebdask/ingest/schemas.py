@@ -5,6 +5,7 @@ from collections.abc import Collection, Mapping, Sequence
 import pyarrow as pa
 
 from ebdask.errors import InputError
+from ebdask.ingest.views import as_viewless, viewless
 
 #: Holds both int64 and uint64.
 WIDE_INTEGER = pa.decimal128(20, 0)
@@ -22,7 +23,7 @@ def unify(schemas: Mapping[str, pa.Schema], columns: Sequence[str]) -> pa.Schema
 
 def common_type(column: str, first_with: Mapping[pa.DataType, str]) -> pa.DataType:
     """The type that holds all the given ones, each listed with the first piece that has it."""
-    typed = {kind: origin for kind, origin in first_with.items() if kind != pa.null()}
+    typed = {viewless(kind): origin for kind, origin in first_with.items() if kind != pa.null()}
     if len(typed) < 2:
         return next(iter(typed), pa.null())
     kinds = [_plain(kind) for kind in typed]
@@ -67,7 +68,9 @@ def conform(
 
 def _cast(column: pa.ChunkedArray, field: pa.Field, origin: str, is_label: bool) -> pa.ChunkedArray:
     try:
-        return column.cast(field.type, safe=is_label or not pa.types.is_floating(field.type))
+        return as_viewless(column).cast(
+            field.type, safe=is_label or not pa.types.is_floating(field.type)
+        )
     except pa.ArrowException:
         raise InputError(
             f"Column {field.name!r} is {column.type} in {origin}, with values that do not fit the "
@@ -76,5 +79,4 @@ def _cast(column: pa.ChunkedArray, field: pa.Field, origin: str, is_label: bool)
 
 
 def _plain(kind: pa.DataType) -> pa.DataType:
-    kind = kind.value_type if pa.types.is_dictionary(kind) else kind
-    return pa.large_string() if pa.types.is_string_view(kind) else kind
+    return kind.value_type if pa.types.is_dictionary(kind) else kind

@@ -69,6 +69,18 @@ class Source:
     index: Any = None
     #: The columns of a text file in which every value is written as a list, in square brackets.
     bracketed: frozenset[str] = frozenset()
+    #: A Delta table's version, or an Iceberg table's snapshot id.
+    table_version: int | None = None
+    #: With `where`: the rows known to fail it, and the files whose rows were not even counted.
+    excluded_rows: int | None = None
+    unopened_files: int = 0
+
+    @property
+    def described(self) -> Any:
+        """Its keys of `run.json`."""
+        found = {"table_version": self.table_version, "excluded_rows": self.excluded_rows}
+        found["unopened_files"] = None if self.excluded_rows is None else self.unopened_files
+        return {key: value for key, value in found.items() if value is not None}
 
 
 class Dataset(Protocol):
@@ -82,6 +94,33 @@ class Dataset(Protocol):
         """The columns that hold structs, with their types."""
 
     def load(self, wanted: Wanted) -> Source: ...
+
+
+@dataclass(frozen=True)
+class Wrapper:
+    """The base of a dataset that has another's columns, and changes what it loads."""
+
+    dataset: Dataset
+
+    @property
+    def columns(self) -> Sequence[str]:
+        return self.dataset.columns
+
+    @property
+    def structs(self) -> Mapping[str, pa.DataType]:
+        return self.dataset.structs
+
+
+def cut_up(chunks: Partitions[Chunk], sizes: Sequence[int], most: int) -> Partitions[Chunk]:
+    """In pieces of at most `most` rows. The chunks are kept, so each is made once for them all."""
+    kept = zip(chunks.keep().tasks, sizes, strict=True)
+    pieces = [(task, range(s, s + most)) for task, size in kept for s in range(0, size, most)]
+    tasks, spans = zip(*pieces, strict=True)
+    return Partitions[Chunk](chunks.engine, tasks).map_with(Chunk.rows_in, spans)
+
+
+def rows_of(chunk: Chunk) -> int:
+    return len(chunk.table)
 
 
 def partition_rows(rows: int, columns: int, threads: int) -> int:

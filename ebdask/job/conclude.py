@@ -65,6 +65,7 @@ def conclude(
     found = predicted.reduce(tally, Tally.merge, plan)
     summary = summarise(census, found, model, account)
     summary["notes"] += notes_on_the_output(roles, reporting)
+    summary.update(source.described)
     schema = output_schema(roles, reporting, source.schema)
     tables = predicted.map(output_table, prior, reporting, roles.scale, schema)
     exhibits = found.extract.exhibits(with_nulls(schema, found.null_counts))

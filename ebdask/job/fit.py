@@ -22,7 +22,7 @@ def fit(data: Input, options: Options, engine: Engine) -> Run:
     if options.training == "distributed" and engine.client is None:
         raise InputError(
             "Distributed training needs a cluster: give --workers or --scheduler, "
-            "or in Python start a Dask client."
+            "or in Python start a Dask client, and call ebdask from outside its tasks."
         )
     with stages("read"):
         source, roles = open_table(data, options, engine)

@@ -5,9 +5,9 @@ from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 
-from ebdask.engine.partitions import Partitions, merge_by_key
+from ebdask.engine.partitions import merge_by_key
 from ebdask.errors import InputError, counted
-from ebdask.ingest.source import PARTITION_CELLS, Chunk, Source
+from ebdask.ingest.source import PARTITION_CELLS, Chunk, Source, cut_up, rows_of
 from ebdask.prepare.expansions import (
     COUNTED_TAGS,
     Expansion,
@@ -51,12 +51,9 @@ def with_lists_expanded(source: Source, expansions: Sequence[Expansion]) -> Sour
         return source
     schema = expanded_schema(source.schema, expansions)
     chunks, most = source.chunks, max(PARTITION_CELLS // len(schema), 1)
-    if source.rows > 3 * most and max(sizes := chunks.map(_rows).collect()) > 3 * most:
-        # Expanded, these partitions would be too large. Kept, each is read once for all its pieces.
-        kept = zip(chunks.keep().tasks, sizes, strict=True)
-        pieces = [(task, range(s, s + most)) for task, size in kept for s in range(0, size, most)]
-        tasks, spans = zip(*pieces, strict=True)
-        chunks = Partitions[Chunk](chunks.engine, tasks).map_with(Chunk.rows_in, spans)
+    if source.rows > 3 * most and max(sizes := chunks.map(rows_of).collect()) > 3 * most:
+        # Expanded, these partitions would be too large.
+        chunks = cut_up(chunks, sizes, most)
     return replace(source, schema=schema, chunks=chunks.map(expand, expansions))
 
 
@@ -92,10 +89,6 @@ def _tag_counts(source: Source, separators: Mapping[str, str]) -> dict[str, Coun
 
 def _count(chunk: Chunk, separators: Mapping[str, str]) -> dict[str, Counter[str]]:
     return {n: merge_counts([count_tags(chunk.table[n], mark)]) for n, mark in separators.items()}
-
-
-def _rows(chunk: Chunk) -> int:
-    return len(chunk.table)
 
 
 def _note_on_tags(expansion: Expansion, counts: Counter[str]) -> str:

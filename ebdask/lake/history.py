@@ -4,12 +4,14 @@ import logging
 from collections.abc import Collection
 from contextlib import AbstractContextManager, suppress
 
+from ebdask.engine.executor import Engine
 from ebdask.errors import InputError, StorageError, did_you_mean
 from ebdask.lake.delta import DeltaMirror
+from ebdask.storage import storage_faults
 from ebdask.store import disk
 from ebdask.store.claim import Claim, claimed
 from ebdask.store.lake_folder import CLAIMS, Lake
-from ebdask.store.run_folder import SUMMARY, StoredRun
+from ebdask.store.run_folder import StoredRun
 
 log = logging.getLogger("ebdask")
 
@@ -32,7 +34,7 @@ def finished_runs(lake: Lake) -> list[StoredRun]:
 def clear_remains(lake: Lake) -> None:
     """Remove what dead refreshes left. Only the holder of the claim may call this."""
     for folder in (*map(lake.run, lake.run_ids()), lake.rejected):
-        if SUMMARY not in disk.names_in(lake.filesystem, folder.path):
+        if not folder.is_finished():
             folder.remove()
     for name in disk.names_in(lake.filesystem, lake.path):
         if name.startswith(disk.TEMPORARY):
@@ -42,6 +44,8 @@ def clear_remains(lake: Lake) -> None:
 def prune(lake: Lake, keep: int, spared: Collection[str]) -> None:
     """Keep the spared runs, and as many of the newest others as make `keep`."""
     others = [run_id for run_id in lake.run_ids() if run_id not in spared]
+    # Where an empty folder cannot be removed, a dead refresh leaves one for good.
+    others = [run_id for run_id in others if lake.run(run_id).is_finished()]
     for run_id in others[::-1][max(keep - len(spared), 0) :]:
         try:
             lake.run(run_id).remove()
@@ -51,7 +55,7 @@ def prune(lake: Lake, keep: int, spared: Collection[str]) -> None:
 
 def roll_back(lake: Lake, to: str | None, mirror: DeltaMirror | None, lease: int) -> StoredRun:
     """Publish the run `to`, or else the one before the published run."""
-    with disk.storage_faults("roll back", lake.filesystem, lake.path):
+    with storage_faults("roll back", lake.filesystem, lake.path):
         finished_runs(lake)
         with claim_lake(lake, lease) as claim:
             runs = {run.id: run for run in finished_runs(lake)}
@@ -71,9 +75,11 @@ def roll_back(lake: Lake, to: str | None, mirror: DeltaMirror | None, lease: int
                 raise InputError(f"The lake {lake} has no run {to!r}.{did_you_mean(to, runs)}")
             if fault := runs[to].fault():
                 raise StorageError(f"Run {to} is damaged, so it is not published: {fault}.")
+            is_behind = mirror is not None and mirror.is_behind(runs[to])
             claim.confirm()
             # The fingerprint stays, or the next scheduled refresh would undo the rollback.
             lake.publish(to, pointer.get("fingerprint"))
-            if mirror:
-                mirror.follow(runs[to])
+            if mirror and is_behind:
+                # On this process's threads, so that a rollback needs no cluster.
+                mirror.follow(runs[to], Engine(), claim.confirm)
             return runs[to]

@@ -4,13 +4,15 @@ import hashlib
 import json
 import logging
 from collections.abc import Callable
-from contextlib import AbstractContextManager, suppress
+from contextlib import AbstractContextManager, ExitStack, suppress
 from dataclasses import dataclass
+from functools import cache
 from typing import Any
 
 from ebdask._version import __version__
+from ebdask.engine.executor import job_engine
 from ebdask.errors import GateError, StorageError
-from ebdask.ingest.files import FileList, list_files
+from ebdask.ingest.pinning import Pinned, pin
 from ebdask.job.run import Run
 from ebdask.lake.compare import compare
 from ebdask.lake.delta import DeltaMirror
@@ -20,7 +22,7 @@ from ebdask.options.fitting import Options
 from ebdask.options.lake import LakeOptions
 from ebdask.progress import Stages
 from ebdask.runs import fit_run, write_run
-from ebdask.store import disk
+from ebdask.storage import storage_faults
 from ebdask.store.claim import Claim
 from ebdask.store.lake_folder import Lake
 from ebdask.store.run_folder import StoredRun, new_run_id
@@ -44,17 +46,20 @@ def refresh(job: Refresh, force: bool) -> tuple[StoredRun, bool]:
     """The published run, and whether it is new."""
     lake, storage_options = job.lake, job.options.storage_options
     mirror = DeltaMirror.of(job.lake_options, storage_options)
-    with disk.storage_faults("refresh", lake.filesystem, lake.path):
+    with storage_faults("refresh", lake.filesystem, lake.path):
         lake.create()
-        with claim_lake(lake, job.lake_options.lease) as claim:
+        with claim_lake(lake, job.lake_options.lease) as claim, ExitStack() as stack:
+            connect = cache(lambda: stack.enter_context(job.cluster()))
             clear_remains(lake)
-            files = list_files(job.data, storage_options)
-            mark, pointer = fingerprint(files, job.options), lake.latest() or {}
+            data = pin(job.data, job.options)
+            mark, pointer = fingerprint(data, job.options), lake.latest() or {}
             run = previous = lake.run(pointer["run"]).open() if pointer else None
             is_whole = previous is not None and previous.fault() is None
-            if force or pointer.get("fingerprint") != mark or not is_whole:
-                with job.cluster():
-                    run = _fit_and_write(job, files, mark, previous, claim)
+            if data.state is None:
+                log.warning("The input's storage does not say when it changes, so it is read.")
+            if force or data.state is None or pointer.get("fingerprint") != mark or not is_whole:
+                connect()
+                run = _fit_and_write(job, data, mark, previous, claim, mirror)
                 with Stages()("publish"):
                     claim.confirm()
                     lake.publish(run.id, mark)
@@ -62,25 +67,32 @@ def refresh(job: Refresh, force: bool) -> tuple[StoredRun, bool]:
                     # Readers may still be busy with the previous run.
                     prune(lake, job.lake_options.keep_runs, {run.id, (previous or run).id})
             assert run is not None
-            if mirror:
-                claim.confirm()
-                mirror.follow(run)
+            if mirror and mirror.is_behind(run):
+                connect()
+                with job_engine(job.options.timeout) as engine:
+                    mirror.follow(run, engine, claim.confirm)
     return run, run is not previous
 
 
-def fingerprint(files: FileList, options: Options) -> str:
+def fingerprint(data: Pinned, options: Options) -> str:
     chosen = {name: v for name, v in options.recorded().items() if name not in OPERATIONAL}
-    # A metric whose name looks like a secret's is hidden in what is recorded.
-    chosen["noise_correlation"] = options.noise_correlation
-    listed = [(file.path, file.size, file.version) for file in files.files]
-    described = json.dumps([__version__, chosen, listed], sort_keys=True)
+    # What looks like a secret is hidden in the record: a metric's name, or a URL's query.
+    chosen |= {"noise_correlation": options.noise_correlation, "where": options.where}
+    described = json.dumps([__version__, chosen, data.state], sort_keys=True)
     return hashlib.sha256(described.encode()).hexdigest()
 
 
 def _fit_and_write(
-    job: Refresh, files: FileList, mark: str, previous: StoredRun | None, claim: Claim
+    job: Refresh,
+    data: Pinned,
+    mark: str,
+    previous: StoredRun | None,
+    claim: Claim,
+    mirror: DeltaMirror | None,
 ) -> StoredRun:
-    run = fit_run(files, job.options)
+    run = fit_run(data, job.options)
+    if mirror:
+        mirror.check(run.schema)
     run.summary["fingerprint"] = mark
     if previous is not None:
         _add_comparison(run, previous)

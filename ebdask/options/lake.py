@@ -2,6 +2,7 @@
 
 from typing import Any
 
+from ebdask.errors import InputError
 from ebdask.options.base import (
     COLUMNS,
     MAPPING,
@@ -42,6 +43,9 @@ class LakeOptions(OptionGroup):
     delta_table: str | None = option(
         "Also commit the estimates to this Delta table.", TEXT, default=None
     )
+    delta_partition_by: tuple[str, ...] = option(
+        "Output columns by which that table is partitioned.", COLUMNS, default=()
+    )
     delta_storage_options: dict[str, Any] | None = option(
         "Passed to deltalake. Default: from storage_options, for S3.",
         MAPPING,
@@ -53,3 +57,7 @@ class LakeOptions(OptionGroup):
         whole(5),
         default=300,
     )
+
+    def __post_init__(self) -> None:
+        if self.delta_partition_by and self.delta_table is None:
+            raise InputError("Option 'delta_partition_by' needs 'delta_table'.")

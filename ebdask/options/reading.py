@@ -26,6 +26,12 @@ def _delimiter(value: Any) -> str:
     return mark
 
 
+def _condition(value: Any) -> str:
+    if not isinstance(value, str) or not value.strip():
+        raise TypeError
+    return value
+
+
 def _spellings(value: Any) -> tuple[str, ...]:
     value = value.split(",") if isinstance(value, str) else value
     listed = value if isinstance(value, list | tuple | set | frozenset) else [value]
@@ -34,6 +40,7 @@ def _spellings(value: Any) -> tuple[str, ...]:
     return tuple(str(item).strip() for item in listed)
 
 
+CONDITION = Kind("SQL", "a SQL condition, such as \"country = 'NO'\"", _condition)
 ENCODING = Kind("NAME", "the name of an encoding, such as 'cp1252'", _encoding)
 DELIMITER = Kind("MARK", "one punctuation mark, or 'tab'", _delimiter)
 SHEET = Kind("NAME", "a sheet's name", COLUMN.parse)
@@ -42,6 +49,8 @@ SPELLINGS = Kind("VALUES", "a value or a list of them", _spellings)
 
 #: What describes one file rather than the table in it.
 LAYOUT = ("encoding", "delimiter", "header_row", "sheet")
+#: What chose the fit's rows. A table to score loses no row unless it is asked to.
+CHOICE = ("where", "table_version")
 
 
 class ReadOptions(OptionGroup):
@@ -52,6 +61,12 @@ class ReadOptions(OptionGroup):
     )
     storage_options: dict[str, Any] | None = option(
         "Passed to fsspec for every URL. Never recorded.", MAPPING, default=None, secret=True
+    )
+    where: str | None = option(
+        "Read only the rows that meet this SQL condition.", CONDITION, default=None
+    )
+    table_version: int | None = option(
+        "A Delta version or an Iceberg snapshot id. Default: the newest.", whole(0), default=None
     )
     encoding: str | None = option(
         "A text file's encoding. Default: detected.", ENCODING, default=None
@@ -82,6 +97,7 @@ def readings_after(fit: Mapping[str, Any], given: Mapping[str, Any]) -> list[Rea
     """How to read a table to score: as the fit did or, failing that, with its layout detected."""
     given = {name: value for name, value in given.items() if value is not None}
     inherited = {name: fit[name] for name in ReadOptions.declared() if name in fit}
+    inherited = {name: value for name, value in inherited.items() if name not in CHOICE}
     any_layout = {name: value for name, value in inherited.items() if name not in LAYOUT}
     # A code page reads any bytes, but text in one is hardly ever valid UTF-8, so that goes first.
     in_utf8 = [inherited | {"encoding": "utf-8"}] if inherited.get("encoding") else []

@@ -101,12 +101,9 @@ def _folded(text: str) -> str:
 
 def _holds_text(kind: pa.DataType) -> bool:
     kind = kind.value_type if pa.types.is_dictionary(kind) else kind
-    return bool(
-        pa.types.is_string(kind) or pa.types.is_large_string(kind) or pa.types.is_string_view(kind)
-    )
+    return bool(pa.types.is_string(kind) or pa.types.is_large_string(kind))
 
 
 def _is_ascii(chunk: pa.Array) -> bool:
     texts = chunk.dictionary if pa.types.is_dictionary(chunk.type) else chunk
-    texts = texts.cast(pa.large_string()) if pa.types.is_string_view(texts.type) else texts
     return not pc.string_is_ascii(texts).false_count

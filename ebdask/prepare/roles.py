@@ -9,6 +9,7 @@ from math import isfinite
 import pyarrow as pa
 
 from ebdask.errors import InputError, did_you_mean
+from ebdask.ingest.pandas_index import UNNAMED_INDEX
 from ebdask.ingest.source import Wanted
 from ebdask.ingest.structs import fields_of
 from ebdask.options.base import COLUMN
@@ -247,6 +248,7 @@ def find_column(name: str, columns: Sequence[str]) -> str:
     if len(found) > 1:
         raise InputError(f"{name!r} could mean {found[0]!r} or {found[1]!r}. Spell it exactly.")
     if not found:
+        columns = [column for column in columns if not UNNAMED_INDEX.fullmatch(column)]
         listed = ", ".join(map(repr, columns[:12])) + (", ..." if len(columns) > 12 else "")
         hint = did_you_mean(name, columns) or f" It has {listed or 'no columns'}."
         raise InputError(f"No column {name!r} in the input.{hint}")
@@ -287,6 +289,7 @@ def _expand(
             continue
         matches = [column for column in columns if fnmatchcase(column, name.strip())]
         matches = matches or [c for c in columns if fnmatchcase(_folded(c), _folded(name))]
+        matches = [column for column in matches if not UNNAMED_INDEX.fullmatch(column)]
         if not matches:
             raise InputError(f"No column in the input matches the pattern {name!r}.")
         found.extend(column for column in matches if column not in skip and column not in unmatched)

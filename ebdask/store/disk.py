@@ -6,46 +6,17 @@ import os
 import posixpath
 import shutil
 import sys
-from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import suppress
 from typing import Any
 from uuid import uuid4
 
 from fsspec import AbstractFileSystem
-from fsspec.implementations.local import LocalFileSystem
 
-from ebdask.errors import StorageError
-from ebdask.redaction import redacted, secrets_in
+from ebdask.storage import is_local
 
 TEMPORARY = ".ebdask-tmp-"
 _AT_FDCWD, _RENAME_EXCHANGE = -100, 2
 _CANNOT_EXCHANGE = errno.EINVAL, errno.ENOSYS, errno.ENOTSUP, errno.EXDEV, errno.EPERM, errno.EBUSY
-_STORAGE_LIBRARIES = ("aiobotocore", "aiohttp", "azure", "botocore", "gcsfs", "google", "paramiko")
-
-
-def is_local(filesystem: AbstractFileSystem) -> bool:
-    return isinstance(filesystem, LocalFileSystem)
-
-
-def shown(filesystem: AbstractFileSystem, path: str) -> str:
-    return path if is_local(filesystem) else redacted(filesystem.unstrip_protocol(path))
-
-
-def is_storage_fault(error: BaseException) -> bool:
-    """Object stores' clients raise their own types for a refused connection or a missing key."""
-    return isinstance(error, OSError) or type(error).__module__.startswith(_STORAGE_LIBRARIES)
-
-
-@contextmanager
-def storage_faults(action: str, filesystem: AbstractFileSystem, path: str) -> Iterator[None]:
-    try:
-        yield
-    except Exception as error:
-        if not is_storage_fault(error):
-            raise
-        reason = getattr(error, "strerror", None) or str(error) or type(error).__name__
-        reason = redacted(reason, secrets_in(filesystem.storage_options)).rstrip(".")
-        raise StorageError(f"Cannot {action} {shown(filesystem, path)}: {reason}.") from error
 
 
 def make_folder(filesystem: AbstractFileSystem, path: str) -> None:
@@ -156,8 +127,19 @@ def remove_folder(filesystem: AbstractFileSystem, path: str) -> None:
         # Name by name, since `rm` would take brackets in the folder's name for a pattern.
         for name in sizes_below(filesystem, path):
             remove_file(filesystem, f"{path}/{name}")
+        _remove_empty_folders(filesystem, path)
     elif filesystem.exists(path):
         filesystem.rm(path, recursive=True)
+
+
+def _remove_empty_folders(filesystem: AbstractFileSystem, path: str) -> None:
+    """Some stores keep a folder after its last file has gone, or a marker named `folder/`."""
+    filesystem.invalidate_cache()
+    found = filesystem.find(path, withdirs=True, detail=True)
+    for name in sorted(found, reverse=True):
+        # What cannot be removed holds nothing, and is no run.
+        with suppress(OSError):
+            filesystem.rm_file(name) if name.endswith("/") else filesystem.rmdir(name)
 
 
 def exchange(first: str, second: str) -> bool:

@@ -8,6 +8,7 @@ from typing import Any
 from fsspec import AbstractFileSystem
 
 from ebdask.errors import InputError, StorageError
+from ebdask.storage import shown
 from ebdask.store import disk
 from ebdask.store.run_folder import RUN_ID, RunFolder, refuse_newer
 
@@ -21,7 +22,7 @@ class Lake:
     path: str
 
     def __str__(self) -> str:
-        return disk.shown(self.filesystem, self.path)
+        return shown(self.filesystem, self.path)
 
     def exists(self) -> bool:
         try:

@@ -3,7 +3,7 @@
 from fsspec import AbstractFileSystem
 
 from ebdask.errors import InputError, StorageError
-from ebdask.store import disk
+from ebdask.storage import storage_faults
 from ebdask.store.lake_folder import Lake
 from ebdask.store.publish import run_at
 from ebdask.store.run_folder import RunFolder, StoredRun
@@ -14,7 +14,7 @@ TRIES = 5
 
 def open_run(filesystem: AbstractFileSystem, path: str) -> StoredRun:
     """The run folder at `path`, or the published run of the lake there."""
-    with disk.storage_faults("read", filesystem, path):
+    with storage_faults("read", filesystem, path):
         run = _find(filesystem, path)
         for _ in range(TRIES):
             if (fault := run.fault()) is None:

@@ -14,6 +14,7 @@ from contextlib import contextmanager, suppress
 
 from ebdask.errors import InputError, counted
 from ebdask.progress import Stages
+from ebdask.storage import is_local, storage_faults
 from ebdask.store import disk
 from ebdask.store.claim import claimed
 from ebdask.store.lake_folder import enclosing_lake
@@ -33,7 +34,7 @@ def run_at(target: RunFolder) -> StoredRun | None:
 
 def check_output(target: RunFolder, overwrite: bool) -> None:
     filesystem, path = target.filesystem, target.path
-    with disk.storage_faults("write to", filesystem, path):
+    with storage_faults("write to", filesystem, path):
         if lake := enclosing_lake(filesystem, path):
             raise InputError(
                 f"{target} belongs to the lake {lake}, which only `ebdask refresh` changes. "
@@ -67,7 +68,7 @@ def staged(target: RunFolder, overwrite: bool) -> Iterator[RunFolder]:
     check_output(target, overwrite)
     filesystem, work = target.filesystem, _work_folder(target)
     stage = RunFolder(filesystem, f"{work}/new")
-    with disk.storage_faults("write to", filesystem, target.path):
+    with storage_faults("write to", filesystem, target.path):
         try:
             with claimed(filesystem, work, str(target)) as claim:
                 _recover(target, stage)
@@ -86,7 +87,7 @@ def staged(target: RunFolder, overwrite: bool) -> Iterator[RunFolder]:
                     raise
                 _recover(target, stage)
         finally:
-            for folder in (work, f"{target.path}/{WORK}") if disk.is_local(filesystem) else ():
+            for folder in (work, f"{target.path}/{WORK}") if is_local(filesystem) else ():
                 with suppress(OSError):
                     os.rmdir(folder)
 
@@ -98,7 +99,7 @@ def _stand_in(target: RunFolder) -> RunFolder:
 def _work_folder(target: RunFolder) -> str:
     """Beside the target where that can be renamed, and otherwise inside it."""
     path, (parent, name) = target.path, posixpath.split(target.path)
-    if disk.is_local(target.filesystem):
+    if is_local(target.filesystem):
         is_in_use = os.path.ismount(path) or f"{os.getcwd()}/".startswith(f"{path}/")
         if not os.path.exists(path) or (os.access(parent, os.W_OK) and not is_in_use):
             return f"{parent}/.{name}{WORK}"

@@ -19,9 +19,11 @@ from ebdask.assess.exhibits import Exhibits
 from ebdask.engine.executor import Engine
 from ebdask.engine.partitions import Partitions
 from ebdask.errors import InputError, StorageError
+from ebdask.ingest.views import without_views
 from ebdask.job.model import AnyModel
 from ebdask.job.run import Run
 from ebdask.progress import Stages
+from ebdask.storage import shown, storage_faults
 from ebdask.store import disk
 from ebdask.store.model_files import decode_model, encode_model
 from ebdask.summary import FORMAT_VERSION, RunSummary, StoredFile
@@ -54,7 +56,7 @@ class RunFolder:
     path: str
 
     def __str__(self) -> str:
-        return disk.shown(self.filesystem, self.path)
+        return shown(self.filesystem, self.path)
 
     def open(self) -> "StoredRun | None":
         """The run here, going by `run.json` alone. None if that file is absent."""
@@ -69,6 +71,9 @@ class RunFolder:
             if isinstance(summary.get("files"), dict) and "run" in summary:
                 return StoredRun(self, cast(RunSummary, summary))
         raise InputError(f"{self} is not a run folder: its {SUMMARY} is damaged, or is not ours.")
+
+    def is_finished(self) -> bool:
+        return SUMMARY in disk.names_in(self.filesystem, self.path)
 
     def write(self, run: Run, report: Report, run_id: str | None = None) -> "StoredRun":
         """Fill a new folder, with `run.json` last."""
@@ -152,7 +157,7 @@ class StoredRun:
         )
         try:
             with self.folder.filesystem.open(f"{self.folder.path}/{parts[0][0]}", "rb") as stream:
-                schema = pq.ParquetFile(stream).schema_arrow
+                schema = without_views(pq.ParquetFile(stream).schema_arrow.empty_table()).schema
         except (OSError, ValueError):
             schema = _read_part(parts[0], self.folder, self.id).schema
         tables = Partitions.of(engine, _read_part, parts, self.folder, self.id)
@@ -193,11 +198,13 @@ def _synced(entry: StoredFile, name: str, folder: RunFolder) -> StoredFile:
 
 
 def _read_part(part: tuple[str, StoredFile], folder: RunFolder, run_id: str) -> pa.Table:
-    return pq.ParquetFile(pa.BufferReader(_read_checked(folder, run_id, *part))).read()
+    content = _read_checked(folder, run_id, *part)
+    # Format 1 wrote carried columns in whatever layout they came.
+    return without_views(pq.ParquetFile(pa.BufferReader(content)).read())
 
 
 def _read_checked(folder: RunFolder, run_id: str, name: str, entry: StoredFile | None) -> bytes:
-    with disk.storage_faults("read", folder.filesystem, folder.path):
+    with storage_faults("read", folder.filesystem, folder.path):
         try:
             content = disk.read_file(folder.filesystem, f"{folder.path}/{name}")
         except FileNotFoundError:

@@ -26,6 +26,24 @@ def write_lake(folder: Path, surface: str, rows: int, covariates: int = 15) -> N
         pq.write_table(table, folder / f"part-{index:05}.parquet", use_dictionary=text)
 
 
+def write_in_files(folder: Path, source: Path, files: int) -> None:
+    """The rows of another lake, in so many equal files."""
+    folder.mkdir(parents=True)
+    table = pq.read_table(source).combine_chunks()
+    step = len(table) // files
+    for index in range(files):
+        part = table.slice(index * step, step)
+        pq.write_table(part, folder / f"part-{index:05}.parquet", use_dictionary=False)
+
+
+def write_delta_table(folder: Path, source: Path) -> None:
+    """The rows of another lake, in one append for each file, with deltalake's own settings."""
+    from deltalake import write_deltalake
+
+    for file in sorted(source.iterdir()):
+        write_deltalake(folder, pq.read_table(file), mode="append")
+
+
 def write_experiments_lake(folder: Path, rows: int, is_shuffled: bool) -> None:
     """A row for each of 4 arms and 5 metrics, with 15 covariates of the arm, on Friedman's surface.
 

@@ -5,8 +5,10 @@ import shutil
 import sys
 import tempfile
 import time
+from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -15,7 +17,13 @@ import pyarrow.parquet as pq
 
 import ebdask
 from pipelines import tasks
-from pipelines.benchmarks.lakes import SURFACES, write_experiments_lake, write_lake
+from pipelines.benchmarks.lakes import (
+    SURFACES,
+    write_delta_table,
+    write_experiments_lake,
+    write_in_files,
+    write_lake,
+)
 from pipelines.benchmarks.tables import print_header, print_row
 
 MILLION = 1_000_000
@@ -41,18 +49,26 @@ class Bench:
         self.scratch = scratch
 
     def lake(self, surface: str, rows: int, covariates: int = 15) -> Path:
-        folder = self.scratch / f"{surface}-{rows}-{covariates}"
+        def write(folder: Path) -> None:
+            if surface in SURFACES:
+                write_lake(folder, surface, rows, covariates)
+            else:
+                write_experiments_lake(folder, rows, is_shuffled=surface == "shuffled")
+
+        return self.written(f"{surface}-{rows}-{covariates}", write)
+
+    def written(self, name: str, write: Callable[[Path], None]) -> Path:
+        folder = self.scratch / name
         if not folder.exists():
             unfinished = folder.with_suffix(".partial")
             shutil.rmtree(unfinished, ignore_errors=True)
-            if surface in SURFACES:
-                write_lake(unfinished, surface, rows, covariates)
-            else:
-                write_experiments_lake(unfinished, rows, is_shuffled=surface == "shuffled")
+            write(unfinished)
             unfinished.rename(folder)
         return folder
 
-    def measure(self, program: str, lake: Path, *flags: str) -> Measurement:
+    def measure(
+        self, program: str, lake: Path, *flags: str, truth: Path | None = None
+    ) -> Measurement:
         with tempfile.TemporaryDirectory(dir=self.scratch) as folder:
             output = Path(folder) / "output"
             module = (
@@ -61,7 +77,9 @@ class Bench:
             flags = (*JOB, *flags) if program == "ebdask" else ()
             usage = _watch([sys.executable, "-m", *module, str(lake), str(output), *flags])
             parts = sorted(output.glob("estimates/*")) or [output]
-            return Measurement(*usage, None if program == "floor" else risk_ratio(lake, parts))
+            return Measurement(
+                *usage, None if program == "floor" else risk_ratio(truth or lake, parts)
+            )
 
 
 def _watch(command: list[str]) -> tuple[float, float, float]:
@@ -157,6 +175,28 @@ def arms_and_metrics(bench: Bench, rows: int) -> None:
             )
 
 
+def by_storage(bench: Bench, repeats: int = 3) -> None:
+    """The same rows stored in two ways, run in turn. Times are medians."""
+    small, large = (bench.lake("friedman", millions * MILLION) for millions in (2, 10))
+    few, many = (
+        bench.written(f"files-{count}", partial(write_in_files, source=small, files=count))
+        for count in (8, 10_000)
+    )
+    delta = bench.written("delta", partial(write_delta_table, source=large))
+    pairs = {
+        "10 million rows: Parquet, then a Delta table": (large, large, delta),
+        "2 million rows: 8 files, then 10,000": (small, few, many),
+    }
+    print_header("storage", "first", "second", "ratio", "first risk", "second risk")
+    for name, (truth, *lakes) in pairs.items():
+        runs = [
+            [bench.measure("ebdask", lake, truth=truth) for lake in lakes] for _ in range(repeats)
+        ]
+        first, second = np.median([[run.seconds for run in pair] for pair in runs], axis=0)
+        risks = (f"{run.risk_ratio:.4f}" for run in runs[0])
+        print_row(name, f"{first:.1f} s", f"{second:.1f} s", f"{second / first:.2f}", *risks)
+
+
 def warm_notebook() -> None:
     task = tasks.friedman(2000, 4, seed=0)
     for _ in range(2):
@@ -175,6 +215,7 @@ def main() -> None:
         "cluster": lambda b: alone(b, [(20, 15, ()), (20, 15, TWO_WORKERS), (20, 15, DISTRIBUTED)]),
         "100m": lambda bench: alone(bench, [(100, 15, ()), (100, 15, small_workers)]),
         "experiments": lambda bench: arms_and_metrics(bench, 10 * MILLION),
+        "storage": by_storage,
         "notebook": lambda _: warm_notebook(),
     }
     parser = argparse.ArgumentParser(description=__doc__)

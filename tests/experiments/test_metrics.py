@@ -8,7 +8,7 @@ from scipy import stats
 import ebdask
 from ebdask.experiments import borrowing
 from ebdask.experiments.correlations import Factors
-from ebdask.ingest import parquet
+from ebdask.ingest.parquet import spans
 from pipelines.benchmarks.experiment_worlds import calibration_gap, is_best
 from tests.experiments.helpers import (
     both_table,
@@ -68,8 +68,8 @@ def test_a_warning_belongs_to_its_metric():
 
 @pytest.mark.parametrize("options", [{}, {"max_train_rows": 100, "noise_correlation": 0.4}])
 def test_the_input_is_read_once(options, tmp_path, monkeypatch):
-    reads, read = [], parquet.read_parquet
-    monkeypatch.setattr(parquet, "read_parquet", lambda *plan: reads.append(1) or read(*plan))
+    reads, read = [], spans.read_parquet
+    monkeypatch.setattr(spans, "read_parquet", lambda *plan: reads.append(1) or read(*plan))
     metrics_table(300).to_parquet(tmp_path / "table.parquet")
     fit_metrics(tmp_path / "table.parquet", **options).to_pandas()
     assert len(reads) == 1

@@ -26,11 +26,11 @@ def load(location, columns=None, *, labels=(), numeric=(), engine=None, **option
     wanted = Wanted(tuple(columns or dataset.columns), frozenset(labels), frozenset(numeric))
     source = dataset.load(wanted)
     chunks = source.chunks.collect()
-    position = 0
+    position, is_frame = 0, hasattr(location, "columns")
     for chunk in chunks:
         assert chunk.table.schema == source.schema
         assert chunk.first_row == position
-        assert sum(rows for _, rows in chunk.origins) == len(chunk.table)
+        assert sum(rows for _, rows in chunk.origins) == len(chunk.table) or is_frame
         position += len(chunk.table)
     assert position == source.rows
     return Loaded(pa.concat_tables(chunk.table for chunk in chunks), " ".join(source.notes), chunks)

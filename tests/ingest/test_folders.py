@@ -10,7 +10,8 @@ from distributed import Client
 from ebdask.engine.executor import Engine, active_engine
 from ebdask.errors import InputError, StorageError
 from ebdask.ingest import open_dataset
-from ebdask.ingest.files import list_files, open_unchanged
+from ebdask.ingest.opening import open_unchanged
+from ebdask.ingest.pinning import pin
 from ebdask.ingest.source import Wanted
 from ebdask.options.reading import ReadOptions
 from tests.ingest.reading import load
@@ -103,7 +104,7 @@ def test_a_compressed_file_is_read_by_partition_on_a_cluster(write, small_blocks
 
 def test_two_readers_of_one_file_in_memory_do_not_share_a_position(tmp_path):
     fsspec.filesystem("memory").pipe(f"/{tmp_path.name}/a.csv", b"abcdef")
-    listed = list_files(f"memory://{tmp_path.name}", None)
+    listed = pin(f"memory://{tmp_path.name}", ReadOptions())
     with open_unchanged(listed.filesystem, listed.files[0]) as first:
         first.read(3)
         with open_unchanged(listed.filesystem, listed.files[0]):

@@ -14,7 +14,7 @@ from ebdask.engine.partitions import Partitions
 from pipelines import tasks
 from pipelines.benchmarks import peers
 from pipelines.benchmarks.noise_worlds import NOISE_WORLDS
-from tests.tables import fit, make_table, shrunk
+from tests.tables import error, fit, make_table, shrunk
 
 TASKS = {
     "crime": lambda data: tasks.crime(data, 200, seed=0),
@@ -98,3 +98,19 @@ def test_xgboost_says_nothing_on_the_workers_terminal(capfd, threads):
 def test_asking_for_distributed_trees_trains_them_on_a_large_table(client):
     result = fit(make_table(130_000, spread=1.5), learner="auto", training="distributed", folds=2)
     assert (result.summary["training"], result.summary["training_workers"]) == ("distributed", 2)
+
+
+@pytest.mark.parametrize("rows", [400, 60_000], ids=["fixed rounds", "early stopping"])
+def test_training_survives_an_xgboost_without_its_private_method(client, monkeypatch, rows):
+    from xgboost import dask as dxgb
+
+    table = make_table(2 * rows)
+    options = {"learner": "xgboost", "training": "distributed", "folds": 2, "prior": "normal"}
+    options["learner_params"] = {"num_boost_round": 15, "eta": 0.3}
+    expected = error(fit(table, **options).to_pandas(), table)
+    # As after a rename, the override is never called.
+    forget = classmethod(lambda subclass: delattr(subclass, "_map_local_data"))
+    monkeypatch.setattr(dxgb.DaskDMatrix, "__init_subclass__", forget, raising=False)
+    result = fit(table, **options)
+    assert result.summary["training"] == "distributed"
+    assert error(result.to_pandas(), table) == pytest.approx(expected, rel=0.02)

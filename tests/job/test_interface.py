@@ -15,7 +15,7 @@ from dask.sizeof import sizeof
 import ebdask
 from ebdask.cli import main
 from ebdask.engine.spill import SpillStore
-from ebdask.ingest import parquet
+from ebdask.ingest.parquet import reading
 from ebdask.job.model import Predicted
 from ebdask.learn import auto
 from ebdask.noise import noise_of
@@ -184,14 +184,14 @@ def test_new_rows_may_have_unseen_levels_or_no_estimates_yet():
 def test_the_input_is_read_a_fixed_number_of_times(tmp_path, monkeypatch, covariates, passes):
     table = make_table(6000).assign(xshop=lambda t: t.id % 500, xtown=lambda t: t.id % 37)
     lake = write_lake(tmp_path / "lake", table.astype({"xshop": str, "xtown": str}), 3)
-    reads, read_span = Counter(), parquet._read_span
+    reads, read_span = Counter(), reading._read_span
 
-    def counting(span, filesystem, columns, *more):
+    def counting(span, filesystem):
         reads[span.file.name] += 1
-        assert set(columns) == {"id", "z", "se", *covariates.split(",")}
-        return read_span(span, filesystem, columns, *more)
+        assert set(span.recipe.names) == {"id", "z", "se", *covariates.split(",")}
+        return read_span(span, filesystem)
 
-    monkeypatch.setattr(parquet, "_read_span", counting)
+    monkeypatch.setattr(reading, "_read_span", counting)
     monkeypatch.setattr(auto, "STACKED_ROWS", 0)
     fit(lake, learner="auto", covariates=covariates, max_train_rows=1000).write(tmp_path / "run")
     assert list(reads.values()) == [passes] * 3

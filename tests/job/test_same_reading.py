@@ -46,7 +46,7 @@ def test_missing_applies_to_every_form(form, missing, tmp_path):
         pa.array([-9.9, 5], pa.float32()),
         pa.array([Decimal("-999.00"), Decimal("5.00")]),
         pa.array([" n.d. ", "07"]),
-        pa.array(["-999.0", "-9990"], pa.string_view()),
+        pa.array(["-999.0", "-9990"], pa.large_string()),
         pa.array(["n.d.", "b"]).dictionary_encode(),
         pa.array(np.array(["1900-01-01", "2024-01-01"], "M8[D]")),
     ],

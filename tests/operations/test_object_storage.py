@@ -1,51 +1,20 @@
 """Against a real S3 server on loopback."""
 
 import json
-import logging
 import signal
 from itertools import count
-from uuid import uuid4
 
 import pyarrow.parquet as pq
 import pytest
-import s3fs
-from moto.server import ThreadedMotoServer
 
 import ebdask
 from tests.operations.harness import Command, Fault, command, experiments, job_file, succeed
 
-KEY, SECRET = "dummy-key-id", "dummy-secret-value"
-
-
-@pytest.fixture(scope="module")
-def storage():
-    logging.getLogger("werkzeug").setLevel(logging.ERROR)
-    server = ThreadedMotoServer("127.0.0.1", 0, verbose=False)
-    with pytest.MonkeyPatch.context() as patch:
-        patch.setenv("AWS_EC2_METADATA_DISABLED", "true")
-        patch.setenv("AWS_DEFAULT_REGION", "us-east-1")
-        server.start()
-        endpoint = "http://{}:{}".format(*server.get_host_and_port())
-        yield {"key": KEY, "secret": SECRET, "endpoint_url": endpoint}
-        server.stop()
-
 
 @pytest.fixture
-def s3(storage):
-    return s3fs.S3FileSystem(use_listings_cache=False, **storage)
-
-
-@pytest.fixture
-def bucket(s3):
-    name = f"lake-{uuid4().hex}"
-    s3.mkdir(name)
-    with s3.open(f"{name}/in/part-0.parquet", "wb") as stream:
+def job(tmp_path, s3, bucket, storage):
+    with s3.open(f"{bucket}/in/part-0.parquet", "wb") as stream:
         pq.write_table(experiments(300), stream)
-    return f"s3://{name}"
-
-
-@pytest.fixture
-def job(tmp_path, bucket, storage):
     return job_file(tmp_path, input=f"{bucket}/in", output=f"{bucket}/out", storage_options=storage)
 
 

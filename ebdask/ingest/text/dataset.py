@@ -15,7 +15,6 @@ from ebdask.engine.partitions import Partitions, shared, task
 from ebdask.errors import InputError
 from ebdask.ingest.drift import Headers
 from ebdask.ingest.files import FILES_PER_TASK, InputFile, in_batches
-from ebdask.ingest.hive import hive_types
 from ebdask.ingest.source import Chunk, Source, Wanted
 from ebdask.ingest.text.blocks import Block, fits
 from ebdask.ingest.text.reader import Layout, Reader
@@ -59,28 +58,32 @@ class TextSurvey:
 
 class TextDataset:
     def __init__(
-        self, files: Sequence[InputFile], reader: Reader[Any], engine: Engine, notes: Sequence[str]
+        self,
+        files: Sequence[InputFile],
+        folder_types: Mapping[str, pa.DataType],
+        reader: Reader[Any],
+        engine: Engine,
     ) -> None:
-        self._reader, self._engine, self._notes = reader, engine, notes
+        self._folder_types, self._reader, self._engine = folder_types, reader, engine
         batches = in_batches(files, lambda file: file.size)
         layouts = Partitions.of(engine, _inspect, batches, reader).collect()
         self._layouts = [layout for batch in layouts for layout in batch if layout.columns]
         if not self._layouts:
             raise InputError(f"File {files[0].name} is empty: it has no header and no rows.")
-        self._headers = Headers((layout.file, layout.columns) for layout in self._layouts)
-        self.columns = self._headers.columns
+        self.headers = Headers((layout.file, layout.columns) for layout in self._layouts)
+        self.columns = list(dict.fromkeys([*self.headers.stored, *folder_types]))
         # JSON's objects are flattened as they are read.
         self.structs: Mapping[str, pa.DataType] = {}
 
     def load(self, wanted: Wanted) -> Source:
-        absences = self._headers.check(wanted, may_lack_numbers=self._reader.omits_empty_columns)
+        absences = self.headers.check(wanted, may_lack_numbers=self._reader.omits_empty_columns)
         parsed = self._parse(wanted).keep()
         found = parsed.reduce(_survey, _merge, wanted, self._reader.options.date_order)
         delimiters = {layout.delimiter for layout in self._layouts}
         from_folders = {
             key: Rule("cast", kind)
-            for key, kind in hive_types(layout.file for layout in self._layouts).items()
-            if key not in self._headers.stored
+            for key, kind in self._folder_types.items()
+            if key not in self.headers.stored
         }
         surveys = {name: s for name, s in found.surveys.items() if name not in from_folders}
         decided, decisions = decide(surveys, wanted, self._reader.options, delimiters)
@@ -91,7 +94,7 @@ class TextDataset:
             pa.schema([(name, rule.type) for name, rule in rules.items()]),
             parsed.map_with(_convert, starts[:-1], rules).keep(),
             starts[-1],
-            (*self._notes, *topics.values(), *absences, *decisions),
+            (*topics.values(), *absences, *decisions),
             bracketed=frozenset(n for n, s in surveys.items() if s.filled) - found.unbracketed,
         )
 
@@ -110,7 +113,7 @@ class TextDataset:
         scanned = (layout for batch in cuts for layout in batch)
         for known in self._layouts:
             layout = next(scanned) if known.blocks is None else known
-            positions = self._headers.positions(layout.columns, wanted.columns)
+            positions = self.headers.positions(layout.columns, wanted.columns)
             blocks = layout.blocks or ()
             # A task needs to know only which blocks are the first and the last.
             brief = replace(layout, blocks=blocks[:1] + blocks[-1:])

@@ -15,7 +15,8 @@ import pyarrow as pa
 from fsspec import AbstractFileSystem
 
 from ebdask.errors import InputError
-from ebdask.ingest.files import InputFile, open_unchanged
+from ebdask.ingest.files import InputFile
+from ebdask.ingest.opening import open_unchanged
 
 #: Large enough to hide the cost of a call, and small beside a block.
 PIECE_BYTES = 2**20

@@ -12,7 +12,8 @@ from typing import IO, Any
 import pyarrow as pa
 
 from ebdask.errors import InputError, did_you_mean
-from ebdask.ingest.files import InputFile, open_unchanged
+from ebdask.ingest.files import InputFile
+from ebdask.ingest.opening import open_unchanged
 from ebdask.ingest.text.blocks import BLOCK_BYTES, Block
 from ebdask.ingest.text.header import (
     SAMPLE_ROWS,

@@ -85,6 +85,7 @@ def conclude_experiments(
     summary["notes"] = [*source.notes, *summary["notes"], *notes_on_the_output(roles, reporting)]
     summary["notes"] += notes_on_the_names(metrics)
     summary.update(_correlations(model))
+    summary.update(source.described)
     schema = output_schema(roles, reporting, source.schema)
     whole = Extract(np.empty((4, 0)), []).exhibits([])
     if len(summaries) == 1:

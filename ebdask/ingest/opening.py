@@ -1,0 +1,118 @@
+"""Open a listed file, so that neither a change nor a fault of storage is taken for bad content."""
+
+import io
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from typing import IO, Any, cast
+
+from fsspec import AbstractFileSystem
+
+from ebdask.errors import InputError, StorageError
+from ebdask.ingest.files import InputFile, version_of
+from ebdask.storage import is_absence, is_local, storage_faults
+
+
+@contextmanager
+def open_unchanged(
+    filesystem: AbstractFileSystem, file: InputFile, *, reads_ahead: bool = True
+) -> Iterator[IO[bytes]]:
+    """Without `reads_ahead`, only the bytes that are asked for are fetched."""
+    with unchanged(filesystem, file):
+        if is_local(filesystem):
+            with filesystem.open(file.path, "rb") as stream:
+                yield stream
+        else:
+            with _RemoteFile(filesystem, file, reads_ahead) as stream:
+                yield cast(IO[bytes], stream)
+
+
+@contextmanager
+def unchanged(filesystem: AbstractFileSystem, file: InputFile) -> Iterator[None]:
+    """Fail if by the end the file is not the one that was listed."""
+    try:
+        yield
+    except PermissionError:
+        raise InputError(f"There is no permission to read {file.name}.") from None
+    except Exception as error:
+        # A change explains any error. A second fault would only hide the first.
+        has_changed = False
+        with suppress(StorageError):
+            has_changed = _has_changed(filesystem, file)
+        if has_changed:
+            raise _changed(file) from error
+        raise
+    if file.version is not None and _has_changed(filesystem, file):
+        raise _changed(file)
+
+
+def _has_changed(filesystem: AbstractFileSystem, file: InputFile) -> bool:
+    filesystem.invalidate_cache(file.path)
+    with storage_faults("read", filesystem, file.path):
+        try:
+            now = filesystem.info(file.path)
+        except OSError as error:
+            if is_absence(error):
+                return True
+            raise
+    return file.version is not None and (now["size"], version_of(now)) != (file.size, file.version)
+
+
+def _changed(file: InputFile) -> StorageError:
+    if file.version is None:
+        return StorageError(
+            f"The table's file {file.name} is gone. A vacuum may have removed this version's "
+            "files, or a worker may not see the same storage."
+        )
+    return StorageError(
+        f"Input file {file.name} changed during the run. Run again once it is complete."
+    )
+
+
+class _RemoteFile(io.RawIOBase):
+    """Its faults are `StorageError`s, which no parser or decompressor mistakes for its own."""
+
+    def __init__(self, filesystem: AbstractFileSystem, file: InputFile, reads_ahead: bool) -> None:
+        self._filesystem, self._path, self._position = filesystem, file.path, 0
+        self._stream: Any = io.BytesIO()
+        caching = {"cache_type": "none"} if filesystem.async_impl and not reads_ahead else {}
+        with storage_faults("read", filesystem, file.path):
+            self._stream = filesystem.open(file.path, "rb", **caching)
+        if isinstance(self._stream, io.BytesIO):
+            # The memory filesystem gives every reader the same object, and so the same position.
+            self._stream = io.BytesIO(self._stream.getvalue())
+
+    def readable(self) -> bool:
+        return True
+
+    def seekable(self) -> bool:
+        return True
+
+    def tell(self) -> int:
+        return self._position
+
+    def seek(self, offset: int, whence: int = io.SEEK_SET) -> int:
+        self._position = self._call("seek", offset, whence)
+        return self._position
+
+    def read(self, size: int | None = -1) -> bytes:
+        content = bytes(self._call("read", -1 if size is None else size))
+        self._position += len(content)
+        return content
+
+    def close(self) -> None:
+        self._stream.close()
+        super().close()
+
+    def _call(self, method: str, *arguments: int) -> Any:
+        with storage_faults("read", self._filesystem, self._path):
+            try:
+                found = getattr(self._stream, method)(*arguments)
+            except ValueError:
+                if "http" not in self._filesystem.protocol:
+                    raise
+                # This server cannot start in the middle of a file.
+                self._stream.close()
+                self._stream = io.BytesIO(self._filesystem.cat_file(self._path))
+                self._stream.seek(self._position)
+                found = getattr(self._stream, method)(*arguments)
+            return self._stream.tell() if method == "seek" else found

@@ -1,0 +1,113 @@
+"""Parquet files and lakes, whose footers together give the schema."""
+
+from collections.abc import Collection, Mapping, Sequence
+from contextlib import suppress
+from dataclasses import replace
+from functools import cache, partial
+
+import pyarrow as pa
+
+from ebdask.engine.executor import Engine
+from ebdask.errors import InputError
+from ebdask.ingest.drift import Header, Headers, folded
+from ebdask.ingest.files import FileList
+from ebdask.ingest.hive import folder_bounds
+from ebdask.ingest.parquet.column_types import Stored, lake_type
+from ebdask.ingest.parquet.footers import FileSchema, Footer, read_footers
+from ebdask.ingest.parquet.reading import Recipe
+from ebdask.ingest.parquet.spans import FilePlan, plan_reading
+from ebdask.ingest.schemas import common_type, unify
+from ebdask.ingest.source import Source, Wanted
+from ebdask.ingest.where.terms import Term, columns_of
+
+
+class ParquetDataset:
+    def __init__(
+        self,
+        files: FileList,
+        folder_types: Mapping[str, pa.DataType],
+        condition: Term | None,
+        engine: Engine,
+    ) -> None:
+        self._filesystem, self._folder_types = files.filesystem, folder_types
+        self._condition, self._engine = condition, engine
+        bounded = partial(_named, {folded(n) for n in (columns_of(condition) if condition else ())})
+        footers = read_footers(files.files, files.filesystem, bounded, engine)
+        # Writers give arbitrary columns and types to a file without rows.
+        self._footers = [footer for footer in footers if sum(footer.group_rows)] or footers
+        self.headers = Headers((footer.file, _header(footer)) for footer in self._footers)
+        self.columns = list(dict.fromkeys([*self.headers.stored, *folder_types]))
+        self.structs = self._struct_types()
+
+    def _struct_types(self) -> dict[str, pa.DataType]:
+        """With every file's fields. One that fits no single type is refused if it is used."""
+        first = {footer.schema: footer.file.name for footer in reversed(self._footers)}
+        schemas = {
+            name: pa.schema([field for field in schema.arrow if pa.types.is_struct(field.type)])
+            for schema, name in reversed(first.items())
+        }
+        names, structs = {name for schema in schemas.values() for name in schema.names}, {}
+        for name in sorted(names & set(self.columns)):
+            with suppress(InputError):
+                [structs[name]] = unify(schemas, [name]).types
+        return structs
+
+    def load(self, wanted: Wanted) -> Source:
+        notes = self.headers.check(wanted)
+        positions = cache(lambda header: self.headers.positions(header, wanted.columns))
+        plans = [self._plan(f, positions(_header(f)), wanted) for f in self._footers]
+        schema = self._schema(wanted.columns, plans)
+        source = plan_reading(
+            plans, self._filesystem, schema, wanted, self._condition, self._engine
+        )
+        return replace(source, notes=tuple(notes))
+
+    def _plan(self, footer: Footer, positions: Mapping[str, int], wanted: Wanted) -> FilePlan:
+        stored, ranges = footer.schema.names, list(footer.index.ranges.values())
+        names, implied = {}, {}
+        for column, place in positions.items():
+            if place < len(stored):
+                names[column] = stored[place]
+            else:
+                implied[column] = ranges[place - len(stored)]
+        for key, text in footer.file.hive_values.items():
+            if key in wanted.columns and key not in positions:
+                implied[key] = pa.scalar(text or None, pa.string())
+        if self._condition is None:
+            return FilePlan(footer, Recipe(names, implied))
+        types = {
+            key: kind for key, kind in self._folder_types.items() if key not in self.headers.stored
+        }
+        return FilePlan(footer, Recipe(names, implied), bounds=folder_bounds(footer.file, types))
+
+    def _schema(self, columns: Sequence[str], plans: Sequence[FilePlan]) -> pa.Schema:
+        stored: dict[str, list[Stored]] = {}
+        type_of = cache(_type_of)
+        for plan in plans:
+            for column, name in plan.recipe.names.items():
+                item = Stored(plan.footer.file, name, type_of(plan.footer.schema, name))
+                stored.setdefault(column, []).append(item)
+        types = dict(self._folder_types)
+        for column, items in stored.items():
+            types[column] = lake_type(column, items, self._filesystem, self._engine)
+        implied = (item for plan in plans for item in plan.recipe.implied.items())
+        for column in {column for column, value in implied if isinstance(value, range)}:
+            elsewhere = {types[column]: stored[column][0].file.name} if column in stored else {}
+            types[column] = common_type(column, {pa.int64(): "a pandas index"} | elsewhere)
+        return pa.schema([(column, types[column]) for column in columns])
+
+
+def _header(footer: Footer) -> Header:
+    """The stored columns, and then any index that is only described."""
+    names, index = footer.schema.names, footer.index
+    if index.names:
+        names = tuple(index.names.get(name, name) for name in names)
+    return (*names, *index.ranges) if index.ranges else names
+
+
+def _type_of(schema: FileSchema, name: str) -> pa.DataType:
+    return schema.arrow.field(name).type
+
+
+def _named(names: Collection[str], schema: pa.Schema) -> list[str]:
+    return [name for name in schema.names if folded(name) in names]

@@ -1,0 +1,132 @@
+"""Cut Parquet files into partitions of our own size, whatever the files' sizes."""
+
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from itertools import accumulate
+
+import numpy as np
+import pyarrow as pa
+from fsspec import AbstractFileSystem
+
+from ebdask.arrays import Integers
+from ebdask.engine.executor import Engine
+from ebdask.engine.partitions import Partitions
+from ebdask.ingest.files import FILES_PER_TASK
+from ebdask.ingest.parquet.footers import Footer
+from ebdask.ingest.parquet.reading import Recipe, Span, read_parquet
+from ebdask.ingest.source import Chunk, Source, Wanted, cut_up, partition_rows
+from ebdask.ingest.where.pruning import Bounds, may_match
+from ebdask.ingest.where.terms import Term
+from ebdask.storage import is_local
+
+# A slice of a row group is reached by decoding all before it, so slices are few and large.
+SLICES_PER_GROUP = 8
+SLICE_CELLS = 40_000_000
+#: A row group of up to this many partitions' rows stays whole.
+WHOLE_GROUP = 2.2
+# Files this small cost more to open than to hold, so many of them are read only once.
+TINY_FILE_ROWS = 2_000
+NO_ROWS = np.empty(0, np.int64)
+
+
+@dataclass(frozen=True)
+class FilePlan:
+    footer: Footer
+    recipe: Recipe
+    #: The positions of its deleted rows, in order.
+    deleted: Integers = field(default_factory=lambda: NO_ROWS)
+    #: What is known of columns in the whole file, apart from its footer.
+    bounds: Mapping[str, Bounds] = field(default_factory=dict)
+
+
+def plan_reading(
+    plans: Sequence[FilePlan],
+    filesystem: AbstractFileSystem,
+    schema: pa.Schema,
+    wanted: Wanted,
+    condition: Term | None,
+    engine: Engine,
+) -> Source:
+    """All rows but the deleted ones, and those of row groups that cannot meet the condition."""
+    groups = [(plan, span) for plan in plans for span in _row_groups(plan)]
+    spans = [span for _, span in groups]
+    every_row = sum(span.live_rows for span in spans)
+    if condition is not None:
+        bounds = [_bounds(plan, span.groups[0]) for plan, span in groups]
+        matches = may_match(condition, bounds, dict(zip(schema.names, schema.types, strict=True)))
+        spans = [span for span, is_needed in zip(spans, matches, strict=True) if is_needed]
+    rows, cells = sum(span.live_rows for span in spans), _cells_per_row(plans, schema)
+    target, is_remote = partition_rows(rows, cells, engine.threads), not is_local(filesystem)
+    slices = (part for span in spans for part in _sliced(span, target, cells, is_remote))
+    packs = list(_packed(slices, target))
+    sizes = [sum(span.live_rows for span in pack) for pack in packs]
+    starts = [0, *accumulate(sizes)]
+    chunks: Partitions[Chunk] = Partitions.of(
+        engine, read_parquet, zip(starts, packs, strict=False), filesystem, schema, wanted.labels
+    )
+    # A condition keeps the rows that pass it. Otherwise what is costly to fetch is kept here.
+    is_costly = is_remote or len(plans) > max(FILES_PER_TASK, rows / TINY_FILE_ROWS)
+    if is_remote and max(sizes) > WHOLE_GROUP * target:
+        chunks = cut_up(chunks, sizes, target)
+    elif is_costly and condition is None:
+        chunks = chunks.keep()
+    return Source(schema, chunks, rows, excluded_rows=every_row - rows if condition else None)
+
+
+def _row_groups(plan: FilePlan) -> Iterator[Span]:
+    start = 0
+    for group, rows in enumerate(plan.footer.group_rows):
+        if rows:
+            deleted = _between(plan.deleted, start, start + rows)
+            yield Span(plan.footer.file, plan.recipe, (group,), start, rows, deleted)
+        start += rows
+
+
+def _between(positions: Integers, start: int, stop: int) -> Integers:
+    if not len(positions):
+        return NO_ROWS
+    return positions[slice(*np.searchsorted(positions, [start, stop]))]
+
+
+def _bounds(plan: FilePlan, group: int) -> dict[str, Bounds]:
+    found = plan.footer.bounds
+    own = {
+        column: found[name][group] for column, name in plan.recipe.names.items() if name in found
+    }
+    return {**plan.bounds, **own}
+
+
+def _cells_per_row(plans: Sequence[FilePlan], schema: pa.Schema) -> int:
+    lengths = dict.fromkeys(schema.names, 1)
+    for plan in (plan for plan in plans if plan.footer.list_lengths):
+        for column, name in plan.recipe.names.items():
+            lengths[column] = max(lengths[column], plan.footer.list_lengths.get(name, 1))
+    return max(sum(lengths.values()), 1)
+
+
+def _sliced(group: Span, target: int, cells: int, is_remote: bool) -> Iterator[Span]:
+    """A slice of a remote group also fetches all before it, so only memory calls for one."""
+    slices = 1 if is_remote else SLICES_PER_GROUP
+    step = max(target, min(-(-group.rows // slices), SLICE_CELLS // cells))
+    if group.rows <= max(WHOLE_GROUP * target, step):
+        yield group
+        return
+    for skip in range(0, group.rows, step):
+        start, rows = group.start + skip, min(step, group.rows - skip)
+        deleted = _between(group.deleted, start, start + rows)
+        yield replace(group, start=start, rows=rows, deleted=deleted, skip=skip)
+
+
+def _packed(spans: Iterable[Span], target: int) -> Iterator[list[Span]]:
+    """Consecutive spans of about `target` rows together."""
+    rows = 0
+    packed: list[Span] = []
+    for span in spans:
+        if packed and (rows + span.rows > target or len(packed) == FILES_PER_TASK):
+            yield packed
+            rows, packed = 0, []
+        rows += span.rows
+        if packed and span.follows(packed[-1]):
+            span = packed.pop().extended(span)
+        packed.append(span)
+    yield packed

@@ -1,0 +1,136 @@
+"""Tell a table from a plain lake. Read as plain files, it would give its deleted rows too."""
+
+import posixpath
+import re
+from collections.abc import Iterator
+from glob import has_magic
+from importlib import import_module
+from types import ModuleType
+from typing import NoReturn
+
+from fsspec import AbstractFileSystem
+from fsspec.utils import glob_translate
+
+from ebdask.errors import InputError
+from ebdask.ingest.files import FileList, fixed_part, is_pattern, list_files
+from ebdask.ingest.tables.snapshot import Snapshot
+from ebdask.options.reading import ReadOptions
+from ebdask.storage import shown
+
+DELTA_LOG, HUDI_LOG, ICEBERG_LOG = "_delta_log", ".hoodie", "metadata"
+ICEBERG_METADATA = re.compile(r"\.metadata\.json(\.gz)?$")
+ICEBERG_HINT = "metadata/version-hint.text"
+LOG_FILE = re.compile(r"(.*)/(_delta_log/|\.hoodie/|metadata/[^/]*\.metadata\.json(\.gz)?$)")
+
+
+def find_table(filesystem: AbstractFileSystem, path: str, options: ReadOptions) -> Snapshot | None:
+    """The table that `path` names. For a part of its folder, the table's files that lie there."""
+    path = path.rstrip("/") or path
+    if ICEBERG_METADATA.search(path):
+        if [file.path for file in list_files(filesystem, path).files] != [path]:
+            raise InputError(f"There is no Iceberg metadata file {shown(filesystem, path)}.")
+        return _reader("iceberg").open_snapshot(filesystem, path, options)
+    if "http" in filesystem.protocol:
+        return None
+    filesystem.invalidate_cache()
+    is_glob = is_pattern(filesystem, path)
+    for root in _folder_and_above(fixed_part(path) if is_glob else path):
+        below = path[len(root) :].strip("/")
+        # Tables pass over such folders, so whatever lies there is not theirs.
+        if re.search(r"(^|/)[._][^/=]*(/|$)", below):
+            break
+        if _holds(filesystem, root, DELTA_LOG):
+            snapshot = _reader("delta").open_snapshot(filesystem, root, options)
+        elif _holds(filesystem, root, HUDI_LOG):
+            _refuse_hudi(shown(filesystem, root))
+        elif _may_be_iceberg(below) and (metadata := _iceberg_metadata(filesystem, root)):
+            snapshot = _reader("iceberg").open_snapshot(filesystem, metadata, options)
+        else:
+            continue
+        if not below:
+            return snapshot
+        if _has_parquet(filesystem, path):
+            pattern = re.sub(r"\\[Zz]$", "", glob_translate(path)) if is_glob else re.escape(path)
+            return snapshot.within(re.compile(f"{pattern}(/|$)"), below)
+        break
+    return None
+
+
+def refuse_tables_among(listed: FileList, path: str) -> None:
+    """A folder or a glob may take in tables that lie further down."""
+    paths = [file.path for file in (*listed.files, *listed.hidden)]
+    if has_magic(posixpath.dirname(path)) and listed.files:
+        # A glob of files passes the tables' logs by.
+        folders = [f for f in _folder_and_above(posixpath.dirname(path)) if has_magic(f)]
+        logs = (DELTA_LOG, HUDI_LOG, f"{ICEBERG_LOG}/*.metadata.json")
+        found = (listed.filesystem.glob(f"{folder}/{log}") for folder in folders for log in logs)
+        paths += [p if ICEBERG_METADATA.search(p) else f"{p}/" for each in found for p in each]
+    for root in sorted({log[1] for log in map(LOG_FILE.match, paths) if log}):
+        inside = (
+            file.path[len(root) :] for file in listed.files if file.path.startswith(f"{root}/")
+        )
+        if any(name.endswith(".parquet") for name in inside):
+            raise InputError(
+                f"The input takes in {shown(listed.filesystem, root)}, which is a Delta, Iceberg "
+                "or Hudi table, whose files may hold deleted rows. Name that table alone, or leave "
+                "it out with a glob."
+            )
+
+
+def _reader(name: str) -> ModuleType:
+    try:
+        return import_module(f"ebdask.ingest.tables.{name}")
+    except ImportError:
+        raise InputError(
+            f"The input is {'a Delta' if name == 'delta' else 'an Iceberg'} table, which needs "
+            f"ebdask's {name!r} extra."
+        ) from None
+
+
+def _folder_and_above(path: str) -> Iterator[str]:
+    while path.strip("/"):
+        yield path
+        path = posixpath.dirname(path)
+
+
+def _holds(filesystem: AbstractFileSystem, folder: str, name: str) -> bool:
+    """A reader may have no right to look above its own folder."""
+    try:
+        return bool(filesystem.info(f"{folder}/{name}")["type"] == "directory")
+    except (FileNotFoundError, NotADirectoryError, PermissionError):
+        return False
+
+
+def _has_parquet(filesystem: AbstractFileSystem, path: str) -> bool:
+    return any(file.name.endswith(".parquet") for file in list_files(filesystem, path).files)
+
+
+def _may_be_iceberg(below: str) -> bool:
+    first = below.split("/")[0]
+    return first in ("", "data") or has_magic(first)
+
+
+def _iceberg_metadata(filesystem: AbstractFileSystem, root: str) -> str | None:
+    """The current metadata file. A newer one may be from a commit that failed."""
+    if not _holds(filesystem, root, ICEBERG_LOG):
+        return None
+    names = filesystem.ls(f"{root}/{ICEBERG_LOG}", detail=False)
+    if not (found := sorted(filter(ICEBERG_METADATA.search, names), key=lambda n: (len(n), n))):
+        return None
+    if f"{root}/{ICEBERG_HINT}" in names:
+        hint = filesystem.cat_file(f"{root}/{ICEBERG_HINT}").decode(errors="replace").strip()
+        named = re.compile(rf"/v?{re.escape(hint)}((\.gz)?\.metadata\.json(\.gz)?)?$")
+        if current := next(filter(named.search, found), None):
+            return str(current)
+    raise InputError(
+        f"{shown(filesystem, root)} is an Iceberg table, and only its catalog knows which version "
+        f"is current. Give that metadata file, such as {shown(filesystem, found[-1])}, or in "
+        "Python the PyIceberg table."
+    )
+
+
+def _refuse_hudi(name: str) -> NoReturn:
+    raise InputError(
+        f"{name} is a Hudi table, which cannot be read: its files may hold old rows. "
+        "Export its current version as Parquet."
+    )

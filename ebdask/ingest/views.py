@@ -1,0 +1,52 @@
+"""Arrow's view and run-end layouts as ordinary ones, since few of its functions take them.
+
+Polars gives all its text as `string_view`.
+"""
+
+import pyarrow as pa
+import pyarrow.compute as pc
+
+PLAIN = (pa.string_view(), pa.large_string()), (pa.binary_view(), pa.large_binary())
+
+
+def viewless(kind: pa.DataType) -> pa.DataType:
+    if pa.types.is_run_end_encoded(kind):
+        return viewless(kind.value_type)
+    if pa.types.is_dictionary(kind):
+        values = viewless(kind.value_type)
+        return (
+            kind if values == kind.value_type else pa.dictionary(pa.int32(), values, kind.ordered)
+        )
+    if not pa.types.is_nested(kind) or pa.types.is_union(kind):
+        return next((plain for view, plain in PLAIN if kind == view), kind)
+    if pa.types.is_struct(kind):
+        return pa.struct([field.with_type(viewless(field.type)) for field in kind])
+    if pa.types.is_map(kind):
+        return pa.map_(viewless(kind.key_type), viewless(kind.item_type), kind.keys_sorted)
+    item = kind.value_field.with_type(viewless(kind.value_type))
+    if pa.types.is_fixed_size_list(kind):
+        return pa.list_(item, kind.list_size)
+    return pa.list_(item) if pa.types.is_list(kind) else pa.large_list(item)
+
+
+def as_viewless(column: pa.ChunkedArray) -> pa.ChunkedArray:
+    kind = viewless(column.type)
+    if kind == column.type:
+        return column
+    return pa.chunked_array([_converted(piece, kind) for piece in column.chunks], kind)
+
+
+def without_views(table: pa.Table) -> pa.Table:
+    columns = [as_viewless(column) for column in table.columns]
+    pairs = zip(table.schema, columns, strict=True)
+    fields = [field.with_type(column.type) for field, column in pairs]
+    return pa.Table.from_arrays(columns, schema=pa.schema(fields, table.schema.metadata))
+
+
+def _converted(values: pa.Array, kind: pa.DataType) -> pa.Array:
+    if pa.types.is_run_end_encoded(values.type):
+        values = pc.run_end_decode(values)
+    if pa.types.is_list_view(values.type) or pa.types.is_large_list_view(values.type):
+        # Arrow's own cast ignores where each list starts.
+        return pa.array(values.to_pylist(), kind)
+    return values.cast(kind)

@@ -1,0 +1,83 @@
+"""A dataset without the rows that fail a condition."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from itertools import accumulate
+
+import numpy as np
+import pyarrow as pa
+
+from ebdask.engine.partitions import Partitions, task
+from ebdask.errors import InputError, counted, did_you_mean
+from ebdask.ingest.source import Chunk, Source, Wanted, Wrapper, partition_rows, rows_of
+from ebdask.ingest.where.rows import truth_of
+from ebdask.ingest.where.terms import Term, columns_of, spelled_as
+
+
+@dataclass(frozen=True)
+class Filtered(Wrapper):
+    condition: Term
+
+    def load(self, wanted: Wanted) -> Source:
+        condition = spelled_as(self.condition, self.columns)
+        for name in columns_of(condition):
+            if name not in self.columns:
+                hint = did_you_mean(name, self.columns) or " Text goes in single quotes."
+                raise InputError(f"Option 'where' names {name!r}, which is not a column.{hint}")
+        needed = tuple(dict.fromkeys([*wanted.columns, *columns_of(condition)]))
+        source = self.dataset.load(replace(wanted, columns=needed))
+        truth_of(condition, source.schema.empty_table())  # Refuses types that do not fit.
+        # Rows are numbered once they are counted, so they are kept rather than read again.
+        passed = source.chunks.map(_passing, condition, wanted.columns).keep()
+        sizes = passed.map(rows_of).collect()
+        schema = pa.schema([source.schema.field(name) for name in wanted.columns])
+        index = source.index
+        if index is not None:
+            index = index[np.concatenate(source.chunks.map(_passes, condition).collect())]
+        failed = (source.excluded_rows or 0) + source.rows - sum(sizes)
+        every = "all " * (failed > 1 and not any(sizes))
+        note = f"Option 'where' left out {every}{counted(failed, 'row')}"
+        if source.unopened_files:
+            note += f", and {counted(source.unopened_files, 'file')} that it did not need to open"
+        return replace(
+            source,
+            schema=schema,
+            chunks=_regrouped(passed, sizes, len(schema)),
+            rows=sum(sizes),
+            notes=(*source.notes, f"{note}."),
+            index=index,
+            excluded_rows=failed,
+        )
+
+
+def _passes(chunk: Chunk, condition: Term) -> np.ndarray:
+    return np.asarray(truth_of(condition, chunk.table).fill_null(False), bool)
+
+
+def _passing(chunk: Chunk, condition: Term, columns: Sequence[str]) -> Chunk:
+    passes = _passes(chunk, condition)
+    ends = accumulate(rows for _, rows in chunk.origins)
+    origins = [
+        (name, int(passes[end - rows : end].sum()))
+        for (name, rows), end in zip(chunk.origins, ends, strict=True)
+    ]
+    return Chunk(chunk.table.select(columns).filter(passes), 0, origins)
+
+
+def _regrouped(chunks: Partitions[Chunk], sizes: Sequence[int], columns: int) -> Partitions[Chunk]:
+    """A strict condition leaves many small partitions, each of which would cost tasks."""
+    target = partition_rows(sum(sizes), columns, chunks.engine.threads)
+    groups, starts, position = [[chunks.tasks[0]]], [0], sizes[0]
+    for part, size in zip(chunks.tasks[1:], sizes[1:], strict=True):
+        if size and position > starts[-1] and position + size - starts[-1] > target:
+            groups.append([])
+            starts.append(position)
+        groups[-1] += [part] if size else []
+        position += size
+    joined = (task(_joined, start, *group) for start, group in zip(starts, groups, strict=True))
+    return Partitions(chunks.engine, joined)
+
+
+def _joined(first_row: int, *chunks: Chunk) -> Chunk:
+    origins = [origin for chunk in chunks for origin in chunk.origins]
+    return Chunk(pa.concat_tables(chunk.table for chunk in chunks), first_row, origins)
