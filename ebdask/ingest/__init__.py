@@ -1,5 +1,7 @@
 """Read: files, tables and frames become Arrow partitions with one schema."""
 
+from collections.abc import Sequence
+
 from ebdask.engine.executor import Engine
 from ebdask.ingest.files import FileList
 from ebdask.ingest.formats import open_files
@@ -19,15 +21,20 @@ from ebdask.signature import Table
 Input = Table | Pinned
 
 
-def open_dataset(data: Input, options: ReadOptions, engine: Engine) -> Dataset:
-    """Open a path, glob or URL, an input that was pinned earlier, or a table in Python."""
+def open_dataset(
+    data: Input, options: ReadOptions, engine: Engine, expected: Sequence[str] = ()
+) -> Dataset:
+    """Open a path, glob or URL, an input that was pinned earlier, or a table in Python.
+
+    `expected` is a hint: the names or patterns of the columns that will be loaded.
+    """
     condition = _condition(options)
     # Bounds know nothing of the values that `missing` turns into nulls.
     pruning = None if condition and options.missing and tests_for_null(condition) else condition
     dataset: Dataset
     match pinned(data, options):
         case FileList() as files:
-            dataset = open_files(files, options, pruning, engine)
+            dataset = open_files(files, options, pruning, expected, engine)
         case Snapshot() as snapshot:
             dataset = TableDataset(snapshot, pruning, engine)
         case _:

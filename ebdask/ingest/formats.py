@@ -49,7 +49,11 @@ UNSUPPORTED = {
 
 
 def open_files(
-    listed: FileList, options: ReadOptions, condition: Term | None, engine: Engine
+    listed: FileList,
+    options: ReadOptions,
+    condition: Term | None,
+    expected: Sequence[str],
+    engine: Engine,
 ) -> Dataset:
     """Files whose folders' names rule out the condition are not opened."""
     files, notes = _data_files(listed.files)
@@ -59,7 +63,9 @@ def open_files(
     def opened(chosen: tuple[InputFile, ...]) -> Any:
         kind = _common_format(chosen, listed.filesystem, options)
         if kind == PARQUET:
-            return ParquetDataset(FileList(listed.filesystem, chosen), types, condition, engine)
+            return ParquetDataset(
+                FileList(listed.filesystem, chosen), types, condition, expected, engine
+            )
 
         from ebdask.ingest.text import dataset, delimited, json_lines, workbook
 

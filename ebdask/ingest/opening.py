@@ -1,6 +1,7 @@
 """Open a listed file, so that neither a change nor a fault of storage is taken for bad content."""
 
 import io
+import os
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from typing import IO, Any, cast
@@ -14,10 +15,14 @@ from ebdask.storage import is_absence, is_local, storage_faults
 
 @contextmanager
 def open_unchanged(
-    filesystem: AbstractFileSystem, file: InputFile, *, reads_ahead: bool = True
+    filesystem: AbstractFileSystem,
+    file: InputFile,
+    is_last: bool = True,
+    *,
+    reads_ahead: bool = True,
 ) -> Iterator[IO[bytes]]:
     """Without `reads_ahead`, only the bytes that are asked for are fetched."""
-    with unchanged(filesystem, file):
+    with unchanged(filesystem, file, is_last):
         if is_local(filesystem):
             with filesystem.open(file.path, "rb") as stream:
                 yield stream
@@ -27,8 +32,13 @@ def open_unchanged(
 
 
 @contextmanager
-def unchanged(filesystem: AbstractFileSystem, file: InputFile) -> Iterator[None]:
-    """Fail if by the end the file is not the one that was listed."""
+def unchanged(
+    filesystem: AbstractFileSystem, file: InputFile, is_last: bool = True
+) -> Iterator[None]:
+    """Fail if by the end the file is not the one that was listed.
+
+    A read that is not the last leaves that to the last, unless it fails.
+    """
     try:
         yield
     except PermissionError:
@@ -41,20 +51,28 @@ def unchanged(filesystem: AbstractFileSystem, file: InputFile) -> Iterator[None]
         if has_changed:
             raise _changed(file) from error
         raise
-    if file.version is not None and _has_changed(filesystem, file):
+    if is_last and file.version is not None and _has_changed(filesystem, file):
         raise _changed(file)
 
 
 def _has_changed(filesystem: AbstractFileSystem, file: InputFile) -> bool:
-    filesystem.invalidate_cache(file.path)
-    with storage_faults("read", filesystem, file.path):
-        try:
-            now = filesystem.info(file.path)
-        except OSError as error:
-            if is_absence(error):
-                return True
+    try:
+        now = _size_and_version(filesystem, file.path)
+    except Exception as error:
+        if is_absence(error):
+            return True
+        with storage_faults("read", filesystem, file.path):
             raise
-    return file.version is not None and (now["size"], version_of(now)) != (file.size, file.version)
+    return file.version is not None and now != (file.size, file.version)
+
+
+def _size_and_version(filesystem: AbstractFileSystem, path: str) -> tuple[int, str]:
+    if is_local(filesystem):  # Several times as quick as fsspec, for lakes of many small files.
+        found = os.stat(path)
+        return found.st_size, str(found.st_mtime)
+    filesystem.invalidate_cache(path)
+    info = filesystem.info(path)
+    return info["size"], version_of(info)
 
 
 def _changed(file: InputFile) -> StorageError:

@@ -62,7 +62,7 @@ class Intake:
 
 
 def open_table(data: Input, options: Options, engine: Engine) -> tuple[Source, Roles]:
-    dataset = open_dataset(data, options, engine)
+    dataset = open_dataset(data, options, engine, options.named_columns)
     roles = resolve_roles(options, dataset.columns, dataset.structs)
     if options.has_own_regressor and not roles.covariates:
         raise InputError("A regressor needs covariates. Name some, or use learner 'mean'.")

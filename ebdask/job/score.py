@@ -57,7 +57,7 @@ def _open_first(
     """By the first of the readings that finds the fit's columns."""
 
     def opened(options: ReadOptions) -> tuple[Source, Roles, ReadOptions]:
-        dataset = open_dataset(data, options, engine)
+        dataset = open_dataset(data, options, engine, fitted.columns)
         roles = roles_in_new_table(fitted, dataset.columns)
         source = dataset.load(roles.wanted(dataset.columns))
         roles.typed(expanded_schema(source.schema, roles.expansions))

@@ -1,6 +1,8 @@
 """Options for a fit."""
 
+import re
 from collections.abc import Iterable, Mapping
+from itertools import chain
 from typing import Any, Literal, Protocol, Self, get_args
 
 from ebdask.errors import InputError, did_you_mean
@@ -124,3 +126,12 @@ class Options(ReadOptions, ModelOptions, ExperimentOptions):
     @property
     def has_own_regressor(self) -> bool:
         return not (isinstance(self.learner, str) and self.learner in LEARNERS)
+
+    @property
+    def named_columns(self) -> list[str]:
+        """Every name or pattern that may mean a column of the input."""
+        lists = (getattr(self, name) for name, o in self.declared().items() if o.kind is COLUMNS)
+        measured = *self.measurements.values(), *self.control_measurements.values()
+        given = [*chain(*lists), *measured, self.metric, self.control_arm]
+        texts = [text for text in given if isinstance(text, str)]
+        return [name for text in texts for name in (text, *re.split("[,=]", text))]

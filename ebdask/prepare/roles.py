@@ -103,13 +103,16 @@ class Roles:
     def carried(self) -> tuple[str, ...]:
         return _distinct((*self.id, *([] if self.metric is None else [self.metric]), *self.keep))
 
+    @property
+    def columns(self) -> tuple[str, ...]:
+        """All that are read."""
+        lists = (expansion.column for expansion in self.expansions)
+        return _distinct((*self.carried, *self.keys, *self.measured, *self.owners.values(), *lists))
+
     def wanted(self, available: Collection[str]) -> Wanted:
         lists = [expansion.column for expansion in self.expansions]
-        every = _distinct(
-            (*self.carried, *self.keys, *self.measured, *self.owners.values(), *lists)
-        )
         labels = frozenset((*self.keys, *self.levels, *lists)) - set(self.measured)
-        columns = tuple(name for name in every if name in available)
+        columns = tuple(name for name in self.columns if name in available)
         return Wanted(columns, labels, *map(frozenset, (self.measured, self.id, self.group)))
 
     def expanded(self, expansions: Sequence[Expansion], columns: Collection[str]) -> "Roles":

@@ -78,7 +78,8 @@ class Bench:
             usage = _watch([sys.executable, "-m", *module, str(lake), str(output), *flags])
             parts = sorted(output.glob("estimates/*")) or [output]
             return Measurement(
-                *usage, None if program == "floor" else risk_ratio(truth or lake, parts)
+                *usage,
+                None if program == "floor" else risk_ratio(truth or lake, parts, truth is not None),
             )
 
 
@@ -99,9 +100,12 @@ def _watch(command: list[str]) -> tuple[float, float, float]:
     return seconds, peak / 2**30, client_peak / 2**30
 
 
-def risk_ratio(lake: Path, parts: list[Path]) -> float:
+def risk_ratio(lake: Path, parts: list[Path], by_id: bool = False) -> float:
     means = [pq.read_table(part, columns=["posterior_mean"])[0].to_numpy() for part in parts]
     estimates, losses = np.concatenate(means), np.zeros(2)
+    if by_id:  # deltalake's writer reorders rows.
+        ids = np.concatenate([pq.read_table(part, columns=["id"])[0].to_numpy() for part in parts])
+        estimates = estimates[np.argsort(ids)]
     for file in sorted(lake.iterdir()):
         truth, oracle = (c.to_numpy() for c in pq.read_table(file, columns=["truth", "oracle"]))
         losses += [np.sum((guess - truth) ** 2) for guess in (estimates[: len(truth)], oracle)]

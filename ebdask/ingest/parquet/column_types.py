@@ -1,7 +1,7 @@
 """The one type that suits a column in all the files of a lake."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import pyarrow as pa
 import pyarrow.compute as pc
@@ -11,15 +11,15 @@ from ebdask.engine.executor import Engine
 from ebdask.engine.partitions import Partitions
 from ebdask.errors import InputError
 from ebdask.ingest.files import InputFile, in_batches
-from ebdask.ingest.parquet.opening import open_parquet
+from ebdask.ingest.parquet.opening import leaves_of, open_parquet
 from ebdask.ingest.schemas import WIDE_INTEGER, common_type
 
 
-@dataclass(frozen=True, slots=True)
+@dataclass(frozen=True)
 class Stored:
-    """One column of one file, under the file's own name for it."""
+    """One column of files that share a schema, under their own name for it."""
 
-    file: InputFile
+    files: Sequence[InputFile]
     name: str
     type: pa.DataType
 
@@ -33,11 +33,12 @@ def lake_type(
     except InputError:
         kind = None
     if kind is not None and (kind != WIDE_INTEGER or not _all_integers(stored)):
-        if pa.types.is_dictionary(kind) and len(stored) > 1:
+        if pa.types.is_dictionary(kind) and sum(len(item.files) for item in stored) > 1:
             # The files' levels together may be too many for the index that suits each.
             return pa.dictionary(pa.int32(), kind.value_type, kind.ordered)
         return kind
-    batches = in_batches(stored, lambda item: item.file.size)
+    stored = [replace(item, files=[file]) for item in stored for file in item.files]
+    batches = in_batches(stored, lambda item: item.files[0].size)
     found = Partitions.of(engine, _read_ranges, batches, filesystem).collect()
     ranges = [extremes for batch in found for extremes in batch]
     # Writers give an arbitrary type to a column without values.
@@ -51,11 +52,8 @@ def lake_type(
 
 def _common(column: str, stored: Sequence[Stored]) -> pa.DataType:
     first_with: dict[pa.DataType, str] = {}
-    previous = None
     for item in stored:
-        # Hashing a type is slow, and neighbours mostly share the very same object.
-        if item.type is not previous:
-            first_with.setdefault(previous := item.type, item.file.name)
+        first_with.setdefault(item.type, item.files[0].name)
     return common_type(column, first_with)
 
 
@@ -70,8 +68,9 @@ def _read_ranges(stored: Sequence[Stored], filesystem: AbstractFileSystem) -> li
 def _range(item: Stored, filesystem: AbstractFileSystem) -> list[int]:
     """The least and greatest integer; [0] for other values; and nothing if all are null."""
     ends: list[int] = []
-    with open_parquet(filesystem, item.file, streams=True) as parquet:
-        for batch in parquet.iter_batches(columns=[item.name], use_threads=False):
+    with open_parquet(filesystem, item.files[0], streams=True) as reader:
+        groups, leaves = range(reader.num_row_groups), leaves_of(reader)[item.name]
+        for batch in reader.iter_batches(65_536, groups, leaves, use_threads=False):
             values = batch[item.name]
             if values.null_count == len(values):
                 continue

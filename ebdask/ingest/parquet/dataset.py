@@ -3,7 +3,9 @@
 from collections.abc import Collection, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import replace
+from fnmatch import fnmatchcase
 from functools import cache, partial
+from itertools import groupby
 
 import pyarrow as pa
 
@@ -13,9 +15,10 @@ from ebdask.ingest.drift import Header, Headers, folded
 from ebdask.ingest.files import FileList
 from ebdask.ingest.hive import folder_bounds
 from ebdask.ingest.parquet.column_types import Stored, lake_type
-from ebdask.ingest.parquet.footers import FileSchema, Footer, read_footers
+from ebdask.ingest.parquet.first_look import first_look
+from ebdask.ingest.parquet.footers import FileSchema, Footer
 from ebdask.ingest.parquet.reading import Recipe
-from ebdask.ingest.parquet.spans import FilePlan, plan_reading
+from ebdask.ingest.parquet.spans import FilePlan, Reading, plan_reading
 from ebdask.ingest.schemas import common_type, unify
 from ebdask.ingest.source import Source, Wanted
 from ebdask.ingest.where.terms import Term, columns_of
@@ -27,12 +30,20 @@ class ParquetDataset:
         files: FileList,
         folder_types: Mapping[str, pa.DataType],
         condition: Term | None,
+        expected: Collection[str],
         engine: Engine,
     ) -> None:
+        """The `expected` names and patterns only spare small files a second opening."""
         self._filesystem, self._folder_types = files.filesystem, folder_types
         self._condition, self._engine = condition, engine
-        bounded = partial(_named, {folded(n) for n in (columns_of(condition) if condition else ())})
-        footers = read_footers(files.files, files.filesystem, bounded, engine)
+        tested = columns_of(condition) if condition else []
+        # A condition on stored columns may spare most of the rows, so they wait for it.
+        likely = (
+            partial(_named, expected) if expected and set(tested) <= set(folder_types) else None
+        )
+        footers, self._fetched = first_look(
+            files.files, files.filesystem, partial(_named, tested), likely, engine
+        )
         # Writers give arbitrary columns and types to a file without rows.
         self._footers = [footer for footer in footers if sum(footer.group_rows)] or footers
         self.headers = Headers((footer.file, _header(footer)) for footer in self._footers)
@@ -57,10 +68,8 @@ class ParquetDataset:
         positions = cache(lambda header: self.headers.positions(header, wanted.columns))
         plans = [self._plan(f, positions(_header(f)), wanted) for f in self._footers]
         schema = self._schema(wanted.columns, plans)
-        source = plan_reading(
-            plans, self._filesystem, schema, wanted, self._condition, self._engine
-        )
-        return replace(source, notes=tuple(notes))
+        reading = Reading(self._filesystem, schema, wanted.labels, self._condition, self._engine)
+        return replace(plan_reading(plans, self._fetched, reading), notes=tuple(notes))
 
     def _plan(self, footer: Footer, positions: Mapping[str, int], wanted: Wanted) -> FilePlan:
         stored, ranges = footer.schema.names, list(footer.index.ranges.values())
@@ -82,17 +91,18 @@ class ParquetDataset:
 
     def _schema(self, columns: Sequence[str], plans: Sequence[FilePlan]) -> pa.Schema:
         stored: dict[str, list[Stored]] = {}
-        type_of = cache(_type_of)
-        for plan in plans:
-            for column, name in plan.recipe.names.items():
-                item = Stored(plan.footer.file, name, type_of(plan.footer.schema, name))
+        for (schema, _), group in groupby(plans, lambda p: (p.footer.schema, p.recipe.names)):
+            alike = list(group)
+            files = [plan.footer.file for plan in alike]
+            for column, name in alike[0].recipe.names.items():
+                item = Stored(files, name, schema.arrow.field(name).type)
                 stored.setdefault(column, []).append(item)
         types = dict(self._folder_types)
         for column, items in stored.items():
             types[column] = lake_type(column, items, self._filesystem, self._engine)
         implied = (item for plan in plans for item in plan.recipe.implied.items())
         for column in {column for column, value in implied if isinstance(value, range)}:
-            elsewhere = {types[column]: stored[column][0].file.name} if column in stored else {}
+            elsewhere = {types[column]: stored[column][0].files[0].name} if column in stored else {}
             types[column] = common_type(column, {pa.int64(): "a pandas index"} | elsewhere)
         return pa.schema([(column, types[column]) for column in columns])
 
@@ -105,9 +115,11 @@ def _header(footer: Footer) -> Header:
     return (*names, *index.ranges) if index.ranges else names
 
 
-def _type_of(schema: FileSchema, name: str) -> pa.DataType:
-    return schema.arrow.field(name).type
-
-
-def _named(names: Collection[str], schema: pa.Schema) -> list[str]:
-    return [name for name in schema.names if folded(name) in names]
+def _named(patterns: Collection[str], schema: FileSchema) -> list[str]:
+    """A struct is also named by any of its fields."""
+    spelled = {folded(text) for pattern in patterns for text in (pattern, pattern.split(".")[0])}
+    return [
+        name
+        for name in schema.names
+        if folded(name) in spelled or any(fnmatchcase(folded(name), text) for text in spelled)
+    ]

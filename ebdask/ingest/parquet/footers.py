@@ -3,21 +3,17 @@
 from collections.abc import Callable, Collection, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cache, cached_property
+from typing import Any
 
 import pyarrow as pa
 import pyarrow.parquet as pq
-from fsspec import AbstractFileSystem
 
-from ebdask.engine.executor import Engine
-from ebdask.engine.partitions import Partitions
-from ebdask.ingest.files import InputFile, in_batches
+from ebdask.ingest.files import InputFile
 from ebdask.ingest.pandas_index import StoredIndex
-from ebdask.ingest.parquet.opening import for_each_file, open_parquet
+from ebdask.ingest.parquet.opening import leaves_of
 from ebdask.ingest.where.pruning import Bounds
 
-#: Names the columns of a file whose bounds are wanted.
-Bounded = Callable[[pa.Schema], Collection[str]]
 #: The types whose statistics Arrow gives as values of the column itself.
 ORDERED = (
     *(pa.types.is_integer, pa.types.is_float32, pa.types.is_float64, pa.types.is_decimal),
@@ -31,6 +27,7 @@ class FileSchema:
     """Files that follow each other mostly share one, so that it is worked on only once."""
 
     arrow: pa.Schema
+    leaves: Mapping[str, Sequence[int]]
 
     @cached_property
     def names(self) -> tuple[str, ...]:
@@ -39,6 +36,10 @@ class FileSchema:
     @cached_property
     def nested(self) -> list[str]:
         return [field.name for field in self.arrow if pa.types.is_nested(field.type)]
+
+
+#: Names some of a file's columns.
+Picker = Callable[[FileSchema], Collection[str]]
 
 
 @dataclass(frozen=True)
@@ -53,54 +54,54 @@ class Footer:
     bounds: Mapping[str, Sequence[Bounds]]
 
 
-def read_footers(
-    files: Sequence[InputFile], filesystem: AbstractFileSystem, bounded: Bounded, engine: Engine
-) -> list[Footer]:
-    batches = in_batches(files, lambda file: 0)
-    footers = Partitions.of(engine, _read_footers, batches, filesystem, bounded).collect()
-    return [footer for batch in footers for footer in batch]
+class FooterReader:
+    """For one task's files."""
 
+    def __init__(self, bounded: Picker) -> None:
+        self._bounded = cache(bounded)
+        self._last: tuple[Any, pa.Schema, FileSchema] = None, None, FileSchema(pa.schema([]), {})
 
-def _read_footers(
-    files: Sequence[InputFile], filesystem: AbstractFileSystem, bounded: Bounded
-) -> list[Footer]:
-    def read(file: InputFile) -> tuple[pa.Schema, pq.FileMetaData]:
-        with open_parquet(filesystem, file) as parquet:
-            return parquet.schema_arrow, parquet.metadata
-
-    footers = []
-    last, wanted = FileSchema(pa.schema([])), list[str]()
-    for file, (schema, metadata) in zip(files, for_each_file(read, files, filesystem), strict=True):
-        # Fields' metadata holds their ids, which tell a column from an older one of its name.
-        if not (bare := schema.remove_metadata()).equals(last.arrow, check_metadata=True):
-            last, wanted = FileSchema(bare), list(bounded(bare))
+    def read(self, reader: pq.ParquetReader, file: InputFile) -> Footer:
+        metadata = reader.metadata
+        arrow, schema = self._schemas(reader, metadata)
         groups = [metadata.row_group(group) for group in range(metadata.num_row_groups)]
         rows = tuple(group.num_rows for group in groups)
-        lengths, index = _list_lengths(groups, last.nested), StoredIndex.of(schema, sum(rows))
-        bounds = {name: _bounds(name, bare, metadata) for name in wanted}
-        footers.append(Footer(file, last, rows, lengths, index, bounds))
-    return footers
+        bounds = {name: _bounds(name, schema, groups) for name in self._bounded(schema)}
+        index = StoredIndex.of(arrow, sum(rows))
+        return Footer(file, schema, rows, _list_lengths(schema, groups), index, bounds)
+
+    def _schemas(
+        self, reader: pq.ParquetReader, metadata: pq.FileMetaData
+    ) -> tuple[pa.Schema, FileSchema]:
+        """Arrow's schema with its metadata, and without. The last file's serve if they can."""
+        before, arrow, schema = self._last
+        # `metadata.schema` would make a cycle, and keep every footer until a collection.
+        stored = pq.ParquetSchema(metadata), metadata.metadata
+        if before is None or stored != before:
+            arrow = reader.schema_arrow
+            # Fields' metadata holds their ids, which tell a column from an older one of its name.
+            if not (bare := arrow.remove_metadata()).equals(schema.arrow, check_metadata=True):
+                schema = FileSchema(bare, leaves_of(reader))
+            self._last = stored, arrow, schema
+        return arrow, schema
 
 
-def _list_lengths(groups: Sequence[pq.RowGroupMetaData], nested: Sequence[str]) -> dict[str, int]:
-    if not nested or not groups:
-        return {}
-    leaves = [groups[0].column(place) for place in range(groups[0].num_columns)]
-    values = {
-        n: sum(c.num_values for c in leaves if c.path_in_schema.startswith(f"{n}.")) for n in nested
-    }
-    return {name: max(count // max(groups[0].num_rows, 1), 1) for name, count in values.items()}
+def _list_lengths(schema: FileSchema, groups: Sequence[pq.RowGroupMetaData]) -> dict[str, int]:
+    def length(name: str) -> int:
+        values = sum(groups[0].column(leaf).num_values for leaf in schema.leaves.get(name, ()))
+        return int(max(values // max(groups[0].num_rows, 1), 1))
+
+    return {name: length(name) for name in schema.nested if groups}
 
 
-def _bounds(name: str, schema: pa.Schema, metadata: pq.FileMetaData) -> list[Bounds]:
-    found = [Bounds()] * metadata.num_row_groups
-    leaves = [i for i, leaf in enumerate(metadata.schema) if leaf.path == leaf.name == name]
-    if len(leaves) != 1 or schema.names.count(name) != 1:
+def _bounds(name: str, schema: FileSchema, groups: Sequence[pq.RowGroupMetaData]) -> list[Bounds]:
+    found = [Bounds()] * len(groups)
+    if len(leaves := schema.leaves.get(name, ())) != 1 or name in schema.nested:
         return found
-    kind = schema.field(name).type
+    kind = schema.arrow.field(name).type
     if not any(test(getattr(kind, "value_type", kind)) for test in ORDERED):
         return found
-    for place, group in enumerate(map(metadata.row_group, range(len(found)))):
+    for place, group in enumerate(groups):
         if (known := group.column(leaves[0]).statistics) is not None:
             # Text may be cut inside a character, and a date may lie beyond Python's.
             with suppress(ValueError, OverflowError, pa.ArrowException):

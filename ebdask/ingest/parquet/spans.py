@@ -2,7 +2,8 @@
 
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from itertools import accumulate
+from functools import cache
+from itertools import accumulate, compress
 
 import numpy as np
 import pyarrow as pa
@@ -12,9 +13,10 @@ from ebdask.arrays import Integers
 from ebdask.engine.executor import Engine
 from ebdask.engine.partitions import Partitions
 from ebdask.ingest.files import FILES_PER_TASK
+from ebdask.ingest.parquet.first_look import Fetched, are_many_and_small
 from ebdask.ingest.parquet.footers import Footer
-from ebdask.ingest.parquet.reading import Recipe, Span, read_parquet
-from ebdask.ingest.source import Chunk, Source, Wanted, cut_up, partition_rows
+from ebdask.ingest.parquet.reading import Recipe, Span, assemble, read_parquet
+from ebdask.ingest.source import Source, cut_up, partition_rows
 from ebdask.ingest.where.pruning import Bounds, may_match
 from ebdask.ingest.where.terms import Term
 from ebdask.storage import is_local
@@ -24,8 +26,6 @@ SLICES_PER_GROUP = 8
 SLICE_CELLS = 40_000_000
 #: A row group of up to this many partitions' rows stays whole.
 WHOLE_GROUP = 2.2
-# Files this small cost more to open than to hold, so many of them are read only once.
-TINY_FILE_ROWS = 2_000
 NO_ROWS = np.empty(0, np.int64)
 
 
@@ -39,46 +39,74 @@ class FilePlan:
     bounds: Mapping[str, Bounds] = field(default_factory=dict)
 
 
-def plan_reading(
-    plans: Sequence[FilePlan],
-    filesystem: AbstractFileSystem,
-    schema: pa.Schema,
-    wanted: Wanted,
-    condition: Term | None,
-    engine: Engine,
-) -> Source:
+@dataclass(frozen=True)
+class Reading:
+    """The same for all of a dataset's files."""
+
+    filesystem: AbstractFileSystem
+    schema: pa.Schema
+    labels: frozenset[str]
+    condition: Term | None
+    engine: Engine
+
+
+def plan_reading(plans: Sequence[FilePlan], fetched: Fetched | None, reading: Reading) -> Source:
     """All rows but the deleted ones, and those of row groups that cannot meet the condition."""
+    schema, condition, engine = reading.schema, reading.condition, reading.engine
     groups = [(plan, span) for plan in plans for span in _row_groups(plan)]
     spans = [span for _, span in groups]
     every_row = sum(span.live_rows for span in spans)
-    if condition is not None:
+    fetched = fetched if fetched and _has_every_column(fetched, plans) else None
+    if condition is not None and fetched is None:
         bounds = [_bounds(plan, span.groups[0]) for plan, span in groups]
         matches = may_match(condition, bounds, dict(zip(schema.names, schema.types, strict=True)))
-        spans = [span for span, is_needed in zip(spans, matches, strict=True) if is_needed]
+        spans = list(compress(spans, matches))
     rows, cells = sum(span.live_rows for span in spans), _cells_per_row(plans, schema)
-    target, is_remote = partition_rows(rows, cells, engine.threads), not is_local(filesystem)
-    slices = (part for span in spans for part in _sliced(span, target, cells, is_remote))
-    packs = list(_packed(slices, target))
-    sizes = [sum(span.live_rows for span in pack) for pack in packs]
-    starts = [0, *accumulate(sizes)]
-    chunks: Partitions[Chunk] = Partitions.of(
-        engine, read_parquet, zip(starts, packs, strict=False), filesystem, schema, wanted.labels
+    target, is_remote = (
+        partition_rows(rows, cells, engine.threads),
+        not is_local(reading.filesystem),
     )
-    # A condition keeps the rows that pass it. Otherwise what is costly to fetch is kept here.
-    is_costly = is_remote or len(plans) > max(FILES_PER_TASK, rows / TINY_FILE_ROWS)
-    if is_remote and max(sizes) > WHOLE_GROUP * target:
+    if fetched:
+        packs = _by_batch(spans, fetched)
+    else:
+        slices = (part for span in spans for part in _sliced(span, target, cells, is_remote))
+        packs = list(_packed(slices, target))
+    sizes = [sum(span.live_rows for span in pack) for pack in packs]
+    placed = zip(accumulate(sizes, initial=0), packs, strict=False)
+    if fetched:
+        chunks = fetched.tables.map_with(assemble, placed, schema, reading.labels)
+    else:
+        chunks = Partitions.of(
+            engine, read_parquet, placed, reading.filesystem, schema, reading.labels
+        )
+    # What is costly to fetch is fetched once. A condition keeps the rows that pass it anyway.
+    is_costly = is_remote or are_many_and_small([plan.footer.file for plan in plans])
+    if is_costly and max(sizes) > WHOLE_GROUP * target:
         chunks = cut_up(chunks, sizes, target)
-    elif is_costly and condition is None:
+    elif is_costly and not (condition or fetched):
         chunks = chunks.keep()
     return Source(schema, chunks, rows, excluded_rows=every_row - rows if condition else None)
 
 
+def _has_every_column(fetched: Fetched, plans: Sequence[FilePlan]) -> bool:
+    read = cache(lambda schema: set(fetched.picker(schema)))
+    return all(read(plan.footer.schema).issuperset(plan.recipe.names.values()) for plan in plans)
+
+
+def _by_batch(spans: Iterable[Span], fetched: Fetched) -> list[list[Span]]:
+    places = {file.path: place for place, files in enumerate(fetched.batches) for file in files}
+    packs: list[list[Span]] = [[] for _ in fetched.batches]
+    for span in spans:
+        packs[places[span.file.path]].append(span)
+    return packs
+
+
 def _row_groups(plan: FilePlan) -> Iterator[Span]:
-    start = 0
-    for group, rows in enumerate(plan.footer.group_rows):
+    footer, start = plan.footer, 0
+    for group, rows in enumerate(footer.group_rows):
         if rows:
             deleted = _between(plan.deleted, start, start + rows)
-            yield Span(plan.footer.file, plan.recipe, (group,), start, rows, deleted)
+            yield Span(footer.file, footer.schema, plan.recipe, (group,), start, rows, deleted)
         start += rows
 
 

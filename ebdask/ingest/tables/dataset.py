@@ -10,9 +10,10 @@ import pyarrow as pa
 from ebdask.arrays import Integers
 from ebdask.engine.executor import Engine
 from ebdask.errors import InputError
-from ebdask.ingest.parquet.footers import FileSchema, Footer, read_footers
+from ebdask.ingest.parquet.first_look import first_look
+from ebdask.ingest.parquet.footers import FileSchema, Footer
 from ebdask.ingest.parquet.reading import Recipe
-from ebdask.ingest.parquet.spans import NO_ROWS, FilePlan, plan_reading
+from ebdask.ingest.parquet.spans import NO_ROWS, FilePlan, Reading, plan_reading
 from ebdask.ingest.source import Source, Wanted
 from ebdask.ingest.tables.fields import TableField, id_of
 from ebdask.ingest.tables.snapshot import DataFile, Snapshot
@@ -38,16 +39,22 @@ class TableDataset:
             matches = may_match(condition, [file.bounds for file in files], self._types)
             files, ruled_out = list(compress(files, matches)), list(compress(files, ~matches))
 
-        bounded = partial(_stored_names, [self._fields[name] for name in tested])
-        footers = read_footers([each.file for each in files], snapshot.filesystem, bounded, engine)
         fields = [self._fields[name] for name in wanted.columns]
+        footers, fetched = first_look(
+            [each.file for each in files],
+            snapshot.filesystem,
+            partial(_stored_names, [self._fields[name] for name in tested]),
+            partial(_stored_names, fields),
+            engine,
+        )
         names = cache(lambda schema: _names(fields, schema))
         plans = [
             _plan(file, footer, fields, names(footer.schema), scan.deleted)
             for file, footer in zip(files, footers, strict=True)
         ]
         schema = pa.schema([(field.name, field.type) for field in fields])
-        source = plan_reading(plans, snapshot.filesystem, schema, wanted, condition, engine)
+        reading = Reading(snapshot.filesystem, schema, wanted.labels, condition, engine)
+        source = plan_reading(plans, fetched, reading)
         known = [file for file in ruled_out if file.rows is not None]
         excluded = sum((f.rows or 0) - len(scan.deleted.get(f.file.path, ())) for f in known)
         return replace(
@@ -59,8 +66,8 @@ class TableDataset:
         )
 
 
-def _stored_names(fields: Sequence[TableField], schema: pa.Schema) -> list[str]:
-    return list(_names(fields, FileSchema(schema)).values())
+def _stored_names(fields: Sequence[TableField], schema: FileSchema) -> list[str]:
+    return list(_names(fields, schema).values())
 
 
 def _names(fields: Sequence[TableField], schema: FileSchema) -> dict[str, str]:

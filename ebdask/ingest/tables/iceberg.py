@@ -26,7 +26,7 @@ from ebdask.engine.partitions import Partitions
 from ebdask.errors import EbdaskError, InputError
 from ebdask.ingest.files import InputFile, in_batches
 from ebdask.ingest.opening import open_unchanged
-from ebdask.ingest.parquet.opening import open_parquet
+from ebdask.ingest.parquet.opening import leaves_of, open_parquet
 from ebdask.ingest.tables.fields import TableField, children_of, id_of
 from ebdask.ingest.tables.iceberg_storage import FilesystemIO, IOFilesystem
 from ebdask.ingest.tables.snapshot import DataFile, Scan, Snapshot
@@ -102,7 +102,7 @@ def _field(field: pa.Field, schema: Schema, mapping: Sequence[Any]) -> TableFiel
     """The name mapping serves files that were added without being rewritten."""
     number: Any = id_of(field)
     mapped = next((entry for entry in mapping if entry.field_id == number), None)
-    names, inner = (mapped.names, mapped.fields) if mapped else ((), ())
+    names, inner = ((), ()) if mapped is None else (mapped.names, mapped.fields)
     children = [_field(child, schema, inner) for child in children_of(field.type)]
     default = schema.find_field(number).initial_default
     return TableField(field.name, field.type, number, tuple(names), children, default)
@@ -181,8 +181,9 @@ def _read_deletes(
                 vectors = deletion_vectors_from_puffin_file(PuffinFile(stream.read()))
             pairs = [(vector.referenced_data_file, vector.to_vector()) for vector in vectors]
         else:
-            with open_parquet(filesystem, file) as parquet:
-                rows = parquet.read(["file_path", "pos"], use_threads=False)
+            with open_parquet(filesystem, file) as reader:
+                leaves = leaves_of(reader)
+                rows = reader.read_all(leaves["file_path"] + leaves["pos"], use_threads=False)
             grouped = rows.group_by("file_path", use_threads=False).aggregate([("pos", "list")])
             lists = zip(grouped["file_path"], grouped["pos_list"], strict=True)
             pairs = [(url.as_py(), positions.values) for url, positions in lists]
