@@ -1,9 +1,24 @@
 """An hourly refresh, for Airflow 3. The variable `ebdask_job_file` names the job file."""
 
+import subprocess
 from datetime import UTC, datetime, timedelta
 
-from airflow.providers.standard.operators.bash import BashOperator
-from airflow.sdk import DAG
+from airflow.exceptions import AirflowFailException, AirflowSkipException
+from airflow.sdk import DAG, task
+
+BAD_INPUT, BUSY, REJECTED = 2, 3, 4
+
+
+# A retry comes after a killed refresh's lease of 300 s has ended.
+@task(retries=2, retry_delay=timedelta(minutes=6), execution_timeout=timedelta(minutes=50))
+def refresh(job_file: str) -> None:
+    finished = subprocess.run(["ebdask", "refresh", "--", job_file], check=False)
+    if finished.returncode == BUSY:
+        raise AirflowSkipException("Another refresh is already at work.")
+    if finished.returncode in (BAD_INPUT, REJECTED):
+        raise AirflowFailException("Bad input or a closed gate will not pass on a second try.")
+    finished.check_returncode()
+
 
 with DAG(
     "ebdask_refresh",
@@ -12,14 +27,4 @@ with DAG(
     catchup=False,
     max_active_runs=1,
 ):
-    BashOperator(
-        task_id="refresh",
-        bash_command='ebdask refresh "$JOB_FILE"',
-        env={"JOB_FILE": "{{ var.value.ebdask_job_file }}"},
-        append_env=True,
-        # Another refresh is already at work.
-        skip_on_exit_code=3,
-        retries=2,
-        retry_delay=timedelta(minutes=6),
-        execution_timeout=timedelta(minutes=50),
-    )
+    refresh("{{ var.value.ebdask_job_file }}")

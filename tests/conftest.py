@@ -22,6 +22,12 @@ def data_folder():
     return Path(os.environ["EBDASK_DATA"]).resolve()
 
 
+@pytest.fixture
+def one_thread(monkeypatch):
+    """For tests that make many small fits. A second thread only slows the test beside them."""
+    monkeypatch.setattr("ebdask.engine.executor.Engine.threads", 1)
+
+
 @pytest.fixture(scope="module")
 def two_workers():
     from distributed import LocalCluster

@@ -15,6 +15,9 @@ spec:
           # Bad input and a closed gate will not pass on a second try.
           - action: FailJob
             onExitCodes: {operator: In, values: [2, 4]}
+          # A dead pod's claim on the lake holds until its lease ends. Waiting for that is no failure.
+          - action: Ignore
+            onExitCodes: {operator: In, values: [3]}
       template:
         spec:
           restartPolicy: Never
@@ -23,12 +26,13 @@ spec:
           containers:
             - name: refresh
               image: ebdask:local
-              args: [ebdask, refresh, /job/job.toml]
+              args: [ebdask, refresh, /job/job.toml, --lease, "60"]
               envFrom:
                 - secretRef: {name: ebdask-storage}
               resources:
                 requests: {cpu: "2", memory: 4Gi}
-                limits: {memory: 4Gi}
+                # Dask takes its number of threads from this limit, or else from the node's cores.
+                limits: {cpu: "2", memory: 4Gi}
               volumeMounts:
                 - {name: job, mountPath: /job}
           volumes:

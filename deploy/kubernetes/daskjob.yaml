@@ -26,7 +26,8 @@ spec:
           containers:
             - name: worker
               image: *image
-              args: [dask, worker, --name, $(DASK_WORKER_NAME), --nthreads, "4"]
+              # Without its own limit, a worker gets only its threads' share of the pod's memory.
+              args: [dask, worker, --name, $(DASK_WORKER_NAME), --nthreads, "4", --memory-limit, 8GiB]
               envFrom: *credentials
               resources:
                 requests: {cpu: "4", memory: 8Gi}

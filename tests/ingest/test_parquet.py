@@ -35,6 +35,7 @@ def unsigned(value):
     return pa.array([value], pa.uint64())
 
 
+WRITES_VIEWS = pytest.mark.skipif(pa.__version__ < "21", reason="Arrow 20 cannot write them.")
 NOON = datetime(2024, 1, 2, 12, tzinfo=UTC)
 
 
@@ -52,7 +53,7 @@ NOON = datetime(2024, 1, 2, 12, tzinfo=UTC)
         ([Decimal("1.5")], [2**62], [Decimal("1.5"), Decimal(f"{2**62}.0")]),
         ([Decimal("1.5")], [0.25], [1.5, 0.25]),
         (pa.array(["a"]).dictionary_encode(), pa.array(["b"], pa.large_string()), ["a", "b"]),
-        (pa.array(["a"], pa.string_view()), ["b"], ["a", "b"]),
+        pytest.param(pa.array(["a"], pa.string_view()), ["b"], ["a", "b"], marks=WRITES_VIEWS),
         (pa.nulls(1), [True], [None, True]),
         (pa.nulls(1, pa.float64()), ["a"], [None, "a"]),
         ([date(2024, 1, 2)], [datetime(2024, 1, 3)], [datetime(2024, 1, 2), datetime(2024, 1, 3)]),

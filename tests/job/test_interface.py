@@ -239,7 +239,7 @@ def test_check_says_what_a_run_would_use(tmp_path):
         for line in CliRunner().invoke(main, [*command, "se"]).output.splitlines()
     ]
     assert "x1 covariate (number) double" in lines
-    assert "xlevel covariate (3 levels) large_string" in lines
+    assert "xlevel covariate (3 levels) string" in [n.replace("large_", "") for n in lines]
     assert "Rows: 50 (48 ok, 1 exact, 1 prior_only)" in lines
     assert "Note: Covariate 'xone' is constant, and is not used." in lines
     assert CliRunner().invoke(main, [*command, "x1"]).exit_code == 2

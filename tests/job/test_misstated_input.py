@@ -7,6 +7,8 @@ import pytest
 import ebdask
 from tests.tables import codes, error, fit, make_table, message
 
+pytestmark = pytest.mark.usefixtures("one_thread")
+
 
 def assert_withdrawn(result, code):
     assert codes(result)[0] == code

@@ -9,6 +9,8 @@ import ebdask
 from pipelines.benchmarks.noise_worlds import count_alone, few_degrees, poisson
 from tests.tables import codes, error, message
 
+pytestmark = pytest.mark.usefixtures("one_thread")
+
 WORLDS = {
     "df": lambda rows: few_degrees(4, rows, 0),
     "events": lambda rows: poisson(3, rows, 0),

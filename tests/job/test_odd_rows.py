@@ -10,6 +10,8 @@ from ebdask.cli import main
 from ebdask.prepare import census, encoder, roles
 from tests.tables import codes, error, fit, make_table, message, shrunk
 
+pytestmark = pytest.mark.usefixtures("one_thread")
+
 ANSWERS = ["prior_mean", "posterior_mean", "posterior_sd", "lower", "upper", "prob_above", "lfsr"]
 LEARNERS = ["auto", "xgboost", "linear", "knn", "mean"]
 PRIORS = ["auto", "normal", "varying", "heavy_tailed", "sparse", "nonparametric"]

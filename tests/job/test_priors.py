@@ -5,6 +5,8 @@ import pytest
 from pipelines.benchmarks import worlds
 from tests.tables import error, fit, make_table, shrunk
 
+pytestmark = pytest.mark.usefixtures("one_thread")
+
 
 def known_mean(name, rows, seed=0):
     """A world's table with its mean as a covariate, so that a line is the right learner."""

@@ -9,6 +9,8 @@ from pipelines.benchmarks.peers import fay_herriot
 from pipelines.benchmarks.small_tables import Linear
 from tests.tables import fit, make_table
 
+pytestmark = pytest.mark.usefixtures("one_thread")
+
 EIGHT_SCHOOLS = pd.DataFrame(
     {"z": [28, 8, -3, 7, -1, 1, 18, 12], "se": [15, 10, 16, 11, 9, 11, 10, 18]}
 )

@@ -6,6 +6,8 @@ import pytest
 import ebdask
 from tests.tables import codes, fit, make_table, message
 
+pytestmark = pytest.mark.usefixtures("one_thread")
+
 LEAKS = {
     "a copy": lambda z: z,
     "a noisy copy": lambda z: z + np.random.default_rng(1).normal(0, 0.3, len(z)),

@@ -8,6 +8,8 @@ from scipy.stats import norm
 from pipelines.benchmarks.worlds import faint
 from tests.tables import fit, make_table, shrunk
 
+pytestmark = pytest.mark.usefixtures("one_thread")
+
 
 @pytest.mark.parametrize(
     ("options", "tables"),

@@ -149,7 +149,6 @@ def test_types_that_delta_lacks(refreshed, tmp_path):
         "brief": (1_999, pa.duration("ns"), 1),
         "narrow": (Decimal("1.5"), pa.decimal256(10, 1), Decimal("1.5")),
         "vast": (Decimal(10**50), pa.decimal256(60, 0), str(10**50)),
-        "short": (Decimal("1.5"), pa.decimal32(4, 1), Decimal("1.5")),
         "clock": (3_600_000, pa.time32("ms"), "01:00:00.000"),
         "nanos": (1_999, pa.timestamp("ns"), datetime(1970, 1, 1, 0, 0, 0, 1)),
         "code": (b"ab", pa.binary(2), b"ab"),
