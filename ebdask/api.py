@@ -16,7 +16,8 @@ from ebdask.store.opening import open_run
 def shrink(data: Table, **options: Any) -> Result:
     """Shrink each row's estimate toward what the other rows and its covariates predict.
 
-    `data` is a file, folder, glob or URL, a pandas or Dask DataFrame, or an Arrow table:
+    `data` is a file, folder, glob or URL, a Delta or Iceberg table, a pandas, Polars or Dask
+    DataFrame, or an Arrow table:
 
         shrink(tests, id="experiment_id", estimate="lift", se="lift_se", covariates=["country"])
 

@@ -27,8 +27,12 @@ class ArrowStream(Protocol):
     def __arrow_c_stream__(self, requested_schema: Any = None) -> Any: ...
 
 
+class IcebergTable(Protocol):
+    def current_snapshot(self) -> Any: ...
+
+
 #: A file, folder, glob or URL, or a table that is already in Python.
-Table = str | os.PathLike[str] | Frame | ArrowStream
+Table = str | os.PathLike[str] | Frame | ArrowStream | IcebergTable
 
 
 class TableFunction(Protocol[Keywords, Returned]):
