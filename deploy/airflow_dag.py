@@ -1,10 +1,10 @@
-"""An hourly refresh, for Airflow 3. The variable `ebdask_job_file` names the job file."""
+"""An hourly refresh, for Airflow 3.3. The variable `ebdask_job_file` names the job file."""
 
 import subprocess
 from datetime import UTC, datetime, timedelta
 
-from airflow.exceptions import AirflowFailException, AirflowSkipException
 from airflow.sdk import DAG, task
+from airflow.sdk.exceptions import AirflowFailException, AirflowSkipException
 
 BAD_INPUT, BUSY, REJECTED = 2, 3, 4
 

@@ -17,6 +17,8 @@ from ebdask.ingest.hive import folder_bounds, hive_types
 from ebdask.ingest.opening import open_unchanged
 from ebdask.ingest.parquet.dataset import ParquetDataset
 from ebdask.ingest.source import Dataset, Source, Wanted, Wrapper
+from ebdask.ingest.structs import fields_of
+from ebdask.ingest.where.dataset import nothing_passes
 from ebdask.ingest.where.pruning import may_match
 from ebdask.ingest.where.terms import Term, columns_of
 from ebdask.options.reading import ReadOptions
@@ -76,16 +78,20 @@ def open_files(
         }
         return dataset.TextDataset(chosen, types, readers[kind](listed.filesystem, options), engine)
 
-    if condition is not None:
-        matches = may_match(condition, [folder_bounds(file, types) for file in files], types)
-        # Even if none matches, one file is needed for its columns.
-        chosen = tuple(compress(files, matches)) or files[:1]
-        found = opened(chosen)
-        # A stored column outranks a folder of its name, and may say more, such as the time of day.
-        keys = {folded(name) for name in columns_of(condition)} & set(map(folded, types))
-        if len(chosen) == len(files) or keys.isdisjoint(map(folded, found.headers.stored)):
-            return _Listed(found, notes, len(files) - len(chosen))
-    return _Listed(opened(files), notes)
+    if condition is None:
+        return _Listed(opened(files), notes)
+    matches = may_match(condition, [folder_bounds(file, types) for file in files], types)
+    # If none matches, one file must still show that the folders are to be believed.
+    found = opened(chosen := tuple(compress(files, matches)) or files[:1])
+    tested, keys = {folded(name) for name in columns_of(condition)}, set(map(folded, types))
+    known = set(map(folded, [*found.columns, *fields_of(found.structs)]))
+    # A stored column outranks a folder of its name, and may say more, such as the time of day.
+    is_outranked = not (tested & keys).isdisjoint(map(folded, found.headers.stored))
+    if len(chosen) < len(files) and (is_outranked or not tested <= known):
+        return _Listed(opened(files), notes)
+    if not (matches.any() or is_outranked) and tested <= known:
+        raise nothing_passes(f"Option 'where' left out all {counted(len(files), 'file')}.")
+    return _Listed(found, notes, len(files) - len(chosen))
 
 
 @dataclass(frozen=True)

@@ -66,10 +66,7 @@ def open_table(data: Input, options: Options, engine: Engine) -> tuple[Source, R
     roles = resolve_roles(options, dataset.columns, dataset.structs)
     if options.has_own_regressor and not roles.covariates:
         raise InputError("A regressor needs covariates. Name some, or use learner 'mean'.")
-    source = dataset.load(roles.wanted(dataset.columns))
-    if source.rows == 0 and source.excluded_rows:
-        raise InputError(f"{source.notes[-1]} Check its values' spelling and letter case.")
-    source, roles = find_lists(source, roles)
+    source, roles = find_lists(dataset.load(roles.wanted(dataset.columns)), roles)
     source = with_lists_expanded(source, roles.expansions)
     return source, roles.typed(source.schema)
 

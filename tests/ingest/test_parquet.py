@@ -1,3 +1,4 @@
+from collections import Counter
 from datetime import UTC, date, datetime
 from decimal import Decimal
 
@@ -6,7 +7,12 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
 
+from ebdask.engine.executor import Engine
 from ebdask.errors import InputError
+from ebdask.ingest import open_dataset
+from ebdask.ingest.parquet import opening
+from ebdask.ingest.source import Wanted
+from ebdask.options.reading import ReadOptions
 from tests.ingest.reading import load
 
 
@@ -124,3 +130,38 @@ def test_tiny_files_share_partitions_in_natural_order(lake):
     assert len(loaded.chunks) == 2
     assert loaded.data["x"] == list(range(300))
     assert loaded.chunks[1].origin_of(1) == "part-251.parquet"
+
+
+def test_files_may_differ_only_in_the_names_and_order_of_nested_columns(tmp_path):
+    tables = (
+        {"a": [["x"]], "b": [["y"]]},
+        {"b": [["z"]], "a": [["w"]]},
+        {"b": [["v"]], "c": [["u"]]},
+    )
+    for number, table in enumerate(tables):
+        pq.write_table(pa.table(table), tmp_path / f"{number}.parquet", store_schema=False)
+    expected = {"a": [["x"], ["w"], None], "b": [["y"], ["z"], ["v"]], "c": [None, None, ["u"]]}
+    assert load(tmp_path).data == expected
+
+
+@pytest.mark.parametrize(("expected", "openings"), [(["n", "x*", "s.a"], 1), (["n"], 2), ([], 2)])
+def test_many_small_files_are_opened_once_if_their_columns_are_foreseen(
+    tmp_path, monkeypatch, expected, openings
+):
+    for number in range(400):
+        (folder := tmp_path / f"k={number // 7}").mkdir(exist_ok=True)
+        n = pa.array([number] * (number % 3), pa.int16() if number < 100 else pa.int64())
+        more = {"x1" if number < 250 else "X1": n.cast(pa.string())} if number > 40 else {}
+        table = pa.table({"n": n, "other": n, "s": pa.StructArray.from_arrays([n], ["a"]), **more})
+        pq.write_table(table, folder / f"{number}.parquet")
+    opened, local = Counter(), opening._local
+    monkeypatch.setattr(opening, "_local", lambda file: opened.update([file.name]) or local(file))
+    dataset = open_dataset(tmp_path, ReadOptions(), Engine(), expected)
+    source = dataset.load(Wanted(("n", "x1", "s.a", "k")))
+    for _ in range(2):
+        found = pa.concat_tables(chunk.table for chunk in source.chunks.collect()).to_pylist()
+    numbers = [number for number in range(400) for _ in range(number % 3)]
+    assert found == [
+        {"n": n, "x1": str(n) if n > 40 else None, "s.a": n, "k": n // 7} for n in numbers
+    ]
+    assert max(opened.values()) == openings

@@ -81,6 +81,14 @@ def test_renamed_columns_keep_their_values(tmp_path, mode):
     assert load(tmp_path, ["shop.area"], where="id = 1 and z = 1").data == {"shop.area": [1]}
 
 
+def test_deleted_rows_among_many_small_files(tmp_path):
+    table = pa.table({"id": range(780), "part": [i // 3 for i in range(780)]})
+    delta = Delta(tmp_path).append(table, partition_by=["part"], configuration=VECTORS)
+    for add in delta.actions("add")[::100]:
+        delta.mark_deleted(add, [1])
+    assert len(assert_reads(tmp_path, delta.rows()).table) == 777
+
+
 def test_a_widened_type(tmp_path):
     delta = Delta(tmp_path).append(rows(0, 20))
     delta.change_schema(lambda named, _: named["small"].update(type="long"))
@@ -143,10 +151,12 @@ def test_odd_folder_names_and_links(halved, tmp_path):
     (tmp_path / "link").symlink_to(odd)
     for location in (odd, tmp_path / "link", f"file://{odd}"):
         assert_reads(location, halved.rows())
+    (tmp_path / "inner").symlink_to(odd / "small=3")
+    assert_reads(tmp_path / "inner", halved.rows().filter(pc.field("small") == 3))
 
 
 def test_a_version_must_exist_with_its_files_and_needs_a_table(halved, tmp_path):
-    with pytest.raises(InputError, match="version 7"):
+    with pytest.raises(InputError, match=r"no version 7\. Its newest is 1"):
         load(halved.location, table_version=7)
     halved.table().vacuum(0, dry_run=False, enforce_retention_duration=False)
     with pytest.raises(StorageError, match=r"is gone\. A vacuum"):

@@ -156,3 +156,10 @@ def test_a_refresh_follows_snapshots_and_ignores_a_commit_during_its_run(table, 
     assert published() == (table.current_snapshot().snapshot_id, 150)
     table.transaction().set_properties(owner="lab").commit_transaction()
     assert succeed("refresh", job, "--input", table.metadata_location).out.startswith("Unchanged")
+
+
+def test_a_plain_lake_may_have_a_metadata_folder(tmp_path):
+    (tmp_path / "metadata").mkdir()
+    (tmp_path / "metadata/export.metadata.json").write_text("{}")
+    pq.write_table(pa.table({"x": [1]}), tmp_path / "a.parquet")
+    assert load(tmp_path).data == {"x": [1]}

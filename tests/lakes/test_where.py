@@ -125,8 +125,11 @@ def assert_agrees(table, data, conditions):
     sizes = set()
     for where in conditions:
         expected = [row for (row,) in database.sql(f"select id from t where {where}").fetchall()]
-        found = load(data, ["id"], where=where)
-        assert sorted(found.data["id"]) == sorted(expected), where
+        if expected:
+            assert sorted(load(data, ["id"], where=where).data["id"]) == sorted(expected), where
+        else:
+            with pytest.raises(InputError, match="left out all"):
+                load(data, ["id"], where=where)
         sizes.add(len(expected))
     assert len(sizes) > 15
 
@@ -226,6 +229,17 @@ def test_with_metrics_and_on_a_cluster(client):
 def test_a_condition_that_leaves_nothing_says_so():
     with pytest.raises(InputError, match="'where' left out all 400 rows"):
         fit(make_table(), where="x1 > 5")
+    with pytest.raises(InputError, match="'where' left out all 400 rows"):
+        fit(make_table()).model.score(make_table(), where="x1 > 5")
+
+
+def test_a_tested_column_may_be_only_in_excluded_folders(tmp_path):
+    for day, columns in ((1, {"id": [1]}), (2, {"id": [2], "new": [0]})):
+        (tmp_path / f"day={day}").mkdir()
+        pq.write_table(pa.table(columns), tmp_path / f"day={day}/a.parquet")
+    assert load(tmp_path, ["id"], where="day = 1 and new is null").data == {"id": [1]}
+    with pytest.raises(InputError, match="left out all 2 files"):
+        load(tmp_path, ["new"], where="day = 3")
 
 
 def test_another_condition_is_another_refresh(tmp_path):

@@ -89,7 +89,7 @@ def test_airflow_retries_only_what_may_pass(status, raised, tmp_path, monkeypatc
     for name in ("Fail", "Skip"):
         setattr(airflow, f"Airflow{name}Exception", type(name, (Exception,), {}))
     airflow.DAG.return_value.__exit__.return_value = False
-    for name in ("airflow", "airflow.exceptions", "airflow.sdk"):
+    for name in ("airflow", "airflow.sdk", "airflow.sdk.exceptions"):
         monkeypatch.setitem(sys.modules, name, airflow)
     stand_in(tmp_path, "ebdask", 'case "$3" in [0-9]*) exit "$3";; esac')
     monkeypatch.setenv("PATH", str(tmp_path))

@@ -4,7 +4,6 @@ from collections.abc import Callable, Collection, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import cache, cached_property
-from typing import Any
 
 import pyarrow as pa
 import pyarrow.parquet as pq
@@ -58,32 +57,18 @@ class FooterReader:
     """For one task's files."""
 
     def __init__(self, bounded: Picker) -> None:
-        self._bounded = cache(bounded)
-        self._last: tuple[Any, pa.Schema, FileSchema] = None, None, FileSchema(pa.schema([]), {})
+        self._bounded, self._last = cache(bounded), FileSchema(pa.schema([]), {})
 
     def read(self, reader: pq.ParquetReader, file: InputFile) -> Footer:
-        metadata = reader.metadata
-        arrow, schema = self._schemas(reader, metadata)
+        arrow, metadata, schema = reader.schema_arrow, reader.metadata, self._last
+        # Fields' metadata holds their ids, which tell a column from an older one of its name.
+        if not (bare := arrow.remove_metadata()).equals(schema.arrow, check_metadata=True):
+            schema = self._last = FileSchema(bare, leaves_of(reader))
         groups = [metadata.row_group(group) for group in range(metadata.num_row_groups)]
         rows = tuple(group.num_rows for group in groups)
         bounds = {name: _bounds(name, schema, groups) for name in self._bounded(schema)}
         index = StoredIndex.of(arrow, sum(rows))
         return Footer(file, schema, rows, _list_lengths(schema, groups), index, bounds)
-
-    def _schemas(
-        self, reader: pq.ParquetReader, metadata: pq.FileMetaData
-    ) -> tuple[pa.Schema, FileSchema]:
-        """Arrow's schema with its metadata, and without. The last file's serve if they can."""
-        before, arrow, schema = self._last
-        # `metadata.schema` would make a cycle, and keep every footer until a collection.
-        stored = pq.ParquetSchema(metadata), metadata.metadata
-        if before is None or stored != before:
-            arrow = reader.schema_arrow
-            # Fields' metadata holds their ids, which tell a column from an older one of its name.
-            if not (bare := arrow.remove_metadata()).equals(schema.arrow, check_metadata=True):
-                schema = FileSchema(bare, leaves_of(reader))
-            self._last = stored, arrow, schema
-        return arrow, schema
 
 
 def _list_lengths(schema: FileSchema, groups: Sequence[pq.RowGroupMetaData]) -> dict[str, int]:

@@ -10,6 +10,7 @@ from urllib.parse import unquote
 import numpy as np
 import pyarrow as pa
 from deltalake import DeltaTable
+from deltalake.exceptions import DeltaError
 from fsspec import AbstractFileSystem
 
 from ebdask.arrays import Integers
@@ -39,7 +40,7 @@ def open_snapshot(filesystem: AbstractFileSystem, root: str, options: ReadOption
     version = "" if options.table_version is None else f"version {options.table_version} of "
     faults = partial(delta_faults, f"Cannot read {version}the Delta table {name}", storage)
     with faults():
-        table = DeltaTable(location, options.table_version, storage)
+        table = _at_version(location, options.table_version, storage)
         features, metadata = table.protocol().reader_features or (), table.metadata()
         if unknown := sorted(set(features) - READER_FEATURES):
             raise InputError(
@@ -61,6 +62,19 @@ def open_snapshot(filesystem: AbstractFileSystem, root: str, options: ReadOption
     description = f"version {table.version()} of the Delta table"
     state = [metadata.id, table.version()]
     return Snapshot(description, table.version(), state, fields, filesystem, scan)
+
+
+def _at_version(location: str, version: int | None, storage: dict[str, str]) -> DeltaTable:
+    try:
+        return DeltaTable(location, version, storage)
+    except DeltaError:
+        if version is not None and version > (
+            newest := DeltaTable(location, None, storage).version()
+        ):
+            raise InputError(
+                f"The Delta table has no version {version}. Its newest is {newest}."
+            ) from None
+        raise
 
 
 def _field(field: pa.Field, mapping: str) -> TableField:

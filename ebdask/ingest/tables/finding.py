@@ -14,13 +14,14 @@ from fsspec.utils import glob_translate
 from ebdask.errors import InputError
 from ebdask.ingest.files import FileList, fixed_part, is_pattern, list_files
 from ebdask.ingest.tables.snapshot import Snapshot
+from ebdask.locations import resolved
 from ebdask.options.reading import ReadOptions
 from ebdask.storage import shown
 
 DELTA_LOG, HUDI_LOG, ICEBERG_LOG = "_delta_log", ".hoodie", "metadata"
 ICEBERG_METADATA = re.compile(r"\.metadata\.json(\.gz)?$")
 ICEBERG_HINT = "metadata/version-hint.text"
-LOG_FILE = re.compile(r"(.*)/(_delta_log/|\.hoodie/|metadata/[^/]*\.metadata\.json(\.gz)?$)")
+LOG_FILE = re.compile(r"(.*)/(_delta_log/|\.hoodie/|metadata/v?\d[^/]*\.metadata\.json(\.gz)?$)")
 
 
 def find_table(filesystem: AbstractFileSystem, path: str, options: ReadOptions) -> Snapshot | None:
@@ -33,6 +34,12 @@ def find_table(filesystem: AbstractFileSystem, path: str, options: ReadOptions) 
     if "http" in filesystem.protocol:
         return None
     filesystem.invalidate_cache()
+    # A link may lead into a table, and a table's folder may link out of it.
+    spellings = dict.fromkeys([path, resolved(filesystem, path)])
+    return next(filter(None, (_enclosing(filesystem, each, options) for each in spellings)), None)
+
+
+def _enclosing(filesystem: AbstractFileSystem, path: str, options: ReadOptions) -> Snapshot | None:
     is_glob = is_pattern(filesystem, path)
     for root in _folder_and_above(fixed_part(path) if is_glob else path):
         below = path[len(root) :].strip("/")
@@ -115,7 +122,7 @@ def _iceberg_metadata(filesystem: AbstractFileSystem, root: str) -> str | None:
     if not _holds(filesystem, root, ICEBERG_LOG):
         return None
     names = filesystem.ls(f"{root}/{ICEBERG_LOG}", detail=False)
-    if not (found := sorted(filter(ICEBERG_METADATA.search, names), key=lambda n: (len(n), n))):
+    if not (found := sorted(filter(LOG_FILE.match, names), key=lambda n: (len(n), n))):
         return None
     if f"{root}/{ICEBERG_HINT}" in names:
         hint = filesystem.cat_file(f"{root}/{ICEBERG_HINT}").decode(errors="replace").strip()

@@ -35,10 +35,11 @@ class Filtered(Wrapper):
         if index is not None:
             index = index[np.concatenate(source.chunks.map(_passes, condition).collect())]
         failed = (source.excluded_rows or 0) + source.rows - sum(sizes)
-        every = "all " * (failed > 1 and not any(sizes))
-        note = f"Option 'where' left out {every}{counted(failed, 'row')}"
+        note = f"Option 'where' left out {'all ' * (not any(sizes))}{counted(failed, 'row')}"
         if source.unopened_files:
             note += f", and {counted(source.unopened_files, 'file')} that it did not need to open"
+        if failed and not any(sizes):
+            raise nothing_passes(f"{note}.")
         return replace(
             source,
             schema=schema,
@@ -48,6 +49,10 @@ class Filtered(Wrapper):
             index=index,
             excluded_rows=failed,
         )
+
+
+def nothing_passes(found: str) -> InputError:
+    return InputError(f"{found} Check its values' spelling and letter case.")
 
 
 def _passes(chunk: Chunk, condition: Term) -> np.ndarray:

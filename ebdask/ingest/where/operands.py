@@ -123,5 +123,10 @@ def _common_type(*kinds: pa.DataType) -> pa.DataType:
         return EXACT
     if all(map(is_moment, kinds)):
         return pa.timestamp("ns" if pa.timestamp("ns") in kinds else "us")
-    advice = ". Put a value in single quotes to compare it as text" * any(map(is_text, kinds))
-    raise MismatchError(f"it compares {' with '.join(map(described, kinds))}{advice}")
+    found = f"it compares {' with '.join(map(described, kinds))}"
+    if any(map(is_text, kinds)):
+        found += (
+            ". Put a value in single quotes to compare it as text. If the column is text only "
+            "because of words such as 'pending', name those in 'missing'"
+        )
+    raise MismatchError(found)
