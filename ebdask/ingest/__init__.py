@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 from ebdask.engine.executor import Engine
 from ebdask.ingest.files import FileList
-from ebdask.ingest.formats import open_files
+from ebdask.ingest.folders import open_files
 from ebdask.ingest.frames import open_frame
 from ebdask.ingest.missing import WithoutMissing
 from ebdask.ingest.pinning import Pinned, pinned

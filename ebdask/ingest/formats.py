@@ -2,25 +2,19 @@
 
 import posixpath
 import re
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
-from itertools import compress
+from collections.abc import Mapping, Sequence
 from typing import Any
 
+import pyarrow as pa
 from fsspec import AbstractFileSystem
 
 from ebdask.engine.executor import Engine
-from ebdask.errors import InputError, counted
-from ebdask.ingest.drift import folded
+from ebdask.errors import InputError
 from ebdask.ingest.files import FileList, InputFile
-from ebdask.ingest.hive import folder_bounds, hive_types
 from ebdask.ingest.opening import open_unchanged
 from ebdask.ingest.parquet.dataset import ParquetDataset
-from ebdask.ingest.source import Dataset, Source, Wanted, Wrapper
-from ebdask.ingest.structs import fields_of
-from ebdask.ingest.where.dataset import nothing_passes
-from ebdask.ingest.where.pruning import may_match
-from ebdask.ingest.where.terms import Term, columns_of
+from ebdask.ingest.source import Dataset
+from ebdask.ingest.where.terms import Term
 from ebdask.options.reading import ReadOptions
 
 PARQUET, DELIMITED, JSON_LINES, WORKBOOK = "Parquet", "delimited text", "JSON Lines", "a workbook"
@@ -31,15 +25,6 @@ BY_SUFFIX = {
     **dict.fromkeys((".xlsx", ".xlsm"), WORKBOOK),
 }
 COMPRESSED = re.compile(r"\.(gz|gzip|bz2|xz|zst|zstd|lz4|zip)$")
-NEVER_DATA = re.compile(
-    r"\.(md|rst|html|pdf|png|log|toml|ya?ml|ini|py|r|sql|ipynb|md5|sha\d*)$"
-    r"|(^|/)(readme|license|manifest|thumbs)(\.txt|\.json|\.db)?$"
-)
-#: What writers and desktops leave beside the data.
-MARKERS = re.compile(
-    r"(^|/)(_SUCCESS|_(common_)?metadata$|_(committed|started)_|_spark_metadata/|~\$|\._|\.DS_Store)"
-)
-DATA_IF_ALONE = (".txt", ".json")
 UNSUPPORTED = {
     b"\xd0\xcf\x11\xe0": "an old or password-protected Excel workbook",
     b"ARROW1": "an Arrow or Feather file",
@@ -50,97 +35,30 @@ UNSUPPORTED = {
 }
 
 
-def open_files(
+def open_format(
     listed: FileList,
+    folder_types: Mapping[str, pa.DataType],
     options: ReadOptions,
     condition: Term | None,
     expected: Sequence[str],
     engine: Engine,
 ) -> Dataset:
-    """Files whose folders' names rule out the condition are not opened."""
-    files, notes = _data_files(listed.files)
-    notes += _on_hidden_files(listed.hidden, files)
-    types = hive_types(files)
+    kind = _common_format(listed.files, listed.filesystem, options)
+    if kind == PARQUET:
+        return ParquetDataset(listed, folder_types, condition, expected, engine)
 
-    def opened(chosen: tuple[InputFile, ...]) -> Any:
-        kind = _common_format(chosen, listed.filesystem, options)
-        if kind == PARQUET:
-            return ParquetDataset(
-                FileList(listed.filesystem, chosen), types, condition, expected, engine
-            )
+    from ebdask.ingest.text import dataset, delimited, json_lines, workbook
 
-        from ebdask.ingest.text import dataset, delimited, json_lines, workbook
-
-        readers: dict[str, Any] = {
-            DELIMITED: delimited.DelimitedReader,
-            JSON_LINES: json_lines.JsonLinesReader,
-            WORKBOOK: workbook.WorkbookReader,
-        }
-        return dataset.TextDataset(chosen, types, readers[kind](listed.filesystem, options), engine)
-
-    if condition is None:
-        return _Listed(opened(files), notes)
-    matches = may_match(condition, [folder_bounds(file, types) for file in files], types)
-    # If none matches, one file must still show that the folders are to be believed.
-    found = opened(chosen := tuple(compress(files, matches)) or files[:1])
-    tested, keys = {folded(name) for name in columns_of(condition)}, set(map(folded, types))
-    known = set(map(folded, [*found.columns, *fields_of(found.structs)]))
-    # A stored column outranks a folder of its name, and may say more, such as the time of day.
-    is_outranked = not (tested & keys).isdisjoint(map(folded, found.headers.stored))
-    if len(chosen) < len(files) and (is_outranked or not tested <= known):
-        return _Listed(opened(files), notes)
-    if not (matches.any() or is_outranked) and tested <= known:
-        raise nothing_passes(f"Option 'where' left out all {counted(len(files), 'file')}.")
-    return _Listed(found, notes, len(files) - len(chosen))
+    readers: dict[str, Any] = {
+        DELIMITED: delimited.DelimitedReader,
+        JSON_LINES: json_lines.JsonLinesReader,
+        WORKBOOK: workbook.WorkbookReader,
+    }
+    reader = readers[kind](listed.filesystem, options)
+    return dataset.TextDataset(listed.files, folder_types, reader, engine)
 
 
-@dataclass(frozen=True)
-class _Listed(Wrapper):
-    """With what there is to say about the files that were left out."""
-
-    notes: tuple[str, ...]
-    unopened_files: int = 0
-
-    def load(self, wanted: Wanted) -> Source:
-        source = self.dataset.load(wanted)
-        notes = (*self.notes, *source.notes)
-        return replace(source, notes=notes, unopened_files=self.unopened_files)
-
-
-def _data_files(files: tuple[InputFile, ...]) -> tuple[tuple[InputFile, ...], tuple[str, ...]]:
-    """The files that hold rows, and a note on any documents left out."""
-    possible = [file for file in files if not NEVER_DATA.search(file.name.lower())] or files
-    chosen = [file for file in possible if _suffix(file) not in DATA_IF_ALONE] or possible
-    filled = tuple(file for file in chosen if file.size != 0)
-    if not filled:
-        raise InputError(f"File {chosen[0].name} is empty. Export it again.")
-    notes = []
-    if documents := sorted({file.name for file in files} - {file.name for file in chosen}):
-        notes.append(
-            f"Left out {counted(len(documents), 'non-data file')} (first: {documents[0]})."
-        )
-    if empty := [file.name for file in chosen if file.size == 0]:
-        notes.append(f"Left out {counted(len(empty), 'empty file')} (first: {empty[0]}).")
-    return filled, tuple(notes)
-
-
-def _on_hidden_files(hidden: Sequence[InputFile], read: Sequence[InputFile]) -> tuple[str, ...]:
-    """A note on those with the suffix of a data format, or of the files that are read."""
-    suffixes = {*BY_SUFFIX, *map(_suffix, read)} if hidden else set()
-    names = [
-        file.name
-        for file in hidden
-        if file.size and _suffix(file) in suffixes and not MARKERS.search(file.name)
-    ]
-    if not names:
-        return ()
-    return (
-        f"Left out {counted(len(names), 'data file')} whose name or folder starts with '_' or '.' "
-        f"(first: {names[0]}).",
-    )
-
-
-def _suffix(file: InputFile) -> str:
+def suffix_of(file: InputFile) -> str:
     return posixpath.splitext(COMPRESSED.sub("", file.name.lower()))[1]
 
 
@@ -150,7 +68,7 @@ def _common_format(
     """One file of each named format is looked at, and one whose name tells nothing."""
     samples: dict[str | None, InputFile] = {}
     for file in files:
-        samples.setdefault(BY_SUFFIX.get(_suffix(file)), file)
+        samples.setdefault(BY_SUFFIX.get(suffix_of(file)), file)
     found = {
         named if named == PARQUET else _by_content(file, named, filesystem, options): file
         for named, file in samples.items()
@@ -184,4 +102,4 @@ def _by_content(
         return named
     with open_text(filesystem, file, options.encoding) as text:
         is_json = re.match(rb'\s*(\[\s*)?\{\s*["}]', text.read(4096))
-    return JSON_LINES if is_json or _suffix(file) == ".json" else DELIMITED
+    return JSON_LINES if is_json or suffix_of(file) == ".json" else DELIMITED

@@ -179,7 +179,7 @@ def arms_and_metrics(bench: Bench, rows: int) -> None:
             )
 
 
-def by_storage(bench: Bench, repeats: int = 3) -> None:
+def by_storage(bench: Bench, repeats: int = 5) -> None:
     """The same rows stored in two ways, run in turn. Times are medians."""
     small, large = (bench.lake("friedman", millions * MILLION) for millions in (2, 10))
     few, many = (

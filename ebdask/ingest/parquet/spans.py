@@ -62,10 +62,8 @@ def plan_reading(plans: Sequence[FilePlan], fetched: Fetched | None, reading: Re
         matches = may_match(condition, bounds, dict(zip(schema.names, schema.types, strict=True)))
         spans = list(compress(spans, matches))
     rows, cells = sum(span.live_rows for span in spans), _cells_per_row(plans, schema)
-    target, is_remote = (
-        partition_rows(rows, cells, engine.threads),
-        not is_local(reading.filesystem),
-    )
+    target = partition_rows(rows, cells, engine.threads)
+    is_remote = not is_local(reading.filesystem)
     if fetched:
         packs = _by_batch(spans, fetched)
     else:

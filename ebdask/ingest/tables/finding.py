@@ -3,10 +3,10 @@
 import posixpath
 import re
 from collections.abc import Iterator
+from contextlib import suppress
 from glob import has_magic
 from importlib import import_module
 from types import ModuleType
-from typing import NoReturn
 
 from fsspec import AbstractFileSystem
 from fsspec.utils import glob_translate
@@ -46,27 +46,32 @@ def _enclosing(filesystem: AbstractFileSystem, path: str, options: ReadOptions) 
         # Tables pass over such folders, so whatever lies there is not theirs.
         if re.search(r"(^|/)[._][^/=]*(/|$)", below):
             break
-        if _holds(filesystem, root, DELTA_LOG):
-            snapshot = _reader("delta").open_snapshot(filesystem, root, options)
-        elif _holds(filesystem, root, HUDI_LOG):
-            _refuse_hudi(shown(filesystem, root))
-        elif _may_be_iceberg(below) and (metadata := _iceberg_metadata(filesystem, root)):
-            snapshot = _reader("iceberg").open_snapshot(filesystem, metadata, options)
-        else:
+        logs = DELTA_LOG, HUDI_LOG, *[ICEBERG_LOG] * _may_be_iceberg(below)
+        log = next((log for log in logs if _holds(filesystem, root, log)), None)
+        if log is None or (log == ICEBERG_LOG and not _metadata_files(filesystem, root)):
             continue
-        if not below:
-            return snapshot
-        if _has_parquet(filesystem, path):
-            pattern = re.sub(r"\\[Zz]$", "", glob_translate(path)) if is_glob else re.escape(path)
-            return snapshot.within(re.compile(f"{pattern}(/|$)"), below)
-        break
+        if below and not _has_parquet(filesystem, path):
+            break
+        snapshot = _open(filesystem, root, log, options)
+        pattern = re.sub(r"\\[Zz]$", "", glob_translate(path)) if is_glob else re.escape(path)
+        return snapshot.within(re.compile(f"{pattern}(/|$)"), below) if below else snapshot
     return None
+
+
+def _open(filesystem: AbstractFileSystem, root: str, log: str, options: ReadOptions) -> Snapshot:
+    if log == HUDI_LOG:
+        raise InputError(
+            f"{shown(filesystem, root)} is a Hudi table, which cannot be read: its files may hold "
+            "old rows. Export its current version as Parquet."
+        )
+    name, path = ("delta", root) if log == DELTA_LOG else ("iceberg", _current(filesystem, root))
+    return _reader(name).open_snapshot(filesystem, path, options)
 
 
 def refuse_tables_among(listed: FileList, path: str) -> None:
     """A folder or a glob may take in tables that lie further down."""
     paths = [file.path for file in (*listed.files, *listed.hidden)]
-    if has_magic(posixpath.dirname(path)) and listed.files:
+    if has_magic(posixpath.dirname(path)) and listed.files and path not in paths:
         # A glob of files passes the tables' logs by.
         folders = [f for f in _folder_and_above(posixpath.dirname(path)) if has_magic(f)]
         logs = (DELTA_LOG, HUDI_LOG, f"{ICEBERG_LOG}/*.metadata.json")
@@ -117,14 +122,16 @@ def _may_be_iceberg(below: str) -> bool:
     return first in ("", "data") or has_magic(first)
 
 
-def _iceberg_metadata(filesystem: AbstractFileSystem, root: str) -> str | None:
-    """The current metadata file. A newer one may be from a commit that failed."""
-    if not _holds(filesystem, root, ICEBERG_LOG):
-        return None
+def _metadata_files(filesystem: AbstractFileSystem, root: str) -> list[str]:
+    """An Iceberg table's, oldest first."""
     names = filesystem.ls(f"{root}/{ICEBERG_LOG}", detail=False)
-    if not (found := sorted(filter(LOG_FILE.match, names), key=lambda n: (len(n), n))):
-        return None
-    if f"{root}/{ICEBERG_HINT}" in names:
+    return sorted(filter(LOG_FILE.match, names), key=lambda name: (len(name), name))
+
+
+def _current(filesystem: AbstractFileSystem, root: str) -> str:
+    """The newest metadata file may be from a commit that failed, so a hint must name one."""
+    found = _metadata_files(filesystem, root)
+    with suppress(FileNotFoundError):
         hint = filesystem.cat_file(f"{root}/{ICEBERG_HINT}").decode(errors="replace").strip()
         named = re.compile(rf"/v?{re.escape(hint)}((\.gz)?\.metadata\.json(\.gz)?)?$")
         if current := next(filter(named.search, found), None):
@@ -133,11 +140,4 @@ def _iceberg_metadata(filesystem: AbstractFileSystem, root: str) -> str | None:
         f"{shown(filesystem, root)} is an Iceberg table, and only its catalog knows which version "
         f"is current. Give that metadata file, such as {shown(filesystem, found[-1])}, or in "
         "Python the PyIceberg table."
-    )
-
-
-def _refuse_hudi(name: str) -> NoReturn:
-    raise InputError(
-        f"{name} is a Hudi table, which cannot be read: its files may hold old rows. "
-        "Export its current version as Parquet."
     )
