@@ -74,6 +74,8 @@ class Source:
     #: With `where`: the rows known to fail it, and the files whose rows were not even counted.
     excluded_rows: int | None = None
     unopened_files: int = 0
+    #: The columns by whose values `where` may have left rows out.
+    chosen_by: frozenset[str] = frozenset()
 
     @property
     def described(self) -> Any:

@@ -16,7 +16,13 @@ from ebdask.arrays import Integers
 from ebdask.assess.exhibits import EXTRACT_ROWS
 from ebdask.assess.verdict import verdict
 from ebdask.assess.warnings import in_order
-from ebdask.assess.warnings.rows import RowFindings, about_the_risk, about_the_rows, notes_on
+from ebdask.assess.warnings.rows import (
+    RowFindings,
+    about_the_choice,
+    about_the_risk,
+    about_the_rows,
+    notes_on,
+)
 from ebdask.engine.partitions import Partitions
 from ebdask.ingest.source import Source
 from ebdask.job.model import FittedModel, Predicted
@@ -52,6 +58,10 @@ class Account:
     #: Arms that have data but no lift, which a warning of their own explains.
     without_control: int = 0
 
+    def with_the_choice_of_rows(self, source: Source, roles: Roles) -> "Account":
+        outcomes = [name for name in roles.outcomes if name in source.chosen_by]
+        return replace(self, warnings=[*about_the_choice(outcomes), *self.warnings])
+
 
 def conclude(
     source: Source,
@@ -63,7 +73,7 @@ def conclude(
     roles, prior, reporting = model.roles, model.prior, model.reporting
     plan = TallyPlan.of(model, census.usable // EXTRACT_ROWS)
     found = predicted.reduce(tally, Tally.merge, plan)
-    summary = summarise(census, found, model, account)
+    summary = summarise(census, found, model, account.with_the_choice_of_rows(source, roles))
     summary["notes"] += notes_on_the_output(roles, reporting)
     summary.update(source.described)
     schema = output_schema(roles, reporting, source.schema)

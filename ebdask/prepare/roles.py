@@ -100,6 +100,13 @@ class Roles:
         return tuple(n for n in self.measurements.values() if isinstance(n, str))
 
     @property
+    def outcomes(self) -> list[str]:
+        """The columns whose values move with the estimate's noise."""
+        options = (*OUTCOMES, "statistic", "p_value")
+        named = self.measurements.items()
+        return [str(v) for name, v in named if name.removeprefix(OF_CONTROL) in options]
+
+    @property
     def carried(self) -> tuple[str, ...]:
         return _distinct((*self.id, *([] if self.metric is None else [self.metric]), *self.keep))
 

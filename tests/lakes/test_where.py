@@ -21,7 +21,7 @@ from tests.ingest.reading import load
 from tests.ingest.test_folders import WRITERS, saved
 from tests.lakes.tables import Delta
 from tests.operations.harness import job_file, succeed, write_input
-from tests.tables import fit, make_table
+from tests.tables import codes, fit, make_table
 
 WORDS = ["", "NO", "no", "SE", "it's", "a%b", "a_b", "a\\b", "Å", "z" * 80]
 DAYS = [date(2026, 1, 1) + timedelta(days) for days in range(6)]
@@ -224,6 +224,19 @@ def test_with_metrics_and_on_a_cluster(client):
     result = fit_metrics(table, where="metric <> 'm0'")
     assert "m0" not in result.summary["metrics"]
     assert result.summary["excluded_rows"] == (table.metric == "m0").sum() > 0
+
+
+@pytest.mark.parametrize(
+    ("where", "warns"),
+    [("x1 > 0 and Z > -1", True), ("z is not null and se < 1.4", False), ("abs(z) < 99", False)],
+)
+def test_choosing_rows_by_their_estimates_voids_the_stated_risk(where, warns):
+    table = make_table()
+    metrics = pd.concat([table.assign(metric="a"), table.assign(metric="b")])
+    scored = fit(table).model.score(table, where=where)
+    for result in (fit(table, where=where), fit(metrics, metric="metric", where=where), scored):
+        assert ("selected_on_significance" in codes(result)) == warns
+        assert ("chooses rows by 'z'" in repr(result)) == warns
 
 
 def test_a_condition_that_leaves_nothing_says_so():

@@ -123,3 +123,14 @@ def _fillers(seen: RowFindings) -> Iterator[tuple[WarningCode, str]]:
             "If they had no events, give 'events' and 'exposure' or 'successes' and "
             "'trials'.",
         )
+
+
+def about_the_choice(outcomes: Sequence[str]) -> Iterator[tuple[WarningCode, str]]:
+    """`outcomes` are the columns of the estimate by which `where` chose rows."""
+    if outcomes:
+        yield (
+            "selected_on_significance",
+            f"Option 'where' chooses rows by {outcomes[0]!r}, so the noise of those that remain is "
+            "biased, and so are the results. Shrink all rows, and choose afterwards. To leave out "
+            "a code such as -999, name it in 'missing'.",
+        )

@@ -11,7 +11,7 @@ from ebdask.engine.partitions import Partitions, task
 from ebdask.errors import InputError, counted, did_you_mean
 from ebdask.ingest.source import Chunk, Source, Wanted, Wrapper, partition_rows, rows_of
 from ebdask.ingest.where.rows import truth_of
-from ebdask.ingest.where.terms import Term, columns_of, spelled_as
+from ebdask.ingest.where.terms import Term, columns_of, compared_columns, spelled_as
 
 
 @dataclass(frozen=True)
@@ -48,6 +48,7 @@ class Filtered(Wrapper):
             notes=(*source.notes, f"{note}."),
             index=index,
             excluded_rows=failed,
+            chosen_by=compared_columns(condition) if failed else frozenset(),
         )
 
 

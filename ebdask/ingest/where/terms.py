@@ -35,6 +35,15 @@ def columns_of(term: Term) -> list[str]:
     return list(dict.fromkeys(part.name for part in _parts(term) if isinstance(part, Column)))
 
 
+def compared_columns(term: Term) -> frozenset[str]:
+    """Those whose values matter, and not only whether they have one."""
+    if isinstance(term, Column):
+        return frozenset([term.name])
+    if isinstance(term, Literal) or term.operation == "is_null":
+        return frozenset()
+    return frozenset().union(*map(compared_columns, term.operands))
+
+
 def tests_for_null(term: Term) -> bool:
     return any(isinstance(part, Call) and part.operation in NULL_TESTS for part in _parts(term))
 

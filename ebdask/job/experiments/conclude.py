@@ -65,7 +65,7 @@ def conclude_experiments(
 
     summaries, exhibits = {}, dict[str, Exhibits]()
     for place, name in enumerate(model.metrics):
-        account, found = accounts[name], metrics.get(name)
+        account, found = accounts[name].with_the_choice_of_rows(source, roles), metrics.get(name)
         if found is None or place not in tallies.fitted:
             summaries[name] = _absent(account)
             continue
