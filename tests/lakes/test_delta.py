@@ -6,6 +6,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.parquet as pq
 import pytest
+from deltalake import TableFeatures
 
 import ebdask
 from ebdask.engine.executor import active_engine
@@ -87,6 +88,14 @@ def test_deleted_rows_among_many_small_files(tmp_path):
     for add in delta.actions("add")[::100]:
         delta.mark_deleted(add, [1])
     assert len(assert_reads(tmp_path, delta.rows()).table) == 777
+
+
+def test_a_v2_checkpoint(tmp_path):
+    delta = Delta(tmp_path).append(rows(0, 20))
+    delta.table().alter.add_feature(TableFeatures.V2Checkpoint, True)
+    delta.table().create_checkpoint()
+    (tmp_path / f"_delta_log/{0:020}.json").unlink()
+    assert_reads(tmp_path, rows(0, 20))
 
 
 def test_a_widened_type(tmp_path):

@@ -7,7 +7,9 @@ import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.parquet as pq
 import pytest
+from pyiceberg.manifest import DataFile, DataFileContent, FileFormat
 from pyiceberg.transforms import BucketTransform
+from pyiceberg.typedef import Record
 from pyiceberg.types import LongType, StringType
 
 import ebdask
@@ -83,6 +85,27 @@ def test_files_that_were_added_as_they_were_are_read_by_the_name_mapping(table, 
     assert list(found.values()) == [rows(100, 120)[name].to_pylist() for name in ("z", "items")]
     table.transaction().remove_properties("schema.name-mapping.default").commit_transaction()
     with pytest.raises(InputError, match="has no field ids, and the table has no name mapping"):
+        load(table)
+
+
+def test_older_files_take_a_new_columns_default(table):
+    with table.update_schema() as schema:
+        schema.add_column("source", StringType(), default_value="web")
+    assert set(assert_reads(table, table.scan().to_arrow()).data["source"]) == {"web"}
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [({"file_format": FileFormat.ORC}, "is ORC"), ({"key_metadata": b"key"}, "uses encryption")],
+)
+def test_files_that_cannot_be_read_are_refused_by_name(table, change, message):
+    described = {"content": DataFileContent.DATA, "file_format": FileFormat.PARQUET}
+    described |= {"file_path": f"{table.location()}/data/other", "partition": Record()}
+    file = DataFile.from_args(**described | change, record_count=1, file_size_in_bytes=1)
+    file.spec_id = 0
+    with table.transaction() as commit, commit.update_snapshot().fast_append() as append:
+        append.append_data_file(file)
+    with pytest.raises(InputError, match=message):
         load(table)
 
 

@@ -143,6 +143,7 @@ def test_a_mirror_of_the_first_release_is_taken_up(refreshed, tmp_path):
     assert_mirrors(delta, refreshed({}))
 
 
+@pytest.mark.skipif(pa.__version__ < "21", reason="Arrow 20 cannot write this test's input.")
 def test_types_that_delta_lacks(refreshed, tmp_path):
     cases = {
         "wait": (1_500, pa.duration("ms"), 1_500_000),
