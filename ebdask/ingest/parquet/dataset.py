@@ -48,6 +48,9 @@ class ParquetDataset:
         self._footers = [footer for footer in footers if sum(footer.group_rows)] or footers
         self.headers = Headers((footer.file, _header(footer)) for footer in self._footers)
         self.columns = list(dict.fromkeys([*self.headers.stored, *folder_types]))
+        self._only_in_folders = {
+            key: kind for key, kind in folder_types.items() if key not in self.headers.stored
+        }
         self.structs = self._struct_types()
 
     def _struct_types(self) -> dict[str, pa.DataType]:
@@ -82,12 +85,8 @@ class ParquetDataset:
         for key, text in footer.file.hive_values.items():
             if key in wanted.columns and key not in positions:
                 implied[key] = pa.scalar(text or None, pa.string())
-        if self._condition is None:
-            return FilePlan(footer, Recipe(names, implied))
-        types = {
-            key: kind for key, kind in self._folder_types.items() if key not in self.headers.stored
-        }
-        return FilePlan(footer, Recipe(names, implied), bounds=folder_bounds(footer.file, types))
+        bounds = folder_bounds(footer.file, self._only_in_folders) if self._condition else {}
+        return FilePlan(footer, Recipe(names, implied), bounds=bounds)
 
     def _schema(self, columns: Sequence[str], plans: Sequence[FilePlan]) -> pa.Schema:
         stored: dict[str, list[Stored]] = {}

@@ -32,7 +32,7 @@ class TableDataset:
 
     def load(self, wanted: Wanted) -> Source:
         snapshot, condition, engine = self._snapshot, self._condition, self._engine
-        tested = [name for name in self.columns if condition and name in columns_of(condition)]
+        tested = [n for n in columns_of(condition) if n in self._fields] if condition else []
         scan = snapshot.scan(tested, engine)
         files, ruled_out = list(scan.files), []
         if condition is not None:
