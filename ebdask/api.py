@@ -32,7 +32,7 @@ def read(
     allow_pickle: bool = False,
     storage_options: dict[str, Any] | None = None,
 ) -> Result:
-    """Open a run folder, or a lake's newest run.
+    """Open a run folder, or a lake's published run.
 
     `allow_pickle` consents to loading a custom regressor, which can run any code.
     """

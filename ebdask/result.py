@@ -8,7 +8,8 @@ from typing import TYPE_CHECKING, Any
 import pandas as pd
 import pyarrow as pa
 
-from ebdask.engine.collections import as_dask_frame, to_pandas
+from ebdask.engine.collections import as_dask_frame, to_pandas, with_pandas_types
+from ebdask.export import Target
 from ebdask.job.model import AnyModel
 from ebdask.job.output import renamed_columns
 from ebdask.job.run import Run
@@ -69,7 +70,7 @@ class Result:
 
     @property
     def summary(self) -> RunSummary:
-        """What `run.json` holds."""
+        """What `run.json` holds: the verdict, warnings, notes, risks and options."""
         return self._run.summary
 
     @property
@@ -79,6 +80,7 @@ class Result:
 
     @cached_property
     def model(self) -> Model:
+        """The fit, to apply to other rows."""
         return Model(self._run.load_model(), self.summary)
 
     def to_pandas(self) -> pd.DataFrame:
@@ -102,6 +104,18 @@ class Result:
         with staged(RunFolder(*folder_of(output, storage_options)), overwrite) as folder:
             stored = write_run(self._run, folder)
         self._run = replace(self._run, summary=stored.summary)
+
+    def export(
+        self,
+        file: str | os.PathLike[str],
+        *,
+        overwrite: bool = False,
+        storage_options: dict[str, Any] | None = None,
+    ) -> None:
+        """Write the output table, in input order, to one .csv, .xlsx or .parquet file."""
+        schema = with_pandas_types(self._run.schema, self._run.exhibits["with_nulls"])
+        target = Target.at(file, overwrite, storage_options)
+        target.write(self._run.tables.in_turn(), schema, self.summary["rows"])
 
     def plot(self, metric: str | int | None = None) -> "Figure":
         """The report's main figures, as one Matplotlib figure. Of several metrics: the first."""

@@ -2,17 +2,25 @@
 
 from collections.abc import Sequence
 
+import pyarrow as pa
+
 from ebdask.engine.executor import job_engine
 from ebdask.ingest import Input
 from ebdask.job.check import Check, check
 from ebdask.job.fit import fit
 from ebdask.job.model import AnyModel
+from ebdask.job.preview import preview
 from ebdask.job.run import Run
 from ebdask.job.score import score
 from ebdask.options.fitting import Options
 from ebdask.options.reading import ReadOptions
 from ebdask.store.run_folder import RunFolder, StoredRun
 from ebdask.summary import RunSummary
+
+
+def preview_table(data: Input, options: ReadOptions) -> tuple[pa.Table, int]:
+    with job_engine() as engine:
+        return preview(data, options, engine)
 
 
 def check_table(data: Input, options: Options) -> Check:

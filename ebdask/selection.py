@@ -1,5 +1,7 @@
 """Choose rows to act on, and correct their total for the winner's curse."""
 
+import os
+from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any
@@ -9,16 +11,20 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from ebdask.arrays import Floats, Hashes, Mask
+from ebdask.arrays import Floats, Hashes, Integers, Mask
 from ebdask.assess.cutoff import BITS, Cutoff, add_histograms, descending_keys
-from ebdask.engine.collections import as_dask_frame, to_pandas
+from ebdask.engine.collections import as_dask_frame, to_pandas, with_pandas_types
 from ebdask.engine.partitions import Partitions
 from ebdask.errors import InputError
+from ebdask.export import Target
 from ebdask.job.run import Run
 from ebdask.job.total import total_interval
 from ebdask.options.selecting import SelectOptions
 from ebdask.prepare.levels import level_hashes, text_hash
 from ebdask.summary import VOID_THE_RISK, RunSummary, find_metric, of_metric
+
+#: The rows that an export holds at once. Each such batch takes a pass over the chosen rows.
+EXPORT_ROWS = 500_000
 
 
 @dataclass(frozen=True)
@@ -51,6 +57,7 @@ class _Ranking:
 class Selection:
     """The chosen rows, with what they are worth in total."""
 
+    #: How many rows were chosen.
     count: int
     #: The sum of their raw estimates, which selection has biased.
     claimed_total: float
@@ -78,6 +85,35 @@ class Selection:
         table = pa.concat_tables(self._tables.collect())
         order = np.argsort(-self._ranking.scores(table), kind="stable")
         return to_pandas(table.take(order), self._dtypes)
+
+    def export(
+        self,
+        file: str | os.PathLike[str],
+        *,
+        overwrite: bool = False,
+        storage_options: dict[str, Any] | None = None,
+    ) -> None:
+        """Write the chosen rows, best first, to one .csv, .xlsx or .parquet file."""
+        with_nulls = [name for name, kind in self._dtypes.items() if kind is None]
+        schema = with_pandas_types(self._schema, with_nulls)
+        target = Target.at(file, overwrite, storage_options)
+        target.write(self._best_first(EXPORT_ROWS), schema, self.count)
+
+    def _best(self, rows: int) -> pd.DataFrame:
+        return to_pandas(next(self._best_first(rows), self._schema.empty_table()), self._dtypes)
+
+    def _best_first(self, rows: int) -> Iterator[pa.Table]:
+        """So many rows at a time. Only the order of them all is held."""
+        scores = self._tables.map(self._ranking.scores).collect()
+        starts = np.cumsum([0, *map(len, scores)])
+        order = np.argsort(-np.concatenate(scores), kind="stable")
+        for first in range(0, len(order), rows):
+            best = order[first : first + rows]
+            places = np.sort(best)
+            parts = np.split(places, np.searchsorted(places, starts[1:-1]))
+            own = [part - start for part, start in zip(parts, starts, strict=False)]
+            table = pa.concat_tables(self._tables.map_with(_take, own).collect())
+            yield table.take(np.searchsorted(places, best))
 
     def __str__(self) -> str:
         return (
@@ -172,6 +208,10 @@ def _is_candidate(table: pa.Table, metric_column: str | None, metric: str | None
 
 def _where(table: pa.Table, mask: Mask) -> pa.Table:
     return table.filter(pa.array(mask, pa.bool_()))
+
+
+def _take(table: pa.Table, places: Integers) -> pa.Table:
+    return table.take(places)
 
 
 def _rank(table: pa.Table, ranking: _Ranking) -> tuple[Hashes, Floats]:

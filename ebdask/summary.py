@@ -155,7 +155,7 @@ class RunSummary(FitSummary):
     scored: NotRequired[bool]
     # Of a Delta or Iceberg table.
     table_version: NotRequired[int]
-    # With `where`. The rows of files that were not opened are not counted.
+    # With `where` or `latest`. The rows of files that were not opened are not counted.
     excluded_rows: NotRequired[int]
     unopened_files: NotRequired[int]
     # Once it is written.

@@ -35,7 +35,7 @@ def misnamed_noise(measurements: Mapping[str, str | float]) -> tuple[str, str, s
     for option, (against, in_favour, suited) in MIX_UPS.items():
         if isinstance(column := measurements.get(option), str):
             # A word that the estimate's name shares, as in `v_mean` and `v_err`, names the subject.
-            words = set(_words(column)) - set(_words(str(measurements.get("estimate", ""))))
+            words = set(words_of(column)) - set(words_of(str(measurements.get("estimate", ""))))
             words |= {"vi"} if column.casefold() == "v" else set()  # Only as the whole name.
             if words & against and not words & (in_favour | POWER_WORDS):
                 return option, column, suited
@@ -50,7 +50,7 @@ def ratio_evidence(rows: Observed, column: str) -> str | None:
     logs = np.log(rows.estimate)
     if abs(logs.mean()) > 2 * logs.std() or not logs.min() < 0 < logs.max():
         return None
-    if RATIO_NAME.search(" ".join(_words(column))):
+    if RATIO_NAME.search(" ".join(words_of(column))):
         return "its name says so, and its values are all positive and about 1"
     as_given = _additive_log_likelihood(rows.estimate, rows.noise_variance)
     gain = _normal_log_likelihood(logs, rows.noise_variance) - logs.sum() - as_given
@@ -59,7 +59,7 @@ def ratio_evidence(rows: Observed, column: str) -> str | None:
     return None
 
 
-def _words(name: str) -> list[str]:
+def words_of(name: str) -> list[str]:
     return re.findall(r"[^\W_]+", re.sub(r"([a-z])([A-Z])", r"\1 \2", name).casefold())
 
 

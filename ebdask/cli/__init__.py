@@ -3,7 +3,7 @@
 import click
 
 from ebdask._version import __version__
-from ebdask.cli import inspecting, refreshing, running
+from ebdask.cli import checking, refreshing, results, running
 
 
 @click.group(context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100})
@@ -14,7 +14,7 @@ def main() -> None:
 
 for command in (
     *(running.run, running.score, running.simulate),
-    *(inspecting.check, inspecting.select),
+    *(checking.check, results.select, results.export),
     *(refreshing.refresh, refreshing.runs, refreshing.rollback),
 ):
     main.add_command(command)

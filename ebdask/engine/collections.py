@@ -1,5 +1,6 @@
 """Partitions as Dask collections, for libraries and users that expect those."""
 
+from collections.abc import Collection
 from operator import getitem
 from typing import Any
 
@@ -53,6 +54,14 @@ def to_pandas(table: pa.Table, dtypes: dict[str, Any]) -> pd.DataFrame:
         values = column.to_pandas(types_mapper=_NULLABLE.get if name in dtypes else None)
         columns[name] = values if dtypes.get(name) is None else values.astype(dtypes[name])
     return pd.DataFrame(columns)
+
+
+def with_pandas_types(schema: pa.Schema, with_nulls: Collection[str]) -> pa.Schema:
+    """With the metadata from which pandas reads integers with nulls back as integers."""
+    nullable = pa.schema([f for f in schema if f.name in with_nulls and f.type in _NULLABLE])
+    frame = nullable.empty_table().to_pandas(types_mapper=_NULLABLE.get)
+    described = pa.Schema.from_pandas(frame, preserve_index=False).metadata
+    return schema.with_metadata(described) if len(nullable) else schema
 
 
 def _layout(arrays: tuple[Any, ...]) -> list[tuple[Any, ...]]:

@@ -1,6 +1,6 @@
 """A sequence of partitions of any type, with the few operations that the job needs."""
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from functools import cached_property
 from operator import getitem
 from typing import Any, Generic, TypeVar
@@ -149,6 +149,11 @@ class Partitions(Generic[T]):
     def collect(self) -> list[T]:
         """Bring every partition to this process: for small results only."""
         return self.engine.compute(self.tasks)
+
+    def in_turn(self) -> Iterator[T]:
+        """Bring them here two at a time, so that a large result is never held whole."""
+        for start in range(0, len(self), 2):
+            yield from self.engine.compute(self.tasks[start : start + 2])
 
 
 def unzip(pairs: Partitions[tuple[T, U]]) -> tuple[Partitions[T], Partitions[U]]:

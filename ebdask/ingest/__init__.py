@@ -13,7 +13,7 @@ from ebdask.ingest.structs import WithFields
 from ebdask.ingest.tables.dataset import TableDataset
 from ebdask.ingest.tables.snapshot import Snapshot
 from ebdask.ingest.where.dataset import Filtered
-from ebdask.ingest.where.terms import Term, tests_for_null
+from ebdask.ingest.where.terms import Term, columns_of, tests_for_null
 from ebdask.options.reading import ReadOptions
 from ebdask.signature import Table
 
@@ -26,11 +26,14 @@ def open_dataset(
 ) -> Dataset:
     """Open a path, glob or URL, an input that was pinned earlier, or a table in Python.
 
-    `expected` is a hint: the names or patterns of the columns that will be loaded.
+    `expected` are the names or patterns of the columns that will be loaded. They spare small files
+    a second opening, and choose among the names that a header of two rows gives a column.
     """
     condition = _condition(options)
     # Bounds know nothing of the values that `missing` turns into nulls.
     pruning = None if condition and options.missing and tests_for_null(condition) else condition
+    tested = columns_of(condition) if condition else []
+    expected = expected and [*expected, *tested, *filter(None, [options.latest])]
     dataset: Dataset
     match pinned(data, options):
         case FileList() as files:

@@ -14,24 +14,44 @@ from ebdask.ingest.files import FileList, InputFile
 from ebdask.ingest.opening import open_unchanged
 from ebdask.ingest.parquet.dataset import ParquetDataset
 from ebdask.ingest.source import Dataset
+from ebdask.ingest.typed.dataset import TypedDataset
+from ebdask.ingest.typed.reader import TypedReader
 from ebdask.ingest.where.terms import Term
 from ebdask.options.reading import ReadOptions
 
 PARQUET, DELIMITED, JSON_LINES, WORKBOOK = "Parquet", "delimited text", "JSON Lines", "a workbook"
+ARROW = "Arrow"
+#: With pyreadstat's name for each.
+PACKAGES = {
+    "Stata": "dta",
+    "SAS": "sas7bdat",
+    "SAS transport": "xport",
+    "SPSS": "sav",
+    "SPSS portable": "por",
+}
 BY_SUFFIX = {
     **dict.fromkeys((".parquet", ".parq", ".pq"), PARQUET),
     **dict.fromkeys((".csv", ".tsv", ".tab", ".psv"), DELIMITED),
     **dict.fromkeys((".jsonl", ".ndjson"), JSON_LINES),
     **dict.fromkeys((".xlsx", ".xlsm"), WORKBOOK),
+    **dict.fromkeys((".feather", ".arrow", ".arrows", ".ipc"), ARROW),
+    **{".dta": "Stata", ".sas7bdat": "SAS", ".xpt": "SAS transport"},
+    **{".sav": "SPSS", ".zsav": "SPSS", ".por": "SPSS portable"},
+}
+BY_MARK = {
+    rb"PAR1[\x00-\x08\x15]": PARQUET,
+    rb"ARROW1\0|FEA1\0|\xff{4}": ARROW,
+    rb"<stata_dta>|[\x68-\x73][\x01\x02]\x01\0": "Stata",
+    rb"\0{12}\xc2\xea\x81\x60": "SAS",
+    rb"HEADER RECORD\*{3}": "SAS transport",
+    rb"\$FL[23]@": "SPSS",
 }
 COMPRESSED = re.compile(r"\.(gz|gzip|bz2|xz|zst|zstd|lz4|zip)$")
 UNSUPPORTED = {
     b"\xd0\xcf\x11\xe0": "an old or password-protected Excel workbook",
-    b"ARROW1": "an Arrow or Feather file",
     b"SQLite format": "an SQLite database",
     b"%PDF-": "a PDF",
     b"Obj\x01": "an Avro file",
-    b"<stata_dta>": "a Stata file",
 }
 
 
@@ -46,6 +66,9 @@ def open_format(
     kind = _common_format(listed.files, listed.filesystem, options)
     if kind == PARQUET:
         return ParquetDataset(listed, folder_types, condition, expected, engine)
+    if kind == ARROW or kind in PACKAGES:
+        typed = _typed_reader(kind, listed.filesystem, options)
+        return TypedDataset(listed.files, folder_types, typed, engine)
 
     from ebdask.ingest.text import dataset, delimited, json_lines, workbook
 
@@ -55,7 +78,17 @@ def open_format(
         WORKBOOK: workbook.WorkbookReader,
     }
     reader = readers[kind](listed.filesystem, options)
-    return dataset.TextDataset(listed.files, folder_types, reader, engine)
+    return dataset.TextDataset(listed.files, folder_types, reader, expected, engine)
+
+
+def _typed_reader(kind: str, filesystem: AbstractFileSystem, options: ReadOptions) -> TypedReader:
+    if kind == ARROW:
+        from ebdask.ingest.typed.arrow_files import ArrowReader
+
+        return ArrowReader(filesystem)
+    from ebdask.ingest.typed.package_files import PackageReader
+
+    return PackageReader(filesystem, PACKAGES[kind], options.encoding)
 
 
 def suffix_of(file: InputFile) -> str:
@@ -88,8 +121,13 @@ def _by_content(
 
     with open_unchanged(filesystem, file) as stream:
         magic = stream.read(16)
-    if re.match(rb"PAR1[\x00-\x08\x15]", magic):
-        return PARQUET
+    for pattern, kind in BY_MARK.items():
+        if re.match(pattern, magic):
+            return kind
+    if named == ARROW or named in PACKAGES:
+        if COMPRESSED.search(file.name.lower()):
+            raise InputError(f"File {file.name} is compressed, as only text may be. Unpack it.")
+        return named
     if magic.startswith(b"PK\x03\x04") and not file.name.lower().endswith(".zip"):
         return WORKBOOK
     for mark, description in UNSUPPORTED.items():

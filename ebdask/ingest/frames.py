@@ -13,7 +13,7 @@ import pyarrow as pa
 from ebdask.engine.executor import Engine
 from ebdask.engine.partitions import Partitions
 from ebdask.errors import InputError
-from ebdask.ingest.pandas_index import StoredIndex
+from ebdask.ingest.pandas_index import with_index_named
 from ebdask.ingest.schemas import conform, unify
 from ebdask.ingest.source import Chunk, Dataset, Source, Wanted, partition_rows
 from ebdask.ingest.views import without_views
@@ -83,13 +83,7 @@ def _arrow_table(data: Any) -> pa.Table:
         table = pa.table(data)
     except pa.ArrowException as error:
         raise InputError(f"Cannot read this {type(data).__name__} as a table: {error}.") from None
-    index = StoredIndex.of(table.schema, len(table))
-    table = table.rename_columns([index.names.get(name, name) for name in table.column_names])
-    for name, values in index.ranges.items():
-        table = table.append_column(
-            name, pa.array(np.arange(values.start, values.stop, values.step))
-        )
-    return table
+    return with_index_named(table)
 
 
 def _names(frame: pd.DataFrame) -> list[str]:
@@ -128,10 +122,10 @@ def _to_arrow(frame: pd.DataFrame, columns: Sequence[str]) -> pa.Table:
         frame[labels[name]] if name in labels else frame.index.get_level_values(levels[name])
         for name in columns
     )
-    return without_views(pa.table(dict(zip(columns, map(_column, found), strict=True))))
+    return without_views(pa.table(dict(zip(columns, map(arrow_column, found), strict=True))))
 
 
-def _column(values: Any) -> pa.Array:
+def arrow_column(values: Any) -> pa.Array:
     if isinstance(values.dtype, pd.SparseDtype):
         values = values.sparse.to_dense()
     try:

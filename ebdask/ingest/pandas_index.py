@@ -6,6 +6,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import lru_cache
 
+import numpy as np
 import pyarrow as pa
 
 #: What pandas and Dask call an index that they cannot store under a name of its own.
@@ -26,6 +27,15 @@ class StoredIndex:
 
 
 NO_INDEX = StoredIndex({}, {})
+
+
+def with_index_named(table: pa.Table) -> pa.Table:
+    index = StoredIndex.of(table.schema, len(table))
+    table = table.rename_columns([index.names.get(name, name) for name in table.column_names])
+    for name, values in index.ranges.items():
+        column = pa.array(np.arange(values.start, values.stop, values.step))
+        table = table.append_column(name, column)
+    return table
 
 
 @lru_cache(maxsize=4)

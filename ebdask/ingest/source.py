@@ -7,8 +7,8 @@ from typing import Any, Protocol
 
 import pyarrow as pa
 
-from ebdask.arrays import Sized
-from ebdask.engine.partitions import Partitions
+from ebdask.arrays import Mask, Sized
+from ebdask.engine.partitions import Partitions, task
 
 #: Enough work to hide a task's overhead, in at most 64 MB of float64.
 PARTITION_ROWS = 500_000
@@ -28,6 +28,8 @@ class Wanted:
     #: The labels that fix the folds.
     ids: frozenset[str] = frozenset()
     groups: frozenset[str] = frozenset()
+    #: Those that are only copied to the output, and so keep an agency's words.
+    copied: frozenset[str] = frozenset()
 
 
 @dataclass(frozen=True)
@@ -46,6 +48,15 @@ class Chunk(Sized):
                 return name
             row -= rows
         return None
+
+    def where(self, mask: Mask, columns: Sequence[str]) -> "Chunk":
+        """Its rows have no numbers until they are `regrouped`."""
+        ends = accumulate(rows for _, rows in self.origins)
+        origins = [
+            (name, int(mask[end - rows : end].sum()))
+            for (name, rows), end in zip(self.origins, ends, strict=True)
+        ]
+        return Chunk(self.table.select(columns).filter(mask), 0, origins)
 
     def rows_in(self, span: range) -> "Chunk":
         ends = accumulate(rows for _, rows in self.origins)
@@ -71,7 +82,7 @@ class Source:
     bracketed: frozenset[str] = frozenset()
     #: A Delta table's version, or an Iceberg table's snapshot id.
     table_version: int | None = None
-    #: With `where`: the rows known to fail it, and the files whose rows were not even counted.
+    #: With `where` or `latest`: the rows left out, and the files whose rows were not even counted.
     excluded_rows: int | None = None
     unopened_files: int = 0
     #: The columns by whose values `where` may have left rows out.
@@ -130,3 +141,22 @@ def partition_rows(rows: int, columns: int, threads: int) -> int:
     for_memory = min(PARTITION_ROWS, PARTITION_CELLS // max(columns, 1))
     for_threads = max(-(-rows // (2 * threads)), 25_000)
     return max(min(for_memory, for_threads), 1)
+
+
+def regrouped(chunks: Partitions[Chunk], sizes: Sequence[int], columns: int) -> Partitions[Chunk]:
+    """With small partitions joined, since each would cost tasks, and their rows numbered anew."""
+    target = partition_rows(sum(sizes), columns, chunks.engine.threads)
+    groups, starts, position = [[chunks.tasks[0]]], [0], sizes[0]
+    for part, size in zip(chunks.tasks[1:], sizes[1:], strict=True):
+        if size and position > starts[-1] and position + size - starts[-1] > target:
+            groups.append([])
+            starts.append(position)
+        groups[-1] += [part] if size else []
+        position += size
+    joined = (task(_joined, start, *group) for start, group in zip(starts, groups, strict=True))
+    return Partitions(chunks.engine, joined)
+
+
+def _joined(first_row: int, *chunks: Chunk) -> Chunk:
+    origins = [origin for chunk in chunks for origin in chunk.origins]
+    return Chunk(pa.concat_tables(chunk.table for chunk in chunks), first_row, origins)

@@ -11,6 +11,7 @@ from ebdask.engine.partitions import Partitions, unzip
 from ebdask.errors import InputError, counted
 from ebdask.ingest import Input, open_dataset
 from ebdask.ingest.source import Chunk, Source
+from ebdask.job.latest import load_latest
 from ebdask.job.lists import find_lists, with_lists_expanded
 from ebdask.options.fitting import Options
 from ebdask.options.reading import ReadOptions
@@ -66,7 +67,7 @@ def open_table(data: Input, options: Options, engine: Engine) -> tuple[Source, R
     roles = resolve_roles(options, dataset.columns, dataset.structs)
     if options.has_own_regressor and not roles.covariates:
         raise InputError("A regressor needs covariates. Name some, or use learner 'mean'.")
-    source, roles = find_lists(dataset.load(roles.wanted(dataset.columns)), roles)
+    source, roles = find_lists(load_latest(dataset, roles, options.latest), roles)
     source = with_lists_expanded(source, roles.expansions)
     return source, roles.typed(source.schema)
 

@@ -12,6 +12,7 @@ from ebdask.ingest.source import Source
 from ebdask.job.conclude import Account, conclude
 from ebdask.job.experiments.score import score_experiments
 from ebdask.job.intake import refuse_bad_rows, scan
+from ebdask.job.latest import load_latest
 from ebdask.job.lists import unmet_tags, with_lists_expanded
 from ebdask.job.model import AnyModel, ExperimentsModel, predict_chunk
 from ebdask.job.run import Run
@@ -59,7 +60,7 @@ def _open_first(
     def opened(options: ReadOptions) -> tuple[Source, Roles, ReadOptions]:
         dataset = open_dataset(data, options, engine, fitted.columns)
         roles = roles_in_new_table(fitted, dataset.columns)
-        source = dataset.load(roles.wanted(dataset.columns))
+        source = load_latest(dataset, roles, options.latest)
         roles.typed(expanded_schema(source.schema, roles.expansions))
         return source, roles, options
 

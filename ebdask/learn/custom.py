@@ -17,7 +17,7 @@ from ebdask.learn.protocol import Context, Predictor, Training, outside
 from ebdask.learn.response import Response, fit_response
 from ebdask.numerics.weights import rough_prior_variance
 from ebdask.prepare.levels import level_texts
-from ebdask.prepare.values import to_numbers
+from ebdask.prepare.values import census_codes, to_numbers
 from ebdask.rows import Rows
 
 
@@ -39,7 +39,10 @@ class FrameSchema:
         columns: dict[str, Any] = {}
         for name, levels, column in zip(self.names, self.levels, table.columns, strict=True):
             if levels is None:
-                values = to_numbers(column)[0].astype(np.float64)
+                values = to_numbers(column)[0]
+                if (is_code := census_codes(values)) is not None:
+                    values = np.where(is_code, np.nan, values)
+                values = values.astype(np.float64)
                 columns[name] = np.where(np.isinf(values), np.nan, values)
             else:
                 known = pd.Index(levels)

@@ -6,7 +6,14 @@ from typing import Any, Literal
 
 from ebdask.options.base import COLUMN, MAPPING, Kind, OptionGroup, option, whole
 
-NAMED_DELIMITERS = {"tab": "\t", "\\t": "\t", "comma": ",", "semicolon": ";", "bar": "|"}
+NAMED_DELIMITERS = {
+    "tab": "\t",
+    "\\t": "\t",
+    "space": " ",
+    "comma": ",",
+    "semicolon": ";",
+    "bar": "|",
+}
 
 
 def _encoding(value: Any) -> str:
@@ -42,7 +49,7 @@ def _spellings(value: Any) -> tuple[str, ...]:
 
 CONDITION = Kind("SQL", "a SQL condition, such as \"country = 'NO'\"", _condition)
 ENCODING = Kind("NAME", "the name of an encoding, such as 'cp1252'", _encoding)
-DELIMITER = Kind("MARK", "one punctuation mark, or 'tab'", _delimiter)
+DELIMITER = Kind("MARK", "one punctuation mark, 'tab' or 'space'", _delimiter)
 SHEET = Kind("NAME", "a sheet's name", COLUMN.parse)
 SPELLINGS = Kind("VALUES", "a value or a list of them", _spellings)
 
@@ -50,7 +57,7 @@ SPELLINGS = Kind("VALUES", "a value or a list of them", _spellings)
 #: What describes one file rather than the table in it.
 LAYOUT = ("encoding", "delimiter", "header_row", "sheet")
 #: What chose the fit's rows. A table to score loses no row unless it is asked to.
-CHOICE = ("where", "table_version")
+CHOICE = ("where", "latest", "table_version", "last_row")
 
 
 class ReadOptions(OptionGroup):
@@ -64,6 +71,11 @@ class ReadOptions(OptionGroup):
     )
     where: str | None = option(
         "Read only the rows that meet this SQL condition.", CONDITION, default=None
+    )
+    latest: str | None = option(
+        "Of the rows with one id and metric, read only the last by this column, such as a date.",
+        COLUMN,
+        default=None,
     )
     table_version: int | None = option(
         "A Delta version or an Iceberg snapshot id. Default: the newest.", whole(0), default=None
@@ -82,8 +94,11 @@ class ReadOptions(OptionGroup):
     )
     header_row: int | None = option(
         "The row of column names, from 1; 0 if none. Default: detected.",
-        whole(0, 1000),
+        whole(0, 2**20),
         default=None,
+    )
+    last_row: int | None = option(
+        "The table's last row or line, from 1. Default: above any notes.", whole(1), default=None
     )
     sheet: str | None = option(
         "The workbook's sheet. Default: the one with a table.", SHEET, default=None

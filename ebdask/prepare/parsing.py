@@ -5,16 +5,18 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 
 from ebdask.arrays import Floats, Hashes, Mask, distinct, positions_by_code
 from ebdask.errors import counted
 from ebdask.ingest.source import Chunk
+from ebdask.ingest.values.codes import CONTROLLED_CODE, decoded
 from ebdask.noise import noise_of
 from ebdask.noise.protocol import Estimates, Oddity, statuses
 from ebdask.prepare.hashing import MISSING, combine, hash_column
 from ebdask.prepare.levels import level_hashes
-from ebdask.prepare.roles import Roles
-from ebdask.prepare.values import to_numbers
+from ebdask.prepare.roles import OF_CONTROL, Roles
+from ebdask.prepare.values import census_codes, to_numbers
 
 NOT_A_NUMBER = "non-numeric value"
 NINES = 10.0 ** np.arange(3, 10) - 1
@@ -28,6 +30,12 @@ FILLER = Oddity(
     warning_share=0.01,
     is_noted=False,
 )
+WITHHELD = Oddity("withheld value", "Agencies' codes and bounds are read as missing.")
+CONTROLLED = Oddity(
+    "controlled estimate", "The Census Bureau's ***** or -555555555 is read as a noise of 0."
+)
+#: The options in which that code means 0.
+SPREADS = ("margin", "se", "variance")
 
 
 @dataclass(frozen=True)
@@ -127,18 +135,32 @@ class CheckedColumns:
         return hashes
 
     def covariate(self, name: str) -> Floats:
-        values, is_text = to_numbers(self.chunk.table[name])
-        if is_text is not None:
+        return self._values(name, is_spread=False)
+
+    def _values(self, name: str, *, is_spread: bool) -> Floats:
+        column = self.chunk.table[name]
+        values, is_other = to_numbers(column)
+        if is_other is not None and is_other.any():
+            texts = pc.utf8_trim_whitespace(column.cast(pa.large_string()))
+            values, still_other = to_numbers(decoded(texts, "-+", is_measured=True))
+            assert still_other is not None
+            self._note_oddity(is_other & ~still_other & np.isnan(values), name, WITHHELD)
             rule = "It must hold numbers. If such text stands for no value, name it in 'missing'."
-            self.reject(is_text, name, NOT_A_NUMBER, rule)
-        return values
+            self.reject(still_other, name, NOT_A_NUMBER, rule)
+        if (is_code := census_codes(values)) is None:
+            return values
+        is_exact = (values == values.dtype.type(CONTROLLED_CODE)) & is_spread
+        self._note_oddity(is_exact, name, CONTROLLED)
+        self._note_oddity(is_code & ~is_exact, name, WITHHELD)
+        return np.where(is_exact, 0, np.where(is_code, np.nan, values))
 
     def numbers(self, option: str) -> Floats:
         """A table to score may lack the column, and then has no data."""
         name = self.given[option]
         if name not in self.chunk.table.column_names:
             return np.full(len(self.bad), np.nan if isinstance(name, str) else name)
-        values = self.covariate(str(name)).astype(np.float64, copy=False)
+        is_spread = option.removeprefix(OF_CONTROL) in SPREADS
+        values = self._values(str(name), is_spread=is_spread).astype(np.float64, copy=False)
         if pa.types.is_temporal(self.chunk.table[name].type):
             self.forbid(~np.isnan(values), option, "date or time", "It must hold numbers.")
         # That search sees only lifts, in which an arm's filler is hidden.
@@ -155,7 +177,10 @@ class CheckedColumns:
         return np.where(negative, np.nan, values)
 
     def remark(self, rows: Mask, option: str, oddity: Oddity) -> None:
-        self._note(rows & ~self.bad, str(self.given[option]), oddity.noun, oddity.advice, oddity)
+        self._note_oddity(rows, str(self.given[option]), oddity)
+
+    def _note_oddity(self, rows: Mask, column: str, oddity: Oddity) -> None:
+        self._note(rows & ~self.bad, column, oddity.noun, oddity.advice, oddity)
 
     def forbid(self, rows: Mask, option: str, noun: str, rule: str) -> None:
         self.reject(rows, str(self.given[option]), noun, rule)

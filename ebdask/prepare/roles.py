@@ -120,7 +120,9 @@ class Roles:
         lists = [expansion.column for expansion in self.expansions]
         labels = frozenset((*self.keys, *self.levels, *lists)) - set(self.measured)
         columns = tuple(name for name in self.columns if name in available)
-        return Wanted(columns, labels, *map(frozenset, (self.measured, self.id, self.group)))
+        copied = set(self.keep) - set(self.owners.values())
+        roles = self.measured, self.id, self.group, copied
+        return Wanted(columns, labels, *map(frozenset, roles))
 
     def expanded(self, expansions: Sequence[Expansion], columns: Collection[str]) -> "Roles":
         names = {expansion.column: expansion.names for expansion in expansions}
@@ -255,6 +257,8 @@ def roles_in_new_table(fitted: Roles, columns: Sequence[str]) -> Roles:
 def find_column(name: str, columns: Sequence[str]) -> str:
     """The column of that name, or else the only one that differs just in case or spaces."""
     found = _spellings(name, columns)
+    if not found and _spellings(f"{name}_2", columns):  # A header's repeated names are numbered.
+        found = _spellings(f"{name}_1", columns) and [f"{name}_1", f"{name}_2"]
     if len(found) > 1:
         raise InputError(f"{name!r} could mean {found[0]!r} or {found[1]!r}. Spell it exactly.")
     if not found:

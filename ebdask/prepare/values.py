@@ -5,6 +5,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from ebdask.arrays import Floats, Mask
+from ebdask.ingest.values.codes import CENSUS_CODES
 from ebdask.ingest.values.numbers import MISSING, PLAIN_NUMBER
 from ebdask.prepare.hashing import is_text
 
@@ -35,3 +36,12 @@ def to_numbers(column: pa.ChunkedArray) -> tuple[Floats, Mask | None]:
     if not pa.types.is_float32(kind):
         column = column.cast(pa.float64(), safe=False)
     return np.asarray(column.to_numpy()), None
+
+
+def census_codes(values: Floats) -> Mask | None:
+    """Which values are the Census Bureau's codes, or None if none is."""
+    codes = np.array(CENSUS_CODES, values.dtype)
+    if not np.fmin.reduce(values, initial=0) <= codes.max():
+        return None
+    found = np.isin(values, codes)
+    return found if found.any() else None

@@ -127,7 +127,6 @@ def test_a_header_alone_gives_no_rows(write):
         ("a,b\nx,1,5\ny,2,5\n", "Line 2 of table.csv has 3 fields"),
         ('a,b\n1,x\n2,"y\n3,z\n', "quote that opens on line 3"),
         ('a,b\n1,"x\n2,"y\n3,z\n', "quote that opens on line 2"),
-        ("a,a\n1,2\n", "2 columns named 'a'"),
         ("", "is empty"),
         ("\n \n", "is empty"),
         (bytes(range(256)) * 9, "not a table of text"),

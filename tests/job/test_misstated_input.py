@@ -79,7 +79,7 @@ def test_published_hits_and_ratios_are_recognised(data_folder):
 
 
 @pytest.mark.parametrize("learner", ["auto", "xgboost", "linear", "knn"])
-@pytest.mark.parametrize(("filler", "every"), [(-999, 10), (9999, 2), (-666666666, 25)])
+@pytest.mark.parametrize(("filler", "every"), [(-999, 10), (9999, 2), (-777777777, 25)])
 def test_a_filler_value_pulls_nothing(learner, filler, every):
     table = make_table(600).eval("id = id + 9900")
     table["z"] = table.z.mask(table.id % every == 0, filler)

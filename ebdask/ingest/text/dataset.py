@@ -1,7 +1,8 @@
 """Schemaless files as typed partitions: parse once, survey the text, decide types, convert."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import cache
 from itertools import accumulate
 from typing import Any
 
@@ -17,6 +18,7 @@ from ebdask.ingest.drift import Headers
 from ebdask.ingest.files import FILES_PER_TASK, InputFile, in_batches
 from ebdask.ingest.source import Chunk, Source, Wanted
 from ebdask.ingest.text.blocks import Block, fits
+from ebdask.ingest.text.names import as_asked
 from ebdask.ingest.text.reader import Layout, Reader
 from ebdask.ingest.text.streams import Cursor
 from ebdask.ingest.values.decide import decide
@@ -62,12 +64,16 @@ class TextDataset:
         files: Sequence[InputFile],
         folder_types: Mapping[str, pa.DataType],
         reader: Reader[Any],
+        expected: Collection[str],
         engine: Engine,
     ) -> None:
+        """A column with several names takes the one that is `expected`."""
         self._folder_types, self._reader, self._engine = folder_types, reader, engine
         batches = in_batches(files, lambda file: file.size)
         layouts = Partitions.of(engine, _inspect, batches, reader).collect()
-        self._layouts = [layout for batch in layouts for layout in batch if layout.columns]
+        named = cache(lambda names: tuple((name,) for name in as_asked(names, expected)))
+        filled = (layout for batch in layouts for layout in batch if layout.names)
+        self._layouts = [replace(layout, names=named(layout.names)) for layout in filled]
         if not self._layouts:
             raise InputError(f"File {files[0].name} is empty: it has no header and no rows.")
         self.headers = Headers((layout.file, layout.columns) for layout in self._layouts)
@@ -77,6 +83,7 @@ class TextDataset:
 
     def load(self, wanted: Wanted) -> Source:
         absences = self.headers.check(wanted, may_lack_numbers=self._reader.omits_empty_columns)
+        self._cut_into_blocks()
         parsed = self._parse(wanted).keep()
         found = parsed.reduce(_survey, _merge, wanted, self._reader.options.date_order)
         delimiters = {layout.delimiter for layout in self._layouts}
@@ -106,13 +113,15 @@ class TextDataset:
             steps.append(task(_parse_text, pieces, reader, columns, previous))
         return Partitions(self._engine, steps).map(_without_cursor)
 
-    def _pieces(self, wanted: Wanted) -> Iterator[Piece]:
+    def _cut_into_blocks(self) -> None:
         uncut = [layout for layout in self._layouts if layout.blocks is None]
         batches = in_batches(uncut, lambda layout: layout.file.size)
         cuts = Partitions.of(self._engine, _cut, batches, self._reader).collect()
         scanned = (layout for batch in cuts for layout in batch)
-        for known in self._layouts:
-            layout = next(scanned) if known.blocks is None else known
+        self._layouts = [next(scanned) if old.blocks is None else old for old in self._layouts]
+
+    def _pieces(self, wanted: Wanted) -> Iterator[Piece]:
+        for layout in self._layouts:
             positions = self.headers.positions(layout.columns, wanted.columns)
             blocks = layout.blocks or ()
             # A task needs to know only which blocks are the first and the last.
@@ -125,7 +134,7 @@ def _inspect(files: Sequence[InputFile], reader: Reader[Any]) -> list[Layout]:
 
 
 def _cut(layouts: Sequence[Layout], reader: Reader[Any]) -> list[Layout]:
-    return [replace(layout, blocks=reader.cut(layout)) for layout in layouts]
+    return [reader.cut(layout) for layout in layouts]
 
 
 def _pack(pieces: Iterator[Piece]) -> Iterator[list[Piece]]:

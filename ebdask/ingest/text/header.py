@@ -1,80 +1,161 @@
-"""Find the row of column names among a table's first rows."""
+"""Find the rows of column names among a table's first rows."""
 
 import re
+from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
 
 from ebdask.errors import InputError
-from ebdask.ingest.values.numbers import MISSING
+from ebdask.ingest.text.body import (
+    COMMENT,
+    VALUE,
+    Body,
+    Row,
+    filled,
+    has_numbers,
+    has_values,
+    is_number,
+    is_word,
+    span,
+)
 
 #: Enough to get past titles and notes, and to see what a data row looks like.
 SAMPLE_ROWS = 100
-#: More suggests a file without line breaks.
-MAX_COLUMNS = 100_000
-VALUE = re.compile(r"[-+−(.,$€£ ]*\d[-+\d.,:/%)eET ]*")
-
-Row = Sequence[str]
+YEAR = re.compile(r"(19|20)\d\d([-/]\d\d){0,2}")
+#: Rows of numbers above the header, and cells in each, that are a table rather than its details.
+LEAST_TABLE = 3
 
 
 @dataclass(frozen=True)
 class Heading:
     #: How many rows come before the data.
     rows: int
-    cells: Row
+    #: One row of names or two, and which of them was found or given as the header.
+    names: Sequence[Row]
+    main: int
+    #: The titles and comments.
+    above: Sequence[Row]
+    body: Body
     notes: dict[str, str]
+
+    @property
+    def top(self) -> int:
+        """The number of its first row, from 1."""
+        return len(self.above) + 1
+
+    @property
+    def first_row(self) -> Row:
+        return self.names[0]
 
 
 def find_heading(rows: Sequence[Row], header_row: int | None, name: str) -> Heading:
     """`rows` start at the top of the file, and include the empty ones."""
+    notes = {}
     if header_row == 0:
-        return Heading(0, [""] * max(map(len, rows), default=0), {})
-    if header_row is not None:
-        if header_row > len(rows) or not filled(rows[header_row - 1]):
-            raise InputError(f"Row {header_row} of {name} is empty. Correct option 'header_row'.")
-        return Heading(header_row, rows[header_row - 1], {})
-    index = _likeliest(rows)
+        first = _comments(rows, has_header=False)
+        if any(map(filled, rows[:first])):
+            notes["header"] = f"The data of {name} start in row {first + 1}, below its comments."
+        unnamed = [""] * max(map(len, rows[first:]), default=1)
+        return Heading(first, [unnamed], 0, rows[:first], Body.of(rows[first:]), notes)
+    if header_row is None:
+        index = _detected(rows, name)
+    elif header_row > len(rows) or not filled(rows[index := header_row - 1]):
+        raise InputError(f"Row {header_row} of {name} is empty. Correct option 'header_row'.")
+
+    top = bottom = index
+    if index + 2 < len(rows) and _are_labels(rows[index], rows[index + 1], rows[index + 2 :]):
+        bottom += 1
+    elif index and _is_upper_row(rows[index - 1], rows[index]):
+        top -= 1
+    if top < bottom:
+        notes["header"] = (
+            f"Rows {top + 1} and {bottom + 1} of {name} were both taken as the header. A column "
+            "may be named by either, or by both with a space between."
+        )
+    if header_row is None and any(map(filled, rows[:top])):
+        taken = notes.get("header", f"Row {index + 1} of {name} was taken as the header.")
+        notes["header"] = f"{taken} The rows above are titles. Option 'header_row' chooses another."
+    body = Body.of(rows[bottom + 1 :])
+    return Heading(bottom + 1, rows[top : bottom + 1], index - top, rows[:top], body, notes)
+
+
+def _detected(rows: Sequence[Row], name: str) -> int:
+    first = _comments(rows, has_header=True)
+    index = first + _likeliest(rows[first:])
     if _is_data(rows[index], rows[index + 1 :]):
         raise InputError(
             f"File {name} seems to have no header: row {index + 1} holds numbers. Add a row of "
             "column names, or set option 'header_row': to the row that has them, or to 0 to call "
             "the columns column_1, column_2 and so on."
         )
-    notes = {}
-    if any(map(filled, rows[:index])):
-        notes["header"] = (
-            f"Row {index + 1} of {name} was taken as the header, and the rows above it as titles. "
-            "Option 'header_row' chooses another."
-        )
-    return Heading(index + 1, rows[index], notes)
+    above = [i for i in range(first, index) if len(filled(rows[i])) >= LEAST_TABLE]
+    if sum(has_numbers(rows[i][1:]) for i in above) >= LEAST_TABLE:
+        return first + _likeliest(rows[first : above[-1] + 1])
+    return index
 
 
-def column_names(cells: Row, name: str) -> tuple[str, ...]:
-    """Trimmed names. An unnamed column is called after its position, as in column_1."""
-    check_width(len(cells), name)
-    names = [" ".join(cell.replace("\ufeff", "").splitlines()).strip() for cell in cells]
-    taken = set(names)
-    for place, given in enumerate(names):
-        if not given:
-            names[place] = f"column_{place + 1}"
-            while names[place] in taken:
-                names[place] += "_"
-    return tuple(names)
+def _comments(rows: Sequence[Row], *, has_header: bool) -> int:
+    """How many rows at the top are comments. A header or a unit's name may start with # too."""
+    others = (i for i, row in enumerate(rows) if filled(row) and filled(row)[0][0] != "#")
+    end = next(others, len(rows))
+    if not any(map(filled, rows[:end])):
+        return 0
+    body = Body.of(rows[end:] or rows)
+
+    def is_unit(row: Row) -> bool:
+        return len(row) == body.width and body.holds_data(row) and not COMMENT.match(row[0])
+
+    while end and is_unit(rows[end - 1]):
+        end -= 1
+    last = next((index for index in range(end - 1, -1, -1) if filled(rows[index])), None)
+    if last is None or not has_header:
+        return end
+    below = next((row for row in rows[end:] if filled(row)), [])
+    lacks_names = not below or (len(below) == body.width and not body.words(below))
+    if lacks_names and body.holds_data(below):
+        lacks_names = _is_data(below, rows[rows.index(below, end) + 1 :])
+    return last if not below or (lacks_names and len(rows[last]) >= body.width) else end
 
 
-def check_width(columns: int, name: str) -> None:
-    if columns > MAX_COLUMNS:
-        raise InputError(
-            f"File {name} has more than the limit of {MAX_COLUMNS:,} columns. "
-            "Export only those that are needed."
-        )
+def _are_labels(names: Row, row: Row, below: Sequence[Row]) -> bool:
+    """Whether `row` is a second row of names. A unit with a bad value or two must not pass."""
+    if not filled(row) or (has_numbers(row) and not _are_subheadings(names, row)):
+        return False
+    body = Body.of(below)
+    data = [other for other in below if body.holds_data(other)]
+    cells = [row[place].strip() if place < len(row) else "" for place in body.numbers]
+    if not data or span(row) > len(names) or len(row) < min(body.width, span(names)):
+        return False
+    # Ids of one table tend to differ only in their digits.
+    for place, cell in enumerate(row):
+        if place in body.numbers and is_number(cell):
+            if any(YEAR.fullmatch(other[place].strip()) for other in data if place < len(other)):
+                return False
+        elif cell.strip() and any(_shape(cell) == _shape(o[place]) for o in data if place < len(o)):
+            return False
+    words = [cell for cell in cells if is_word(cell) or YEAR.fullmatch(cell)]
+    if not row[0].strip() and any(other[0].strip() for other in data):
+        return bool(words)
+    return len(words) == len(cells) and len(set(words)) > 1
 
 
-def filled(row: Row) -> list[str]:
-    return [text for cell in row if (text := cell.strip())]
+def _are_subheadings(names: Row, row: Row) -> bool:
+    """Years, under names of which some span several columns."""
+    spans = len(set(filled(names))) < len(filled(row))
+    return spans and all(YEAR.fullmatch(cell) for cell in filled(row) if is_number(cell))
 
 
-def has_values(row: Row) -> bool:
-    return any(VALUE.fullmatch(cell) or cell.lower() in MISSING for cell in filled(row))
+def _is_upper_row(row: Row, names: Row) -> bool:
+    """A title stands alone in the first column. Cells above other columns head them."""
+    cells = filled(row)
+    if not cells or cells[0].startswith("#") or _is_caption(row) or span(row) > len(names):
+        return False
+    needs_them = max(Counter(filled(names)).values()) > 1 or not names[0].strip()
+    return bool(filled(row[1:])) and (needs_them or len(row) == len(names))
+
+
+def _shape(cell: str) -> str:
+    return re.sub(r"\d+", "0", cell.strip())
 
 
 def _likeliest(rows: Sequence[Row]) -> int:
@@ -104,7 +185,7 @@ def _is_data(row: Row, below: Sequence[Row]) -> bool:
     cells = filled([cell for cell, under in pairs if VALUE.fullmatch(under.strip())])
     if not all(has_values([cell]) for cell in cells):
         return False
-    are_years = all(re.fullmatch(r"(19|20)\d\d([-/]\d\d){0,2}", cell) for cell in cells)
+    are_years = all(map(YEAR.fullmatch, cells))
     counts = [str(place) for place in range(len(row) + 1)]
     are_positions = len(cells) > 1 and cells in (counts[: len(cells)], counts[1 : len(cells) + 1])
     return not (are_years or are_positions)

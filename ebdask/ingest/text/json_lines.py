@@ -15,7 +15,7 @@ from ebdask.errors import InputError
 from ebdask.ingest.files import InputFile
 from ebdask.ingest.text.blocks import Block, joined, whole_records
 from ebdask.ingest.text.code_pages import Decoder
-from ebdask.ingest.text.header import check_width, column_names
+from ebdask.ingest.text.names import check_width, column_names
 from ebdask.ingest.text.reader import Cells, Layout, Reader, beyond_doubt
 from ebdask.ingest.text.streams import Cursor, open_text
 
@@ -49,7 +49,7 @@ class JsonLinesReader(Reader[JsonLayout]):
                         check_width(len(keys), file.name)
         return JsonLayout(
             file=file,
-            columns=column_names(list(keys), file.name),
+            names=column_names([list(keys)], 0, file.name) if keys else (),
             notes={**decoder.notes, **_near_twins(list(keys), file.name)},
             blocks=joined(runs),
             seekable=text.seekable,

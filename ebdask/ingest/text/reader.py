@@ -11,6 +11,7 @@ from fsspec import AbstractFileSystem
 
 from ebdask.ingest.files import InputFile
 from ebdask.ingest.text.blocks import Block
+from ebdask.ingest.text.names import Names
 from ebdask.ingest.text.streams import Cursor
 from ebdask.ingest.values.numbers import POINT_IN_DOUBT
 from ebdask.options.reading import ReadOptions
@@ -24,13 +25,20 @@ class Layout:
     """What opening one file tells. A file with nothing in it has no columns."""
 
     file: InputFile
-    columns: tuple[str, ...] = ()
+    names: Names = ()
     #: Sentences by topic. Of many files, the first speaks for a topic.
     notes: Mapping[str, str] = field(default_factory=dict)
     #: None until the whole file has been scanned.
     blocks: tuple[Block, ...] | None = ()
     seekable: bool = True
     delimiter: str | None = None
+
+    @property
+    def columns(self) -> tuple[str, ...]:
+        return tuple(spellings[0] for spellings in self.names)
+
+    def ends_with(self, block: Block) -> bool:
+        return block in (self.blocks or ())[-1:]
 
 
 @dataclass(frozen=True)
@@ -57,8 +65,9 @@ class Reader(ABC, Generic[FileLayout]):
     def inspect(self, file: InputFile) -> FileLayout:
         """The file's columns, reading no more than is needed to know them."""
 
-    def cut(self, layout: FileLayout) -> tuple[Block, ...]:
-        return layout.blocks or ()
+    def cut(self, layout: FileLayout) -> FileLayout:
+        """With its blocks, for a layout that has none yet."""
+        return layout
 
     @abstractmethod
     def read(
@@ -72,7 +81,7 @@ class Reader(ABC, Generic[FileLayout]):
         """The columns at `positions`, without the rows that are wholly empty."""
 
     def bytes_of(self, layout: FileLayout, block: Block, cursor: Cursor) -> bytes:
-        stay_open = not layout.seekable and block != self.cut(layout)[-1]
+        stay_open = not layout.seekable and not layout.ends_with(block)
         data = cursor.read(
             self.filesystem, layout.file, self.options.encoding, block.span, stay_open=stay_open
         )
@@ -85,8 +94,14 @@ def note_on_total(last_row: str, name: str) -> dict[str, str]:
         return {}
     return {
         "total": f"The last row of {name} starts with {match[1]!r}, and is read as one more unit. "
-        "Remove it if it sums up the others."
+        "If it sums up the others, leave it out with option 'where' or 'last_row'."
     }
+
+
+def note_on_last_row(last_row: int | None, name: str) -> dict[str, str]:
+    if last_row is None:
+        return {}
+    return {"footer": f"Option 'last_row' left out anything below row {last_row:,} of {name}."}
 
 
 def beyond_doubt(number: str) -> str:

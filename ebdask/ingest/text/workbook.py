@@ -2,6 +2,8 @@
 
 import zipfile
 import zlib
+from bisect import bisect_right
+from collections import deque
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import closing, contextmanager
 from dataclasses import dataclass
@@ -15,15 +17,19 @@ from ebdask.errors import InputError, did_you_mean
 from ebdask.ingest.files import InputFile
 from ebdask.ingest.opening import open_unchanged
 from ebdask.ingest.text.blocks import BLOCK_BYTES, Block
-from ebdask.ingest.text.header import (
-    SAMPLE_ROWS,
-    Row,
-    column_names,
-    filled,
-    find_heading,
-    has_values,
+from ebdask.ingest.text.body import Row, filled, has_values
+from ebdask.ingest.text.footer import note_on_footer
+from ebdask.ingest.text.header import SAMPLE_ROWS, Heading, find_heading
+from ebdask.ingest.text.names import column_names
+from ebdask.ingest.text.reader import (
+    Cells,
+    Layout,
+    Reader,
+    beyond_doubt,
+    note_on_last_row,
+    note_on_total,
 )
-from ebdask.ingest.text.reader import Cells, Layout, Reader, beyond_doubt, note_on_total
+from ebdask.ingest.text.stacked import find_ending, note_on_stacking
 from ebdask.ingest.text.streams import Cursor
 
 #: A workbook is parsed in one task, and a small file can unpack to any size.
@@ -40,6 +46,7 @@ DAMAGE = (
 @dataclass(frozen=True, kw_only=True)
 class SheetLayout(Layout):
     sheet: str = ""
+    heading: Heading | None = None
 
 
 class WorkbookReader(Reader[SheetLayout]):
@@ -47,16 +54,19 @@ class WorkbookReader(Reader[SheetLayout]):
         with self._open(file) as book:
             sheet, rows = self._choose_sheet(book, file.name)
             has_others = len(book.worksheets) > 1 and self.options.sheet is None
+        rows = rows[: self.options.last_row]
         if not any(map(filled, rows)):
             return SheetLayout(file=file)
         heading = find_heading(rows, self.options.header_row, file.name)
-        notes = dict(heading.notes)
+        notes = heading.notes | note_on_last_row(self.options.last_row, file.name)
         if has_others:
             notes["sheet"] = f"Read sheet {sheet!r} of {file.name}. Option 'sheet' chooses another."
         # A workbook cannot be cut, and unpacks to about ten times its size.
         block = Block(range(min(10 * file.size, BLOCK_BYTES)), heading.rows + 1, 0)
-        columns = column_names(heading.cells, file.name)
-        return SheetLayout(file=file, columns=columns, notes=notes, blocks=(block,), sheet=sheet)
+        names = column_names(heading.names, heading.main, file.name)
+        return SheetLayout(
+            file=file, names=names, notes=notes, blocks=(block,), sheet=sheet, heading=heading
+        )
 
     def read(
         self,
@@ -68,23 +78,46 @@ class WorkbookReader(Reader[SheetLayout]):
     ) -> Cells:
         columns: dict[str, list[str]] = {name: [] for name in positions}
         valueless: dict[int, list[int]] = {}
-        count, width, start = 0, len(layout.columns), ""
-        with self._open(layout.file) as book:
-            rows = _rows(book[layout.sheet], block.first_line, width)
+        #: The number and the first text of each row that is not empty.
+        numbers, starts = list[int](), list[str]()
+
+        def gathered(rows: Iterator[Sequence[Any]]) -> Iterator[Row]:
             for number, row in enumerate(rows, block.first_line):
                 if number > MAX_ROWS:
                     raise _too_large(layout.file.name, f"{MAX_ROWS:,} rows")
                 if unset := [place for place in positions.values() if _is_unset(row[place])]:
                     valueless[number] = unset
-                texts = (str(cell.value).strip() for cell in row if cell.value is not None)
-                if first := next(filter(None, texts), ""):
-                    count, start = count + 1, first
+                texts = ["" if cell.value is None else str(cell.value) for cell in row]
+                if first := next(filter(str.strip, texts), ""):
+                    numbers.append(number)
+                    starts.append(first[:20])
                     for name, place in positions.items():
                         columns[name].append(_text(row[place], name in labels))
-        if valueless:
+                yield texts
+
+        with self._open(layout.file) as book:
+            rows = _rows(book[layout.sheet], block.first_line, len(layout.names))
+            last_row, notes = self._last_row(gathered(rows), layout)
+        if valueless := {
+            number: found for number, found in valueless.items() if number <= last_row
+        }:
             self._refuse_uncomputed(layout, valueless)
-        arrays = {name: pa.array(column, pa.string()) for name, column in columns.items()}
-        return Cells(arrays, count, note_on_total(start, layout.file.name))
+        count = bisect_right(numbers, last_row)
+        arrays = {name: pa.array(column[:count], pa.string()) for name, column in columns.items()}
+        notes |= note_on_total(starts[count - 1] if count else "", layout.file.name)
+        return Cells(arrays, count, notes)
+
+    def _last_row(self, rows: Iterator[Row], layout: SheetLayout) -> tuple[int, dict[str, str]]:
+        """Reads the rows as far as the table goes."""
+        heading, name = layout.heading, layout.file.name
+        assert heading is not None
+        if (last_row := self.options.last_row) is not None:
+            deque(islice(rows, max(last_row - heading.rows, 0)), maxlen=0)
+            return last_row, {}
+        ending, is_chosen = find_ending(rows, heading, name), self.options.header_row is not None
+        notes = note_on_stacking(ending, heading, ending.last_row, name, is_chosen=is_chosen)
+        place = f"row {ending.last_row + 1} of {name}"
+        return ending.last_row, notes or note_on_footer(ending.below, place)
 
     def _refuse_uncomputed(self, layout: SheetLayout, valueless: Mapping[int, list[int]]) -> None:
         """A program that writes formulas stores no results, which would pass for missing values."""

@@ -1,5 +1,6 @@
 """Choose each column's type from the survey of the whole input, or name what is in doubt."""
 
+import re
 from collections.abc import Collection, Iterable, Mapping
 
 import pyarrow as pa
@@ -9,11 +10,13 @@ from ebdask.ingest.source import Wanted
 from ebdask.ingest.values.dates import Dates
 from ebdask.ingest.values.numbers import CURRENCIES, MARKS
 from ebdask.ingest.values.rules import Rule
-from ebdask.ingest.values.survey import Survey
+from ebdask.ingest.values.survey import MOST_LOWER_BOUNDS, Survey
 from ebdask.options.reading import ReadOptions
 
 TEXT = Rule("text", pa.string())
 ORDER_NAMES = {"dmy": "day first", "mdy": "month first", "ymd": "year first"}
+#: Three digits after a mark are thousands.
+FRACTION = re.compile(r"[.,](?!\d{3}-|0+-)\d+-$")
 HABITS = {
     "comma": "has decimal commas, as in {!r}",
     "%": "has percentages, read as fractions: {!r} is divided by 100",
@@ -34,9 +37,11 @@ def decide(
     rules = {}
     for name, found in surveys.items():
         if name in wanted.numeric:
-            rules[name] = judge.numbers(name, found)
+            rules[name] = judge.numbers(name, found, is_measured=True)
         elif name in wanted.labels:
             rules[name] = Rule("cast", (found.filled and _integer_type(found)) or pa.string())
+        elif name in wanted.copied and (found.coded or _has_lower_bounds(found)):
+            rules[name] = TEXT
         else:
             rules[name] = judge.inferred(name, found)
     return rules, judge.notes
@@ -51,14 +56,14 @@ class _Judge:
         self.notes: list[str] = []
 
     def inferred(self, name: str, found: Survey) -> Rule:
-        if not found.values:
+        if not found.values or (found.coded and "number" not in found.traits):
             return TEXT if found.filled else Rule("exact", pa.float64())
         if "bool" in found.exact:
             return Rule("exact", pa.bool_())
         if "long integer" in found.exact and not _integer_type(found):
             return TEXT
         if _is_numbers(found):
-            return self.numbers(name, found)
+            return self.numbers(name, found, is_measured=False)
         if found.dates is not None:
             return self._dates(name, found.dates)
         if "text" in found.traits and 2 * found.numbers > found.values:
@@ -72,7 +77,7 @@ class _Judge:
             self.notes.append(f"Column {name!r} is read as text, since it has {reason}.")
         return TEXT
 
-    def numbers(self, name: str, found: Survey) -> Rule:
+    def numbers(self, name: str, found: Survey, *, is_measured: bool) -> Rule:
         if found.values and (kind := _integer_type(found)):
             return Rule("exact", kind)
         if len(amounts := _currency_examples(found)) > 1:
@@ -85,7 +90,27 @@ class _Judge:
                 self._habits_noted.add(habit)
                 self.notes.append(f"Column {name!r} {sentence.format(found.traits[habit])}.")
         kind = pa.float64() if found.numbers == found.values else pa.string()
-        return Rule("number", kind, self._decimal(name, found))
+        signs = self._bound_signs(name, found, is_measured)
+        return Rule("number", kind, self._decimal(name, found), signs, is_measured)
+
+    def _bound_signs(self, name: str, found: Survey, is_measured: bool) -> str:
+        """Empty for a column without agencies' codes."""
+        has_lower, bound = _has_lower_bounds(found), found.traits.get("bound")
+        if has_lower:
+            bound = min(found.trailing_minus)
+        elif found.trailing_minus:
+            self.notes.append(
+                f"Column {name!r} has numbers with a minus behind, read as negative, as in "
+                f"{min(found.trailing_minus)!r}."
+            )
+        if word := found.traits.get("withheld"):
+            self.notes.append(f"In column {name!r}, codes such as {word!r} are read as missing.")
+        if bound:
+            reading = "missing" if is_measured else "their limits"
+            self.notes.append(
+                f"In column {name!r}, bounds such as {bound!r} are read as {reading}."
+            )
+        return "-+" if has_lower else "+" * bool(found.coded)
 
     def _decimal(self, name: str, found: Survey) -> str:
         """The mark that settles values such as 1,234. All others speak for themselves."""
@@ -111,7 +136,8 @@ class _Judge:
                 "separator. Set option 'decimal' to 'point' or 'comma'."
             )
         (mark,) = shown
-        if grouped := doubts.get("comma" if mark == "point" else "point"):
+        grouped = doubts.get("comma" if mark == "point" else "point")
+        if grouped and not (_has_lower_bounds(found) and grouped in found.trailing_minus):
             self.notes.append(
                 f"In column {name!r}, {grouped!r} is read as having a thousands separator. "
                 "Option 'decimal' changes that."
@@ -150,6 +176,13 @@ class _Judge:
 
 def _integer_type(found: Survey) -> pa.DataType | None:
     return next((pa.type_for_alias(n) for n in ("int64", "uint64") if n in found.exact), None)
+
+
+def _has_lower_bounds(found: Survey) -> bool:
+    """Accounts write -3 as 3-. An agency's bounds are few and whole, or stand among its codes."""
+    are_whole = not any(FRACTION.search(text) for text in found.trailing_minus)
+    are_few = len(found.trailing_minus) <= MOST_LOWER_BOUNDS
+    return bool(found.trailing_minus) and (found.coded > 0 or (are_few and are_whole))
 
 
 def _is_numbers(found: Survey) -> bool:

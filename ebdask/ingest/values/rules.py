@@ -7,6 +7,7 @@ from typing import Literal
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from ebdask.ingest.values.codes import decoded
 from ebdask.ingest.values.dates import to_dates
 from ebdask.ingest.values.numbers import Numbers, plain_floats, without_missing
 
@@ -19,6 +20,9 @@ class Rule:
     type: pa.DataType
     #: The decimal mark of a number, or the order of a date.
     convention: str = ""
+    #: Set for numbers among which agencies' codes stand: the signs that end a bound.
+    bound_signs: str = ""
+    is_measured: bool = False
 
     def apply(self, texts: pa.Array) -> pa.Array:
         if self.action == "cast":
@@ -30,6 +34,8 @@ class Rule:
             return values.cast(self.type)
         if self.action == "date":
             return to_dates(values, self.type, self.convention)
+        if self.bound_signs:
+            values = decoded(values, self.bound_signs, is_measured=self.is_measured)
         direct = plain_floats(values, self.convention) if self.type == pa.float64() else None
         if direct is not None:
             return direct

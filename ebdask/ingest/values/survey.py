@@ -1,12 +1,13 @@
 """A mergeable summary of what a column's text could be."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import reduce
 
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from ebdask.ingest.values.codes import decoded, is_bound, is_withheld
 from ebdask.ingest.values.dates import Dates, survey_dates
 from ebdask.ingest.values.numbers import (
     MARKS,
@@ -22,6 +23,8 @@ from ebdask.ingest.values.numbers import (
 
 #: Exact types, narrowest first. Integers too long for 64 bits are codes, and stay text.
 EXACT = ("int64", "uint64", "long integer", "bool")
+#: A column has few open-ended classes, and many negative numbers.
+MOST_LOWER_BOUNDS = 3
 CANONICAL_INTEGER = r"0|-?[1-9]\d*"
 
 
@@ -36,6 +39,10 @@ class Survey:
     #: A first example of each habit of writing numbers, and under "text" of what is no number.
     traits: Mapping[str, str] = field(default_factory=dict)
     dates: Dates | None = field(default_factory=Dates)
+    #: Cells with an agency's word or flag, or a bound such as 250,000+. They count as numbers.
+    coded: int = 0
+    #: Some of the values such as 2,500-, which are either bounds or negative.
+    trailing_minus: frozenset[str] = frozenset()
 
 
 def tidy(texts: pa.Array, missing: Sequence[str | float]) -> pa.Array:
@@ -60,13 +67,27 @@ def survey(texts: pa.Array, *, is_label: bool, is_numeric: bool, date_order: str
             return Survey(len(filled), len(values), len(values), exact, traits, None)
     counts = pc.value_counts(values)
     distinct = counts.field("values")
-    numbers = Numbers(distinct)
+    plain = decoded(distinct, "+", is_measured=is_numeric)
+    is_coded = pc.not_equal(plain, distinct).fill_null(True)
+    numbers = Numbers(plain)
+    is_number = pc.or_(numbers.valid, plain.is_null())
+    examples = {
+        "text": pc.invert(is_number),
+        "number": numbers.valid,
+        "coded": is_coded,
+        "withheld": is_withheld(distinct, letters=is_numeric),
+        "bound": is_bound(distinct, "+"),
+    }
     traits = numbers.traits()
-    if (text := first_where(distinct, pc.invert(numbers.valid))) is not None:
-        traits["text"] = text
-    count = pc.sum(counts.field("counts").filter(numbers.valid)).as_py() or 0
+    traits |= {
+        name: text for name, mask in examples.items() if (text := first_where(distinct, mask))
+    }
+    count, coded = (
+        pc.sum(counts.field("counts").filter(mask)).as_py() or 0 for mask in (is_number, is_coded)
+    )
     dates = None if count or is_numeric else survey_dates(distinct, date_order)
-    return Survey(len(filled), len(values), count, exact, traits, dates)
+    trailing_minus = _some(distinct.filter(is_bound(distinct, "-")).to_pylist())
+    return Survey(len(filled), len(values), count, exact, traits, dates, coded, trailing_minus)
 
 
 def merge_surveys(surveys: Sequence[Survey]) -> Survey:
@@ -81,7 +102,13 @@ def _merge(first: Survey, second: Survey) -> Survey:
         first.exact & second.exact,
         {**second.traits, **first.traits},
         first.dates.merge(second.dates) if first.dates and second.dates else None,
+        first.coded + second.coded,
+        _some(first.trailing_minus | second.trailing_minus),
     )
+
+
+def _some(texts: Iterable[str]) -> frozenset[str]:
+    return frozenset(sorted(texts)[: MOST_LOWER_BOUNDS + 1])
 
 
 def _exact_types(values: pa.Array) -> frozenset[str]:

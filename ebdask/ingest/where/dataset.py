@@ -2,14 +2,12 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from itertools import accumulate
 
 import numpy as np
 import pyarrow as pa
 
-from ebdask.engine.partitions import Partitions, task
 from ebdask.errors import InputError, counted, did_you_mean
-from ebdask.ingest.source import Chunk, Source, Wanted, Wrapper, partition_rows, rows_of
+from ebdask.ingest.source import Chunk, Source, Wanted, Wrapper, regrouped, rows_of
 from ebdask.ingest.where.rows import truth_of
 from ebdask.ingest.where.terms import Term, columns_of, compared_columns, spelled_as
 
@@ -43,7 +41,7 @@ class Filtered(Wrapper):
         return replace(
             source,
             schema=schema,
-            chunks=_regrouped(passed, sizes, len(schema)),
+            chunks=regrouped(passed, sizes, len(schema)),
             rows=sum(sizes),
             notes=(*source.notes, f"{note}."),
             index=index,
@@ -61,29 +59,4 @@ def _passes(chunk: Chunk, condition: Term) -> np.ndarray:
 
 
 def _passing(chunk: Chunk, condition: Term, columns: Sequence[str]) -> Chunk:
-    passes = _passes(chunk, condition)
-    ends = accumulate(rows for _, rows in chunk.origins)
-    origins = [
-        (name, int(passes[end - rows : end].sum()))
-        for (name, rows), end in zip(chunk.origins, ends, strict=True)
-    ]
-    return Chunk(chunk.table.select(columns).filter(passes), 0, origins)
-
-
-def _regrouped(chunks: Partitions[Chunk], sizes: Sequence[int], columns: int) -> Partitions[Chunk]:
-    """A strict condition leaves many small partitions, each of which would cost tasks."""
-    target = partition_rows(sum(sizes), columns, chunks.engine.threads)
-    groups, starts, position = [[chunks.tasks[0]]], [0], sizes[0]
-    for part, size in zip(chunks.tasks[1:], sizes[1:], strict=True):
-        if size and position > starts[-1] and position + size - starts[-1] > target:
-            groups.append([])
-            starts.append(position)
-        groups[-1] += [part] if size else []
-        position += size
-    joined = (task(_joined, start, *group) for start, group in zip(starts, groups, strict=True))
-    return Partitions(chunks.engine, joined)
-
-
-def _joined(first_row: int, *chunks: Chunk) -> Chunk:
-    origins = [origin for chunk in chunks for origin in chunk.origins]
-    return Chunk(pa.concat_tables(chunk.table for chunk in chunks), first_row, origins)
+    return chunk.where(_passes(chunk, condition), columns)

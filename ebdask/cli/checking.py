@@ -1,0 +1,123 @@
+"""The command that says what a table holds, and what a run would make of it."""
+
+import shlex
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING, Any
+
+import click
+
+from ebdask.cli.flags import Settings, flags_for
+from ebdask.cli.shell import reported, running_on_cluster
+from ebdask.errors import InputError
+from ebdask.options.cluster import ClusterOptions
+from ebdask.options.fitting import Options
+from ebdask.options.noise import NoiseOptions
+from ebdask.options.reading import ReadOptions
+
+if TYPE_CHECKING:
+    from ebdask.runs import Check
+
+SHOWN_COLUMNS, SHOWN_ALTERNATIVES, LINE_WIDTH = 40, 4, 92
+
+
+@click.command()
+@click.argument("input", required=False)
+@click.option("--config", metavar="FILE", help="A TOML job file. Flags override it.")
+@flags_for(Options, ClusterOptions)
+@reported()
+def check(config: str | None, **flags: Any) -> None:
+    """Read and validate INPUT, and say what a run would use.
+
+    Given no estimate, it lists the columns and proposes a command.
+    """
+    settings = Settings.merged(config, flags)
+    data = settings.path("input")
+    if config is None and not settings.given(NoiseOptions):
+        if data.lower().endswith(".toml"):
+            raise InputError("That is a job file: give it as --config.")
+        with running_on_cluster(settings):
+            _propose(data, settings)
+        return
+    options = settings.parse(Options)
+    from ebdask.runs import check_table
+
+    with running_on_cluster(settings):
+        found = check_table(data, options)
+    _echo_table([("Column", "Role", "Type"), *found.columns])
+    _echo_findings(found)
+    if found.refusal:
+        raise found.refusal
+    click.echo("A run would accept this input.")
+
+
+def _propose(data: str, settings: Settings) -> None:
+    from ebdask.locations import printable
+    from ebdask.propose import propose
+    from ebdask.runs import check_table, preview_table
+
+    table, rows = preview_table(data, settings.parse(ReadOptions))
+    columns = [(f.name, str(f.type), _example(table[f.name])) for f in table.schema]
+    _echo_table([("Column", "Type", "Example"), *columns[:SHOWN_COLUMNS]])
+    if more := [name for name, *_ in columns[SHOWN_COLUMNS:]]:
+        click.echo(_plain(f"And: {', '.join(more)}"))
+    proposal = propose(table)
+    if not proposal.options:
+        click.echo(
+            f"Rows: {rows:,}\n\nNo names suggest an estimate and its noise. Give them, as in "
+            "--estimate COLUMN --se COLUMN. `ebdask run --help` lists the other forms."
+        )
+        return
+    options = proposal.options | settings.given(Options)
+    try:
+        found = check_table(data, Options.parse(options))
+        refusal = found.refusal
+        _echo_findings(found)
+    except InputError as error:
+        refusal = error
+    options.pop("storage_options", None)
+    click.echo("\nA guess from the columns' names. Check it, and add any --covariates:\n")
+    click.echo(_wrapped([f"ebdask run {shlex.quote(printable(data))} out", *_flags(options)]))
+    if refusal:
+        click.echo(f"\nAs it stands, that would be refused. {refusal}")
+    if others := proposal.alternatives:
+        click.echo("\nOther estimates, or other ways to give their noise:\n")
+        for other in others[:SHOWN_ALTERNATIVES]:
+            click.echo(_wrapped(_flags(other)))
+        if len(others) > SHOWN_ALTERNATIVES:
+            click.echo(f"  and {len(others) - SHOWN_ALTERNATIVES} more")
+
+
+def _echo_table(rows: Sequence[tuple[str, str, str]]) -> None:
+    first, second = (max(len(row[i]) for row in rows) for i in (0, 1))
+    for name, middle, last in rows:
+        click.echo(_plain(f"{name:{first}}  {middle:{second}}  {last}".rstrip()))
+
+
+def _echo_findings(found: "Check") -> None:
+    statuses = ", ".join(f"{count:,} {status}" for status, count in found.rows_by_status.items())
+    click.echo(f"Rows: {sum(found.rows_by_status.values()):,} ({statuses})")
+    for note in found.notes:
+        click.echo(f"Note: {note}")
+
+
+def _example(column: Any) -> str:
+    first = column.drop_null()[:1].to_pylist()
+    return f"{first[0]!s:.40}" if first else ""
+
+
+def _flags(options: Mapping[str, Any]) -> list[str]:
+    return [f"--{name.replace('_', '-')} {shlex.quote(str(v))}" for name, v in options.items()]
+
+
+def _wrapped(pieces: Sequence[str]) -> str:
+    lines = [f"  {pieces[0]}"]
+    for piece in pieces[1:]:
+        if len(lines[-1]) + len(piece) > LINE_WIDTH:
+            lines.append("   ")
+        lines[-1] += f" {piece}"
+    return " \\\n".join(map(_plain, lines))
+
+
+def _plain(text: str) -> str:
+    """A file's text may not steer the terminal."""
+    return "".join(letter if letter.isprintable() else " " for letter in text)

@@ -1,0 +1,93 @@
+"""The names of a table's columns, from one row of its header or from two."""
+
+from collections import Counter
+from collections.abc import Collection, Sequence
+from fnmatch import fnmatchcase
+from glob import has_magic
+from itertools import zip_longest
+
+from ebdask.errors import InputError
+from ebdask.ingest.text.body import Row
+
+#: More suggests a file without line breaks.
+MAX_COLUMNS = 100_000
+#: For each column: its name, and then the others that it answers to.
+Names = tuple[tuple[str, ...], ...]
+
+
+def column_names(rows: Sequence[Row], main: int, file: str) -> Names:
+    """`rows[main]` has the names, unless the upper of two rows has cells that span columns."""
+    check_width(len(rows[main]), file)
+    tidied = [[_tidy(cell) for cell in row] for row in rows]
+    spellings = [[name] for name in tidied[0]] if len(rows) == 1 else _paired(*tidied, main=main)
+    own = _distinct([names[0] for names in spellings])
+    # PLINK and NumPy write the header as a comment.
+    spellings[0].append(own[0].lstrip("# "))
+    others = [{name for name in names if name} for names in spellings]
+    uses = Counter(
+        [*own, *(n for name, more in zip(own, others, strict=True) for n in more - {name})]
+    )
+    return tuple(
+        (name, *sorted(other for other in more if other != name and uses[other] == 1))
+        for name, more in zip(own, others, strict=True)
+    )
+
+
+def as_asked(names: Names, asked: Collection[str]) -> tuple[str, ...]:
+    """Each column under the name that the options use for it, or else under its own."""
+    own = {_folded(spellings[0]) for spellings in names}
+    unmet = {_folded(text) for text in asked} - own
+    patterns = [p for p in unmet if has_magic(p) and not any(fnmatchcase(n, p) for n in own)]
+
+    def is_asked(name: str) -> bool:
+        return _folded(name) in unmet or any(fnmatchcase(_folded(name), p) for p in patterns)
+
+    return tuple(next(filter(is_asked, others), name) for name, *others in names)
+
+
+def check_width(columns: int, file: str) -> None:
+    if columns > MAX_COLUMNS:
+        raise InputError(
+            f"File {file} has more than the limit of {MAX_COLUMNS:,} columns. "
+            "Export only those that are needed."
+        )
+
+
+def _paired(upper: Row, lower: Row, *, main: int) -> list[list[str]]:
+    pairs = list(zip_longest(upper, lower, fillvalue=""))[: len((upper, lower)[main])]
+    repeats = [Counter(upper), Counter(lower)]
+    spans = any(below and (not above or repeats[0][above] > 1) for above, below in pairs)
+    spellings, heading = [], ""
+    for place, (above, below) in enumerate(pairs):
+        # A merged cell's text is stored in the first of its columns.
+        heading = above or (heading if below else "")
+        joined = f"{heading} {below}".strip() if heading != below else below
+        if not spans:
+            name = (above, below)[main] or joined
+        else:
+            name = below if repeats[1][below] == 1 and below and not below.isdigit() else joined
+        unnamed = "" if (above, below)[main] else f"column_{place + 1}"
+        spellings.append([name, above, below, joined, unnamed])
+    return spellings
+
+
+def _distinct(names: Sequence[str]) -> list[str]:
+    """An unnamed column is called after its position, and repeats are numbered: se_1, se_2."""
+    counts, seen, taken, distinct = Counter(names), Counter[str](), set(names), []
+    for place, name in enumerate(names):
+        seen[name] += 1
+        if not name or counts[name] > 1:
+            name = f"{name}_{seen[name]}" if name else f"column_{place + 1}"
+            while name in taken:
+                name += "_"
+            taken.add(name)
+        distinct.append(name)
+    return distinct
+
+
+def _tidy(cell: str) -> str:
+    return " ".join(cell.replace("\ufeff", "").splitlines()).strip()
+
+
+def _folded(name: str) -> str:
+    return " ".join(name.split()).casefold()

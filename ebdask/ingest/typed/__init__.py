@@ -1,0 +1,1 @@
+"""Formats other than Parquet that state their columns' types."""

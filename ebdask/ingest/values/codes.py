@@ -1,0 +1,45 @@
+"""What statistical agencies print where a table has no number. docs/input-files.md has sources."""
+
+import pyarrow as pa
+import pyarrow.compute as pc
+
+#: In lower case. Among numbers, each is a missing value.
+WITHHELD = frozenset(
+    (
+        *("suppressed", "unreliable", "withheld", "confidential", "no data", "not reported"),
+        *("not available", "not applicable", "unavailable", "data not available", "…", ":"),
+        *("*", "**", "***", "(x)", "(d)", "(s)", "(na)", "[c]", "[u]", "[w]", "[x]", "[z]"),
+    )
+)
+#: Only in an estimate or its noise. Elsewhere X may be a chromosome, and F a grade.
+WITHHELD_LETTERS = frozenset(("n", "x", "f"))
+#: The Census Bureau's marks for an estimate that is fixed to a known total: its margin is 0.
+CONTROLLED, CONTROLLED_CODE = "*****", -555555555
+#: The numbers that its API gives for -, N, (X), **, *** and *****.
+CENSUS_CODES = (-666666666, -999999999, -888888888, -222222222, -333333333, CONTROLLED_CODE)
+#: CDC WONDER's flag on a rate that it prints nonetheless.
+FLAGGED = r"(?i)(\d) ?\(unreliable\)$"
+
+
+def is_withheld(texts: pa.Array, *, letters: bool) -> pa.Array:
+    words = WITHHELD | WITHHELD_LETTERS if letters else WITHHELD
+    return pc.is_in(pc.ascii_lower(texts), pa.array(sorted(words), texts.type))
+
+
+def is_bound(texts: pa.Array, signs: str = "-+") -> pa.Array:
+    """A value in an open-ended class, such as 250,000+ or 2,500-."""
+    return pc.match_substring_regex(texts, rf"^[$€£]?\d[\d,.]*[{signs}]$").fill_null(False)
+
+
+def decoded(texts: pa.Array, bound_signs: str, *, is_measured: bool) -> pa.Array:
+    """Numbers or nulls in place of the codes.
+
+    A bound is no estimate, but as a covariate it is best taken at its limit.
+    """
+    texts = pc.replace_substring_regex(texts, FLAGGED, r"\1")
+    nothing = pa.scalar(None, texts.type)
+    limits = nothing if is_measured else pc.utf8_rtrim(texts, bound_signs)
+    texts = pc.if_else(is_bound(texts, bound_signs), limits, texts)
+    controlled = pa.scalar(str(CONTROLLED_CODE), texts.type) if is_measured else nothing
+    texts = pc.if_else(pc.equal(texts, CONTROLLED), controlled, texts)
+    return pc.if_else(is_withheld(texts, letters=is_measured), nothing, texts)

@@ -1,0 +1,93 @@
+"""Option `latest`: of the looks at one experiment, only the last is input."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+import pyarrow as pa
+
+from ebdask.arrays import Floats, Hashes, Mask
+from ebdask.errors import InputError, counted
+from ebdask.ingest.source import Chunk, Dataset, Source, regrouped, rows_of
+from ebdask.prepare.hashing import combine, hash_column, is_text
+from ebdask.prepare.roles import Roles, find_column
+from ebdask.prepare.values import to_numbers
+
+#: Sorted keys, and the time of each one's last look. It grows with the ids, 16 bytes for each.
+LastLooks = tuple[Hashes, Floats]
+
+
+def load_latest(dataset: Dataset, roles: Roles, latest: str | None) -> Source:
+    """The roles' columns, in every row or else in the last looks."""
+    wanted = roles.wanted(dataset.columns)
+    if latest is None:
+        return dataset.load(wanted)
+    time = find_column(latest, dataset.columns)
+    if not roles.id or time in roles.keys:
+        raise InputError(
+            f"Option 'latest' needs an 'id' that names what was looked at, without {time!r}."
+        )
+    if time in roles.outcomes:
+        raise InputError(f"Option 'latest' takes a time. The highest {time!r} would be biased.")
+    source = dataset.load(replace(wanted, columns=tuple(dict.fromkeys([*wanted.columns, time]))))
+    if pa.types.is_nested(kind := source.schema.field(time).type):
+        raise _no_time(time, kind)
+    roles = replace(roles, covariates=()).typed(source.schema)
+    last = source.chunks.reduce(_last_looks, _merge, roles, time)
+    chosen = source.chunks.map(_only_last, roles, time, last, wanted.columns).keep()
+    sizes = chosen.map(rows_of).collect()
+    index, earlier = source.index, source.rows - sum(sizes)
+    if index is not None:
+        index = index[np.concatenate(source.chunks.map(_is_last, roles, time, last).collect())]
+    return replace(
+        source,
+        schema=pa.schema([source.schema.field(name) for name in wanted.columns]),
+        chunks=regrouped(chosen, sizes, len(wanted.columns)),
+        rows=sum(sizes),
+        notes=(*source.notes, f"Option 'latest' left out {counted(earlier, 'earlier look')}."),
+        index=index,
+        excluded_rows=(source.excluded_rows or 0) + earlier,
+    )
+
+
+def _looks(chunk: Chunk, roles: Roles, time: str) -> LastLooks:
+    """Each row's key and time. A row without a time comes before all others."""
+    column = chunk.table[time]
+    if is_text(column.type):
+        try:
+            column = column.cast(pa.string()).cast(pa.timestamp("us"))
+        except pa.ArrowInvalid:
+            raise _no_time(time, column.type) from None
+    times = to_numbers(column)[0].astype(np.float64)
+    keys = combine([hash_column(chunk.table[name]) for name in dict.fromkeys(roles.keys)])
+    return keys, np.where(np.isnan(times), -np.inf, times)
+
+
+def _last_looks(chunk: Chunk, roles: Roles, time: str) -> LastLooks:
+    return _merge([_looks(chunk, roles, time)])
+
+
+def _merge(parts: Sequence[LastLooks]) -> LastLooks:
+    keys, places = np.unique(np.concatenate([keys for keys, _ in parts]), return_inverse=True)
+    last = np.full(len(keys), -np.inf)
+    np.maximum.at(last, places, np.concatenate([times for _, times in parts]))
+    return keys, last
+
+
+def _is_last(chunk: Chunk, roles: Roles, time: str, last: LastLooks) -> Mask:
+    keys, times = _looks(chunk, roles, time)
+    # Rows without an id are no looks at one thing. They stay, to be refused.
+    lacks_id = [chunk.table[name].is_null().to_numpy(zero_copy_only=False) for name in roles.id]
+    return np.asarray((times == last[1][np.searchsorted(last[0], keys)]) | np.any(lacks_id, axis=0))
+
+
+def _only_last(
+    chunk: Chunk, roles: Roles, time: str, last: LastLooks, columns: Sequence[str]
+) -> Chunk:
+    return chunk.where(_is_last(chunk, roles, time, last), columns)
+
+
+def _no_time(column: str, kind: pa.DataType) -> InputError:
+    return InputError(
+        f"Option 'latest' needs numbers, dates or times, but column {column!r} is {kind}."
+    )

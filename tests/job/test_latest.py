@@ -1,0 +1,57 @@
+"""Option `latest`, against pandas."""
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import ebdask
+from ebdask.ingest import frames
+
+OPTIONS = {"id": "test", "metric": "metric", "estimate": "z", "se": "se"}
+
+
+@pytest.fixture
+def looks(monkeypatch):
+    monkeypatch.setattr(frames, "partition_rows", lambda *_: 90)
+    generator = np.random.default_rng(0)
+    index = pd.MultiIndex.from_product(
+        [range(40), ["a", "b"], range(6)], names=["test", "metric", "day"]
+    )
+    table = index.to_frame(index=False).sample(frac=0.8, random_state=0)
+    return table.assign(z=generator.normal(0, 2, len(table)), se=1 / np.sqrt(1 + table.day))
+
+
+@pytest.mark.parametrize("as_date", [False, True])
+def test_the_last_looks_give_what_they_give_alone(looks, as_date):
+    last = looks[looks.day == looks.groupby(["test", "metric"]).day.transform("max")]
+    if as_date:
+        looks = looks.assign(day=[f"2026-01-{day + 8:02}" for day in looks.day])
+    result = ebdask.shrink(looks, latest="day", **OPTIONS)
+    expected = ebdask.shrink(last, **OPTIONS).to_pandas()
+    pd.testing.assert_frame_equal(result.to_pandas(), expected, rtol=1e-6)
+    assert result.summary["excluded_rows"] == len(looks) - len(last)
+    assert len(result.model.score(looks).to_pandas()) == len(looks)
+    assert result.model.score(looks, latest="day").to_pandas().index.equals(last.index)
+
+
+def test_it_follows_where_and_keeps_ties(looks):
+    twice = pd.concat([looks, looks])
+    result = ebdask.shrink(twice, latest="day", where="day < 3", keep="day", **OPTIONS)
+    expected = looks[looks.day < 3].groupby(["test", "metric"]).day.max()
+    assert sorted(result.to_pandas().day) == sorted([*expected, *expected])
+    assert result.summary["excluded_rows"] == len(twice) - 2 * len(expected)
+    assert "repeated_ids" in {warning["code"] for warning in result.summary["warnings"]}
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"latest": "day"}, "needs an 'id'"),
+        ({"latest": "day", "id": "test,day"}, "without 'day'"),
+        ({"latest": "z", "id": "test"}, "biased"),
+        ({"latest": "metric", "id": "test"}, "numbers, dates or times"),
+    ],
+)
+def test_refusals(looks, options, message):
+    with pytest.raises(ebdask.InputError, match=message):
+        ebdask.shrink(looks, estimate="z", se="se", **options)
