@@ -4,8 +4,12 @@ import os
 from typing import Any
 
 from ebdask.engine.executor import active_engine
+from ebdask.errors import InputError
 from ebdask.locations import folder_of
+from ebdask.options.cluster import ClusterOptions
 from ebdask.options.fitting import Options
+from ebdask.options.lake import LakeOptions
+from ebdask.options.writing import WriteOptions
 from ebdask.result import Result
 from ebdask.runs import fit_run
 from ebdask.signature import Table, takes_table_and
@@ -23,6 +27,12 @@ def shrink(data: Table, **options: Any) -> Result:
 
     The work runs on the active Dask client, or else on this process's threads.
     """
+    for name in options:
+        if any(name in group.declared() for group in (ClusterOptions, WriteOptions, LakeOptions)):
+            raise InputError(
+                f"Option {name!r} is a flag and a job-file key, but no keyword of `shrink`. In "
+                "Python, start a Dask client for a cluster, and give `overwrite` to `write`."
+            )
     return Result.of(fit_run(data, Options.parse(options)), data)
 
 

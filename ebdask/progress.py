@@ -6,7 +6,9 @@ import threading
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager
+from contextvars import copy_context
 from dataclasses import dataclass, field
+from functools import lru_cache
 from typing import Any
 
 log = logging.getLogger("ebdask")
@@ -49,30 +51,46 @@ class Stages:
         )
 
 
+class _CellStatus:
+    """One line in a notebook's cell. A kernel cannot take an output back, so it is never blank."""
+
+    def __init__(self) -> None:
+        self.seconds = 0.0
+        self._handle: Any = None
+
+    def show(self, text: str, *, only_if_shown: bool = False) -> None:
+        from IPython.display import Pretty, display
+
+        if self._handle is not None:
+            self._handle.update(Pretty(text))
+        elif not only_if_shown:
+            self._handle = display(Pretty(text), display_id=True)
+
+
+@lru_cache(maxsize=1)
+def _status_of(execution_count: int) -> _CellStatus:
+    return _CellStatus()
+
+
 @contextmanager
 def _shown_in_notebook(stage: str) -> Iterator[None]:
-    if "ipykernel" not in sys.modules:
+    shell = sys.modules["IPython"].get_ipython() if "ipykernel" in sys.modules else None
+    if shell is None or not hasattr(shell, "kernel"):
         yield
         return
-    from IPython import get_ipython
-    from IPython.display import Pretty, display
-
-    if not hasattr(get_ipython(), "kernel"):
-        yield
-        return
-    done = threading.Event()
-    handle: Any = display({}, raw=True, display_id=True)
+    status, done, start = _status_of(shell.execution_count), threading.Event(), time.perf_counter()
 
     def tick() -> None:
-        start = time.perf_counter()
         while not done.wait(1):
-            handle.update(Pretty(f"{STAGES[stage]}… {time.perf_counter() - start:.0f} s"))
+            status.show(f"{STAGES[stage]}… {time.perf_counter() - start:.0f} s")
 
-    ticker = threading.Thread(target=tick, daemon=True)
+    # The kernel knows the cell by a context variable.
+    ticker = threading.Thread(target=copy_context().run, args=(tick,), daemon=True)
     ticker.start()
     try:
         yield
     finally:
         done.set()
         ticker.join()
-        handle.update({}, raw=True)
+        status.seconds += time.perf_counter() - start
+        status.show(f"ebdask worked for {status.seconds:.0f} s.", only_if_shown=True)

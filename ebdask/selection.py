@@ -65,8 +65,9 @@ class Selection:
     corrected_total: float
     #: The expected share of them whose true effect is not beyond the threshold, on their side.
     false_sign_rate: float
-    #: An interval for the sum of their true effects, at the run's `level`.
+    #: The lower end of an interval for the sum of their true effects, at the run's `level`.
     corrected_lower: float
+    #: Its upper end.
     corrected_upper: float
     _tables: Partitions[pa.Table] = field(repr=False)
     _schema: pa.Schema = field(repr=False)

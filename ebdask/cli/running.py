@@ -48,7 +48,13 @@ def score(run: str, allow_pickle: bool, **flags: Any) -> None:
 
 @click.command()
 @click.argument("output")
-@click.option("--rows", type=click.IntRange(1), default=100_000, show_default=True)
+@click.option(
+    "--rows",
+    type=click.IntRange(1),
+    default=100_000,
+    show_default=True,
+    help="About how many rows.",
+)
 @click.option(
     "--arms",
     type=click.IntRange(2, 26),
@@ -57,7 +63,9 @@ def score(run: str, allow_pickle: bool, **flags: Any) -> None:
 @click.option(
     "--metrics", type=click.IntRange(1, 1000), help="And for so many metrics of each arm."
 )
-@click.option("--seed", type=click.IntRange(0), default=0, show_default=True)
+@click.option(
+    "--seed", type=click.IntRange(0), default=0, show_default=True, help="Seeds the simulation."
+)
 @storage_options_flag
 @flags_for(ClusterOptions)
 @reported()

@@ -59,7 +59,7 @@ class ModelOptions(OptionGroup):
         f"The prior mean: {', '.join(LEARNERS)} or package.module:Class.", LEARNER, default="auto"
     )
     learner_params: Mapping[str, Any] | None = option(
-        "Parameters for the learner.", MAPPING, default=None
+        "Parameters for xgboost, knn or your own regressor.", MAPPING, default=None
     )
     prior: Literal["auto", "normal", "varying", "heavy_tailed", "sparse", "nonparametric"] = option(
         "The distribution of effects about that mean.", default="auto"
@@ -70,7 +70,7 @@ class ModelOptions(OptionGroup):
     folds: int = option("Folds for cross-fitting; 1 fits in sample.", whole(1, 100), default=5)
     seed: int = option("Seeds the folds and every random choice.", whole(0), default=0)
     level: float = option("The coverage of the intervals.", PROBABILITY, default=0.95)
-    interval: Literal["posterior", "robust"] = option("Their kind.", default="posterior")
+    interval: Literal["posterior", "robust"] = option("The intervals' kind.", default="posterior")
     threshold: float = option(
         "What prob_above and lfsr compare with. Default: no effect, on the scale.",
         NUMBER,
@@ -87,7 +87,7 @@ class ModelOptions(OptionGroup):
     )
     tracker_port: int = option("Its port; 0 picks a free one.", whole(0, 65535), default=0)
     timeout: float = option(
-        "Give up when a cluster makes no progress this long.", SECONDS, default=600.0
+        "Give up when a cluster makes no progress for so many seconds.", SECONDS, default=600.0
     )
 
 

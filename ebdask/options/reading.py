@@ -84,7 +84,7 @@ class ReadOptions(OptionGroup):
         "A text file's encoding. Default: detected.", ENCODING, default=None
     )
     delimiter: str | None = option(
-        "The mark between fields. Default: detected.", DELIMITER, default=None
+        "The mark between fields, or tab or space. Default: detected.", DELIMITER, default=None
     )
     decimal: Literal["point", "comma"] | None = option(
         "The decimal mark, where 1,234 or 1.234 leaves it open.", default=None

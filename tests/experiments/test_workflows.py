@@ -8,9 +8,9 @@ import pandas as pd
 import pytest
 
 import ebdask
-from pipelines import asos
 from pipelines.benchmarks.experiment_worlds import as_comparisons
 from tests.cli.test_commands import command
+from tests.cli.test_proposals import proposed_command
 from tests.experiments.helpers import both_table, errors, fit_both, fit_metrics, metrics_table
 from tests.report.pages import Page, report_of
 from tests.tables import codes
@@ -166,11 +166,13 @@ def test_the_report_of_very_many_metrics_stays_small(tmp_path):
     assert "most correlated" in Page(html).text
 
 
-def test_one_command_takes_asos_to_relative_lifts(data_folder, tmp_path):
-    table = asos.last_looks(data_folder)
-    table.to_parquet(tmp_path / "looks.parquet")
-    shown = command("run", tmp_path / "looks.parquet", tmp_path / "run", *shlex.split(asos.FLAGS))
-    result = ebdask.read(tmp_path / "run")
+def test_the_proposed_command_takes_asos_to_relative_lifts(data_folder, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    looks = pd.read_parquet(path := data_folder / "asos/experiments.parquet")
+    last = looks.groupby(["experiment_id", "variant_id"]).time_since_start.transform("max")
+    table = looks[looks.time_since_start == last].reset_index(drop=True)
+    shown = command(*proposed_command(path), "--lift", "relative")
+    result = ebdask.read("out")
     found, has_variance = result.to_pandas(), table.variance_t.notna()
     assert shown.exit_code == 0
     assert list(result.summary["metrics"]) == ["1", "2", "3", "4"]

@@ -92,8 +92,8 @@ def test_a_codes_reading_depends_on_the_role(write, small_blocks, cells, as_esti
 
 
 def test_each_reading_is_noted(write):
-    _, notes = column(write, ["900", "100-", "(X)"], numeric=["x"])
-    assert "bounds such as '100-' are read as missing" in notes
+    _, notes = column(write, ["900", "2,500-", "(X)"], numeric=["x"])
+    assert "bounds such as '2,500-' are read as missing" in notes
     assert "codes such as '(X)' are read as missing" in notes
     assert "minus behind, read as negative" in column(write, ["1.5-"])[1]
 

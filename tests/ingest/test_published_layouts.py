@@ -219,6 +219,13 @@ def test_merged_headers_are_joined(either, upper, lower, names, header_row):
     assert load(path, header_row=header_row).data == expected
 
 
+@pytest.mark.parametrize("first", ["", "Notes,"])
+def test_a_row_of_units_is_part_of_the_header(either, first):
+    lines = [HEADER.strip(), ",%,%", *ROWS.splitlines()]
+    text = first + f"\n{first[-1:]}".join(lines)
+    assert load(either(text), list(EXPECTED)).data == EXPECTED
+
+
 def test_repeated_names_are_numbered(either):
     path = either("area,se,se\n" + ROWS)
     assert load(path).data["se_2"] == EXPECTED["se"]

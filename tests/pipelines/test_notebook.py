@@ -9,26 +9,51 @@ import pytest
 from nbclient import NotebookClient
 
 import ebdask
+from tests.docs.examples import is_alike
 
 NOTEBOOK = Path(__file__).parents[2] / "pipelines" / "ship_decision.ipynb"
 
 
 @pytest.fixture(scope="module")
-def outputs(tmp_path_factory):
-    """What each code cell shows, by its id."""
-    notebook, folder = nbformat.read(NOTEBOOK, 4), tmp_path_factory.mktemp("notebook")
+def folder(tmp_path_factory):
+    return tmp_path_factory.mktemp("notebook")
+
+
+@pytest.fixture(scope="module")
+def executed(folder):
+    notebook = nbformat.read(NOTEBOOK, 4)
     with pytest.MonkeyPatch.context() as patch:
         patch.setenv("TMPDIR", str(folder))
-        NotebookClient(notebook, timeout=300).execute()
+        NotebookClient(notebook, timeout=300, resources={"metadata": {"path": folder}}).execute()
+    return notebook
+
+
+@pytest.fixture(scope="module")
+def outputs(executed):
+    return results_of(executed)
+
+
+def results_of(notebook):
+    """What each code cell shows but for its progress, by its id."""
     return {
-        cell.id: [output for output in cell.outputs if output.get("data") or output.get("text")]
+        cell.id: [output for output in cell.outputs if output.output_type != "display_data"]
         for cell in notebook.cells
         if cell.cell_type == "code"
     }
 
 
-def test_it_is_committed_without_outputs():
-    assert [cell.id for cell in nbformat.read(NOTEBOOK, 4).cells if cell.get("outputs")] == []
+def test_it_is_committed_with_its_outputs(outputs):
+    committed = results_of(nbformat.read(NOTEBOOK, 4))
+    assert [id_ for id_, shown in committed.items() if not shown] == ["cluster"]
+    assert is_alike(committed["decide"][0].text, outputs["decide"][0].text)
+
+
+def test_progress_leaves_one_line_and_nothing_empty(executed):
+    [cell] = (cell for cell in executed.cells if cell.id == "shrink")
+    progress, _ = cell.outputs
+    assert re.fullmatch(r"ebdask worked for \d+ s\.", progress.data["text/plain"])
+    every = [output for cell in executed.cells for output in cell.get("outputs", [])]
+    assert all(output.get("data") or output.get("text") for output in every)
 
 
 def test_the_result_and_its_plot_each_display_once(outputs):
@@ -49,7 +74,7 @@ def test_the_decision_beats_significance_and_its_forecast_holds(outputs):
     assert ours.true_total > 1.5 * usual.true_total
 
 
-def test_it_leaves_a_run_with_its_report(outputs):
-    report = Path(outputs["save"][-1].text.strip())
+def test_it_leaves_a_run_with_its_report(outputs, folder):
+    report = folder / outputs["save"][-1].text.strip()
     page = unescape(report.read_text(encoding="utf-8"))
     assert ebdask.read(report.parent).summary["verdict"] in page

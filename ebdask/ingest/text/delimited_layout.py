@@ -17,6 +17,7 @@ from ebdask.ingest.text.dialect import (
     original_bytes,
     records,
     spaces_follow,
+    unquoted,
     without_stray_quotes,
 )
 from ebdask.ingest.text.footer import footer_start
@@ -187,8 +188,7 @@ def _omit_last_fields(
     body: Sequence[Row], named: int, header: str, delimiter: str, is_spaced: bool
 ) -> bool:
     """A name with the delimiter in it would look the same, and shift the names after it."""
-    unquoted = "".join(header.split('"')[::2])
-    if delimiter == SPACE or (delimiter + SPACE in unquoted and not is_spaced):
+    if delimiter == SPACE or (delimiter + SPACE in unquoted(header) and not is_spaced):
         return False
     return len(body) > 1 and 1 < len(body[0]) == len(body[1]) < named
 

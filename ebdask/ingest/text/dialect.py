@@ -83,7 +83,13 @@ def as_prose(row: Row, line: str, delimiter: str, body: Body, *, is_spaced: bool
 
 
 def spaces_follow(line: str, delimiter: str) -> bool:
-    return 0 < line.rstrip(f"\r\n{delimiter}").count(delimiter) == line.count(delimiter + SPACE)
+    _, *after_marks = unquoted(line).rstrip(f"\r\n {delimiter}").split(delimiter)
+    return bool(after_marks) and all(text.startswith(SPACE) for text in after_marks)
+
+
+def unquoted(line: str) -> str:
+    """With a letter in place of each quoted value."""
+    return "q".join(line.split('"')[::2])
 
 
 def _agreement(lines: Sequence[str], delimiter: str) -> tuple[int, int]:

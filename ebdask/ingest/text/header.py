@@ -134,7 +134,9 @@ def _are_labels(names: Row, row: Row, below: Sequence[Row]) -> bool:
         elif cell.strip() and any(_shape(cell) == _shape(o[place]) for o in data if place < len(o)):
             return False
     words = [cell for cell in cells if is_word(cell) or YEAR.fullmatch(cell)]
-    if not row[0].strip() and any(other[0].strip() for other in data):
+    # A row such as ",%,%" has nothing where the data have their ids.
+    first = min(next(place for place, cell in enumerate(o) if cell.strip()) for o in data)
+    if not filled(row[: first + 1]):
         return bool(words)
     return len(words) == len(cells) and len(set(words)) > 1
 

@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Collection, Iterable, Mapping
+from dataclasses import replace
 
 import pyarrow as pa
 
@@ -31,6 +32,12 @@ def decide(
     delimiters: Collection[str | None],
 ) -> tuple[dict[str, Rule], list[str]]:
     """A rule for each column, and notes on what was assumed."""
+    surveys = {
+        name: found
+        if name in wanted.numeric and _has_lower_bounds(found)
+        else replace(found, traits={**found.minus_traits, **found.traits})
+        for name, found in surveys.items()
+    }
     in_roles = _marks_shown(found for name, found in surveys.items() if name in wanted.numeric)
     in_any = _marks_shown(found for found in surveys.values() if _is_numbers(found))
     judge = _Judge(options, delimiters, in_roles or in_any)
@@ -136,8 +143,7 @@ class _Judge:
                 "separator. Set option 'decimal' to 'point' or 'comma'."
             )
         (mark,) = shown
-        grouped = doubts.get("comma" if mark == "point" else "point")
-        if grouped and not (_has_lower_bounds(found) and grouped in found.trailing_minus):
+        if grouped := doubts.get("comma" if mark == "point" else "point"):
             self.notes.append(
                 f"In column {name!r}, {grouped!r} is read as having a thousands separator. "
                 "Option 'decimal' changes that."

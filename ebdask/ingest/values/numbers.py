@@ -82,8 +82,8 @@ class Numbers:
         )
         self.valid = pc.and_(sound, pc.or_(self._with_point, self._with_comma)).fill_null(False)
 
-    def traits(self) -> dict[str, str]:
-        """Each habit of writing that occurs, with its first example."""
+    def traits(self, among: pa.Array) -> dict[str, str]:
+        """Each habit of writing that occurs `among` these texts, with its first example."""
         only_point = pc.and_not(self._with_point, self._with_comma)
         masks = {
             "point": pc.and_(only_point, pc.match_substring_regex(self._digits, "[.,]")),
@@ -94,9 +94,9 @@ class Numbers:
             "brackets": pc.equal(self._signs, "()"),
             **{unit: pc.equal(self._unit, unit) for unit in f"%{CURRENCIES}"},
         }
+        counted = pc.and_(among, self.valid)
         found = {
-            trait: first_where(self._texts, pc.and_(mask, self.valid))
-            for trait, mask in masks.items()
+            trait: first_where(self._texts, pc.and_(mask, counted)) for trait, mask in masks.items()
         }
         return {trait: example for trait, example in found.items() if example is not None}
 

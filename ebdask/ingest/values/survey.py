@@ -43,6 +43,8 @@ class Survey:
     coded: int = 0
     #: Some of the values such as 2,500-, which are either bounds or negative.
     trailing_minus: frozenset[str] = frozenset()
+    #: Their traits, which matter only if they are read as numbers.
+    minus_traits: Mapping[str, str] = field(default_factory=dict)
 
 
 def tidy(texts: pa.Array, missing: Sequence[str | float]) -> pa.Array:
@@ -78,7 +80,8 @@ def survey(texts: pa.Array, *, is_label: bool, is_numeric: bool, date_order: str
         "withheld": is_withheld(distinct, letters=is_numeric),
         "bound": is_bound(distinct, "+"),
     }
-    traits = numbers.traits()
+    has_minus = is_bound(distinct, "-")
+    traits = numbers.traits(pc.invert(has_minus))
     traits |= {
         name: text for name, mask in examples.items() if (text := first_where(distinct, mask))
     }
@@ -86,8 +89,10 @@ def survey(texts: pa.Array, *, is_label: bool, is_numeric: bool, date_order: str
         pc.sum(counts.field("counts").filter(mask)).as_py() or 0 for mask in (is_number, is_coded)
     )
     dates = None if count or is_numeric else survey_dates(distinct, date_order)
-    trailing_minus = _some(distinct.filter(is_bound(distinct, "-")).to_pylist())
-    return Survey(len(filled), len(values), count, exact, traits, dates, coded, trailing_minus)
+    trailing_minus = _some(distinct.filter(has_minus).to_pylist())
+    of_minus = numbers.traits(has_minus) if trailing_minus else {}
+    found = exact, traits, dates, coded, trailing_minus, of_minus
+    return Survey(len(filled), len(values), count, *found)
 
 
 def merge_surveys(surveys: Sequence[Survey]) -> Survey:
@@ -104,6 +109,7 @@ def _merge(first: Survey, second: Survey) -> Survey:
         first.dates.merge(second.dates) if first.dates and second.dates else None,
         first.coded + second.coded,
         _some(first.trailing_minus | second.trailing_minus),
+        {**second.minus_traits, **first.minus_traits},
     )
 
 
