@@ -1,7 +1,9 @@
 """The command that says what a table holds, and what a run would make of it."""
 
+import re
 import shlex
 from collections.abc import Mapping, Sequence
+from pathlib import PurePath
 from typing import TYPE_CHECKING, Any
 
 import click
@@ -76,7 +78,10 @@ def _propose(data: str, settings: Settings) -> None:
         refusal = error
     options.pop("storage_options", None)
     click.echo("\nA guess from the columns' names. Check it, and add any --covariates:\n")
-    click.echo(_wrapped([f"ebdask run {shlex.quote(printable(data))} out", *_flags(options)]))
+    name = re.match(r"(\w[\w-]*)?", PurePath(printable(data)).name)
+    output = f"{name[0]}-shrunk" if name and name[0] else "shrunk"
+    command = shlex.join(["ebdask", "run", printable(data), output])
+    click.echo(_wrapped([command, *_flags(options)]))
     if refusal:
         click.echo(f"\nAs it stands, that would be refused. {refusal}")
     if others := proposal.alternatives:

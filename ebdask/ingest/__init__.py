@@ -27,7 +27,7 @@ def open_dataset(
     """Open a path, glob or URL, an input that was pinned earlier, or a table in Python.
 
     `expected` are the names or patterns of the columns that will be loaded. They spare small files
-    a second opening, and choose among the names that a header of two rows gives a column.
+    a second opening, and choose among the names that a header of several rows gives a column.
     """
     condition = _condition(options)
     # Bounds know nothing of the values that `missing` turns into nulls.

@@ -71,7 +71,7 @@ def test_the_command_runs_as_printed_whatever_the_names(tmp_path, monkeypatch):
     command = proposed_command("my table.txt")
     assert "--covariates" not in command
     assert CliRunner().invoke(main, command).exit_code == 0
-    found = ebdask.read("out").to_pandas()
+    found = ebdask.read("my-shrunk").to_pandas()
     assert (len(found), list(found)[:2]) == (8, ["Site's $(name)", "Year"])
 
 

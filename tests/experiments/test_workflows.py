@@ -172,7 +172,7 @@ def test_the_proposed_command_takes_asos_to_relative_lifts(data_folder, tmp_path
     last = looks.groupby(["experiment_id", "variant_id"]).time_since_start.transform("max")
     table = looks[looks.time_since_start == last].reset_index(drop=True)
     shown = command(*proposed_command(path), "--lift", "relative")
-    result = ebdask.read("out")
+    result = ebdask.read("experiments-shrunk")
     found, has_variance = result.to_pandas(), table.variance_t.notna()
     assert shown.exit_code == 0
     assert list(result.summary["metrics"]) == ["1", "2", "3", "4"]

@@ -226,6 +226,12 @@ def test_a_row_of_units_is_part_of_the_header(either, first):
     assert load(either(text), list(EXPECTED)).data == EXPECTED
 
 
+def test_a_header_of_three_rows(either):
+    header = "Label,Ohio,,,,Utah,\n,Men,,All,,All,\n,Mean,SE,Mean,SE,Mean,SE\n"
+    found = load(either(header + "Rent,1,2,3,4,5,6\nWage,7,8,9,1,2,3\n")).data
+    assert (found["Ohio All SE"], found["Utah All Mean"]) == ([4, 1], [5, 2])
+
+
 def test_repeated_names_are_numbered(either):
     path = either("area,se,se\n" + ROWS)
     assert load(path).data["se_2"] == EXPECTED["se"]

@@ -81,4 +81,4 @@ def has_numbers(row: Row) -> bool:
 
 
 def has_values(row: Row) -> bool:
-    return any(VALUE.fullmatch(cell) or cell.lower() in MISSING for cell in filled(row))
+    return any(VALUE.fullmatch(cell) or cell.lower() in NO_VALUE for cell in filled(row))

@@ -24,13 +24,15 @@ SAMPLE_ROWS = 100
 YEAR = re.compile(r"(19|20)\d\d([-/]\d\d){0,2}")
 #: Rows of numbers above the header, and cells in each, that are a table rather than its details.
 LEAST_TABLE = 3
+#: In one header: groups, names and units.
+MOST_ROWS = 3
 
 
 @dataclass(frozen=True)
 class Heading:
     #: How many rows come before the data.
     rows: int
-    #: One row of names or two, and which of them was found or given as the header.
+    #: The rows of names, and which of them was found or given as the header.
     names: Sequence[Row]
     main: int
     #: The titles and comments.
@@ -63,14 +65,18 @@ def find_heading(rows: Sequence[Row], header_row: int | None, name: str) -> Head
         raise InputError(f"Row {header_row} of {name} is empty. Correct option 'header_row'.")
 
     top = bottom = index
-    if index + 2 < len(rows) and _are_labels(rows[index], rows[index + 1], rows[index + 2 :]):
-        bottom += 1
-    elif index and _is_upper_row(rows[index - 1], rows[index]):
-        top -= 1
+    while bottom - top + 1 < MOST_ROWS:
+        below = rows[bottom + 2 :]
+        if below and _are_labels(rows[bottom], rows[bottom + 1], below):
+            bottom += 1
+        elif top and _is_upper_row(rows[top - 1], rows[top]):
+            top -= 1
+        else:
+            break
     if top < bottom:
         notes["header"] = (
-            f"Rows {top + 1} and {bottom + 1} of {name} were both taken as the header. A column "
-            "may be named by either, or by both with a space between."
+            f"Rows {top + 1} to {bottom + 1} of {name} were taken as the header. A column may be "
+            "named by any one of them, or by all with spaces between."
         )
     if header_row is None and any(map(filled, rows[:top])):
         taken = notes.get("header", f"Row {index + 1} of {name} was taken as the header.")
@@ -124,7 +130,11 @@ def _are_labels(names: Row, row: Row, below: Sequence[Row]) -> bool:
     body = Body.of(below)
     data = [other for other in below if body.holds_data(other)]
     cells = [row[place].strip() if place < len(row) else "" for place in body.numbers]
-    if not data or span(row) > len(names) or len(row) < min(body.width, span(names)):
+    if (
+        not data
+        or span(row) > max(len(names), body.width)
+        or len(row) < min(body.width, span(names))
+    ):
         return False
     # Ids of one table tend to differ only in their digits.
     for place, cell in enumerate(row):

@@ -1,4 +1,4 @@
-"""The names of a table's columns, from one row of its header or from two."""
+"""The names of a table's columns, from the one or more rows of its header."""
 
 from collections import Counter
 from collections.abc import Collection, Sequence
@@ -7,7 +7,7 @@ from glob import has_magic
 from itertools import zip_longest
 
 from ebdask.errors import InputError
-from ebdask.ingest.text.body import Row
+from ebdask.ingest.text.body import Row, filled
 
 #: More suggests a file without line breaks.
 MAX_COLUMNS = 100_000
@@ -16,10 +16,10 @@ Names = tuple[tuple[str, ...], ...]
 
 
 def column_names(rows: Sequence[Row], main: int, file: str) -> Names:
-    """`rows[main]` has the names, unless the upper of two rows has cells that span columns."""
+    """`rows[main]` has the names, unless a row above has cells that span columns."""
     check_width(len(rows[main]), file)
     tidied = [[_tidy(cell) for cell in row] for row in rows]
-    spellings = [[name] for name in tidied[0]] if len(rows) == 1 else _paired(*tidied, main=main)
+    spellings = [[name] for name in tidied[0]] if len(rows) == 1 else _joined(tidied, main)
     own = _distinct([names[0] for names in spellings])
     # PLINK and NumPy write the header as a comment.
     spellings[0].append(own[0].lstrip("# "))
@@ -53,21 +53,32 @@ def check_width(columns: int, file: str) -> None:
         )
 
 
-def _paired(upper: Row, lower: Row, *, main: int) -> list[list[str]]:
-    pairs = list(zip_longest(upper, lower, fillvalue=""))[: len((upper, lower)[main])]
-    repeats = [Counter(upper), Counter(lower)]
-    spans = any(below and (not above or repeats[0][above] > 1) for above, below in pairs)
-    spellings, heading = [], ""
-    for place, (above, below) in enumerate(pairs):
+def _joined(rows: Sequence[Row], main: int) -> list[list[str]]:
+    """Each column's cells, alone and together. Its own name comes first."""
+    columns = list(zip_longest(*rows, fillvalue=""))[: len(rows[main])]
+    repeats = [Counter(row) for row in rows]
+    spans = any(
+        any(cells[level + 1 :]) and repeats[level][cell] > bool(cell)
+        for cells in columns
+        for level, cell in enumerate(cells[:-1])
+        if level < main or not all(rows[main]) or len(repeats[main]) < len(rows[main])
+    )
+    spellings, headings = [], [""] * len(rows)
+    for place, cells in enumerate(columns):
         # A merged cell's text is stored in the first of its columns.
-        heading = above or (heading if below else "")
-        joined = f"{heading} {below}".strip() if heading != below else below
+        headings = [
+            cell or (headings[level] if any(cells[level + 1 :]) and not any(cells[:level]) else "")
+            for level, cell in enumerate(cells)
+        ]
+        together = [" ".join(dict.fromkeys(filled(headings[:end]))) for end in (2, len(rows))]
+        lowest = cells[max(main, 1)]
         if not spans:
-            name = (above, below)[main] or joined
+            name = cells[main] or together[-1]
+        elif lowest and repeats[max(main, 1)][lowest] == 1 and not lowest.isdigit():
+            name = lowest
         else:
-            name = below if repeats[1][below] == 1 and below and not below.isdigit() else joined
-        unnamed = "" if (above, below)[main] else f"column_{place + 1}"
-        spellings.append([name, above, below, joined, unnamed])
+            name = together[-1]
+        spellings.append([name, *cells, *together, "" if cells[main] else f"column_{place + 1}"])
     return spellings
 
 
