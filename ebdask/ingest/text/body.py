@@ -1,10 +1,10 @@
 """What a table's rows of data look like, which tells them from its headers and notes."""
 
 import re
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass
-from itertools import islice
+from itertools import compress, islice
 
 from ebdask.ingest.values.codes import CONTROLLED, WITHHELD
 from ebdask.ingest.values.numbers import MISSING
@@ -15,7 +15,7 @@ VALUE = re.compile(r"[-+−(.,$€£ ]*\d[-+\d.,:/%)eET ]*")
 NO_VALUE = MISSING | WITHHELD | {CONTROLLED}
 COMMENT = re.compile(r"#+(\s|$)|##")
 #: Enough to tell a column of numbers, and few enough to cost little in each of many files.
-TYPED_ROWS, TYPED_COLUMNS = 20, 200
+TYPED_ROWS, TYPED_COLUMNS = 10, 200
 
 
 @dataclass(frozen=True)
@@ -29,18 +29,18 @@ class Body:
     def of(rows: Sequence[Row]) -> "Body":
         """By a vote among the rows with a number, so a few titles and notes do no harm."""
         valued = (row for row in rows if has_numbers(row) and not COMMENT.match(row[0]))
-        places: dict[int, Counter[int]] = {}
+        places = defaultdict[int, list[int]](list)
         sample = list(islice(valued, TYPED_ROWS))
         for row in sample:
-            found = (place for place, cell in enumerate(row[:TYPED_COLUMNS]) if is_number(cell))
-            places.setdefault(len(row), Counter()).update(found)
+            are_numbers = map(VALUE.fullmatch, map(str.strip, row))
+            places[len(row)] += compress(range(TYPED_COLUMNS), are_numbers)
         if not places:
             return Body(max(map(len, rows), default=0))
-        width = max(places, key=lambda width: places[width].total())
+        width = max(places, key=lambda width: len(places[width]))
         whole = [row for row in sample if len(row) == width]
         numbers = sorted(
             place
-            for place, count in places[width].items()
+            for place, count in Counter(places[width]).items()
             if count == len(whole) or count >= sum(is_word(row[place]) for row in whole)
         )
         return Body(width, tuple(place for place in numbers if place or len(numbers) == 1))
@@ -59,7 +59,7 @@ class Body:
 
 
 def filled(row: Row) -> list[str]:
-    return [text for cell in row if (text := cell.strip())]
+    return list(filter(None, map(str.strip, row)))
 
 
 def span(row: Row) -> int:

@@ -96,7 +96,7 @@ def find_layout(file: InputFile, lines: Sequence[str], options: ReadOptions) -> 
         last_line, more = _first_table(Records(mended, delimiter), heading, file.name, options)
         notes |= more
         rows = rows[: sum(start < (last_line or len(lines)) for start in sample.starts)]
-    body = [row for row in rows[heading.rows :] if filled(row)]
+    body = [row for row in rows[heading.rows :] if any(map(str.strip, row))]
 
     decoder = Decoder(file.name, options.encoding)
     names = [[decoder.text(original_bytes(c), "the header") for c in row] for row in heading.names]
@@ -162,7 +162,7 @@ def _may_be_stacked(lines: Sequence[str], sample: Records, heading: Heading) -> 
         return False
     below = lines[sample.starts[heading.rows] :]
     header = lines[sample.starts[heading.top - 1]]
-    has_breaks = any(span(row) < 2 for row in sample.rows[heading.rows :])
+    has_breaks = any(not any(row[1:]) for row in sample.rows[heading.rows :])
     return has_breaks or header in below or "\n" in below or "\r\n" in below
 
 
