@@ -15,7 +15,7 @@ from ebdask.arrays import Floats, Hashes, Integers, Mask
 from ebdask.assess.cutoff import BITS, Cutoff, add_histograms, descending_keys
 from ebdask.engine.collections import as_dask_frame, to_pandas, with_pandas_types
 from ebdask.engine.partitions import Partitions
-from ebdask.errors import InputError
+from ebdask.errors import InputError, counted
 from ebdask.export import Target
 from ebdask.job.run import Run
 from ebdask.job.total import total_interval
@@ -100,6 +100,13 @@ class Selection:
         target = Target.at(file, overwrite, storage_options)
         target.write(self._best_first(EXPORT_ROWS), schema, self.count)
 
+    def _heading(self, rows: int) -> str:
+        side = {"up": "above", "down": "below", "both": "on either side of"}[
+            self._ranking.direction
+        ]
+        aim = f"for effects {side} {self._ranking.threshold:g}"
+        return f"The first {rows} of {self.count:,}, {aim} (see --direction):"
+
     def _best(self, rows: int) -> pd.DataFrame:
         return to_pandas(next(self._best_first(rows), self._schema.empty_table()), self._dtypes)
 
@@ -118,7 +125,7 @@ class Selection:
 
     def __str__(self) -> str:
         return (
-            f"Selected {self.count:,} rows, with an expected false sign rate of "
+            f"Selected {counted(self.count, 'row')}, with an expected false sign rate of "
             f"{self.false_sign_rate:.1%}.\nTotal effect: {self.claimed_total:.6g} claimed by "
             f"the raw estimates, {self.corrected_total:.6g} corrected for the winner's curse "
             f"({100 * self._level:g}% interval: {self.corrected_lower:.4g} to "

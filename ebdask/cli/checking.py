@@ -3,6 +3,7 @@
 import re
 import shlex
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from pathlib import PurePath
 from typing import TYPE_CHECKING, Any
 
@@ -58,16 +59,15 @@ def _propose(data: str, settings: Settings) -> None:
     from ebdask.runs import check_table, preview_table
 
     table, rows = preview_table(data, settings.parse(ReadOptions))
-    columns = [(f.name, str(f.type), _example(table[f.name])) for f in table.schema]
+    columns = [
+        (f.name, str(f.type).removeprefix("large_"), _example(table[f.name])) for f in table.schema
+    ]
     _echo_table([("Column", "Type", "Example"), *columns[:SHOWN_COLUMNS]])
     if more := [name for name, *_ in columns[SHOWN_COLUMNS:]]:
         click.echo(_plain(f"And: {', '.join(more)}"))
     proposal = propose(table)
     if not proposal.options:
-        click.echo(
-            f"Rows: {rows:,}\n\nNo names suggest an estimate and its noise. Give them, as in "
-            "--estimate COLUMN --se COLUMN. `ebdask run --help` lists the other forms."
-        )
+        click.echo(f"Rows: {rows:,}\n\n{proposal.reason}")
         return
     options = proposal.options | settings.given(Options)
     try:
@@ -106,8 +106,9 @@ def _echo_findings(found: "Check") -> None:
 
 
 def _example(column: Any) -> str:
-    first = column.drop_null()[:1].to_pylist()
-    return f"{first[0]!s:.40}" if first else ""
+    with suppress(IndexError, OverflowError):
+        return f"{column.drop_null()[0].as_py()!s:.40}"
+    return ""
 
 
 def _flags(options: Mapping[str, Any]) -> list[str]:

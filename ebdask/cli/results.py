@@ -29,6 +29,7 @@ overwrite_flag = click.option("--overwrite", is_flag=True, help="Replace FILE if
 def select(run: str, output: str | None, overwrite: bool, **flags: Any) -> None:
     """Choose the best rows of RUN, and correct their total for the winner's curse."""
     from ebdask.export import Target
+    from ebdask.locations import printable
 
     settings = Settings.merged(None, flags)
     settings.parse(SelectOptions)
@@ -44,8 +45,10 @@ def select(run: str, output: str | None, overwrite: bool, **flags: Any) -> None:
     shown = [*rows.columns[: rows.columns.get_loc("se")], "posterior_mean", "lower", "upper"]
     shown += [name for name in ("prob_above", "prob_best") if name in rows and name not in shown]
     if len(rows):
-        click.echo(rows[shown].to_string(index=False))
+        click.echo(f"{selection._heading(len(rows))}\n{rows[shown].to_string(index=False)}")
     click.echo(str(selection))
+    if output is not None:
+        click.echo(f"Wrote them to {printable(output)}.")
 
 
 @click.command()

@@ -91,7 +91,10 @@ def _values(column: pa.ChunkedArray, name: str) -> list[Any]:
         )
     if pa.types.is_timestamp(kind) and kind.unit == "ns":
         column = column.cast(pa.timestamp("us", kind.tz), safe=False)
-    return list(column.to_pylist())
+    try:
+        return list(column.to_pylist())
+    except OverflowError:  # A date outside the years 1 to 9999.
+        return list(column.cast(pa.string()).to_pylist())
 
 
 def _is_excel_number(value: Any) -> bool:

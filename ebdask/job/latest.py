@@ -1,6 +1,7 @@
 """Option `latest`: of the looks at one experiment, only the last is input."""
 
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
@@ -15,6 +16,7 @@ from ebdask.prepare.values import to_numbers
 
 #: Sorted keys, and the time of each one's last look. It grows with the ids, 16 bytes for each.
 LastLooks = tuple[Hashes, Floats]
+TEXT_READINGS = (pa.float64(), pa.timestamp("us"), pa.timestamp("us", "UTC"))
 
 
 def load_latest(dataset: Dataset, roles: Roles, latest: str | None) -> Source:
@@ -30,8 +32,6 @@ def load_latest(dataset: Dataset, roles: Roles, latest: str | None) -> Source:
     if time in roles.outcomes:
         raise InputError(f"Option 'latest' takes a time. The highest {time!r} would be biased.")
     source = dataset.load(replace(wanted, columns=tuple(dict.fromkeys([*wanted.columns, time]))))
-    if pa.types.is_nested(kind := source.schema.field(time).type):
-        raise _no_time(time, kind)
     roles = replace(roles, covariates=()).typed(source.schema)
     last = source.chunks.reduce(_last_looks, _merge, roles, time)
     chosen = source.chunks.map(_only_last, roles, time, last, wanted.columns).keep()
@@ -52,13 +52,7 @@ def load_latest(dataset: Dataset, roles: Roles, latest: str | None) -> Source:
 
 def _looks(chunk: Chunk, roles: Roles, time: str) -> LastLooks:
     """Each row's key and time. A row without a time comes before all others."""
-    column = chunk.table[time]
-    if is_text(column.type):
-        try:
-            column = column.cast(pa.string()).cast(pa.timestamp("us"))
-        except pa.ArrowInvalid:
-            raise _no_time(time, column.type) from None
-    times = to_numbers(column)[0].astype(np.float64)
+    times = _times(chunk.table[time], time)
     keys = combine([hash_column(chunk.table[name]) for name in dict.fromkeys(roles.keys)])
     return keys, np.where(np.isnan(times), -np.inf, times)
 
@@ -87,7 +81,13 @@ def _only_last(
     return chunk.where(_is_last(chunk, roles, time, last), columns)
 
 
-def _no_time(column: str, kind: pa.DataType) -> InputError:
-    return InputError(
-        f"Option 'latest' needs numbers, dates or times, but column {column!r} is {kind}."
+def _times(column: pa.ChunkedArray, name: str) -> Floats:
+    if pa.types.is_dictionary(column.type):
+        column = column.cast(column.type.value_type)
+    readings = TEXT_READINGS if is_text(column.type) else (column.type,)
+    for kind in readings:
+        with suppress(pa.ArrowInvalid, pa.ArrowNotImplementedError):
+            return to_numbers(column.cast(kind))[0].astype(np.float64)
+    raise InputError(
+        f"Option 'latest' needs numbers, dates or times, such as 2026-01-31, in column {name!r}."
     )

@@ -79,6 +79,11 @@ def _unique_by(table: pa.Table, names: Sequence[str], given: list[str]) -> list[
     for name in chosen[::-1]:
         if distinct(rest := [other for other in chosen if other != name]) == len(table):
             chosen = rest
+    # Race says what Race Code does, to a reader too.
+    for place, name in enumerate(chosen):
+        plain = name.removesuffix(" Code")
+        if plain in hashes and distinct([*chosen[:place], plain, *chosen[place + 1 :]]) == count:
+            chosen[place] = plain
     is_found = count == len(table) and len(chosen) <= MOST_ID_COLUMNS
     return [name for name in names if name in chosen] if is_found else []
 

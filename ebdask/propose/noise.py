@@ -17,7 +17,7 @@ SAYS = {
     "se": r"(standard|std) err(or)?|stderr|sei?|sem|sebeta(hat)?|shat",
     "margin": r"margins? of error|moe|margin",
     "ci_lower": r"lower|low|lo|lcl|lci|lb|l (?=9\d)|ci start",
-    "ci_upper": r"upper|high|hi|ucl|uci|ub|u (?=9\d)|ci end",
+    "ci_upper": r"upper|higher|high|hi|ucl|uci|ub|u (?=9\d)|ci end",
     "variance": r"variance|var(beta|dir)?|vi",
     "sd": r"(standard|std) dev(iation)?|sd|std|stddev|stdev",
     "statistic": r"[zt]( (score|value|stat(istic)?))?|stat(istic)?",
@@ -36,11 +36,14 @@ ABOUT_LIMITS = re.compile(r"\b(9\d( \d)?|ci|conf(idence)?|interval|limit|bound)\
 SURVEY_MARGIN = re.compile(r"[A-Z]{1,2}\d{2,5}[A-Z]*(_C\d\d)?_\d+P?M")
 #: Limits must be this many times as even on the log scale, which those of a count are not.
 EVENNESS = 10
+#: Rounding may make this share of the rows look like the other kind.
+STRAY_SHARE = 0.3
 CONTROL, TREATMENT = ("c", "control", "ctrl"), ("t", "treatment", "treated", "test")
 
 
 class _Names:
     def __init__(self, table: pa.Table) -> None:
+        self._table = table
         self.numeric = [field.name for field in table.schema if _is_numeric(table[field.name])]
         self.said = {name: _said(name, self.numeric) for name in self.numeric}
 
@@ -67,6 +70,14 @@ class _Names:
             if name in estimates or set(subject.split()) <= set(self.said[name].split()):
                 return name
         return estimates[0] if estimates and not subject else None
+
+    def between(self, lower: str, upper: str) -> str | None:
+        """The nearest column before these limits whose values they hold."""
+        for name in reversed(self.numeric[: self.numeric.index(lower)]):
+            low, value, high = (to_numbers(self._table[n])[0] for n in (lower, name, upper))
+            if not ((value < low) | (value > high)).any():
+                return name
+        return None
 
 
 def propose_noise(table: pa.Table) -> list[Guess]:
@@ -132,6 +143,7 @@ def _limits(names: _Names) -> Iterator[Guess]:
         for upper, about in uppers:
             if about == subject and _level(names.said[upper]) == level:
                 estimate = names.estimate_for(lower, subject, must_match=True)
+                estimate = estimate or names.between(lower, upper)
                 yield ({"estimate": estimate} if estimate else {}) | {
                     "ci_lower": lower,
                     "ci_upper": upper,
@@ -157,17 +169,30 @@ def _beside_estimates(names: _Names, option: str, *, must_match: bool = False) -
 
 
 def _is_ratio(guess: Guess, table: pa.Table) -> bool:
-    """By its name, or because its limits are even about it on the log scale alone."""
-    given = [guess[name] for name in ("estimate", "ci_lower", "ci_upper") if name in guess]
-    if "estimate" not in guess or min(pc.min(table[name]).as_py() for name in given) <= 0:
+    """By its name, or by its limits."""
+    if "estimate" not in guess or pc.min(table[guess["estimate"]]).as_py() <= 0:
         return False
-    if RATIO_NAME.search(name := " ".join(words_of(given[0]))):
+    if RATIO_NAME.search(name := " ".join(words_of(guess["estimate"]))):
         return "log" not in name
-    if len(given) < 3:
-        return False
+    return _share_of_ratios(guess, table) > 1 - STRAY_SHARE
+
+
+def mixes_scales(guess: Guess, table: pa.Table) -> bool:
+    """Whether many of its rows are ratios, and some cannot be."""
+    has_ratios = _share_of_ratios(guess, table) > STRAY_SHARE
+    return has_ratios and bool(pc.min(table[guess["estimate"]]).as_py() <= 0)
+
+
+def _share_of_ratios(guess: Guess, table: pa.Table) -> float:
+    """Of the rows with limits: those whose limits are even on the log scale alone."""
+    if not {"estimate", "ci_lower"} <= guess.keys():
+        return 0.0
+    given = (guess[name] for name in ("estimate", "ci_lower", "ci_upper"))
     estimate, lower, upper = (to_numbers(table[name])[0] for name in given)
-    as_given = np.nansum(np.abs((lower + upper) / estimate - 2))
-    return bool(EVENNESS * np.nansum(np.abs(np.log(lower * upper / estimate**2))) < as_given)
+    with np.errstate(divide="ignore", invalid="ignore"):
+        in_logs = np.abs(np.log(lower / estimate) + np.log(upper / estimate))
+        is_ratio = EVENNESS * in_logs < np.abs((lower + upper) / estimate - 2)
+    return float(is_ratio.sum() / max(np.isfinite(estimate + lower + upper).sum(), 1))
 
 
 def _level(text: str) -> Guess:

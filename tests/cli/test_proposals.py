@@ -63,6 +63,14 @@ def test_limits_show_a_log_scale():
         assert propose(table).options.get("scale") == scale
 
 
+def test_ratios_among_differences_get_no_command():
+    effect = np.array([0.7, 0.9, 1.4, -1.5, 0.2])
+    lower, upper = [*effect[:3] / 1.4, -2.5, -0.8], [*effect[:3] * 1.4, -0.5, 1.2]
+    table = pa.table({"effect": effect, "se": effect**2, "lower": lower, "upper": upper})
+    assert (propose(table).options, "--where" in propose(table).reason) == ({}, True)
+    assert propose(table[:3]).options["scale"] == "log"
+
+
 def test_the_command_runs_as_printed_whatever_the_names(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     rows = [f"\t{site}\t{year}\t{year % 7}.5\t1\t3" for site in "ab" for year in range(2001, 2005)]

@@ -78,8 +78,9 @@ def test_a_census_code_in_a_covariate_is_missing(kind):
     ("cells", "as_estimate", "as_covariate"),
     [
         (["7.5", "Suppressed", "12.5 (Unreliable)"], [7.5, None, 12.5], [7.5, None, 12.5]),
-        (["900", "100-", "4000+"], [900, None, None], [900, 100, 4000]),
-        (["30.5", "10.0-"], [30.5, None], [30.5, 10]),
+        (["900", "100-", "4000+"], [900, None, None], [900, None, 4000]),
+        (["30.5", "10.0-"], [30.5, None], [30.5, None]),
+        (["±1.5", "+/-2"], [1.5, 2], [1.5, 2]),
         (["1", "2", "X"], [1, 2, None], ["1", "2", "X"]),
         (["1.5", "2.25-"], [1.5, -2.25], [1.5, -2.25]),
         (["1-", "2-", "3-", "4-", "5"], [-1, -2, -3, -4, 5], [-1, -2, -3, -4, 5]),
@@ -95,7 +96,7 @@ def test_each_reading_is_noted(write):
     _, notes = column(write, ["900", "2,500-", "(X)"], numeric=["x"])
     assert "bounds such as '2,500-' are read as missing" in notes
     assert "codes such as '(X)' are read as missing" in notes
-    assert "minus behind, read as negative" in column(write, ["1.5-"])[1]
+    assert "'1.5-' are read as negative" in column(write, ["1.5-"])[1]
 
 
 def test_a_kept_column_keeps_its_words(write):

@@ -29,6 +29,7 @@ FOOTERS = [
     "(1) Includes the islands\n",
     "# made by tool 2.1\n",
     "#a,b,c,d,e,f,g\n",
+    "\nSpecial value\n:,not available\n",
     "# mean,sd,n\n",
     "\n\nFootnotes:\n1,Includes the islands\n",
     "# seed,7\n",
@@ -91,6 +92,12 @@ def test_comments_above_the_table_may_hold_the_delimiter(write, comments, header
         "Wick,Suppressed,Suppressed",
         "Wick,oops,oops",
         "1. FC Wick,NA,NA",
+        "Test 7: new checkout,,",
+        "Acme Holdings Inc.,,",
+        "Updated checkout,,",
+        "#7 Main Street,,",
+        "#7,<5,<5",
+        "\nWick,Inf,Inf",
         "\nWick,1,2",
         "\nNew Wick,,",
         "Source: Registry,,\nWick,1,2",
@@ -104,10 +111,20 @@ def test_a_last_row_of_data_is_never_taken_for_a_note(either, row):
 
 @pytest.mark.parametrize(
     "end",
-    ["Wic", "Isle of Ar", "Wick,4", "Wick,4\n\nSource: Registry\n", "\nWick,4\n", "#7,4\n"],
+    [
+        "Wic",
+        "Isle of Ar",
+        "Wick,4",
+        "Wick,4\n\nSource: Registry\n",
+        "\nWick,4\n",
+        "#7,4\n",
+        "Acme Holdings Co.",
+        "Mission: Impossible",
+        "\nAyr, North, 1.2, 0.3\n",
+    ],
 )
 def test_a_row_cut_short_is_no_note(write, end):
-    with pytest.raises(InputError, match=r"Line [56] .* truncated"):
+    with pytest.raises(InputError, match=r"Line [56] of table.csv has"):
         load(write(TABLE + end))
 
 
@@ -136,6 +153,9 @@ def test_the_advice_on_an_unknown_footer_works(write, small_blocks):
         ("## v2\n#id,x\n#1,0.5\nb,0.7\n", {"#id": ["#1", "b"], "x": [0.5, 0.7]}),
         ("#,x\n#1,0.5\n#2,0.7\n", {"#": ["#1", "#2"], "x": [0.5, 0.7]}),
         ("#id,x\na,\nb,0.7\n", {"#id": ["a", "b"], "x": [None, 0.7]}),
+        ("#c,id,x\nX,rs1,1\n2,2:7,3\n", {"#c": ["X", "2"], "id": ["rs1", "2:7"], "x": [1, 3]}),
+        ("#id,t,x\na,2020,\nb,2020,1\n", {"#id": ["a", "b"], "t": [2020] * 2, "x": [None, 1]}),
+        ("my score\n1.5\n2\n", {"my score": [1.5, 2]}),
         ("# x y\n1 0.5\n2 0.7\n", {"x": [1, 2], "y": [0.5, 0.7]}),
         ("# made\nid,2019,2020\na,1,2\n", {"id": ["a"], "2019": [1], "2020": [2]}),
     ],
@@ -178,6 +198,7 @@ def test_rows_may_all_omit_their_last_fields(write):
         "area,rate,se,flag\n" + ROWS + "Wick, Bay,4,1\n",
         "area,rate,se,flag\nWick,4,1,low\n" + ROWS,
         "area,rate, crude,se\n" + ROWS,
+        "area,rate (USD,2020),se\n" + ROWS,
     ],
 )
 def test_but_not_only_some_of_them(write, text):
@@ -194,7 +215,21 @@ def test_a_row_of_labels_gives_each_column_a_second_name(either):
         assert result.model.score(path).to_pandas().columns[0].lower() == id_.lower()
 
 
-@pytest.mark.parametrize("row", ["u0,oops,1", "u0,oops,bad", "Wick,oops,oops", "Wick,**,(X)"])
+@pytest.mark.parametrize(
+    "row",
+    [
+        "u0,oops,1",
+        "u0,oops,bad",
+        "Wick,oops,oops",
+        "Wick,**,(X)",
+        "Wick,x,F",
+        "Wick,-Inf,Inf",
+        "Wick,<0.1,<0.01",
+        "Wick,Ref,(ref)",
+        "Wick,0.5**,0.1*",
+        "Wick,2.5 (Unreliable),1 (Unreliable)",
+    ],
+)
 def test_a_first_row_with_bad_values_is_no_row_of_labels(either, row):
     assert len(load(either(f"id,x,se\n{row}\nu1,1,2\nu2,3,4\n")).table) == 3
 
@@ -258,6 +293,16 @@ def test_a_table_with_other_names_below(either, second):
         load(path)
     assert load(path, list(EXPECTED), last_row=4).data == EXPECTED
     assert load(path, header_row=6).data["odds"] == [9, 8]
+
+
+def test_a_second_table_headed_by_years_is_no_row(either):
+    with pytest.raises(InputError, match="'header_row' to 7 for the next"):
+        load(either(f"{TABLE},,\nWomen,,\narea,2022,2023\n{ROWS}"))
+
+
+def test_missing_says_that_a_first_row_of_words_is_data(either):
+    path = either(f"{HEADER}Wick,pending,unknown\n{ROWS}")
+    assert len(load(path, missing=["pending", "unknown"]).table) == 4
 
 
 def test_joined_files_lose_no_rows_to_header_row(either):

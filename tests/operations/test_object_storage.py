@@ -87,3 +87,12 @@ def test_a_delta_table_on_s3_uses_the_jobs_storage_options(job, s3, bucket):
     [added] = (json.loads(line)["add"]["path"] for line in commit if line.startswith('{"add"'))
     with s3.open(f"{bucket}/delta/{added}") as stream:
         assert pq.read_table(stream)["id"].to_pylist() == list(range(300))
+
+
+def test_an_export_to_s3_is_not_replaced_unasked(s3, bucket, storage):
+    result = ebdask.shrink(experiments(50).to_pandas().assign(z=range(50)), estimate="z", se=1)
+    result.export(f"{bucket}/a.parquet", storage_options=storage)
+    with s3.open(f"{bucket}/a.parquet") as stream:
+        assert pq.read_table(stream)["estimate"].to_pylist() == list(range(50))
+    with pytest.raises(ebdask.InputError, match="exists"):
+        result.export(f"{bucket}/a.parquet", storage_options=storage)

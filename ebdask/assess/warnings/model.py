@@ -119,7 +119,8 @@ def _misstated_input(seen: ModelFindings) -> Iterator[tuple[WarningCode, str]]:
         yield (
             "selected_on_significance",
             f"Rows seem to have been kept for significance: {seen.significance_filter}. Such "
-            "estimates are too large, and so are the results. Include the rows that were left out.",
+            "estimates are too large, and so are the results. Include the rows that were left out. "
+            "An agency that withholds imprecise estimates has the same effect.",
         )
     if seen.noise_error > MOST_NOISE_ERROR:
         yield (

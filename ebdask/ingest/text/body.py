@@ -12,6 +12,11 @@ from ebdask.ingest.values.numbers import MISSING
 Row = Sequence[str]
 #: A number, a date or a time.
 VALUE = re.compile(r"[-+−(.,$€£ ]*\d[-+\d.,:/%)eET ]*")
+#: Or one with a sign or a flag: <5, ±3, 0.5**, 12.1E, 2.5 (Unreliable), Inf, 15-Mar-24.
+MARKED_VALUE = re.compile(
+    rf"([<>≤≥±~]|\+/-)?{VALUE.pattern}([*†]+|[A-Za-z]|\(Unreliable\)|[A-Za-z]{{3}}-\d+)?"
+    r"|[-+]?(?i:inf(inity)?)"
+)
 NO_VALUE = MISSING | WITHHELD | {CONTROLLED}
 COMMENT = re.compile(r"#+(\s|$)|##")
 #: Enough to tell a column of numbers, and few enough to cost little in each of many files.
@@ -32,7 +37,7 @@ class Body:
         places = defaultdict[int, list[int]](list)
         sample = list(islice(valued, TYPED_ROWS))
         for row in sample:
-            are_numbers = map(VALUE.fullmatch, map(str.strip, row))
+            are_numbers = map(MARKED_VALUE.fullmatch, map(str.strip, row))
             places[len(row)] += compress(range(TYPED_COLUMNS), are_numbers)
         if not places:
             return Body(max(map(len, rows), default=0))
@@ -68,12 +73,12 @@ def span(row: Row) -> int:
 
 
 def is_number(cell: str) -> bool:
-    return VALUE.fullmatch(cell.strip()) is not None
+    return MARKED_VALUE.fullmatch(cell.strip()) is not None
 
 
 def is_word(cell: str) -> bool:
     text = cell.strip()
-    return bool(text) and text.lower() not in NO_VALUE and not VALUE.fullmatch(text)
+    return bool(text) and text.lower() not in NO_VALUE and not is_number(text)
 
 
 def has_numbers(row: Row) -> bool:

@@ -89,7 +89,7 @@ def find_layout(file: InputFile, lines: Sequence[str], options: ReadOptions) -> 
         return DelimitedLayout(file=file)
 
     rows, is_spaced = _table_rows(sample, delimiter, options)
-    heading = find_heading(rows, options.header_row, file.name)
+    heading = find_heading(rows, options, file.name)
     above = sample.starts[heading.rows] if heading.rows else int(not rows[0])
     last_line, notes = options.last_row, dict(heading.notes)
     if last_line is None and _may_be_stacked(mended, sample, heading):
@@ -99,25 +99,16 @@ def find_layout(file: InputFile, lines: Sequence[str], options: ReadOptions) -> 
     body = [row for row in rows[heading.rows :] if any(map(str.strip, row))]
 
     decoder = Decoder(file.name, options.encoding)
-    names = [[decoder.text(original_bytes(c), "the header") for c in row] for row in heading.names]
-    cells = names[heading.main]
-    if delimiter == SPACE and cells[0] == "#" and len(cells) > heading.body.width:
-        del cells[0]
-    elif (
-        len(names) == 1
-        and heading.top <= heading.rows
-        and _has_row_names(cells, body, lines[above - 1 :])
-    ):
-        cells.insert(0, "")
-    cells += [""] * (max(map(span, names)) - len(cells))
+    names = _header_rows(heading, body, lines[above - 1 :], delimiter, decoder)
     columns = column_names(names, heading.main, file.name)
-    named = max(map(span, names)) or len(cells)
+    named = max(map(span, names)) or len(columns)
     required, most = named, len(columns)
     if _omit_last_fields(body, named, sample.line(heading.top - 1), delimiter, is_spaced):
         required = most = len(body[0])
         notes["omitted"] = (
             f"The rows of {file.name} all have {counted(required, 'field')} where the header has "
-            f"{named}. The columns from {columns[required][0]!r} on are read as empty."
+            f"{named}. The columns from {columns[required][0]!r} on are read as empty. If it is an "
+            "earlier column that they lack, remove its name from the header."
         )
     return DelimitedLayout(
         file=file,
@@ -176,6 +167,20 @@ def _first_table(
     return last_line if notes else None, notes
 
 
+def _header_rows(
+    heading: Heading, body: Sequence[Row], lines: Sequence[str], delimiter: str, decoder: Decoder
+) -> list[list[str]]:
+    """With a cell for each column. `lines` start at the header's last."""
+    rows = [[decoder.text(original_bytes(c), "the header") for c in row] for row in heading.names]
+    cells = rows[heading.main]
+    if delimiter == SPACE and cells[0] == "#" and len(cells) > heading.body.width:
+        del cells[0]
+    elif heading.top == heading.rows and _has_row_names(cells, body, lines):
+        cells.insert(0, "")
+    cells += [""] * (max(map(span, rows)) - len(cells))
+    return rows
+
+
 def _has_row_names(header: Row, body: Sequence[Row], lines: Sequence[str]) -> bool:
     """R's write.table quotes its row names, and gives them no field in the header."""
     is_wider = bool(body) and all(len(row) == len(header) + 1 for row in body[:-1] or body)
@@ -189,6 +194,8 @@ def _omit_last_fields(
 ) -> bool:
     """A name with the delimiter in it would look the same, and shift the names after it."""
     if delimiter == SPACE or (delimiter + SPACE in unquoted(header) and not is_spaced):
+        return False
+    if any(cell.count("(") != cell.count(")") for cell in unquoted(header).split(delimiter)):
         return False
     return len(body) > 1 and 1 < len(body[0]) == len(body[1]) < named
 

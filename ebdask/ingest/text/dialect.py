@@ -7,7 +7,7 @@ from collections.abc import Iterator, Sequence
 from itertools import islice, pairwise, takewhile
 
 from ebdask.ingest.text.blocks import MAX_LINE_BYTES
-from ebdask.ingest.text.body import COMMENT, Body, Row, has_numbers, span
+from ebdask.ingest.text.body import COMMENT, Body, Row, has_numbers, is_number, span
 from ebdask.ingest.text.footer import ANNOUNCED
 from ebdask.ingest.text.header import SAMPLE_ROWS
 
@@ -75,6 +75,8 @@ def as_prose(row: Row, line: str, delimiter: str, body: Body, *, is_spaced: bool
     is_whole = span(row) <= body.width <= len(row)
     if ANNOUNCED.match(line.lstrip('" ')):
         is_prose = is_punctuated or not is_whole
+    elif len(row) > 2 and all(map(is_number, row[-2:])):
+        is_prose = False  # Perhaps a row with the mark in its name.
     elif body.holds_data(row):
         is_prose = is_punctuated and body.words(row) > 0 and not (is_whole and delimiter == SPACE)
     else:
@@ -112,7 +114,7 @@ def _has_spaced_header(lines: Sequence[str], mark: str) -> bool:
     found = [(row, is_free[end - 1]) for row, end in records(lines, SPACE) if row]
     body, has_header = Body.of([row for row, _ in found]), False
     for row, free in found:
-        is_data = len(row) == body.width and body.holds_data(row) and not COMMENT.match(row[0])
+        is_data = 1 < len(row) == body.width and body.holds_data(row) and not COMMENT.match(row[0])
         if is_data and has_header:
             return not any(cell.endswith(mark) for cell in row)
         has_header = free and (has_header or (len(row) > 1 and abs(len(row) - body.width) <= 1))

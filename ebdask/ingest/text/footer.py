@@ -5,30 +5,35 @@ from collections.abc import Sequence
 from itertools import pairwise
 
 from ebdask.errors import counted
-from ebdask.ingest.text.body import COMMENT, Body, Row, filled
+from ebdask.ingest.text.body import COMMENT, NO_VALUE, Body, Row, filled, has_numbers
 
 LABEL = (
     r"(?i:(data )?sources?|(foot)?notes?|n\.?b\.?|key|legend|caveats?|(suggested )?citation"
+    r"|special values?|symbols?( legend)?"
     r"|quellen?|fuentes?|fonte|bron|notas?|anmerkung(en)?)"
 )
 #: No name of a unit starts like this, so numbers may follow.
 ANNOUNCED = re.compile(rf"{COMMENT.pattern}|{LABEL} ?\d* ?:")
 #: How notes start. A kind counts only if no row of data starts in the same way.
-OPENINGS = {
-    kind: re.compile(pattern)
-    for kind, pattern in {
-        "comment": rf"{COMMENT.pattern}|// ",
-        "tag": r"#(?!N/A)\S",
-        "label": rf"{LABEL}( ?\d* ?:|\.? *$)",
-        "caption": r"[^\W\d][\w .()/-]{0,40}:(\s|$)",
-        "rule": r"[-=_]{3,} *$",
-        "symbol": r"[*†‡§¹²³⁴©]+ ?\w|(\.\.+|[-–—:]|\w{1,3} =) +[^\W\d]",
-        "reference": r"(\(\w{1,2}\)|\[(note )?\w{1,2}\]|\d{1,2}[.)/]) +[^\W\d]",
-        "stamp": r"(?i)(copyright|(last )?updated|downloaded|exported|extracted|generated) \S",
-        "count": r"\(\d+ rows?( affected)?\)$",
-        "sentence": r"(\S+ +){2,}\S+\w[)%]?\.$",
-    }.items()
-}
+MARKS = (
+    re.compile(rf"{COMMENT.pattern}|// "),
+    re.compile(rf"{LABEL}( ?\d* ?:|\.? *$)|[^\W\d].{{0,40}}:$"),
+    re.compile(r"[-=_]{3,} *$"),
+    re.compile(r"[*†‡§¹²³⁴©]+ ?\w|(\.\.+|[-–—:]|\w{1,3} =) +[^\W\d]"),
+    re.compile(r"(\(\w{1,2}\)|\[(note )?\w{1,2}\]|\d{1,2}[.)/]) +(\S+ +){2}"),
+    re.compile(r"\(\d+ rows?( affected)?\)$"),
+    re.compile(r"(\S+ +){5,}\S+\w[)%]?\.$"),  # A sentence.
+)
+#: These could also be names, as "#7", "Test: red button" and "Acme Holdings Inc." are.
+WEAK_MARKS = (
+    re.compile(r"#(?!N/A)\S"),
+    re.compile(r"[^\W\d][\w .()/-]{0,40}: "),
+    re.compile(r"(\(\w{1,2}\)|\[(note )?\w{1,2}\]|\d{1,2}[.)/]) +[^\W\d]"),
+    re.compile(r"(?i)(copyright|(last )?updated|downloaded|exported|extracted|generated) \S"),
+    re.compile(r"(\S+ +){2,}\S+\w[)%]?\.$"),
+)
+#: What a footnote may have in a cell before its text.
+KEY = re.compile(r"(?i)\W+|\W?(note )?(\d{1,2}|[a-z])\W?|.*:")
 #: Below an empty row, text of this many words is a note however it starts.
 PHRASE_WORDS = 3
 #: The most that are looked at, from the end.
@@ -46,14 +51,21 @@ def footer_start(rows: Sequence[Row], body: Body, earlier: Sequence[Row] = ()) -
     if not (first or earlier) or not any(map(filled, rows[first:])):
         return len(rows)
     data = [filled(row)[0] for row in (*earlier, *rows[:first]) if body.holds_data(row)]
-    openings = [kind for kind in OPENINGS.values() if not any(map(kind.match, data))]
+    marks, weak_marks = (
+        [mark for mark in kinds if not any(map(mark.match, data))] for kinds in (MARKS, WEAK_MARKS)
+    )
+    ids_are_words = not any(" " in name for name in data)
     has_gaps = any(_has_gaps(some, body) for some in (earlier, rows[:first]))
     for index in range(first, len(rows)):
         is_apart = index > 0 and not filled(rows[index - 1]) and not has_gaps
         cells = filled(rows[index])
         if not cells or any(name.startswith(cells[0]) for name in data):
             continue
-        if _opens_notes(rows[index], is_apart, openings, body):
+        # A line that is not as wide as the table is at most a cut row, if it starts like an id.
+        is_stray = len(rows[index]) != body.width and (ids_are_words or cells[0][0] == "#")
+        trusts_weak = is_apart or is_stray or _is_comment(rows[index], body)
+        is_marked = any(mark.match(cells[0]) for mark in marks + weak_marks * trusts_weak)
+        if _opens_notes(rows[index], body, is_marked=is_marked, is_apart=is_apart):
             return index
     return len(rows)
 
@@ -70,28 +82,31 @@ def note_on_footer(rows: Sequence[Row], place: str) -> dict[str, str]:
 
 def _may_be_note(row: Row, body: Body) -> bool:
     cells = filled(row)
+    if len(cells) == 2 and cells[0].lower() in NO_VALUE and not has_numbers(row):
+        return True  # A legend of the codes.
+    if len(row) != body.width:
+        return not body.holds_data(row) or cells[0].endswith(":") or body.words(row) > 0
     if body.holds_data(row):
-        return len(row) != body.width and (cells[0].endswith(":") or body.words(row) > 0)
-    return len(cells) <= 2 or len(row) != body.width or _is_comment(row, body)
+        return False
+    is_keyed = len(cells) == 2 and (KEY.fullmatch(cells[0]) or ANNOUNCED.match(cells[0]))
+    return len(cells) < 2 or bool(is_keyed) or _is_comment(row, body)
 
 
 def _is_comment(row: Row, body: Body) -> bool:
     return row[0].startswith("#") and body.words(row) > 0
 
 
-def _opens_notes(row: Row, is_apart: bool, openings: list[re.Pattern[str]], body: Body) -> bool:
+def _opens_notes(row: Row, body: Body, *, is_marked: bool, is_apart: bool) -> bool:
     cells = filled(row)
-    words = len(" ".join(cells).split())
-    if is_apart and words >= PHRASE_WORDS and len(cells) <= 2:
+    if is_apart and (is_marked or (len(cells) <= 2 and len(cells[-1].split()) >= PHRASE_WORDS)):
         return True
-    if not any(opening.match(cells[0]) for opening in openings):
+    if not is_marked:
         return False
-    if is_apart or cells[0].endswith(":") or ANNOUNCED.match(cells[0]) or _is_comment(row, body):
+    if cells[0].endswith(":") or ANNOUNCED.match(cells[0]) or _is_comment(row, body):
         return True
-    if len(row) == body.width:
-        # It may be a unit without values: "#7,," or "Source,north,,".
-        return len(cells) == 1 and (words > 1 or not any(map(str.isalnum, cells[0])))
-    return len(cells) == 1 or cells[0].startswith("#")
+    # "Source,," may be a unit without values.
+    is_one_word = len(row) == body.width and cells[0].isalpha()
+    return (len(cells) == 1 and not is_one_word) or cells[0].startswith("#")
 
 
 def _has_gaps(rows: Sequence[Row], body: Body) -> bool:

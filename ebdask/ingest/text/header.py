@@ -18,6 +18,7 @@ from ebdask.ingest.text.body import (
     is_word,
     span,
 )
+from ebdask.options.reading import ReadOptions
 
 #: Enough to get past titles and notes, and to see what a data row looks like.
 SAMPLE_ROWS = 100
@@ -50,9 +51,9 @@ class Heading:
         return self.names[0]
 
 
-def find_heading(rows: Sequence[Row], header_row: int | None, name: str) -> Heading:
+def find_heading(rows: Sequence[Row], options: ReadOptions, name: str) -> Heading:
     """`rows` start at the top of the file, and include the empty ones."""
-    notes = {}
+    notes, header_row = {}, options.header_row
     if header_row == 0:
         first = _comments(rows, has_header=False)
         if any(map(filled, rows[:first])):
@@ -67,7 +68,8 @@ def find_heading(rows: Sequence[Row], header_row: int | None, name: str) -> Head
     top = bottom = index
     while bottom - top + 1 < MOST_ROWS:
         below = rows[bottom + 2 :]
-        if below and _are_labels(rows[bottom], rows[bottom + 1], below):
+        may_be_labels = below and set(filled(rows[bottom + 1])).isdisjoint(options.missing)
+        if may_be_labels and _are_labels(rows[bottom], rows[bottom + 1], below):
             bottom += 1
         elif top and _is_upper_row(rows[top - 1], rows[top]):
             top -= 1
@@ -117,10 +119,14 @@ def _comments(rows: Sequence[Row], *, has_header: bool) -> int:
     if last is None or not has_header:
         return end
     below = next((row for row in rows[end:] if filled(row)), [])
-    lacks_names = not below or (len(below) == body.width and not body.words(below))
-    if lacks_names and body.holds_data(below):
-        lacks_names = _is_data(below, rows[rows.index(below, end) + 1 :])
-    return last if not below or (lacks_names and len(rows[last]) >= body.width) else end
+    if not below:
+        return last
+    if len(below) != body.width or len(rows[last]) < body.width:
+        return end
+    cells = filled([below[place] for place in body.numbers])
+    numbers = list(filter(is_number, cells))
+    are_names = len(cells) == len(body.numbers) and _are_names(numbers)
+    return end if (are_names if numbers else body.words(below) or not body.numbers) else last
 
 
 def _are_labels(names: Row, row: Row, below: Sequence[Row]) -> bool:
@@ -148,13 +154,17 @@ def _are_labels(names: Row, row: Row, below: Sequence[Row]) -> bool:
     first = min(next(place for place, cell in enumerate(o) if cell.strip()) for o in data)
     if not filled(row[: first + 1]):
         return bool(words)
-    return len(words) == len(cells) and len(set(words)) > 1
+    if all(map(YEAR.fullmatch, cells)):
+        return len(cells) > 1
+    letters = {re.sub(r"[\W_]", "", word.lower()) for word in words}
+    return len(words) == len(cells) and len(letters) > 1 and max(map(len, letters)) > 1
 
 
 def _are_subheadings(names: Row, row: Row) -> bool:
-    """Years, under names of which some span several columns."""
+    """Years: one for all columns, or several under names that span them."""
     spans = len(set(filled(names))) < len(filled(row))
-    return spans and all(YEAR.fullmatch(cell) for cell in filled(row) if is_number(cell))
+    years = [cell for cell in filled(row) if is_number(cell)]
+    return (spans or len(set(years)) == 1 < len(years)) and all(map(YEAR.fullmatch, years))
 
 
 def _is_upper_row(row: Row, names: Row) -> bool:
@@ -191,13 +201,15 @@ def _is_caption(row: Row) -> bool:
 
 
 def _is_data(row: Row, below: Sequence[Row]) -> bool:
-    """Whether the row has numbers wherever the next has. Years or 0, 1, 2 may still be names."""
+    """Whether the row has numbers wherever the next has."""
     following = next((other for other in below if filled(other)), row)
     pairs = zip(row, following, strict=False)
     cells = filled([cell for cell, under in pairs if VALUE.fullmatch(under.strip())])
-    if not all(has_values([cell]) for cell in cells):
-        return False
-    are_years = all(map(YEAR.fullmatch, cells))
-    counts = [str(place) for place in range(len(row) + 1)]
-    are_positions = len(cells) > 1 and cells in (counts[: len(cells)], counts[1 : len(cells) + 1])
-    return not (are_years or are_positions)
+    return all(has_values([cell]) for cell in cells) and not _are_names(cells)
+
+
+def _are_names(numbers: Sequence[str]) -> bool:
+    """Years, or 0, 1, 2."""
+    counts = [str(place) for place in range(len(numbers) + 1)]
+    are_positions = len(numbers) > 1 and numbers in (counts[:-1], counts[1:])
+    return are_positions or all(map(YEAR.fullmatch, numbers))

@@ -57,11 +57,12 @@ def _joined(rows: Sequence[Row], main: int) -> list[list[str]]:
     """Each column's cells, alone and together. Its own name comes first."""
     columns = list(zip_longest(*rows, fillvalue=""))[: len(rows[main])]
     repeats = [Counter(row) for row in rows]
+    # Under a full row of distinct names stand labels or units, which span nothing.
+    levels = range(main if all(rows[main]) and len(repeats[main]) == len(columns) else len(rows))
     spans = any(
-        any(cells[level + 1 :]) and repeats[level][cell] > bool(cell)
+        any(cells[level + 1 :]) and (not cells[level] or repeats[level][cells[level]] > 1)
         for cells in columns
-        for level, cell in enumerate(cells[:-1])
-        if level < main or not all(rows[main]) or len(repeats[main]) < len(rows[main])
+        for level in levels
     )
     spellings, headings = [], [""] * len(rows)
     for place, cells in enumerate(columns):

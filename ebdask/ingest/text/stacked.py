@@ -5,7 +5,7 @@ from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 
 from ebdask.errors import InputError
-from ebdask.ingest.text.body import Body, Row, filled, has_numbers, has_values
+from ebdask.ingest.text.body import Body, Row, filled, has_numbers, has_values, is_number
 from ebdask.ingest.text.footer import FOOTER_ROWS, footer_start
 from ebdask.ingest.text.header import Heading
 
@@ -33,6 +33,8 @@ def find_ending(rows: Iterable[Row], heading: Heading, name: str) -> Ending:
                     "Remove that row, or give the files apart in a folder."
                 )
             return _above(list(recent), number, body, is_repeated=True)
+        if names and len(recent) > 1 and len(filled(recent[-1])) < 2 and _starts_alike(row, names):
+            return _above(list(recent), number, body, is_repeated=False)
         if len(recent) > 2 and _starts_a_table(recent[-2], recent[-1], row, body):
             return _above(list(recent)[:-1], number - 1, body, is_repeated=False)
         recent.append(row)
@@ -60,10 +62,16 @@ def note_on_stacking(
     )
 
 
+def _starts_alike(row: Row, names: Sequence[str]) -> bool:
+    cells = filled(row)
+    return len(cells) > 1 and cells[0] == names[0] and not is_number(cells[0])
+
+
 def _starts_a_table(above: Row, names: Row, below: Row, body: Body) -> bool:
     if len(filled(above)) > 1 or len(filled(names)) < 2 or has_values(names):
         return False
-    return body.words(names) > 0 and has_numbers(below[1:]) and len(names) == len(below)
+    has_names = 0 < body.words(names) >= min(2, len(body.numbers))
+    return has_names and has_numbers(below[1:]) and len(names) == len(below)
 
 
 def _above(rows: Sequence[Row], header: int, body: Body, *, is_repeated: bool) -> Ending:

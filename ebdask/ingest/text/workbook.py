@@ -57,7 +57,7 @@ class WorkbookReader(Reader[SheetLayout]):
         rows = rows[: self.options.last_row]
         if not any(map(filled, rows)):
             return SheetLayout(file=file)
-        heading = find_heading(rows, self.options.header_row, file.name)
+        heading = find_heading(rows, self.options, file.name)
         notes = heading.notes | note_on_last_row(self.options.last_row, file.name)
         if has_others:
             notes["sheet"] = f"Read sheet {sheet!r} of {file.name}. Option 'sheet' chooses another."

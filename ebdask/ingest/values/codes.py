@@ -19,6 +19,8 @@ CONTROLLED, CONTROLLED_CODE = "*****", -555555555
 CENSUS_CODES = (-666666666, -999999999, -888888888, -222222222, -333333333, CONTROLLED_CODE)
 #: CDC WONDER's flag on a rate that it prints nonetheless.
 FLAGGED = r"(?i)(\d) ?\(unreliable\)$"
+#: As margins are printed.
+PLUS_OR_MINUS = r"^(?:±|\+/-) ?([$€£]?[\d.])"
 
 
 def is_withheld(texts: pa.Array, *, letters: bool) -> pa.Array:
@@ -34,12 +36,15 @@ def is_bound(texts: pa.Array, signs: str = "-+") -> pa.Array:
 def decoded(texts: pa.Array, bound_signs: str, *, is_measured: bool) -> pa.Array:
     """Numbers or nulls in place of the codes.
 
-    A bound is no estimate, but as a covariate it is best taken at its limit.
+    A bound is no estimate, but as a covariate 250,000+ is best taken at its limit. 2,500- is not,
+    since it might be negative after all.
     """
     texts = pc.replace_substring_regex(texts, FLAGGED, r"\1")
+    texts = pc.replace_substring_regex(texts, PLUS_OR_MINUS, r"\1")
     nothing = pa.scalar(None, texts.type)
-    limits = nothing if is_measured else pc.utf8_rtrim(texts, bound_signs)
-    texts = pc.if_else(is_bound(texts, bound_signs), limits, texts)
+    if not is_measured:
+        texts = pc.if_else(is_bound(texts, "+"), pc.utf8_rtrim(texts, "+"), texts)
+    texts = pc.if_else(is_bound(texts, bound_signs), nothing, texts)
     controlled = pa.scalar(str(CONTROLLED_CODE), texts.type) if is_measured else nothing
     texts = pc.if_else(pc.equal(texts, CONTROLLED), controlled, texts)
     return pc.if_else(is_withheld(texts, letters=is_measured), nothing, texts)

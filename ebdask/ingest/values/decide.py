@@ -102,21 +102,17 @@ class _Judge:
 
     def _bound_signs(self, name: str, found: Survey, is_measured: bool) -> str:
         """Empty for a column without agencies' codes."""
-        has_lower, bound = _has_lower_bounds(found), found.traits.get("bound")
-        if has_lower:
-            bound = min(found.trailing_minus)
-        elif found.trailing_minus:
-            self.notes.append(
-                f"Column {name!r} has numbers with a minus behind, read as negative, as in "
-                f"{min(found.trailing_minus)!r}."
-            )
-        if word := found.traits.get("withheld"):
-            self.notes.append(f"In column {name!r}, codes such as {word!r} are read as missing.")
-        if bound:
-            reading = "missing" if is_measured else "their limits"
-            self.notes.append(
-                f"In column {name!r}, bounds such as {bound!r} are read as {reading}."
-            )
+        has_lower, minus = _has_lower_bounds(found), min(found.trailing_minus, default=None)
+        readings = (
+            ("codes", found.traits.get("withheld"), "missing"),
+            ("bounds", found.traits.get("bound"), "missing" if is_measured else "their limits"),
+            ("bounds", minus, "missing") if has_lower else ("numbers", minus, "negative"),
+        )
+        self.notes += (
+            f"In column {name!r}, {noun} such as {example!r} are read as {reading}."
+            for noun, example, reading in readings
+            if example
+        )
         return "-+" if has_lower else "+" * bool(found.coded)
 
     def _decimal(self, name: str, found: Survey) -> str:
