@@ -12,10 +12,9 @@ from ebdask.ingest.values.numbers import MISSING
 Row = Sequence[str]
 #: A number, a date or a time.
 VALUE = re.compile(r"[-+−(.,$€£ ]*\d[-+\d.,:/%)eET ]*")
-#: Or one with a sign or a flag: <5, ±3, 0.5**, 12.1E, 2.5 (Unreliable), Inf, 15-Mar-24.
+#: Or one with any signs, or a flag: 12 €, <5, 0.5**, 12.1E, 2.5 (Unreliable), Inf, 15-Mar-24.
 MARKED_VALUE = re.compile(
-    rf"([<>≤≥±~]|\+/-)?{VALUE.pattern}([*†]+|[A-Za-z]|\(Unreliable\)|[A-Za-z]{{3}}-\d+)?"
-    r"|[-+]?(?i:inf(inity)?)"
+    r"[^\w#*]*+\d[\W\deET]*([A-Za-z]|Unreliable\)|[A-Za-z]{3}-\d+)?|[-+]?(?i:inf(inity)?|∞)"
 )
 NO_VALUE = MISSING | WITHHELD | {CONTROLLED}
 COMMENT = re.compile(r"#+(\s|$)|##")

@@ -19,14 +19,14 @@ MARKS = (
     re.compile(rf"{COMMENT.pattern}|// "),
     re.compile(rf"{LABEL}( ?\d* ?:|\.? *$)|[^\W\d].{{0,40}}:$"),
     re.compile(r"[-=_]{3,} *$"),
-    re.compile(r"[*†‡§¹²³⁴©]+ ?\w|(\.\.+|[-–—:]|\w{1,3} =) +[^\W\d]"),
+    re.compile(r"[*†‡§¹²³⁴©]+\S* |(\.\.+|[-–—:]|\w{1,3} =) +[^\W\d]"),
     re.compile(r"(\(\w{1,2}\)|\[(note )?\w{1,2}\]|\d{1,2}[.)/]) +(\S+ +){2}"),
     re.compile(r"\(\d+ rows?( affected)?\)$"),
     re.compile(r"(\S+ +){5,}\S+\w[)%]?\.$"),  # A sentence.
 )
 #: These could also be names, as "#7", "Test: red button" and "Acme Holdings Inc." are.
 WEAK_MARKS = (
-    re.compile(r"#(?!N/A)\S"),
+    re.compile(r"#(?!N/A)\S|[*†‡§¹²³⁴©]+\w"),
     re.compile(r"[^\W\d][\w .()/-]{0,40}: "),
     re.compile(r"(\(\w{1,2}\)|\[(note )?\w{1,2}\]|\d{1,2}[.)/]) +[^\W\d]"),
     re.compile(r"(?i)(copyright|(last )?updated|downloaded|exported|extracted|generated) \S"),
@@ -88,7 +88,9 @@ def _may_be_note(row: Row, body: Body) -> bool:
         return not body.holds_data(row) or cells[0].endswith(":") or body.words(row) > 0
     if body.holds_data(row):
         return False
-    is_keyed = len(cells) == 2 and (KEY.fullmatch(cells[0]) or ANNOUNCED.match(cells[0]))
+    is_keyed = len(cells) == 2 and (
+        KEY.fullmatch(cells[0]) or (ANNOUNCED.match(cells[0]) and body.words(row))
+    )
     return len(cells) < 2 or bool(is_keyed) or _is_comment(row, body)
 
 

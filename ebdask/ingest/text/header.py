@@ -23,6 +23,7 @@ from ebdask.options.reading import ReadOptions
 #: Enough to get past titles and notes, and to see what a data row looks like.
 SAMPLE_ROWS = 100
 YEAR = re.compile(r"(19|20)\d\d([-/]\d\d){0,2}")
+QUANTITY = re.compile(r"[-+]?\d{1,3}([.,]\d+)? ?\w{1,4}")  # Such as 12 kg.
 #: Rows of numbers above the header, and cells in each, that are a table rather than its details.
 LEAST_TABLE = 3
 #: In one header: groups, names and units.
@@ -125,8 +126,11 @@ def _comments(rows: Sequence[Row], *, has_header: bool) -> int:
         return end
     cells = filled([below[place] for place in body.numbers])
     numbers = list(filter(is_number, cells))
-    are_names = len(cells) == len(body.numbers) and _are_names(numbers)
-    return end if (are_names if numbers else body.words(below) or not body.numbers) else last
+    if numbers:
+        is_header = len(cells) == len(body.numbers) and _are_names(numbers)
+    else:
+        is_header = body.words(below) > 0 if body.numbers else bool(COMMENT.match(rows[last][0]))
+    return end if is_header else last
 
 
 def _are_labels(names: Row, row: Row, below: Sequence[Row]) -> bool:
@@ -156,6 +160,8 @@ def _are_labels(names: Row, row: Row, below: Sequence[Row]) -> bool:
         return bool(words)
     if all(map(YEAR.fullmatch, cells)):
         return len(cells) > 1
+    if all(QUANTITY.fullmatch(word) for word in words):
+        return False
     letters = {re.sub(r"[\W_]", "", word.lower()) for word in words}
     return len(words) == len(cells) and len(letters) > 1 and max(map(len, letters)) > 1
 
