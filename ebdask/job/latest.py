@@ -34,6 +34,8 @@ def load_latest(dataset: Dataset, roles: Roles, latest: str | None) -> Source:
     source = dataset.load(replace(wanted, columns=tuple(dict.fromkeys([*wanted.columns, time]))))
     roles = replace(roles, covariates=()).typed(source.schema)
     last = source.chunks.reduce(_last_looks, _merge, roles, time)
+    if roles.experiments and roles.experiments.control_column:
+        _refuse_uneven_ends(source, roles, time, last)
     chosen = source.chunks.map(_only_last, roles, time, last, wanted.columns).keep()
     sizes = chosen.map(rows_of).collect()
     index, earlier = source.index, source.rows - sum(sizes)
@@ -48,6 +50,27 @@ def load_latest(dataset: Dataset, roles: Roles, latest: str | None) -> Source:
         index=index,
         excluded_rows=(source.excluded_rows or 0) + earlier,
     )
+
+
+def _refuse_uneven_ends(source: Source, roles: Roles, time: str, last: LastLooks) -> None:
+    """An arm's totals compare with its control's only over the same days."""
+    assert roles.experiments is not None
+    whole = replace(
+        roles, id=roles.group, experiments=replace(roles.experiments, control_column=None)
+    )
+    ends = source.chunks.reduce(_last_looks, _merge, whole, time)
+    if early := sum(source.chunks.map(_count_early_ends, roles, whole, time, last, ends).collect()):
+        raise InputError(
+            f"The last {time!r} is earlier than its experiment's in {counted(early, 'row')}, so "
+            "arms and controls would be compared over different times. Use 'where' to choose a "
+            "time that all reached, or to leave those arms out."
+        )
+
+
+def _count_early_ends(
+    chunk: Chunk, roles: Roles, whole: Roles, time: str, last: LastLooks, ends: LastLooks
+) -> int:
+    return int((_is_last(chunk, roles, time, last) & ~_is_last(chunk, whole, time, ends)).sum())
 
 
 def _looks(chunk: Chunk, roles: Roles, time: str) -> LastLooks:

@@ -344,7 +344,7 @@ def notes_in(delimiter, choices):
 
 
 @settings(SEEDED, max_examples=80)
-@given(table=tables(), padding=st.integers(0, 3), size=st.integers(20, 400), data=st.data())
+@given(table=tables(), padding=st.integers(0, 3), size=st.integers(60, 900), data=st.data())
 def test_a_footer_comments_and_padding_never_change_the_rows(
     write, monkeypatch, table, padding, size, data
 ):

@@ -55,3 +55,14 @@ def test_it_follows_where_and_keeps_ties(looks):
 def test_refusals(looks, options, message):
     with pytest.raises(ebdask.InputError, match=message):
         ebdask.shrink(looks, estimate="z", se="se", **options)
+
+
+def test_arms_must_end_with_their_control():
+    levels = {"test": range(5), "arm": ["A", "B"], "day": [1, 2]}
+    table = pd.MultiIndex.from_product(levels.values(), names=list(levels)).to_frame(index=False)
+    table = table.assign(z=np.arange(20.0) ** 2).iloc[:-1]
+    options = {"id": "test,arm", "group": "test", "control_arm": "arm=A", "latest": "day"}
+    with pytest.raises(ebdask.InputError, match="earlier than its experiment's in 1 row"):
+        ebdask.shrink(table, estimate="z", se=1, **options)
+    result = ebdask.shrink(table, estimate="z", se=1, where="test < 4 or day = 1", **options)
+    assert result.to_pandas().estimate.tolist()[-3:] == [15**2 - 13**2, 0, 18**2 - 16**2]

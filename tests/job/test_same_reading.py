@@ -73,12 +73,12 @@ def test_frames_know_the_missing_words_of_files(word):
 @pytest.mark.parametrize("is_file", [False, True])
 def test_other_words_are_sent_to_missing(is_file, tmp_path):
     table = make_table()
-    table["z"] = table.z.astype(object).mask(table.id < 9, "Not Available")
+    table["z"] = table.z.astype(object).mask(table.id < 9, "Pending")
     data = saved(table, tmp_path / "t.csv") if is_file else table
     with pytest.raises(ebdask.InputError, match="name it in 'missing'") as refusal:
         fit(data)
     assert "bad_rows" not in str(refusal.value)
-    assert codes(fit(data, missing="Not Available")) == []
+    assert codes(fit(data, missing="Pending")) == []
 
 
 def test_a_covariates_filler_gets_a_note():

@@ -76,7 +76,6 @@ def survey(texts: pa.Array, *, is_label: bool, is_numeric: bool, date_order: str
     examples = {
         "text": pc.invert(is_number),
         "number": numbers.valid,
-        "coded": is_coded,
         "withheld": is_withheld(distinct, letters=is_numeric),
         "bound": is_bound(distinct, "+"),
     }
