@@ -55,7 +55,8 @@ def _regular_fields(
     if surplus and not pc.all(_blank(fields[len(places) :])).as_py():
         return None
     fields = fields[: len(places)]
-    if pc.any(_blank(fields)).as_py():
+    # One full field shows that no row is empty.
+    if all(pc.any(_blank(some)).as_py() for some in (fields[:1], fields)):
         empty = _blank(_parse(data, layout, range(layout.usual), has_quotes))
         fields = [field.filter(pc.invert(empty)) for field in fields]
     return fields
