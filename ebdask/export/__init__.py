@@ -3,11 +3,9 @@
 import os
 import posixpath
 from collections.abc import Iterable
-from contextlib import suppress
 from dataclasses import dataclass
 from tempfile import TemporaryDirectory
 from typing import Any
-from uuid import uuid4
 
 import pyarrow as pa
 from fsspec import AbstractFileSystem
@@ -59,11 +57,6 @@ class Target:
                     write(local := os.path.join(scratch, "export"), tables, schema, rows)
                     self.filesystem.put_file(local, self.path)
                 return
-            partial = f"{folder}/{disk.TEMPORARY}{uuid4().hex}"
-            try:
+            with disk.replacing(self.filesystem, self.path) as partial:
                 write(partial, tables, schema, rows)
                 disk.sync_file(self.filesystem, partial)
-                os.replace(partial, self.path)
-            finally:
-                with suppress(FileNotFoundError):
-                    os.remove(partial)

@@ -25,10 +25,6 @@ def flat(column: pa.ChunkedArray) -> pa.ChunkedArray:
     return column
 
 
-def is_text(kind: pa.DataType) -> bool:
-    return bool(pa.types.is_string(kind) or pa.types.is_large_string(kind))
-
-
 def defused(texts: pa.ChunkedArray) -> pa.ChunkedArray:
     """With an apostrophe before text that begins like a formula. A number such as -3 is none."""
     is_formula = pc.match_substring_regex(texts, FORMULA)

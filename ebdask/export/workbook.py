@@ -11,7 +11,8 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from ebdask.errors import InputError
-from ebdask.export.cells import flat, is_text
+from ebdask.export.cells import flat
+from ebdask.ingest.schemas import is_string
 
 #: Excel's limits. The header takes one of its rows.
 MAX_ROWS, MAX_COLUMNS, MAX_CHARACTERS, MAX_DIGITS = 2**20 - 1, 2**14, 32_767, 15
@@ -84,7 +85,7 @@ class _Sheet:
 
 def _values(column: pa.ChunkedArray, name: str) -> list[Any]:
     kind = column.type
-    if is_text(kind) and (pc.max(pc.utf8_length(column)).as_py() or 0) > MAX_CHARACTERS:
+    if is_string(kind) and (pc.max(pc.utf8_length(column)).as_py() or 0) > MAX_CHARACTERS:
         raise InputError(
             f"An Excel cell holds {MAX_CHARACTERS:,} characters, and column {name!r} has longer "
             "text. Write a .csv or .parquet file."

@@ -6,8 +6,9 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 from pyarrow import csv
 
-from ebdask.export.cells import defused, flat, is_text
+from ebdask.export.cells import defused, flat
 from ebdask.export.workbook import write_workbook
+from ebdask.ingest.schemas import is_string
 
 
 def write_parquet(path: str, tables: Iterable[pa.Table], schema: pa.Schema, rows: int) -> None:
@@ -23,7 +24,7 @@ def write_csv(path: str, tables: Iterable[pa.Table], schema: pa.Schema, rows: in
 
 
 def _as_csv(table: pa.Table) -> pa.Table:
-    columns = [defused(c) if is_text(c.type) else c for c in map(flat, table.columns)]
+    columns = [defused(c) if is_string(c.type) else c for c in map(flat, table.columns)]
     return pa.table(columns, names=defused(pa.chunked_array([table.column_names])).to_pylist())
 
 

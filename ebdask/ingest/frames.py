@@ -14,7 +14,7 @@ from ebdask.engine.executor import Engine
 from ebdask.engine.partitions import Partitions
 from ebdask.errors import InputError
 from ebdask.ingest.pandas_index import with_index_named
-from ebdask.ingest.schemas import conform, unify
+from ebdask.ingest.schemas import conform, unify_tables
 from ebdask.ingest.source import Chunk, Dataset, Source, Wanted, partition_rows
 from ebdask.ingest.views import without_views
 
@@ -70,9 +70,8 @@ class DaskDataset:
         # Kept, because the user's graph may be costly, or order its rows anew on each run.
         frames: Partitions[pd.DataFrame] = Partitions(self._engine, frame.to_delayed())
         tables = frames.map(_to_arrow, wanted.columns).keep()
-        schemas, sizes = zip(*tables.map(_shape).collect(), strict=True)
-        filled = {f"partition {i}": schema for i, schema in enumerate(schemas) if sizes[i]}
-        schema = unify(filled or {"partition 0": schemas[0]}, wanted.columns)
+        origins = [f"partition {place}" for place in range(len(tables))]
+        schema, sizes = unify_tables(tables, origins, wanted.columns)
         starts = [0, *accumulate(sizes)]
         return Source(schema, tables.map_with(_chunk, starts[:-1], schema), starts[-1])
 
@@ -143,10 +142,6 @@ def _texts(items: Iterable[Any]) -> list[str]:
 
 def _itself(chunk: Chunk) -> Chunk:
     return chunk
-
-
-def _shape(table: pa.Table) -> tuple[pa.Schema, int]:
-    return table.schema, len(table)
 
 
 def _chunk(table: pa.Table, first_row: int, schema: pa.Schema) -> Chunk:

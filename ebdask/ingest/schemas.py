@@ -1,14 +1,25 @@
 """One schema for pieces whose schemas have drifted."""
 
 from collections.abc import Collection, Mapping, Sequence
+from contextlib import suppress
 
 import pyarrow as pa
 
+from ebdask.engine.partitions import Partitions
 from ebdask.errors import InputError
 from ebdask.ingest.views import as_viewless, viewless
 
 #: Holds both int64 and uint64.
 WIDE_INTEGER = pa.decimal128(20, 0)
+
+
+def is_string(kind: pa.DataType) -> bool:
+    return bool(pa.types.is_string(kind) or pa.types.is_large_string(kind))
+
+
+def is_number(kind: pa.DataType) -> bool:
+    tests = pa.types.is_integer, pa.types.is_floating, pa.types.is_decimal
+    return any(test(kind) for test in tests)
 
 
 def unify(schemas: Mapping[str, pa.Schema], columns: Sequence[str]) -> pa.Schema:
@@ -19,6 +30,28 @@ def unify(schemas: Mapping[str, pa.Schema], columns: Sequence[str]) -> pa.Schema
             if field.name in first_with:
                 first_with[field.name].setdefault(field.type, origin)
     return pa.schema([(column, common_type(column, first_with[column])) for column in columns])
+
+
+def unify_tables(
+    tables: Partitions[pa.Table], origins: Sequence[str], columns: Sequence[str]
+) -> tuple[pa.Schema, list[int]]:
+    """And each one's rows. A table without rows has no say in the types."""
+    schemas, sizes = zip(*tables.map(_shape).collect(), strict=True)
+    filled = {name: s for name, s, rows in zip(origins, schemas, sizes, strict=True) if rows}
+    return unify(filled or {origins[0]: schemas[0]}, columns), list(sizes)
+
+
+def struct_types(schemas: Mapping[str, pa.Schema]) -> dict[str, pa.DataType]:
+    """With every schema's fields. One that fits no single type is refused if it is used."""
+    only = {
+        origin: pa.schema([field for field in schema if pa.types.is_struct(field.type)])
+        for origin, schema in schemas.items()
+    }
+    structs = {}
+    for name in sorted({name for schema in only.values() for name in schema.names}):
+        with suppress(InputError):
+            [structs[name]] = unify(only, [name]).types
+    return structs
 
 
 def common_type(column: str, first_with: Mapping[pa.DataType, str]) -> pa.DataType:
@@ -76,6 +109,10 @@ def _cast(column: pa.ChunkedArray, field: pa.Field, origin: str, is_label: bool)
             f"Column {field.name!r} is {column.type} in {origin}, with values that do not fit the "
             f"{field.type} that it is elsewhere. Give it one type."
         ) from None
+
+
+def _shape(table: pa.Table) -> tuple[pa.Schema, int]:
+    return table.schema, len(table)
 
 
 def _plain(kind: pa.DataType) -> pa.DataType:

@@ -1,10 +1,11 @@
 """What every reader provides: the column names at once, and then typed Arrow partitions."""
 
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, replace
 from itertools import accumulate
 from typing import Any, Protocol
 
+import numpy as np
 import pyarrow as pa
 
 from ebdask.arrays import Mask, Sized
@@ -88,6 +89,22 @@ class Source:
     #: The columns by whose values `where` may have left rows out.
     chosen_by: frozenset[str] = frozenset()
 
+    def only(self, columns: Sequence[str], test: Callable[..., Mask], *arguments: Any) -> "Source":
+        """These columns of the rows for which `test(chunk, *arguments)` holds."""
+        # Rows are numbered once they are counted, so they are kept rather than read again.
+        passed = self.chunks.map(_passing, columns, test, *arguments).keep()
+        sizes, index = passed.map(rows_of).collect(), self.index
+        if index is not None:
+            index = index[np.concatenate(self.chunks.map(test, *arguments).collect())]
+        return replace(
+            self,
+            schema=pa.schema([self.schema.field(name) for name in columns]),
+            chunks=regrouped(passed, sizes, len(columns)),
+            rows=sum(sizes),
+            index=index,
+            excluded_rows=(self.excluded_rows or 0) + self.rows - sum(sizes),
+        )
+
     @property
     def described(self) -> Any:
         """Its keys of `run.json`."""
@@ -155,6 +172,12 @@ def regrouped(chunks: Partitions[Chunk], sizes: Sequence[int], columns: int) -> 
         position += size
     joined = (task(_joined, start, *group) for start, group in zip(starts, groups, strict=True))
     return Partitions(chunks.engine, joined)
+
+
+def _passing(
+    chunk: Chunk, columns: Sequence[str], test: Callable[..., Mask], *arguments: Any
+) -> Chunk:
+    return chunk.where(test(chunk, *arguments), columns)
 
 
 def _joined(first_row: int, *chunks: Chunk) -> Chunk:

@@ -9,7 +9,7 @@ import pyarrow as pa
 
 from ebdask.arrays import Floats, Hashes, Mask
 from ebdask.errors import InputError, counted
-from ebdask.ingest.source import Chunk, Dataset, Source, regrouped, rows_of
+from ebdask.ingest.source import Chunk, Dataset, Source
 from ebdask.prepare.hashing import combine, hash_column, is_text
 from ebdask.prepare.roles import Roles, find_column
 from ebdask.prepare.values import to_numbers
@@ -36,20 +36,9 @@ def load_latest(dataset: Dataset, roles: Roles, latest: str | None) -> Source:
     last = source.chunks.reduce(_last_looks, _merge, roles, time)
     if roles.experiments and roles.experiments.control_column:
         _refuse_uneven_ends(source, roles, time, last)
-    chosen = source.chunks.map(_only_last, roles, time, last, wanted.columns).keep()
-    sizes = chosen.map(rows_of).collect()
-    index, earlier = source.index, source.rows - sum(sizes)
-    if index is not None:
-        index = index[np.concatenate(source.chunks.map(_is_last, roles, time, last).collect())]
-    return replace(
-        source,
-        schema=pa.schema([source.schema.field(name) for name in wanted.columns]),
-        chunks=regrouped(chosen, sizes, len(wanted.columns)),
-        rows=sum(sizes),
-        notes=(*source.notes, f"Option 'latest' left out {counted(earlier, 'earlier look')}."),
-        index=index,
-        excluded_rows=(source.excluded_rows or 0) + earlier,
-    )
+    chosen = source.only(wanted.columns, _is_last, roles, time, last)
+    note = f"Option 'latest' left out {counted(source.rows - chosen.rows, 'earlier look')}."
+    return replace(chosen, notes=(*source.notes, note))
 
 
 def _refuse_uneven_ends(source: Source, roles: Roles, time: str, last: LastLooks) -> None:
@@ -96,12 +85,6 @@ def _is_last(chunk: Chunk, roles: Roles, time: str, last: LastLooks) -> Mask:
     # Rows without an id are no looks at one thing. They stay, to be refused.
     lacks_id = [chunk.table[name].is_null().to_numpy(zero_copy_only=False) for name in roles.id]
     return np.asarray((times == last[1][np.searchsorted(last[0], keys)]) | np.any(lacks_id, axis=0))
-
-
-def _only_last(
-    chunk: Chunk, roles: Roles, time: str, last: LastLooks, columns: Sequence[str]
-) -> Chunk:
-    return chunk.where(_is_last(chunk, roles, time, last), columns)
 
 
 def _times(column: pa.ChunkedArray, name: str) -> Floats:

@@ -10,6 +10,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from ebdask.arrays import Hashes, Mask
+from ebdask.ingest.schemas import is_string
 from ebdask.prepare.hashing import hash_column
 
 #: Of each partition's first rows, and then of the table. Rarer misspellings go unnoticed.
@@ -101,7 +102,7 @@ def _folded(text: str) -> str:
 
 def _holds_text(kind: pa.DataType) -> bool:
     kind = kind.value_type if pa.types.is_dictionary(kind) else kind
-    return bool(pa.types.is_string(kind) or pa.types.is_large_string(kind))
+    return is_string(kind)
 
 
 def _is_ascii(chunk: pa.Array) -> bool:

@@ -9,6 +9,7 @@ from math import isfinite
 import pyarrow as pa
 
 from ebdask.errors import InputError, did_you_mean
+from ebdask.ingest.drift import loosely
 from ebdask.ingest.pandas_index import UNNAMED_INDEX
 from ebdask.ingest.source import Wanted
 from ebdask.ingest.structs import fields_of
@@ -272,11 +273,7 @@ def find_column(name: str, columns: Sequence[str]) -> str:
 def _spellings(name: str, columns: Sequence[str]) -> list[str]:
     if name in columns:
         return [name]
-    return [column for column in columns if _folded(column) == _folded(name)]
-
-
-def _folded(name: str) -> str:
-    return " ".join(name.split()).casefold()
+    return [column for column in columns if loosely(column) == loosely(name)]
 
 
 def _split(names: Iterable[str], columns: Sequence[str]) -> list[str]:
@@ -294,7 +291,7 @@ def _expand(
     """Patterns and structs leave out what is to `skip`, and patterns the `unmatched` too."""
     found: list[str] = []
     for name in _split(names, columns):
-        fields = [c for c in columns if _folded(c).startswith(f"{_folded(name)}.")]
+        fields = [c for c in columns if loosely(c).startswith(f"{loosely(name)}.")]
         if fields and not _spellings(name, columns):  # A struct, even one that came flattened.
             found.extend(field for field in fields if field not in skip)
             continue
@@ -302,7 +299,7 @@ def _expand(
             found.append(find_column(name, columns))
             continue
         matches = [column for column in columns if fnmatchcase(column, name.strip())]
-        matches = matches or [c for c in columns if fnmatchcase(_folded(c), _folded(name))]
+        matches = matches or [c for c in columns if fnmatchcase(loosely(c), loosely(name))]
         matches = [column for column in matches if not UNNAMED_INDEX.fullmatch(column)]
         if not matches:
             raise InputError(f"No column in the input matches the pattern {name!r}.")

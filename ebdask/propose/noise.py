@@ -8,6 +8,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from ebdask.assess.labels import RATIO_NAME, words_of
+from ebdask.ingest.schemas import is_number
 from ebdask.prepare.values import to_numbers
 
 #: Options, with their values as a flag takes them.
@@ -210,5 +211,4 @@ def _said(name: str, names: list[str]) -> str:
 
 
 def _is_numeric(column: pa.ChunkedArray) -> bool:
-    kinds = (pa.types.is_integer, pa.types.is_floating, pa.types.is_decimal)
-    return any(is_kind(column.type) for is_kind in kinds) and column.null_count < len(column)
+    return is_number(column.type) and column.null_count < len(column)

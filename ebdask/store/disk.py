@@ -6,7 +6,8 @@ import os
 import posixpath
 import shutil
 import sys
-from contextlib import suppress
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from typing import Any
 from uuid import uuid4
 
@@ -77,10 +78,17 @@ def write_at_once(filesystem: AbstractFileSystem, path: str, content: bytes) -> 
     if not is_local(filesystem):
         write_file(filesystem, path, content)
         return
+    with replacing(filesystem, path) as temporary:
+        write_file(filesystem, temporary, content)
+
+
+@contextmanager
+def replacing(filesystem: AbstractFileSystem, path: str) -> Iterator[str]:
+    """A local file to write, which then takes the place of `path` in one step."""
     folder = posixpath.dirname(path)
     temporary = f"{folder}/{TEMPORARY}{uuid4().hex}"
     try:
-        write_file(filesystem, temporary, content)
+        yield temporary
         os.replace(temporary, path)
     except BaseException:
         with suppress(OSError):

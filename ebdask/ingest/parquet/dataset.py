@@ -1,7 +1,6 @@
 """Parquet files and lakes, whose footers together give the schema."""
 
 from collections.abc import Collection, Mapping, Sequence
-from contextlib import suppress
 from dataclasses import replace
 from fnmatch import fnmatchcase
 from functools import cache, partial
@@ -10,7 +9,6 @@ from itertools import groupby
 import pyarrow as pa
 
 from ebdask.engine.executor import Engine
-from ebdask.errors import InputError
 from ebdask.ingest.drift import Header, Headers, folded
 from ebdask.ingest.files import FileList
 from ebdask.ingest.hive import folder_bounds
@@ -19,7 +17,7 @@ from ebdask.ingest.parquet.first_look import first_look
 from ebdask.ingest.parquet.footers import FileSchema, Footer
 from ebdask.ingest.parquet.reading import Recipe
 from ebdask.ingest.parquet.spans import FilePlan, Reading, plan_reading
-from ebdask.ingest.schemas import common_type, unify
+from ebdask.ingest.schemas import common_type, struct_types
 from ebdask.ingest.source import Source, Wanted
 from ebdask.ingest.where.terms import Term, columns_of
 
@@ -54,17 +52,9 @@ class ParquetDataset:
         self.structs = self._struct_types()
 
     def _struct_types(self) -> dict[str, pa.DataType]:
-        """With every file's fields. One that fits no single type is refused if it is used."""
         first = {footer.schema: footer.file.name for footer in reversed(self._footers)}
-        schemas = {
-            name: pa.schema([field for field in schema.arrow if pa.types.is_struct(field.type)])
-            for schema, name in reversed(first.items())
-        }
-        names, structs = {name for schema in schemas.values() for name in schema.names}, {}
-        for name in sorted(names & set(self.columns)):
-            with suppress(InputError):
-                [structs[name]] = unify(schemas, [name]).types
-        return structs
+        found = struct_types({name: schema.arrow for schema, name in reversed(first.items())})
+        return {name: kind for name, kind in found.items() if name in self.columns}
 
     def load(self, wanted: Wanted) -> Source:
         notes = self.headers.check(wanted)

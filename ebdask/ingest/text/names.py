@@ -7,6 +7,7 @@ from glob import has_magic
 from itertools import zip_longest
 
 from ebdask.errors import InputError
+from ebdask.ingest.drift import loosely
 from ebdask.ingest.text.body import Row, filled
 
 #: More suggests a file without line breaks.
@@ -35,12 +36,12 @@ def column_names(rows: Sequence[Row], main: int, file: str) -> Names:
 
 def as_asked(names: Names, asked: Collection[str]) -> tuple[str, ...]:
     """Each column under the name that the options use for it, or else under its own."""
-    own = {_folded(spellings[0]) for spellings in names}
-    unmet = {_folded(text) for text in asked} - own
+    own = {loosely(spellings[0]) for spellings in names}
+    unmet = {loosely(text) for text in asked} - own
     patterns = [p for p in unmet if has_magic(p) and not any(fnmatchcase(n, p) for n in own)]
 
     def is_asked(name: str) -> bool:
-        return _folded(name) in unmet or any(fnmatchcase(_folded(name), p) for p in patterns)
+        return loosely(name) in unmet or any(fnmatchcase(loosely(name), p) for p in patterns)
 
     return tuple(next(filter(is_asked, others), name) for name, *others in names)
 
@@ -99,7 +100,3 @@ def _distinct(names: Sequence[str]) -> list[str]:
 
 def _tidy(cell: str) -> str:
     return " ".join(cell.replace("\ufeff", "").splitlines()).strip()
-
-
-def _folded(name: str) -> str:
-    return " ".join(name.split()).casefold()

@@ -36,8 +36,7 @@ class ArrowReader:
             index = StoredIndex.of(schema, len(_table(stream, mark, [0])) if has_range else -1)
         names = (*(index.names.get(name, name) for name in schema.names), *index.ranges)
         parts = 1 if index.ranges else max(min(-(-file.size // PART_BYTES), batches), 1)
-        structs = pa.schema([field for field in schema if pa.types.is_struct(field.type)])
-        return Contents(file, names, parts, structs)
+        return Contents(file, names, parts, schema)
 
     def read(
         self, contents: Contents, part: int, places: Sequence[int], as_numbers: Collection[int]

@@ -1,17 +1,15 @@
 """Typed files as partitions with one schema."""
 
 from collections.abc import Mapping, Sequence
-from contextlib import suppress
 from itertools import accumulate
 
 import pyarrow as pa
 
 from ebdask.engine.executor import Engine
 from ebdask.engine.partitions import Partitions
-from ebdask.errors import InputError
 from ebdask.ingest.drift import Headers
 from ebdask.ingest.files import InputFile, in_batches
-from ebdask.ingest.schemas import conform, unify
+from ebdask.ingest.schemas import conform, struct_types, unify_tables
 from ebdask.ingest.source import Chunk, Source, Wanted, cut_up, partition_rows, regrouped
 from ebdask.ingest.typed.reader import Contents, TypedReader
 
@@ -33,12 +31,7 @@ class TypedDataset:
         self._files = [contents for batch in found for contents in batch]
         self.headers = Headers((contents.file, contents.columns) for contents in self._files)
         self.columns = list(dict.fromkeys([*self.headers.stored, *folder_types]))
-        self.structs: dict[str, pa.DataType] = {}
-        schemas = {contents.file.name: contents.structs for contents in self._files}
-        for name in sorted({name for schema in schemas.values() for name in schema.names}):
-            # One that fits no single type is refused if it is used.
-            with suppress(InputError):
-                [self.structs[name]] = unify(schemas, [name]).types
+        self.structs = struct_types({each.file.name: each.schema for each in self._files})
 
     def load(self, wanted: Wanted) -> Source:
         notes = self.headers.check(wanted)
@@ -49,10 +42,8 @@ class TypedDataset:
         ]
         arguments = self._reader, wanted, self._folder_types
         tables = Partitions.of(self._engine, _read, pieces, *arguments).keep()
-        schemas, sizes = zip(*tables.map(_shape).collect(), strict=True)
         names = [contents.file.name for contents, _, _ in pieces]
-        filled = {n: schema for n, schema, rows in zip(names, schemas, sizes, strict=True) if rows}
-        schema = unify(filled or {names[0]: schemas[0]}, wanted.columns)
+        schema, sizes = unify_tables(tables, names, wanted.columns)
         places = zip(names, accumulate([0, *sizes]), strict=False)
         chunks = tables.map_with(_chunk, places, schema, wanted.labels)
         most = partition_rows(sum(sizes), len(schema), self._engine.threads)
@@ -78,10 +69,6 @@ def _read(
             value = text.cast(folder_types[name]) if text.is_valid else None
             columns[name] = pa.repeat(value, len(table))
     return pa.table(columns)
-
-
-def _shape(table: pa.Table) -> tuple[pa.Schema, int]:
-    return table.schema, len(table)
 
 
 def _chunk(

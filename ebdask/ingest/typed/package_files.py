@@ -18,6 +18,7 @@ from ebdask.errors import InputError
 from ebdask.ingest.files import InputFile
 from ebdask.ingest.frames import arrow_column
 from ebdask.ingest.opening import open_unchanged, unchanged
+from ebdask.ingest.schemas import is_string
 from ebdask.ingest.typed.reader import Contents
 from ebdask.storage import is_local
 
@@ -77,7 +78,7 @@ def _values(series: pd.Series, labels: Mapping[Any, str]) -> pa.Array:
     if len(codes) and len({labels[code] for code in codes if code in labels}) == len(codes):
         series = series.map(labels)
     values = arrow_column(series)
-    if pa.types.is_string(values.type) or pa.types.is_large_string(values.type):
+    if is_string(values.type):
         # These programs have no other missing text.
         return pc.if_else(pc.equal(values, ""), None, values)
     return values

@@ -15,7 +15,8 @@ class Contents:
     columns: tuple[str, ...]
     #: How many pieces it is read in.
     parts: int = 1
-    structs: pa.Schema = field(default_factory=lambda: pa.schema([]))
+    #: If the file states one before it is read.
+    schema: pa.Schema = field(default_factory=lambda: pa.schema([]))
 
 
 class TypedReader(Protocol):

@@ -8,6 +8,8 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from ebdask.ingest.schemas import is_number, is_string
+
 #: A column's values, or one value for every row.
 Values: TypeAlias = pa.Array | pa.ChunkedArray | pa.Scalar
 #: Holds every 64-bit integer, and every decimal of up to 38 digits.
@@ -28,15 +30,6 @@ def plain(values: Values) -> Values:
         values = values.cast(pa.float32()) if values.type == pa.float16() else values
         return pc.if_else(pc.is_nan(values), None, values)
     return values
-
-
-def is_text(kind: pa.DataType) -> bool:
-    return bool(pa.types.is_string(kind) or pa.types.is_large_string(kind))
-
-
-def is_number(kind: pa.DataType) -> bool:
-    tests = pa.types.is_integer, pa.types.is_floating, pa.types.is_decimal
-    return any(test(kind) for test in tests)
 
 
 def is_moment(kind: pa.DataType) -> bool:
@@ -81,7 +74,7 @@ def moment(text: str) -> pa.Scalar:
 
 
 def described(kind: pa.DataType) -> str:
-    tests = {"text": is_text, "a number": is_number, "a date": is_moment}
+    tests = {"text": is_string, "a number": is_number, "a date": is_moment}
     tests["true or false"] = pa.types.is_boolean
     return next((name for name, test in tests.items() if test(kind)), str(kind))
 
@@ -90,7 +83,7 @@ def _as_type_of(literal: Values, other: Values) -> Values:
     kind = other.type
     if not isinstance(literal, pa.Scalar):
         return literal
-    if is_text(literal.type) and literal.is_valid and not is_text(kind):
+    if is_string(literal.type) and literal.is_valid and not is_string(kind):
         return _from_text(literal.as_py(), kind)
     if is_number(literal.type) and not isinstance(other, pa.Scalar):
         if kind == pa.float32() and not pa.types.is_floating(literal.type):
@@ -115,7 +108,7 @@ def _from_text(text: str, kind: pa.DataType) -> pa.Scalar:
 
 
 def _common_type(*kinds: pa.DataType) -> pa.DataType:
-    if all(map(is_text, kinds)):
+    if all(map(is_string, kinds)):
         return pa.large_string()
     if all(map(pa.types.is_integer, kinds)) and pa.uint64() not in kinds:
         return pa.int64()
@@ -124,7 +117,7 @@ def _common_type(*kinds: pa.DataType) -> pa.DataType:
     if all(map(is_moment, kinds)):
         return pa.timestamp("ns" if pa.timestamp("ns") in kinds else "us")
     found = f"it compares {' with '.join(map(described, kinds))}"
-    if any(map(is_text, kinds)):
+    if any(map(is_string, kinds)):
         found += (
             ". Put a value in single quotes to compare it as text. If the column is text only "
             "because of words such as 'pending', name those in 'missing'"

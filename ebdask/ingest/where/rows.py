@@ -8,6 +8,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from ebdask.errors import InputError
+from ebdask.ingest.schemas import is_number, is_string
 from ebdask.ingest.where.operands import (
     MismatchError,
     Values,
@@ -15,8 +16,6 @@ from ebdask.ingest.where.operands import (
     comparable,
     described,
     is_moment,
-    is_number,
-    is_text,
     moment,
     plain,
 )
@@ -106,11 +105,11 @@ def _is_distinct(first: Values, second: Values) -> Values:
 
 
 def _like(values: Values, pattern: Values, ignore_case: bool = False) -> Values:
-    if not isinstance(pattern, pa.Scalar) or not is_text(pattern.type) or not pattern.is_valid:
+    if not isinstance(pattern, pa.Scalar) or not is_string(pattern.type) or not pattern.is_valid:
         raise MismatchError("its pattern must be text in single quotes")
     # In Arrow a backslash escapes, and in standard SQL it does not.
     escaped = pattern.as_py().replace("\\", "\\\\")
-    return pc.match_like(_of_type(values, is_text, pa.string()), escaped, ignore_case=ignore_case)
+    return pc.match_like(_of_type(values, is_string, pa.string()), escaped, ignore_case=ignore_case)
 
 
 def _numbers(operands: Sequence[Values]) -> list[Values]:
@@ -142,11 +141,11 @@ def _nonzero(divisor: Values) -> Values:
 
 
 def _on_text(name: str, values: Values) -> Values:
-    return pc.call_function(name, [_of_type(values, is_text, pa.string())])
+    return pc.call_function(name, [_of_type(values, is_string, pa.string())])
 
 
 def _timestamp(values: Values) -> Values:
-    if not is_text(values.type):
+    if not is_string(values.type):
         return _of_type(values, is_moment, pa.date32())
     is_literal = isinstance(values, pa.Scalar) and values.is_valid
     return moment(values.as_py()) if is_literal else values.cast(pa.timestamp("us"))
