@@ -5,7 +5,7 @@ import json
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from ebdask.ingest.values.numbers import PLAIN_NUMBER
+from ebdask.ingest.values.numbers import UNSIGNED
 
 #: A spreadsheet that opens a CSV file runs such text as a formula.
 FORMULA = r"^(\s*[=+\-@＝＋－＠]|[\t\r])"
@@ -30,7 +30,7 @@ def defused(texts: pa.ChunkedArray) -> pa.ChunkedArray:
     is_formula = pc.match_substring_regex(texts, FORMULA)
     if not pc.any(is_formula).as_py():
         return texts
-    is_number = pc.match_substring_regex(texts, PLAIN_NUMBER.replace("|inf(inity)?", ""))
+    is_number = pc.match_substring_regex(texts, rf"^[+-]?{UNSIGNED}$")
     marked = pc.utf8_replace_slice(texts, 0, 0, "'")
     return pc.if_else(pc.and_not(is_formula, is_number), marked, texts)
 

@@ -38,8 +38,9 @@ def _typed(name: str, column: pa.ChunkedArray, options: ReadOptions) -> pa.Chunk
     texts = column.combine_chunks()
     found = survey(texts, is_label=False, is_numeric=False, date_order=options.date_order)
     # As an estimate, a column may also hold an agency's letters.
-    is_numeric = found.traits.get("text", "").lower() in WITHHELD_LETTERS
-    if is_numeric := is_numeric and 2 * found.numbers > found.values:
+    has_letters = found.traits.get("text", "").lower() in WITHHELD_LETTERS
+    is_numeric = has_letters and 2 * found.numbers > found.values
+    if is_numeric:
         found = survey(texts, is_label=False, is_numeric=True, date_order=None)
     wanted = Wanted((name,), numeric=frozenset([name] * is_numeric))
     with suppress(InputError):

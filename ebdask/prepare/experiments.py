@@ -10,6 +10,7 @@ import pyarrow.compute as pc
 
 from ebdask.arrays import Hashes, Mask, Sized, distinct
 from ebdask.errors import InputError
+from ebdask.ingest.schemas import is_string
 from ebdask.ingest.source import Chunk
 from ebdask.noise.protocol import Estimates, statuses
 from ebdask.prepare.hashing import MISSING, canonical_texts, is_text
@@ -79,10 +80,8 @@ def refuse_many_metrics(count: int, column: str | None) -> None:
 
 def _label_hashes(column: pa.ChunkedArray) -> Hashes:
     """Metrics and arms have few values, so each is hashed once."""
-    is_plain = pa.types.is_string(column.type) or pa.types.is_large_string(column.type)
-    return level_hashes(
-        column.dictionary_encode() if is_plain or pa.types.is_integer(column.type) else column
-    )
+    is_plain = is_string(column.type) or pa.types.is_integer(column.type)
+    return level_hashes(column.dictionary_encode() if is_plain else column)
 
 
 def _metric_names(column: pa.ChunkedArray, hashes: Hashes, name: str) -> dict[int, str]:

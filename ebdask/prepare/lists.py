@@ -10,6 +10,7 @@ from typing import Any
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from ebdask.ingest.schemas import is_number
 from ebdask.prepare.hashing import canonical_texts
 
 #: The first of these that a column holds separates its tags, so that tags may hold the later ones.
@@ -35,10 +36,7 @@ def as_numbers(column: pa.ChunkedArray) -> pa.Array | None:
     """None if the lists hold anything else. Text may be as JSON, Python or NumPy writes lists."""
     if is_list(column.type):
         kind = column.type.value_type
-        is_number = (
-            pa.types.is_floating(kind) or pa.types.is_integer(kind) or pa.types.is_decimal(kind)
-        )
-        return _as_lists(column) if is_number or kind in (pa.bool_(), pa.null()) else None
+        return _as_lists(column) if is_number(kind) or kind in (pa.bool_(), pa.null()) else None
     with suppress(pa.ArrowException):
         texts = pc.utf8_trim(column.cast(pa.large_string()).combine_chunks(), "[] \n")
         texts = pc.replace_substring_regex(texts, "['\"]", "")

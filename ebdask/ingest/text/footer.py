@@ -12,6 +12,9 @@ LABEL = (
     r"|special values?|symbols?( legend)?"
     r"|quellen?|fuentes?|fonte|bron|notas?|anmerkung(en)?)"
 )
+#: What a footnote is keyed by: a symbol, or one such as (a), [note 1] or 2.
+SYMBOL = "[*†‡§¹²³⁴©]+"
+NUMBERING = r"(\(\w{1,2}\)|\[(note )?\w{1,2}\]|\d{1,2}[.)/]) +"
 #: No name of a unit starts like this, so numbers may follow.
 ANNOUNCED = re.compile(rf"{COMMENT.pattern}|{LABEL} ?\d* ?:")
 #: How notes start. A kind counts only if no row of data starts in the same way.
@@ -19,16 +22,16 @@ MARKS = (
     re.compile(rf"{COMMENT.pattern}|// "),
     re.compile(rf"{LABEL}( ?\d* ?:|\.? *$)|[^\W\d].{{0,40}}:$"),
     re.compile(r"[-=_]{3,} *$"),
-    re.compile(r"[*†‡§¹²³⁴©]+\S* |(\.\.+|[-–—:]|\w{1,3} =) +[^\W\d]"),
-    re.compile(r"(\(\w{1,2}\)|\[(note )?\w{1,2}\]|\d{1,2}[.)/]) +(\S+ +){2}"),
+    re.compile(SYMBOL + r"\S* |(\.\.+|[-–—:]|\w{1,3} =) +[^\W\d]"),
+    re.compile(NUMBERING + r"(\S+ +){2}"),
     re.compile(r"\(\d+ rows?( affected)?\)$"),
     re.compile(r"(\S+ +){5,}\S+\w[)%]?\.$"),  # A sentence.
 )
 #: These could also be names, as "#7", "Test: red button" and "Acme Holdings Inc." are.
 WEAK_MARKS = (
-    re.compile(r"#(?!N/A)\S|[*†‡§¹²³⁴©]+\w"),
+    re.compile(rf"#(?!N/A)\S|{SYMBOL}\w"),
     re.compile(r"[^\W\d][\w .()/-]{0,40}: "),
-    re.compile(r"(\(\w{1,2}\)|\[(note )?\w{1,2}\]|\d{1,2}[.)/]) +[^\W\d]"),
+    re.compile(NUMBERING + r"[^\W\d]"),
     re.compile(r"(?i)(copyright|(last )?updated|downloaded|exported|extracted|generated) \S"),
     re.compile(r"(\S+ +){2,}\S+\w[)%]?\.$"),
 )

@@ -47,10 +47,6 @@ class Heading:
         """The number of its first row, from 1."""
         return len(self.above) + 1
 
-    @property
-    def first_row(self) -> Row:
-        return self.names[0]
-
 
 def find_heading(rows: Sequence[Row], options: ReadOptions, name: str) -> Heading:
     """`rows` start at the top of the file, and include the empty ones."""

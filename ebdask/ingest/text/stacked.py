@@ -24,7 +24,7 @@ class Ending:
 def find_ending(rows: Iterable[Row], heading: Heading, name: str) -> Ending:
     """`rows` follow the heading. They are read only as far as another table."""
     body, recent = heading.body, deque[Row](maxlen=FOOTER_ROWS)
-    number, names = heading.rows, filled(heading.first_row)
+    number, names = heading.rows, filled(heading.names[0])
     for number, row in enumerate(rows, heading.rows + 1):
         if body.numbers and len(names) > 1 and filled(row) == names:
             if recent and len(filled(recent[-1])) > 1:

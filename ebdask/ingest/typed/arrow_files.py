@@ -41,9 +41,8 @@ class ArrowReader:
     def read(
         self, contents: Contents, part: int, places: Sequence[int], as_numbers: Collection[int]
     ) -> pa.Table:
+        stored = sorted({place for place in places if place < len(contents.schema)}) or [0]
         with self._open(contents.file) as (stream, mark):
-            width = len(_schema(stream, mark)[0])
-            stored = sorted({place for place in places if place < width}) or [0]
             table = _table(stream, mark, stored, part, contents.parts)
             table.validate(full=True)
         table = with_index_named(table)

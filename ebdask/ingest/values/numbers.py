@@ -11,7 +11,8 @@ MISSING = frozenset(
         *("#n/a", "#na", "#div/0!", "#value!", "#num!", "#ref!", "#name?", "#null!"),
     )
 )
-PLAIN_NUMBER = r"^[+-]?((\d+\.?\d*|\.\d+)(e[+-]?\d+)?|inf(inity)?)$"
+UNSIGNED = r"(\d+\.?\d*|\.\d+)(e[+-]?\d+)?"
+PLAIN_NUMBER = rf"^[+-]?({UNSIGNED}|inf(inity)?)$"
 CURRENCIES = "$€£¥₹"
 MARKS = ("point", "comma")
 #: Cells tried first, since they usually answer for the whole column.
