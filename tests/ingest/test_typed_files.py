@@ -70,6 +70,13 @@ def test_each_is_read_by_its_content_anywhere_and_refused_if_cut(tmp_path, write
         load(write(gzip.compress(content), f"{name}.gz"))
 
 
+def test_an_spss_portable_file_is_read_and_refused_if_cut(tmp_path, write):
+    through_pyreadstat("por")(TABLE, path := tmp_path / "a.por")
+    assert load(path).data == EXPECTED
+    with pytest.raises(InputError, match="truncated"):
+        load(write(path.read_bytes()[:1600], "cut.por"))
+
+
 def test_a_stream_cut_between_batches_is_refused(tmp_path, write):
     write_stream(TABLE, tmp_path / "a.arrows")
     with pytest.raises(InputError, match="truncated"):
