@@ -34,6 +34,7 @@ def shrink_with(request, tmp_path):
 
 WORDS = [("-", "**"), ("N", "N"), ("(X)", "(X)"), ("2,500-", "***"), ("250,000+", "***")]
 WORDS += [("Suppressed", "Not Available"), ("Unreliable", "900"), ("2,500-", "900")]
+WORDS += [("‡", "†"), ("Too Few to Report", "PrivacySuppressed")]
 CODES = [(-666666666, -222222222), (-999999999, 900), (-888888888, 900), (2499, -333333333)]
 
 

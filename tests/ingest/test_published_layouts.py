@@ -27,6 +27,8 @@ FOOTERS = [
     "Figures for the last year are provisional.\n",
     "* Provisional\n† Revised in 2021\n",
     "(1) Includes the islands\n",
+    "1 Estimates are based on the last census\n2 Revised\n",
+    "\nhttps://example.org/data\n",
     "# made by tool 2.1\n",
     "#a,b,c,d,e,f,g\n",
     "\nSpecial value\n:,not available\n",
@@ -93,6 +95,7 @@ def test_comments_above_the_table_may_hold_the_delimiter(write, comments, header
         "Wick,oops,oops",
         "1. FC Wick,NA,NA",
         "Test 7: new checkout,,",
+        "1 High Street Medical Centre,,",
         "Acme Holdings Inc.,,",
         "Updated checkout,,",
         "#7 Main Street,,",
@@ -132,6 +135,18 @@ def test_a_row_cut_short_is_no_note(write, end):
 def test_a_way_to_start_that_the_data_share_marks_no_note(write):
     with pytest.raises(InputError, match="Line 4"):
         load(write("test,lift\nCart: red,1\nCart: blue,2\nCart: gre"))
+
+
+@pytest.mark.parametrize(
+    ("text", "lifts"),
+    [
+        ("test,lift\n3 Red,1\n2 Blue,2\n1 Move the button to the top of the page,\n", [1, 2, None]),
+        ("test,lift\nRed,1\nGreen,\nBlue,2\nMove the button to the top.,\n", [1, None, 2, None]),
+        ("lift,test\n1,Red\n2,Blue\n,Move the button to the top.\n", [1, 2, None]),
+    ],
+)
+def test_a_name_that_reads_like_a_note_is_told_by_the_other_rows(either, text, lifts):
+    assert load(either(text)).data["lift"] == lifts
 
 
 def test_last_row_ends_a_table_wherever_the_user_says(either):
@@ -217,6 +232,39 @@ def test_a_row_of_labels_gives_each_column_a_second_name(either):
         assert result.model.score(path).to_pandas().columns[0].lower() == id_.lower()
 
 
+@pytest.mark.parametrize("code", ["*****", "(X)"])
+def test_labels_are_found_above_a_column_of_codes(either, code):
+    rows = "".join(f"05US{n},{n + 900},{code}\n" for n in range(12))
+    path = either(f"GEO,B1E,B1M\nGeography,Estimate!!Total,Margin!!Total\n{rows}")
+    assert load(path).data["B1E"] == list(range(900, 912))
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        " id | x | se \n----+---+----\n a | 1 | 2\n b | 3 | 4\n(2 rows)\n",
+        "+--+-+--+\n|id|x|se|\n+--+-+--+\n|a|1|2|\n|b|3|4|\n+--+-+--+\n",
+        "| id | x | se |\n| --- | ---: | ---: |\n| a | 1 | 2 |\n| b | 3 | 4 |\n",
+        "id    x    se\n---   -    --\na     1    2\nb     3    4\n",
+    ],
+)
+def test_a_line_under_the_header_is_no_row(write, text):
+    loaded = load(write(text), ["id", "x", "se"])
+    assert loaded.data == {"id": ["a", "b"], "x": [1, 3], "se": [2, 4]}
+    assert "a line under the header" in loaded.notes
+
+
+def test_dashes_for_missing_numbers_are_a_row(either):
+    assert load(either("x,se\n---,---\n1,2\n3,4\n")).data == {"x": [None, 1, 3], "se": [None, 2, 4]}
+
+
+def test_the_advice_on_unquoted_row_names_works(write):
+    text = "logFC\tse\nTP53\t1.5\t2\nMYC\t3\t4\n"
+    with pytest.raises(InputError, match="add a name for them at the start of the header"):
+        load(write(text))
+    assert load(write(f"gene\t{text}")).data["logFC"] == [1.5, 3]
+
+
 @pytest.mark.parametrize(
     "row",
     [
@@ -225,6 +273,7 @@ def test_a_row_of_labels_gives_each_column_a_second_name(either):
         "Wick,oops,oops",
         "Wick,**,(X)",
         "Wick,x,F",
+        "Wick,Too Few to Report,Not Calculated",
         "Wick,12 €,¥3",
         "Wick,12 kg,3 kg",
         "Wick,-Inf,Inf",

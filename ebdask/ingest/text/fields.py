@@ -107,6 +107,8 @@ def _ragged(layout: DelimitedLayout, line: int, fields: int, text: str) -> Input
         if fields < layout.required
         else f"A value that holds {layout.delimiter!r} must be in quotes"
     )
+    if line == layout.first_line and fields == layout.most + 1:
+        cause += ". If R wrote row names, add a name for them at the start of the header"
     others = "the header has" if layout.most == len(layout.columns) else "other rows have"
     return InputError(
         f"Line {line} of {layout.file.name} has {counted(fields, 'field')} where {others} "

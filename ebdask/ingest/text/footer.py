@@ -21,7 +21,7 @@ ANNOUNCED = re.compile(rf"{COMMENT.pattern}|{LABEL} ?\d* ?:")
 MARKS = (
     re.compile(rf"{COMMENT.pattern}|// "),
     re.compile(rf"{LABEL}( ?\d* ?:|\.? *$)|[^\W\d].{{0,40}}:$"),
-    re.compile(r"[-=_]{3,} *$"),
+    re.compile(r"[-=_+]{3,} *$"),
     re.compile(SYMBOL + r"\S* |(\.\.+|[-–—:]|\w{1,3} =) +[^\W\d]"),
     re.compile(NUMBERING + r"(\S+ +){2}"),
     re.compile(r"\(\d+ rows?( affected)?\)$"),
@@ -32,6 +32,8 @@ WEAK_MARKS = (
     re.compile(rf"#(?!N/A)\S|{SYMBOL}\w"),
     re.compile(r"[^\W\d][\w .()/-]{0,40}: "),
     re.compile(NUMBERING + r"[^\W\d]"),
+    re.compile(r"\d{1,2} ?[A-Z][a-z ]"),  # A footnote whose number was a superscript.
+    re.compile(r"https?://"),
     re.compile(r"(?i)(copyright|(last )?updated|downloaded|exported|extracted|generated) \S"),
     re.compile(r"(\S+ +){2,}\S+\w[)%]?\.$"),
 )
@@ -53,22 +55,28 @@ def footer_start(rows: Sequence[Row], body: Body, earlier: Sequence[Row] = ()) -
         first -= 1
     if not (first or earlier) or not any(map(filled, rows[first:])):
         return len(rows)
-    data = [filled(row)[0] for row in (*earlier, *rows[:first]) if body.holds_data(row)]
+    above = (*earlier, *rows[:first])
+    data = [filled(row)[0] for row in above if body.holds_data(row)]
     marks, weak_marks = (
         [mark for mark in kinds if not any(map(mark.match, data))] for kinds in (MARKS, WEAK_MARKS)
     )
-    ids_are_words = not any(" " in name for name in data)
+    id_words = max((len(name.split()) for name in data), default=1)
     has_gaps = any(_has_gaps(some, body) for some in (earlier, rows[:first]))
-    for index in range(first, len(rows)):
+    name_places = _name_places(above, body)
+    for index, row in enumerate(rows[first:], first):
         is_apart = index > 0 and not filled(rows[index - 1]) and not has_gaps
-        cells = filled(rows[index])
+        cells = filled(row)
         if not cells or any(name.startswith(cells[0]) for name in data):
             continue
+        may_be_unit = len(row) == body.width and not is_apart and not ANNOUNCED.match(row[0])
+        if may_be_unit and _first_place(row) in name_places:
+            continue
         # A line that is not as wide as the table is at most a cut row, if it starts like an id.
-        is_stray = len(rows[index]) != body.width and (ids_are_words or cells[0][0] == "#")
-        trusts_weak = is_apart or is_stray or _is_comment(rows[index], body)
+        is_stray = len(row) != body.width and (id_words == 1 or cells[0][0] == "#")
+        is_long = len(cells[0].split()) > 2 * max(id_words, PHRASE_WORDS)
+        trusts_weak = is_apart or is_stray or is_long or _is_comment(row, body)
         is_marked = any(mark.match(cells[0]) for mark in marks + weak_marks * trusts_weak)
-        if _opens_notes(rows[index], body, is_marked=is_marked, is_apart=is_apart):
+        if _opens_notes(row, body, is_marked=is_marked, is_apart=is_apart):
             return index
     return len(rows)
 
@@ -95,6 +103,21 @@ def _may_be_note(row: Row, body: Body) -> bool:
         KEY.fullmatch(cells[0]) or (ANNOUNCED.match(cells[0]) and body.words(row))
     )
     return len(cells) < 2 or bool(is_keyed) or _is_comment(row, body)
+
+
+def _name_places(rows: Sequence[Row], body: Body) -> set[int]:
+    """Where text that stands alone in a row names a unit without values, and is no note.
+
+    That is where some already stands among the data, or further right than a note would start.
+    """
+    data = [index for index, row in enumerate(rows) if body.holds_data(row)]
+    margin = min((_first_place(rows[index]) for index in data), default=0)
+    lone = {_first_place(row) for row in rows[: max(data, default=0)] if len(filled(row)) == 1}
+    return lone | (set(range(margin + 1, body.width)) - set(body.numbers))
+
+
+def _first_place(row: Row) -> int:
+    return next(place for place, cell in enumerate(row) if cell.strip())
 
 
 def _is_comment(row: Row, body: Body) -> bool:

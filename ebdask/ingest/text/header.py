@@ -2,12 +2,13 @@
 
 import re
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 from ebdask.errors import InputError
 from ebdask.ingest.text.body import (
     COMMENT,
+    TYPED_ROWS,
     VALUE,
     Body,
     Row,
@@ -18,12 +19,14 @@ from ebdask.ingest.text.body import (
     is_word,
     span,
 )
+from ebdask.ingest.values.codes import CONTROLLED, WITHHELD
 from ebdask.options.reading import ReadOptions
 
 #: Enough to get past titles and notes, and to see what a data row looks like.
 SAMPLE_ROWS = 100
 YEAR = re.compile(r"(19|20)\d\d([-/]\d\d){0,2}")
 QUANTITY = re.compile(r"[-+]?\d{1,3}([.,]\d+)? ?\w{1,4}")  # Such as 12 kg.
+UNDERLINE = re.compile(r"[-=+:]+")
 #: Rows of numbers above the header, and cells in each, that are a table rather than its details.
 LEAST_TABLE = 3
 #: In one header: groups, names and units.
@@ -80,8 +83,12 @@ def find_heading(rows: Sequence[Row], options: ReadOptions, name: str) -> Headin
     if header_row is None and any(map(filled, rows[:top])):
         taken = notes.get("header", f"Row {index + 1} of {name} was taken as the header.")
         notes["header"] = f"{taken} The rows above are titles. Option 'header_row' chooses another."
-    body = Body.of(rows[bottom + 1 :])
-    return Heading(bottom + 1, rows[top : bottom + 1], index - top, rows[:top], body, notes)
+    start = bottom + 1
+    if start + 1 < len(rows) and _is_underline(rows[start], rows[start + 1]):
+        start += 1
+        notes["underline"] = f"Row {start} of {name} was taken as a line under the header."
+    body = Body.of(rows[start:])
+    return Heading(start, rows[top : bottom + 1], index - top, rows[:top], body, notes)
 
 
 def _detected(rows: Sequence[Row], name: str) -> int:
@@ -135,7 +142,8 @@ def _are_labels(names: Row, row: Row, below: Sequence[Row]) -> bool:
         return False
     body = Body.of(below)
     data = [other for other in below if body.holds_data(other)]
-    cells = [row[place].strip() if place < len(row) else "" for place in body.numbers]
+    measured = {*body.numbers, *_coded_columns(data)}
+    cells = [row[place].strip() if place < len(row) else "" for place in measured]
     if (
         not data
         or span(row) > max(len(names), body.width)
@@ -160,6 +168,23 @@ def _are_labels(names: Row, row: Row, below: Sequence[Row]) -> bool:
         return False
     letters = {re.sub(r"[\W_]", "", word.lower()) for word in words}
     return len(words) == len(cells) and len(letters) > 1 and max(map(len, letters)) > 1
+
+
+def _coded_columns(data: Sequence[Row]) -> Iterator[int]:
+    """Those with an agency's code in every row, as the margins of controlled estimates have."""
+    codes = WITHHELD | {CONTROLLED}
+    for place, cells in enumerate(zip(*data[:TYPED_ROWS], strict=False)):
+        if all(cell.strip().lower() in codes for cell in cells):
+            yield place
+
+
+def _is_underline(row: Row, below: Row) -> bool:
+    """As database shells and Markdown draw. Where only numbers belong, --- is a missing value."""
+    cells = filled(row)
+    if not all(map(UNDERLINE.fullmatch, cells)) or max(map(len, cells), default=0) < 3:
+        return False
+    names = [under for cell, under in zip(row, below, strict=False) if cell.strip()]
+    return any(map(is_word, [*cells, *names]))
 
 
 def _are_subheadings(names: Row, row: Row) -> bool:

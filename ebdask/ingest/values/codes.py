@@ -8,6 +8,9 @@ WITHHELD = frozenset(
     (
         *("suppressed", "unreliable", "withheld", "confidential", "no data", "not reported"),
         *("not available", "not applicable", "unavailable", "data not available", "…", ":"),
+        *("data suppressed", "privacysuppressed", "redacted", "masked", "no data available"),
+        *("not calculated", "not disclosed", "not published", "not recorded", "not shown"),
+        *("insufficient data", "too few to report", "†", "‡"),
         *("*", "**", "***", "(x)", "(d)", "(s)", "(na)", "[c]", "[u]", "[w]", "[x]", "[z]"),
     )
 )
