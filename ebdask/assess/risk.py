@@ -65,6 +65,11 @@ class RiskSums:
             np.sum([s.posterior_variances for s in sums], axis=0),
         )
 
+    @property
+    def mean_shrinkage(self) -> float:
+        """Weighted by σ². It is the gain that the prior expects, and is steady on few rows."""
+        return self.shrunk_noise / raw if (raw := float(self.totals[0])) > 0 else 0.0
+
     def estimates(self, degrees_of_freedom: float) -> dict[str, RiskEstimate]:
         """Degrees of freedom spent in sample add to the final rule's risk, as in Mallows' Cp."""
         if self.rows == 0:

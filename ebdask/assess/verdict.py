@@ -10,10 +10,15 @@ UNCLEAR = "These rows are too few or too noisy to tell how much shrinkage helped
 UNSHRUNK = "It has no fit, so its estimates are kept as they are."
 #: The gain rests on the covariates if they cut the error without them by this share.
 COVARIATES_GAIN = 0.05
+#: A share of the raw error that is worth little.
+SLIGHT_GAIN = 0.02
 
 
 def verdict(
-    risk: dict[str, RiskEstimate], warnings: Sequence[RunWarning] = (), covariate: str | None = None
+    risk: dict[str, RiskEstimate],
+    warnings: Sequence[RunWarning] = (),
+    covariate: str | None = None,
+    mean_shrinkage: float = 1.0,
 ) -> str:
     """`covariate` is the one that matters most."""
     if voids_the_risk(warnings):
@@ -22,7 +27,7 @@ def verdict(
     if not raw or shrunk is None or error is None:
         return "No estimate has any noise to remove."
     if (clear := clear_gain(risk)) is None:
-        if raw - shrunk < 2 * error < 0.02 * raw:
+        if raw - shrunk < 2 * error < SLIGHT_GAIN * raw or mean_shrinkage < SLIGHT_GAIN:
             return "Shrinkage changes little: the estimates are precise next to their spread."
         return UNCLEAR
     assumption = ""

@@ -77,13 +77,17 @@ def _propose(data: str, settings: Settings) -> None:
     except InputError as error:
         refusal = error
     options.pop("storage_options", None)
-    click.echo("\nA guess from the columns' names. Check it, and add any --covariates:\n")
+    click.echo(
+        "\nA guess from the columns' names, without covariates. Check it before you run it:\n"
+    )
     name = re.match(r"(\w[\w-]*)?", PurePath(printable(data)).name)
     output = f"{name[0]}-shrunk" if name and name[0] else "shrunk"
     command = shlex.join(["ebdask", "run", printable(data), output])
     click.echo(_wrapped([command, *_flags(options)]))
     if refusal:
         click.echo(f"\nAs it stands, that would be refused. {refusal}")
+    if options.keys() & {"control", "control_arm"} and "lift" not in options:
+        click.echo("\nThat gives arm less control. For shares of the control, add --lift relative.")
     if others := proposal.alternatives:
         click.echo("\nOther estimates, or other ways to give their noise:\n")
         for other in others[:SHOWN_ALTERNATIVES]:

@@ -96,7 +96,7 @@ def summarise(census: Census, found: Tally, model: FittedModel, account: Account
     own = {
         "rows": census.rows,
         "rows_by_status": dict(zip(STATUSES, found.by_status.tolist(), strict=False)),
-        "verdict": verdict(risk, warnings, leading),
+        "verdict": verdict(risk, warnings, leading, found.risk.mean_shrinkage),
         "risk": risk,
         "warnings": warnings,
         "notes": [*account.notes, *notes_on(census.remarks, census.rows)],

@@ -6,12 +6,17 @@ from ebdask.errors import counted
 from ebdask.summary import RunSummary, has_several_metrics, of_metric, voids_the_risk
 
 MOST_METRICS = 20
+LIFTS = {
+    "absolute": "Lifts are absolute: arm less control. Option 'lift' can make them relative.",
+    "relative": "Lifts are relative: 0.01 is 1% of the control.",
+}
 
 
 def describe(summary: RunSummary) -> str:
     statuses = [f"{n:,} {name}" for name, n in summary["rows_by_status"].items() if n]
     lines = [
         f"Rows: {summary['rows']:,}" + (f" ({', '.join(statuses)})" if len(statuses) > 1 else ""),
+        *_legend(summary),
         *(_of_each_metric(summary) if has_several_metrics(summary) else _of_one_fit(summary)),
         summary["verdict"],
         *(f"Note: {note}" for note in summary["notes"]),
@@ -20,9 +25,17 @@ def describe(summary: RunSummary) -> str:
     return "\n".join(lines)
 
 
+def _legend(summary: RunSummary) -> Iterator[str]:
+    options = summary["options"]
+    if summary["rows_by_status"].get("prior_only"):
+        yield "A prior_only row lacks an estimate or its noise, so other rows predict it."
+    if options.get("control_arm") or options.get("control"):
+        yield LIFTS[options["lift"]]
+
+
 def _of_one_fit(summary: RunSummary) -> Iterator[str]:
     variances = ", ".join(f"{fold['prior_variance']:.3g}" for fold in summary["folds"][:10])
-    yield f"Prior: {summary['prior']['name']}. Â by fold: {variances}{_pooling(summary)}"
+    yield f"Prior: {summary['prior']['name']}. Variance Â by fold: {variances}{_pooling(summary)}"
     if errors := _errors(summary):
         yield f"Estimated squared error: {errors}"
 

@@ -31,7 +31,10 @@ def _find(filesystem: AbstractFileSystem, path: str) -> StoredRun:
     if run := run_at(folder):
         return run
     if not lake.exists():
-        raise InputError(f"There is no run at {folder}: it has no run.json, and is not a lake.")
+        raise InputError(
+            f"There is no run at {folder}: it has no run.json, and is not a lake. Give the folder "
+            "that a run wrote."
+        )
     pointer = lake.latest()
     while pointer is not None:
         if run := lake.run(pointer["run"]).open():

@@ -243,3 +243,12 @@ def test_check_says_what_a_run_would_use(tmp_path):
     assert "Rows: 50 (48 ok, 1 exact, 1 prior_only)" in lines
     assert "Note: Covariate 'xone' is constant, and is not used." in lines
     assert CliRunner().invoke(main, [*command, "x1"]).exit_code == 2
+
+
+@pytest.mark.parametrize(("null_share", "is_precise"), [(0, True), (0.8, False)])
+def test_a_few_precise_rows_are_not_called_noisy(null_share, is_precise):
+    generator = np.random.default_rng(0)
+    effects = generator.normal(0, 50, 60) * (generator.random(60) >= null_share)
+    table = pd.DataFrame({"z": effects + generator.normal(size=60)})
+    verdict = ebdask.shrink(table, estimate="z", se=1).summary["verdict"]
+    assert ("the estimates are precise" in verdict) == is_precise

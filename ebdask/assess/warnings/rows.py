@@ -57,7 +57,8 @@ def about_the_rows(seen: RowFindings) -> Iterator[tuple[WarningCode, str]]:
             "repeated_ids",
             f"Found {counted(seen.repeated_ids, 'row')} with the id of an earlier row. All are "
             "kept, and are treated as independent. Remove duplicates, or add a column to 'id'. If "
-            "they are looks at one experiment over time, name that time in 'latest'.",
+            "they measure different things, name that column in 'metric'. If they are looks at "
+            "one experiment over time, name that time in 'latest'.",
         )
     if seen.without_data > MANY_WITHOUT_DATA * seen.rows:
         yield (
