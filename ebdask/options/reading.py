@@ -10,6 +10,7 @@ NAMED_DELIMITERS = {
     "tab": "\t",
     "\\t": "\t",
     "space": " ",
+    "spaces": "  ",
     "comma": ",",
     "semicolon": ";",
     "bar": "|",
@@ -26,7 +27,7 @@ def _encoding(value: Any) -> str:
 
 def _delimiter(value: Any) -> str:
     mark = NAMED_DELIMITERS.get(value, value)
-    if not isinstance(mark, str) or len(mark) != 1:
+    if not isinstance(mark, str) or (len(mark) != 1 and mark not in NAMED_DELIMITERS.values()):
         raise ValueError
     if not mark.isascii() or mark.isalnum() or mark in '"\r\n\0':
         raise ValueError
@@ -49,7 +50,7 @@ def _spellings(value: Any) -> tuple[str, ...]:
 
 CONDITION = Kind("SQL", "a SQL condition, such as \"country = 'NO'\"", _condition)
 ENCODING = Kind("NAME", "the name of an encoding, such as 'cp1252'", _encoding)
-DELIMITER = Kind("MARK", "one punctuation mark, 'tab' or 'space'", _delimiter)
+DELIMITER = Kind("MARK", "one punctuation mark, 'tab', 'space' or 'spaces'", _delimiter)
 SHEET = Kind("NAME", "a sheet's name", COLUMN.parse)
 SPELLINGS = Kind("VALUES", "a value or a list of them", _spellings)
 
@@ -84,7 +85,9 @@ class ReadOptions(OptionGroup):
         "A text file's encoding. Default: detected.", ENCODING, default=None
     )
     delimiter: str | None = option(
-        "The mark between fields, or tab or space. Default: detected.", DELIMITER, default=None
+        "The mark between fields; or tab, space, or spaces for two or more. Default: detected.",
+        DELIMITER,
+        default=None,
     )
     decimal: Literal["point", "comma"] | None = option(
         "The decimal mark, where 1,234 or 1.234 leaves it open.", default=None

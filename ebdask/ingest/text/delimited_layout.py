@@ -8,11 +8,12 @@ from ebdask.errors import counted
 from ebdask.ingest.files import InputFile
 from ebdask.ingest.text.body import COMMENT, Body, Row, filled, span
 from ebdask.ingest.text.code_pages import Decoder
+from ebdask.ingest.text.delimiter import EXCEL_HINT, find_delimiter
 from ebdask.ingest.text.dialect import (
-    EXCEL_HINT,
+    BLANKS,
+    GAP,
     SPACE,
     as_prose,
-    find_delimiter,
     leading_comments,
     original_bytes,
     records,
@@ -110,6 +111,10 @@ def find_layout(file: InputFile, lines: Sequence[str], options: ReadOptions) -> 
             f"{named}. The columns from {columns[required][0]!r} on are read as empty. If it is an "
             "earlier column that they lack, remove its name from the header."
         )
+    if delimiter == GAP:
+        notes["gaps"] = (
+            f"In {file.name}, only two or more spaces in a row are taken to end a field."
+        )
     return DelimitedLayout(
         file=file,
         names=columns,
@@ -141,8 +146,13 @@ def _table_rows(sample: Records, delimiter: str, options: ReadOptions) -> tuple[
     is_spaced = spaces_follow(sample.line(first), delimiter)
     if options.last_row is None:
         rows = rows[: first + footer_start(sample.with_notes_whole(body, is_spaced)[first:], body)]
+    # Between spaces, a title may have as many words as there are columns.
+    has_header = delimiter in BLANKS and first > 0 and body.words(sample.rows[first - 1]) > 0
+    titles = max((i for i in range(first * has_header) if not sample.rows[i]), default=0)
     for index in range(min(first, len(rows)) if options.header_row is None else 0):
-        if span(rows[index]) > body.width and not rows[index][0].startswith("#"):
+        if index < titles:
+            rows[index] = filled([sample.line(index)])
+        elif span(rows[index]) > body.width and not rows[index][0].startswith("#"):
             rows[index] = sample.prose(index, body, is_spaced)
     return rows, is_spaced
 
@@ -173,7 +183,7 @@ def _header_rows(
     """With a cell for each column. `lines` start at the header's last."""
     rows = [[decoder.text(original_bytes(c), "the header") for c in row] for row in heading.names]
     cells = rows[heading.main]
-    if delimiter == SPACE and cells[0] == "#" and len(cells) > heading.body.width:
+    if delimiter in BLANKS and cells[0] == "#" and len(cells) > heading.body.width:
         del cells[0]
     elif heading.top == heading.rows and _has_row_names(cells, body, lines):
         cells.insert(0, "")
@@ -193,7 +203,7 @@ def _omit_last_fields(
     body: Sequence[Row], named: int, header: str, delimiter: str, is_spaced: bool
 ) -> bool:
     """A name with the delimiter in it would look the same, and shift the names after it."""
-    if delimiter == SPACE or (delimiter + SPACE in unquoted(header) and not is_spaced):
+    if delimiter in BLANKS or (delimiter + SPACE in unquoted(header) and not is_spaced):
         return False
     if any(cell.count("(") != cell.count(")") for cell in unquoted(header).split(delimiter)):
         return False

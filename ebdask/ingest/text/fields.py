@@ -12,13 +12,15 @@ from pyarrow import csv
 from ebdask.errors import InputError, counted
 from ebdask.ingest.text.body import filled
 from ebdask.ingest.text.delimited_layout import DelimitedLayout
-from ebdask.ingest.text.dialect import SPACE, original_bytes, records, split_lines
+from ebdask.ingest.text.dialect import GAP, SPACE, original_bytes, records, split_lines
 
 
 def fields_of(
     data: bytes, layout: DelimitedLayout, places: Sequence[int], first_line: int
 ) -> list[pa.Array]:
     """As bytes, without the rows that are wholly empty."""
+    if layout.delimiter == GAP:  # Arrow takes only one character.
+        return _irregular_fields(data, layout, places, first_line)
     stored = [place for place in places if place < layout.usual] or [0]
     unpadded = _unpadded(data) if layout.is_padded else data
     fields = None if unpadded is None else _regular_fields(unpadded, layout, stored)
@@ -107,6 +109,8 @@ def _ragged(layout: DelimitedLayout, line: int, fields: int, text: str) -> Input
         if fields < layout.required
         else f"A value that holds {layout.delimiter!r} must be in quotes"
     )
+    if layout.is_padded and fields > layout.most:
+        cause += ", unless two or more part all fields: then set option 'delimiter' to 'spaces'"
     if line == layout.first_line and fields == layout.most + 1:
         cause += ". If R wrote row names, add a name for them at the start of the header"
     others = "the header has" if layout.most == len(layout.columns) else "other rows have"

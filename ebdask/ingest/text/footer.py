@@ -68,7 +68,7 @@ def footer_start(rows: Sequence[Row], body: Body, earlier: Sequence[Row] = ()) -
         cells = filled(row)
         if not cells or any(name.startswith(cells[0]) for name in data):
             continue
-        may_be_unit = len(row) == body.width and not is_apart and not ANNOUNCED.match(row[0])
+        may_be_unit = len(row) == body.width and not is_apart and not ANNOUNCED.match(cells[0])
         if may_be_unit and _first_place(row) in name_places:
             continue
         # A line that is not as wide as the table is at most a cut row, if it starts like an id.
