@@ -28,7 +28,7 @@ def describe(summary: RunSummary) -> str:
 def _legend(summary: RunSummary) -> Iterator[str]:
     options = summary["options"]
     if summary["rows_by_status"].get("prior_only"):
-        yield "A prior_only row lacks an estimate or its noise, so other rows predict it."
+        yield "A prior_only row lacks a usable estimate or noise, so other rows predict it."
     if options.get("control_arm") or options.get("control"):
         yield LIFTS[options["lift"]]
 

@@ -47,7 +47,7 @@ def test_score_applies_a_saved_model_to_a_file(tmp_path):
     new.assign(z=new.z.mask(new.id == 3, -999)).to_csv(tmp_path / "new.csv", index=False)
     arguments = "score", tmp_path / "run", tmp_path / "new.csv", tmp_path / "out"
     printed = command(*arguments, "--missing", "-999.0").stdout
-    assert "Rows: 50 (49 ok, 1 prior_only)\nA prior_only row lacks an estimate" in printed
+    assert "Rows: 50 (49 ok, 1 prior_only)\nA prior_only row lacks a usable" in printed
     scored = ebdask.read(tmp_path / "out")
     expected = result.model.score(new.assign(z=new.z.mask(new.id == 3))).to_pandas()
     pd.testing.assert_frame_equal(scored.to_pandas(), expected)
