@@ -19,7 +19,7 @@ from ebdask.export import workbook
 from ebdask.ingest import frames
 
 READERS = {
-    "csv": pd.read_csv,
+    "csv": lambda path: pd.read_csv(path, engine="pyarrow"),
     "xlsx": pd.read_excel,
     "parquet": pd.read_parquet,
 }
@@ -49,7 +49,7 @@ def test_a_result_and_a_selection_read_back_in_order(result, tmp_path, monkeypat
     for name, source in {"all": result, "best": chosen}.items():
         source.export(path := tmp_path / "new" / f"{name}.{kind}")
         found = READERS[kind](path)
-        pd.testing.assert_frame_equal(found, source.to_pandas(), check_dtype=False, rtol=1e-12)
+        pd.testing.assert_frame_equal(found, source.to_pandas(), check_dtype=False, rtol=1e-14)
     assert sorted(os.listdir(tmp_path / "new")) == [f"all.{kind}", f"best.{kind}"]
 
 
