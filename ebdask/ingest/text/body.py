@@ -16,7 +16,8 @@ VALUE = re.compile(r"[-+−(.,$€£ ]*\d[-+\d.,:/%)eET ]*")
 MARKED_VALUE = re.compile(
     r"[^\w#*]*+\d[\W\deET]*([A-Za-z]|Unreliable\)|[A-Za-z]{3}-\d+)?|[-+]?(?i:inf(inity)?|∞)"
 )
-NO_VALUE = MISSING | WITHHELD | {CONTROLLED}
+CODES = WITHHELD | {CONTROLLED}
+NO_VALUE = MISSING | CODES
 COMMENT = re.compile(r"#+(\s|$)|##")
 #: Enough to tell a column of numbers, and few enough to cost little in each of many files.
 TYPED_ROWS, TYPED_COLUMNS = 10, 200
@@ -64,6 +65,11 @@ class Body:
 
 def filled(row: Row) -> list[str]:
     return list(filter(None, map(str.strip, row)))
+
+
+def first_place(row: Row) -> int:
+    """Where its first cell with text is. It must have one."""
+    return next(place for place, cell in enumerate(row) if cell.strip())
 
 
 def span(row: Row) -> int:

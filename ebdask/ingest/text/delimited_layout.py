@@ -146,9 +146,10 @@ def _table_rows(sample: Records, delimiter: str, options: ReadOptions) -> tuple[
     is_spaced = spaces_follow(sample.line(first), delimiter)
     if options.last_row is None:
         rows = rows[: first + footer_start(sample.with_notes_whole(body, is_spaced)[first:], body)]
-    # Between spaces, a title may have as many words as there are columns.
-    has_header = delimiter in BLANKS and first > 0 and body.words(sample.rows[first - 1]) > 0
-    titles = max((i for i in range(first * has_header) if not sample.rows[i]), default=0)
+    # Between spaces, a title may have as many words as the header. An empty line parts them.
+    titles = 0
+    if delimiter in BLANKS and first > 0 and body.words(sample.rows[first - 1]) > 0:
+        titles = max((i for i in range(first) if not sample.rows[i]), default=0)
     for index in range(min(first, len(rows)) if options.header_row is None else 0):
         if index < titles:
             rows[index] = filled([sample.line(index)])

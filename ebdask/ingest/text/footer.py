@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from itertools import pairwise
 
 from ebdask.errors import counted
-from ebdask.ingest.text.body import COMMENT, NO_VALUE, Body, Row, filled, has_numbers
+from ebdask.ingest.text.body import COMMENT, NO_VALUE, Body, Row, filled, first_place, has_numbers
 
 LABEL = (
     r"(?i:(data )?sources?|(foot)?notes?|n\.?b\.?|key|legend|caveats?|(suggested )?citation"
@@ -56,20 +56,21 @@ def footer_start(rows: Sequence[Row], body: Body, earlier: Sequence[Row] = ()) -
     if not (first or earlier) or not any(map(filled, rows[first:])):
         return len(rows)
     above = (*earlier, *rows[:first])
-    data = [filled(row)[0] for row in above if body.holds_data(row)]
+    data_rows = [index for index, row in enumerate(above) if body.holds_data(row)]
+    data = [filled(above[index])[0] for index in data_rows]
     marks, weak_marks = (
         [mark for mark in kinds if not any(map(mark.match, data))] for kinds in (MARKS, WEAK_MARKS)
     )
     id_words = max((len(name.split()) for name in data), default=1)
     has_gaps = any(_has_gaps(some, body) for some in (earlier, rows[:first]))
-    name_places = _name_places(above, body)
+    name_places = _name_places(above, data_rows, body)
     for index, row in enumerate(rows[first:], first):
         is_apart = index > 0 and not filled(rows[index - 1]) and not has_gaps
         cells = filled(row)
         if not cells or any(name.startswith(cells[0]) for name in data):
             continue
         may_be_unit = len(row) == body.width and not is_apart and not ANNOUNCED.match(cells[0])
-        if may_be_unit and _first_place(row) in name_places:
+        if may_be_unit and first_place(row) in name_places:
             continue
         # A line that is not as wide as the table is at most a cut row, if it starts like an id.
         is_stray = len(row) != body.width and (id_words == 1 or cells[0][0] == "#")
@@ -105,19 +106,14 @@ def _may_be_note(row: Row, body: Body) -> bool:
     return len(cells) < 2 or bool(is_keyed) or _is_comment(row, body)
 
 
-def _name_places(rows: Sequence[Row], body: Body) -> set[int]:
+def _name_places(rows: Sequence[Row], data_rows: Sequence[int], body: Body) -> set[int]:
     """Where text that stands alone in a row names a unit without values, and is no note.
 
     That is where some already stands among the data, or further right than a note would start.
     """
-    data = [index for index, row in enumerate(rows) if body.holds_data(row)]
-    margin = min((_first_place(rows[index]) for index in data), default=0)
-    lone = {_first_place(row) for row in rows[: max(data, default=0)] if len(filled(row)) == 1}
+    margin = min((first_place(rows[index]) for index in data_rows), default=0)
+    lone = {first_place(row) for row in rows[: max(data_rows, default=0)] if len(filled(row)) == 1}
     return lone | (set(range(margin + 1, body.width)) - set(body.numbers))
-
-
-def _first_place(row: Row) -> int:
-    return next(place for place, cell in enumerate(row) if cell.strip())
 
 
 def _is_comment(row: Row, body: Body) -> bool:

@@ -7,19 +7,20 @@ from dataclasses import dataclass
 
 from ebdask.errors import InputError
 from ebdask.ingest.text.body import (
+    CODES,
     COMMENT,
     TYPED_ROWS,
     VALUE,
     Body,
     Row,
     filled,
+    first_place,
     has_numbers,
     has_values,
     is_number,
     is_word,
     span,
 )
-from ebdask.ingest.values.codes import CONTROLLED, WITHHELD
 from ebdask.options.reading import ReadOptions
 
 #: Enough to get past titles and notes, and to see what a data row looks like.
@@ -159,7 +160,7 @@ def _are_labels(names: Row, row: Row, below: Sequence[Row]) -> bool:
             return False
     words = [cell for cell in cells if is_word(cell) or YEAR.fullmatch(cell)]
     # A row such as ",%,%" has nothing where the data have their ids.
-    first = min(next(place for place, cell in enumerate(o) if cell.strip()) for o in data)
+    first = min(map(first_place, data))
     if not filled(row[: first + 1]):
         return bool(words)
     if all(map(YEAR.fullmatch, cells)):
@@ -172,9 +173,8 @@ def _are_labels(names: Row, row: Row, below: Sequence[Row]) -> bool:
 
 def _coded_columns(data: Sequence[Row]) -> Iterator[int]:
     """Those with an agency's code in every row, as the margins of controlled estimates have."""
-    codes = WITHHELD | {CONTROLLED}
     for place, cells in enumerate(zip(*data[:TYPED_ROWS], strict=False)):
-        if all(cell.strip().lower() in codes for cell in cells):
+        if all(cell.strip().lower() in CODES for cell in cells):
             yield place
 
 
