@@ -9,6 +9,11 @@ from ebdask.ingest import open_dataset
 from ebdask.ingest.source import Chunk, Wanted
 from ebdask.options.reading import ReadOptions
 
+#: A small table, to put headers and notes about.
+HEADER, ROWS = "area,rate,se\n", "Ayr,1.5,0.25\nNew Deer,2.5,0.5\nOban,3.5,0.75\n"
+TABLE = HEADER + ROWS
+EXPECTED = {"area": ["Ayr", "New Deer", "Oban"], "rate": [1.5, 2.5, 3.5], "se": [0.25, 0.5, 0.75]}
+
 
 @dataclass
 class Loaded:
