@@ -12,8 +12,8 @@ from ebdask.arrays import Hashes, Mask, Sized, distinct
 from ebdask.errors import InputError
 from ebdask.ingest.schemas import is_string
 from ebdask.ingest.source import Chunk
-from ebdask.noise.protocol import Estimates, statuses
-from ebdask.prepare.hashing import MISSING, canonical_texts, is_text
+from ebdask.noise.protocol import Estimates, Oddity, statuses
+from ebdask.prepare.hashing import MISSING, canonical_texts, is_text, mix
 from ebdask.prepare.levels import level_hashes, some_spellings, text_hash
 from ebdask.prepare.parsing import CheckedColumns, ParsedRows, Problem, carried_by, parse_checked
 from ebdask.prepare.roles import ExperimentRoles, Roles
@@ -24,6 +24,12 @@ MAX_METRICS = 5_000
 #: Rows without a metric are counted under this name, if they are let through.
 NO_METRIC = "(missing)"
 TRUE, FALSE = ("true", "t", "yes", "y", "1", "1.0"), ("false", "f", "no", "n", "0", "0.0", "")
+PARTLY_BLANK_GROUP = Oddity(
+    "blank value",
+    "Such rows count as one experiment wherever their other 'group' columns agree. If they are of "
+    "different experiments, fill the column in.",
+    "unusable_control",
+)
 
 
 @dataclass(frozen=True)
@@ -31,6 +37,7 @@ class ExperimentChunk(Sized):
     """All that is needed of a partition, so that the input is read once."""
 
     rows: ParsedRows
+    experiment: Hashes
     #: 0 for every row of a table without metrics.
     metric: Hashes
     is_control: Mask
@@ -65,9 +72,34 @@ def parse_experiments(
         checks.problems += of_control.problems
     spellings = [some_spellings(table[name]) for name in roles.levels]
     carried = carried_by(chunk, roles)
+    experiment = _experiments(rows, checks)
     return ExperimentChunk(
-        rows, metric, is_control, controls, carried, names, checks.problems, spellings
+        rows, experiment, metric, is_control, controls, carried, names, checks.problems, spellings
     )
+
+
+def _experiments(rows: ParsedRows, checks: CheckedColumns) -> Hashes:
+    """Each row's experiment: with arms its group, and otherwise its id."""
+    roles, table = checks.roles, checks.chunk.table
+    if not (roles.has_arms and roles.group):
+        return rows.id_key
+    is_blank = np.array([_is_blank(table[name]) for name in roles.group])
+    has_no_group = is_blank.all(axis=0)
+    for name, in_column in zip(roles.group, is_blank, strict=True):
+        checks.note_oddity(in_column & ~has_no_group, name, PARTLY_BLANK_GROUP)
+    if not has_no_group.any():
+        return rows.fold_key
+    # A row without a group stands alone. Its id is hashed again, or id 7 would join group 7.
+    return np.where(has_no_group, mix(~rows.id_key), rows.fold_key)
+
+
+def _is_blank(column: pa.ChunkedArray) -> Mask:
+    if pa.types.is_dictionary(column.type):
+        column = column.cast(column.type.value_type)
+    is_blank = column.is_null(nan_is_null=True)
+    if is_string(column.type):
+        is_blank = pc.or_kleene(is_blank, pc.equal(pc.utf8_trim_whitespace(column), ""))
+    return np.asarray(is_blank.to_numpy())
 
 
 def refuse_many_metrics(count: int, column: str | None) -> None:

@@ -144,14 +144,14 @@ class CheckedColumns:
             texts = pc.utf8_trim_whitespace(column.cast(pa.large_string()))
             values, still_other = to_numbers(decoded(texts, "-+", is_measured=True))
             assert still_other is not None
-            self._note_oddity(is_other & ~still_other & np.isnan(values), name, WITHHELD)
+            self.note_oddity(is_other & ~still_other & np.isnan(values), name, WITHHELD)
             rule = "It must hold numbers. If such text stands for no value, name it in 'missing'."
             self.reject(still_other, name, NOT_A_NUMBER, rule)
         if (is_code := census_codes(values)) is None:
             return values
         is_exact = (values == values.dtype.type(CONTROLLED_CODE)) & is_spread
-        self._note_oddity(is_exact, name, CONTROLLED)
-        self._note_oddity(is_code & ~is_exact, name, WITHHELD)
+        self.note_oddity(is_exact, name, CONTROLLED)
+        self.note_oddity(is_code & ~is_exact, name, WITHHELD)
         return np.where(is_exact, 0, np.where(is_code, np.nan, values))
 
     def numbers(self, option: str) -> Floats:
@@ -177,9 +177,9 @@ class CheckedColumns:
         return np.where(negative, np.nan, values)
 
     def remark(self, rows: Mask, option: str, oddity: Oddity) -> None:
-        self._note_oddity(rows, str(self.given[option]), oddity)
+        self.note_oddity(rows, str(self.given[option]), oddity)
 
-    def _note_oddity(self, rows: Mask, column: str, oddity: Oddity) -> None:
+    def note_oddity(self, rows: Mask, column: str, oddity: Oddity) -> None:
         self._note(rows & ~self.bad, column, oddity.noun, oddity.advice, oddity)
 
     def forbid(self, rows: Mask, option: str, noun: str, rule: str) -> None:

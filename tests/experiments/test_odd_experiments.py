@@ -198,3 +198,39 @@ def test_a_row_without_a_metric_is_bad():
 def test_metrics_that_differ_only_in_case_are_noted():
     result = fit_metrics(metrics_table(30).replace({"metric": {"m1": "M0 "}}))
     assert "such as 'M0 ' and 'm0'" in result.summary["notes"][0]
+
+
+@pytest.mark.parametrize("ids", [{}, {"id": []}], ids=["id", "row number"])
+@pytest.mark.parametrize(
+    "spelled",
+    [
+        lambda test: {"test": test},
+        lambda test: {"test": test.astype("Int64").astype("string").fillna(" ")},
+        lambda test: {"test": test.astype("category")},
+        lambda test: {"test": test, "site": test % 2},
+    ],
+    ids=["null", "spaces", "category", "two columns"],
+)
+def test_an_arm_without_a_group_meets_no_other_experiments_control(ids, spelled):
+    """The arm's id and its row number both equal the name of another test."""
+    is_arm, is_control = TABLE.index == 1, (TABLE.test == 9) & (TABLE.arm == 0)
+    columns = spelled(TABLE.test.mask(is_arm | is_control))
+    result = fit_arms(TABLE.assign(**columns), group=list(columns), **ids)
+    lacks_control = is_arm | ((TABLE.test == 9) & (TABLE.arm > 0))
+    assert result.to_pandas().status.eq("prior_only").tolist() == lacks_control.tolist()
+    assert "no control" in message(result, "unusable_control")
+
+
+def test_an_arm_without_a_group_keeps_the_control_beside_it_and_its_fold():
+    pairs = as_comparisons(TABLE).reset_index(drop=True)
+    result = fit_arms(pairs.assign(test=pairs.test.mask(pairs.index < 5)), **BESIDE)
+    assert codes(result) == []
+    np.testing.assert_allclose(result.to_pandas().estimate, pairs.z - pairs.z_c)
+    by_id = fit_arms(pairs, group=[], **BESIDE).to_pandas()
+    assert result.to_pandas().fold[:5].tolist() == by_id.fold[:5].tolist()
+
+
+def test_a_partly_blank_group_is_an_experiment_with_a_warning():
+    result = fit_arms(TABLE.assign(site=np.where(IN_TEST, None, "north")), group=["test", "site"])
+    assert not result.to_pandas().status.eq("prior_only").any()
+    assert f"'site' has {IN_TEST.sum()} blank values" in message(result, "unusable_control")

@@ -52,7 +52,7 @@ def fit_experiments(source: Source, roles: Roles, options: Options, stages: Stag
     plans = replace(plans, planned={})  # The samples are not needed again.
     with stages("summarise"):
         row_models = {name: draft.row_model for name, draft in drafts.items()}
-        predictions = table.parts.map(predict_experiments, roles, plans.rule, row_models)
+        predictions = table.parts.map(predict_experiments, plans.rule, row_models)
         bulks = [(d.row_model.encoder.noise, d.diagnosis.bulk_radius) for d in drafts.values()]
         predicted, summaries = unzip(predictions.map(_with_summaries, bulks).keep())
         [residuals] = summaries.merged(partial(merge_by_key, merge=ResidualSummary.merge)).collect()

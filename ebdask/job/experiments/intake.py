@@ -16,7 +16,7 @@ from ebdask.noise.protocol import CONTROL, PRIOR_ONLY, Estimates
 from ebdask.prepare.census import Census, census_of
 from ebdask.prepare.experiments import ExperimentChunk, parse_experiments, refuse_many_metrics
 from ebdask.prepare.levels import merge_spellings
-from ebdask.prepare.parsing import ParsedRows, Problem, merge_problems
+from ebdask.prepare.parsing import Problem, merge_problems
 from ebdask.prepare.roles import Roles
 from ebdask.rows import INDEPENDENT, DesignEffect
 
@@ -106,7 +106,7 @@ class ExperimentTable:
 def read_experiments(source: Source, roles: Roles, is_joint: bool = False) -> ExperimentTable:
     chunks, gathering = source.chunks.map(parse_experiments, roles).keep(), Gathering(None)
     if roles.has_arms or is_joint:
-        gathering = Gathering.by(chunks.map(_experiments, roles))
+        gathering = Gathering.by(chunks.map(_experiments))
     lifts: Sequence[object] = [None] * len(chunks)
     if roles.has_arms:
         arms = gathering.gather(chunks.map(_arms))
@@ -118,19 +118,14 @@ def read_experiments(source: Source, roles: Roles, is_joint: bool = False) -> Ex
     return ExperimentTable(roles, parts, gathering, metrics)
 
 
-def experiments_of(rows: ParsedRows, roles: Roles) -> Hashes:
-    """Without arms an id is an experiment, and a group only keeps rows in one fold."""
-    return rows.fold_key if roles.has_arms else rows.id_key
-
-
-def _experiments(chunk: ExperimentChunk, roles: Roles) -> Hashes:
-    return experiments_of(chunk.rows, roles)
+def _experiments(chunk: ExperimentChunk) -> Hashes:
+    return chunk.experiment
 
 
 def _arms(chunk: ExperimentChunk) -> Arms:
     rows = chunk.rows
     own = Estimates(rows.estimate, rows.dispersion, rows.ancillary, rows.status, rows.noise)
-    return Arms(rows.fold_key, chunk.metric, chunk.is_control, own, chunk.controls)
+    return Arms(chunk.experiment, chunk.metric, chunk.is_control, own, chunk.controls)
 
 
 def _compared(chunk: ExperimentChunk, lifts: Lifts | None) -> Compared:

@@ -12,10 +12,9 @@ from ebdask.engine.partitions import Partitions
 from ebdask.engine.shuffle import Gathered
 from ebdask.experiments.dependence import Pooled, pool
 from ebdask.experiments.members import Members
-from ebdask.job.experiments.intake import Compared, experiments_of
+from ebdask.job.experiments.intake import Compared
 from ebdask.job.model import ExperimentsModel, RowModel
 from ebdask.prepare.hashing import FoldRule, mix
-from ebdask.prepare.roles import Roles
 from ebdask.rows import Observed
 
 
@@ -36,7 +35,7 @@ class PredictedExperiments(Sized):
 
 
 def predict_experiments(
-    part: Compared, roles: Roles, rule: FoldRule, models: Mapping[str, RowModel]
+    part: Compared, rule: FoldRule, models: Mapping[str, RowModel]
 ) -> PredictedExperiments:
     parsed, lifts, size = part.chunk.rows, part.lifts, len(part.chunk.rows)
     surfaces = [model.surfaces for model in models.values() if model.surfaces]
@@ -62,7 +61,7 @@ def predict_experiments(
                     getattr(rows, column)[positions] = values
     loading = np.zeros(size, np.float32) if lifts is None else lifts.control_loading
     # Unmixed, an id that starts with the group would cancel it when the two are combined.
-    keys = experiments_of(parsed, roles), mix(parsed.id_key), part.places(places)
+    keys = part.chunk.experiment, mix(parsed.id_key), part.places(places)
     ratio, effects = (None, None) if lifts is None else (lifts.ratio, lifts.design_effects[1])
     members = Members(*keys, loading, None if lifts is None else lifts.noise_sign, rows)
     return PredictedExperiments(members, part.chunk.carried, unseen, ratio, effects, other_folds)

@@ -34,7 +34,7 @@ def score_experiments(
         row_models = {
             name: fit.row_model for name, fit in zip(model.metrics, model.fits, strict=True)
         }
-        predicted = table.parts.map(predict_experiments, roles, model.rule, row_models).keep()
+        predicted = table.parts.map(predict_experiments, model.rule, row_models).keep()
         gathering, metrics = table.gathering, table.metrics
         del table
     if model.dependence is not None:
