@@ -12,13 +12,21 @@ from fsspec.implementations.local import LocalFileSystem, make_path_posix
 from fsspec.utils import glob_translate
 
 from ebdask.errors import InputError
-from ebdask.redaction import redacted, secrets_in
+from ebdask.redaction import printable, redacted, secrets_in
+
+#: These stores would take a key and secret for a bucket's name, and repeat it in their errors.
+_KEY_IN_URL = re.compile(r"\b(s3a?|gc?s|abfss?|az|oss|r2)://[^/:@]*:[^@]*@", re.IGNORECASE)
 
 
 def filesystem_of(
     location: str, storage_options: dict[str, Any] | None
 ) -> tuple[AbstractFileSystem, str]:
     """The filesystem that holds `location`, and the absolute path within it."""
+    if found := _KEY_IN_URL.search(location):
+        raise InputError(
+            f"Cannot open a URL that holds a key and a secret after '{found[1]}://'. Take them "
+            "out, and give them in the environment or in 'storage_options'."
+        )
     options = (storage_options or {}) if "://" in location else {}
     try:
         filesystem, path = url_to_fs(location, **options)
@@ -38,13 +46,6 @@ def folder_of(
         raise InputError("The folder's name is empty.")
     filesystem, path = filesystem_of(os.fspath(location), storage_options)
     return filesystem, resolved(filesystem, path)
-
-
-def printable(location: str) -> str:
-    """`location` without the password or signed query that a URL may carry."""
-    if "://" not in location:
-        return location
-    return re.sub(r"\?[^/]*=.*", "", re.sub(r"://[^/]*@", "://", location))
 
 
 def check_apart(data: str, output: str, storage_options: dict[str, Any] | None) -> None:

@@ -10,14 +10,24 @@ _SECRET_NAME = re.compile(
     r"|(token|(^|_|-|api|access|account)key(_?id)?|(^|_)(pwd|sas|auth))$",
     re.IGNORECASE,
 )
-_USER = re.compile(r"://[^/\s]*@")
+#: A URL's user and password. A password may hold slashes, so it is told from a port by its letters.
+_USER = re.compile(r"://(?:[^/\s:@?]*:(?!\d+[/?])[^\s@]*@(?:[^/\s]*@)?|[^/\s?]*@)")
 _QUERY = re.compile(r"(://[^\s'\"]*?)\?[\w.%-]+=[^\s'\"]*")
 #: Hiding anything shorter would only mangle ordinary words.
 _SHORTEST_SECRET = 6
 
 
+def printable(location: str) -> str:
+    """A path or URL without its password or query. Every name that we show is made from this."""
+    if "://" not in location:
+        return location
+    # Outside the web, a question mark without a parameter after it is part of a glob.
+    query = r"[?#].*" if re.search(r"https?://", location, re.IGNORECASE) else r"\?[^/]*=.*"
+    return re.sub(query, "", _USER.sub("://", location), flags=re.DOTALL)
+
+
 def redacted(text: str, secrets: Iterable[str] = ()) -> str:
-    """`text` without the given secrets, or the password and signed query of any URL."""
+    """A library's own words, without these secrets, or the password and query of any URL."""
     for secret in sorted(secrets, key=len, reverse=True):
         text = text.replace(secret, HIDDEN)
     return _QUERY.sub(r"\1", _USER.sub("://", text))

@@ -13,7 +13,8 @@ from ebdask.arrays import Floats
 from ebdask.engine.executor import Engine
 from ebdask.engine.partitions import Partitions
 from ebdask.errors import InputError
-from ebdask.locations import filesystem_of, printable
+from ebdask.locations import filesystem_of
+from ebdask.redaction import printable
 
 FILE_ROWS = 250_000
 COUNTRIES = ("US", "GB", "DE", "FR", "BR", "IN", "JP", "NA")

@@ -8,7 +8,7 @@ from fsspec import AbstractFileSystem
 from fsspec.implementations.local import LocalFileSystem
 
 from ebdask.errors import StorageError
-from ebdask.redaction import redacted, secrets_in
+from ebdask.redaction import printable, redacted, secrets_in
 
 _STORAGE_LIBRARIES = ("aiobotocore", "aiohttp", "azure", "botocore", "gcsfs", "google", "paramiko")
 #: S3's error codes and HTTP's statuses, as botocore, aiohttp, Arrow and deltalake print them. An
@@ -39,7 +39,7 @@ def is_local(filesystem: AbstractFileSystem) -> bool:
 
 def shown(filesystem: AbstractFileSystem, path: str) -> str:
     is_whole = is_local(filesystem) or "://" in path
-    return redacted(path if is_whole else filesystem.unstrip_protocol(path))
+    return printable(path if is_whole else filesystem.unstrip_protocol(path))
 
 
 def is_storage_fault(error: BaseException) -> bool:
@@ -63,8 +63,10 @@ def storage_faults(action: str, filesystem: AbstractFileSystem, path: str) -> It
     except Exception as error:
         if not is_storage_fault(error):
             raise
-        reason = explained(error, secrets_in(filesystem.storage_options))
-        raise StorageError(f"Cannot {action} {shown(filesystem, path)}: {reason}") from error
+        secrets = [*secrets_in(filesystem.storage_options), *re.findall(r"://.*?(\?.+)", path)]
+        message = f"Cannot {action} {shown(filesystem, path)}: {explained(error, secrets)}"
+        # The library's own error would repeat a URL's secret in the traceback.
+        raise StorageError(message) from (error if printable(path) == path else None)
 
 
 def explained(error: BaseException, secrets: Iterable[str] = ()) -> str:

@@ -16,6 +16,7 @@ from ebdask.options.cluster import ClusterOptions
 from ebdask.options.fitting import Options
 from ebdask.options.noise import NoiseOptions
 from ebdask.options.reading import ReadOptions
+from ebdask.redaction import printable
 
 if TYPE_CHECKING:
     from ebdask.runs import Check
@@ -54,7 +55,6 @@ def check(config: str | None, **flags: Any) -> None:
 
 
 def _propose(data: str, settings: Settings) -> None:
-    from ebdask.locations import printable
     from ebdask.propose import propose
     from ebdask.runs import check_table, preview_table
 

@@ -11,6 +11,7 @@ from ebdask.errors import counted
 from ebdask.options.cluster import ClusterOptions
 from ebdask.options.reading import ReadOptions
 from ebdask.options.selecting import SelectOptions
+from ebdask.redaction import printable
 
 SHOWN_ROWS = 10
 overwrite_flag = click.option("--overwrite", is_flag=True, help="Replace FILE if it exists.")
@@ -29,7 +30,6 @@ overwrite_flag = click.option("--overwrite", is_flag=True, help="Replace FILE if
 def select(run: str, output: str | None, overwrite: bool, **flags: Any) -> None:
     """Choose the best rows of RUN, and correct their total for the winner's curse."""
     from ebdask.export import Target
-    from ebdask.locations import printable
 
     settings = Settings.merged(None, flags)
     settings.parse(SelectOptions)
@@ -60,7 +60,6 @@ def select(run: str, output: str | None, overwrite: bool, **flags: Any) -> None:
 @reported()
 def export(run: str, file: str, overwrite: bool, **flags: Any) -> None:
     """Write the estimates of RUN to one .csv, .xlsx or .parquet FILE."""
-    from ebdask.locations import printable
 
     settings = Settings.merged(None, flags)
     storage_options = settings.parse(ReadOptions).storage_options

@@ -11,6 +11,7 @@ from ebdask.options.cluster import ClusterOptions
 from ebdask.options.fitting import Options
 from ebdask.options.reading import ReadOptions
 from ebdask.options.writing import WriteOptions
+from ebdask.redaction import printable
 
 
 @click.command()
@@ -102,7 +103,6 @@ def _check_output(settings: Settings) -> None:
 
 
 def _write(result: "ebdask.Result", settings: Settings) -> None:
-    from ebdask.locations import printable
 
     output, storage_options = settings.path("output"), settings.parse(ReadOptions).storage_options
     result.write(

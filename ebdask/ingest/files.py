@@ -11,6 +11,7 @@ from urllib.parse import unquote
 
 from fsspec import AbstractFileSystem
 
+from ebdask.redaction import printable
 from ebdask.storage import is_absence, is_storage_fault
 
 HIVE_NULL = "__HIVE_DEFAULT_PARTITION__"
@@ -32,7 +33,7 @@ T = TypeVar("T")
 @dataclass(frozen=True)
 class InputFile:
     path: str
-    #: The path below the input's root, for messages and hive values.
+    #: The path below the input's root, for messages and hive values. It holds no secret.
     name: str
     size: int
     #: Changes whenever the content does: the ETag or the modification time. Empty if the storage
@@ -70,14 +71,14 @@ def list_files(filesystem: AbstractFileSystem, path: str) -> FileList:
         # A folder may be open to listing although its own name is not.
         info, fault = {"type": None}, None if is_absence(error) else error
     if info["type"] == "file":
-        file = InputFile(path, posixpath.basename(path), info["size"], version_of(info))
+        file = InputFile(path, posixpath.basename(printable(path)), info["size"], version_of(info))
         return FileList(filesystem, (file,))
     root, found = _search(filesystem, path)
     if fault and not found:
         raise fault
     files: dict[bool, list[InputFile]] = {False: [], True: []}
     for name, info in found.items():
-        below = name[len(root) :].lstrip("/")
+        below = printable(name)[len(printable(root)) :].lstrip("/")
         is_hidden = _is_hidden(below)
         info = filesystem.info(name) if info.get("islink") and not is_hidden else info
         files[is_hidden].append(InputFile(name, below, info["size"], version_of(info)))

@@ -8,8 +8,9 @@ from ebdask.errors import InputError
 from ebdask.ingest.files import FileList, list_files
 from ebdask.ingest.tables.finding import find_table, refuse_tables_among
 from ebdask.ingest.tables.snapshot import Snapshot
-from ebdask.locations import filesystem_of, printable
+from ebdask.locations import filesystem_of
 from ebdask.options.reading import ReadOptions
+from ebdask.redaction import printable
 from ebdask.storage import storage_faults
 
 Pinned = FileList | Snapshot

@@ -20,9 +20,10 @@ from ebdask.errors import InputError, StorageError, did_you_mean
 from ebdask.ingest.tables.delta_storage import delta_faults, delta_options
 from ebdask.lake.delta_files import Destination, Written, write_part
 from ebdask.lake.delta_types import delta_schema
-from ebdask.locations import folder_of, printable
+from ebdask.locations import folder_of
 from ebdask.options.lake import LakeOptions
 from ebdask.progress import Stages
+from ebdask.redaction import printable
 from ebdask.storage import is_local
 from ebdask.store import disk
 from ebdask.store.run_folder import NOT_SHARED, StoredRun

@@ -2,6 +2,7 @@
 
 import os
 import threading
+import traceback
 from functools import partial
 from http.server import SimpleHTTPRequestHandler, ThreadingHTTPServer
 from itertools import count
@@ -16,13 +17,14 @@ from fsspec.implementations.local import LocalFileSystem
 import ebdask
 from ebdask.errors import InputError, StorageError
 from ebdask.lake.history import clear_remains, prune
+from ebdask.redaction import printable
 from ebdask.store import disk
 from ebdask.store.lake_folder import Lake
 from ebdask.store.run_folder import new_run_id
 from tests.ingest.reading import load
 from tests.ingest.test_folders import WRITERS, saved
 from tests.lakes.tables import Delta, iceberg_catalog, rows
-from tests.operations.harness import command, experiments, job_file, succeed
+from tests.operations.harness import command, experiments, job_file, succeed, write_input
 from tests.tables import fit
 
 WANTED = ("id", "z", "se", "x")
@@ -264,3 +266,45 @@ def test_the_markers_of_a_dead_runs_folders_are_removed(s3, bucket):
         s3.call_s3("put_object", Bucket=name, Key=key, Body=b"")
     clear_remains(Lake(s3, f"{name}/out"))
     assert s3.call_s3("list_objects_v2", Bucket=name)["KeyCount"] == 0
+
+
+@pytest.mark.parametrize("query", ["sig=dummy-signature", "v=1&sig=a/dummy-signature", "dummy-sig"])
+def test_a_signed_url_leaves_its_secrets_nowhere(website, tmp_path, monkeypatch, query):
+    lines = [f"{i},{i % 7},{-1 if i == 3 else 1}" for i in range(30)]
+    (tmp_path / "site/t.csv").write_text("\n".join(["id,z,se", *lines]))
+    url = f"{website.replace('://', '://me:dummy-password@')}/t.csv?{query}"
+    fit(url, covariates=[], bad_rows="prior_only").write(tmp_path / "out")
+    texts = [(tmp_path / "out" / name).read_text() for name in ("run.json", "report.html")]
+    assert "in t.csv)" in texts[0]
+    for status in (None, 403, 404):
+        monkeypatch.setattr(Website, "status", status)
+        with pytest.raises(ebdask.EbdaskError, match=r"t\.csv") as raised:
+            fit(url, covariates=[])
+        texts += traceback.format_exception(raised.value)
+    assert not any("dummy" in text for text in texts)
+
+
+@pytest.mark.parametrize("secret", ["dummy-secret", "12/dummy+secret/x", "a@dummy-secret"])
+@pytest.mark.parametrize("role", ["input", "output", "delta_table"])
+def test_a_secret_in_a_buckets_url_is_refused_and_not_repeated(storage, tmp_path, secret, role):
+    write_input(tmp_path)
+    settings = {role: f"s3://dummy-key:{secret}@lake/data", "storage_options": storage}
+    failed = command("refresh", job_file(tmp_path, **settings))
+    assert failed.status == 2
+    assert "'storage_options'" in failed.err
+    assert "dummy" not in failed.err + failed.out
+
+
+@pytest.mark.parametrize(
+    ("location", "shown"),
+    [
+        ("sftp://me:pass/word@host:22/a.csv", "sftp://host:22/a.csv"),
+        ("https://token@host/a.csv#key", "https://host/a.csv"),
+        ("http://host:8080/by/me@work.csv?sig=a@b", "http://host:8080/by/me@work.csv"),
+        ("zip://a.csv::https://host/a.zip?sig=1", "zip://a.csv::https://host/a.zip"),
+        ("s3://lake/part-?.csv", "s3://lake/part-?.csv"),
+        ("what?a=b@c.csv", "what?a=b@c.csv"),
+    ],
+)
+def test_a_location_loses_its_secrets_and_nothing_else(location, shown):
+    assert printable(location) == shown

@@ -23,6 +23,7 @@ from ebdask.ingest.tables.snapshot import DataFile, Scan, Snapshot
 from ebdask.ingest.where.pruning import Bounds
 from ebdask.locations import resolved
 from ebdask.options.reading import ReadOptions
+from ebdask.redaction import printable
 from ebdask.storage import is_local, shown
 
 #: Those that change only the log are deltalake's to honour, and it refuses any that it cannot.
@@ -110,7 +111,7 @@ def _scan(
     }
     files = [
         DataFile(
-            InputFile(_path(filesystem, root, name), name, size, None),
+            InputFile(_path(filesystem, root, name), printable(name), size, None),
             rows[place],
             partitions[place],
             {column: each[place] for column, each in bounds.items()}

@@ -32,7 +32,7 @@ from ebdask.ingest.tables.iceberg_storage import FilesystemIO, IOFilesystem
 from ebdask.ingest.tables.snapshot import DataFile, Scan, Snapshot
 from ebdask.ingest.where.pruning import Bounds
 from ebdask.options.reading import ReadOptions
-from ebdask.redaction import secrets_in
+from ebdask.redaction import printable, secrets_in
 from ebdask.storage import explained, shown, storage_faults
 
 PARQUET, PUFFIN = manifest.FileFormat.PARQUET, manifest.FileFormat.PUFFIN
@@ -109,7 +109,7 @@ def _field(field: pa.Field, schema: Schema, mapping: Sequence[Any]) -> TableFiel
 
 
 def _listed(file: manifest.DataFile, location: str, filesystem: AbstractFileSystem) -> InputFile:
-    name = file.file_path.removeprefix(location).lstrip("/")
+    name = printable(file.file_path).removeprefix(printable(location)).lstrip("/")
     is_delete = file.content != manifest.DataFileContent.DATA
     if file.key_metadata is not None:
         raise InputError(f"The Iceberg table uses encryption, which cannot be read (file {name}).")
