@@ -85,9 +85,9 @@ def rollback(config: str, to: str | None, **flags: Any) -> None:
     from ebdask.lake.history import roll_back
 
     settings = Settings.merged(config, flags)
-    options = settings.parse(LakeOptions)
-    mirror = DeltaMirror.of(options, settings.parse(ReadOptions).storage_options)
-    click.echo(f"Published: {roll_back(_lake(settings), to, mirror, options.lease).folder}")
+    lake, options = _lake(settings), settings.parse(LakeOptions)
+    mirror = DeltaMirror.of(lake, options, settings.parse(ReadOptions).storage_options)
+    click.echo(f"Published: {roll_back(lake, to, mirror, options.lease).folder}")
 
 
 def _lake(settings: Settings) -> "Lake":

@@ -2,6 +2,7 @@
 
 import logging
 import os
+import re
 import time
 from collections import Counter
 from collections.abc import Callable, Iterator, Mapping, Sequence
@@ -16,7 +17,7 @@ import pyarrow as pa
 from fsspec import AbstractFileSystem
 
 from ebdask.engine.executor import Engine
-from ebdask.errors import InputError, StorageError, did_you_mean
+from ebdask.errors import InputError, StorageError, counted, did_you_mean
 from ebdask.ingest.tables.delta_storage import delta_faults, delta_options
 from ebdask.lake.delta_files import Destination, Written, write_part
 from ebdask.lake.delta_types import delta_schema
@@ -26,6 +27,7 @@ from ebdask.progress import Stages
 from ebdask.redaction import printable
 from ebdask.storage import is_local
 from ebdask.store import disk
+from ebdask.store.lake_folder import Lake
 from ebdask.store.run_folder import NOT_SHARED, StoredRun
 
 if TYPE_CHECKING:
@@ -35,6 +37,8 @@ if TYPE_CHECKING:
 RUN_KEY = "ebdask_run"
 #: Commits expire from the log. An application's last transaction stays, in every checkpoint.
 APPLICATION = "ebdask"
+#: The files of a first commit that failed, and those that a vacuum passes over.
+OURS_OR_HIDDEN = re.compile(r"(^|/)(part-\d+-[0-9a-f]{32}-\d+\.parquet$|[._][^/=]*(/|$))")
 PARTITION_TYPES = pa.types.is_integer, pa.types.is_string, pa.types.is_date, pa.types.is_boolean
 log = logging.getLogger("ebdask")
 
@@ -47,13 +51,24 @@ class DeltaMirror:
     storage_options: dict[str, Any] | None = field(repr=False)
 
     @staticmethod
-    def of(options: LakeOptions, storage_options: dict[str, Any] | None) -> "DeltaMirror | None":
+    def of(
+        lake: Lake, options: LakeOptions, storage_options: dict[str, Any] | None
+    ) -> "DeltaMirror | None":
         """The mirror that the options ask for, once it is known to be ours to replace."""
         if options.delta_table is None:
             return None
         if find_spec("deltalake") is None:
             raise InputError("Option 'delta_table' needs ebdask's 'delta' extra.")
         filesystem, path = folder_of(options.delta_table, storage_options)
+        if filesystem.protocol == lake.filesystem.protocol and f"{lake.path}/".startswith(
+            f"{path}/"
+        ):
+            raise InputError(
+                f"The lake {lake} lies within 'delta_table', so a vacuum of that table would "
+                "delete its runs. Give the table a folder of its own."
+            )
+        if is_local(filesystem) and filesystem.isfile(path):
+            raise InputError(f"Option 'delta_table' needs a folder, but {path} is a file.")
         mirror = DeltaMirror(filesystem, path, options, storage_options)
         mirror._open()
         return mirror
@@ -146,6 +161,7 @@ class DeltaMirror:
 
         with self._faults() as options:
             if not DeltaTable.is_deltatable(self.location, options):
+                self._refuse_other_files(options)
                 return None
             table = DeltaTable(self.location, storage_options=options)
             # Version 0.1 marked only its commits.
@@ -157,6 +173,24 @@ class DeltaMirror:
             f"The Delta table {printable(self.location)} was not written by ebdask, so it is "
             "never replaced. Choose another 'delta_table'."
         )
+
+    def _refuse_other_files(self, options: dict[str, str]) -> None:
+        """A vacuum deletes every visible file in a table's folder that the table does not list."""
+        if self.options.delta_storage_options is None or is_local(self.filesystem):
+            names = list(disk.sizes_below(self.filesystem, self.path))
+        else:
+            from deltalake.fs import DeltaStorageHandler
+            from pyarrow.fs import FileSelector
+
+            everything = FileSelector("", allow_not_found=True, recursive=True)
+            found = DeltaStorageHandler(self.location, options).get_file_info_selector(everything)
+            names = [info.path for info in found if info.is_file]
+        if others := sorted(name for name in names if not OURS_OR_HIDDEN.search(name)):
+            raise InputError(
+                f"{printable(self.location)} is no Delta table, and holds "
+                f"{counted(len(others), 'file')} (first: {others[0]}) that a vacuum of the table "
+                "would delete. Choose a new or empty folder as 'delta_table'."
+            )
 
     def _delta_options(self) -> dict[str, str]:
         """Worked out at each use, since a profile's credentials may expire during a fit."""

@@ -45,7 +45,7 @@ class Refresh:
 def refresh(job: Refresh, force: bool) -> tuple[StoredRun, bool]:
     """The published run, and whether it is new."""
     lake, storage_options = job.lake, job.options.storage_options
-    mirror = DeltaMirror.of(job.lake_options, storage_options)
+    mirror = DeltaMirror.of(lake, job.lake_options, storage_options)
     with storage_faults("refresh", lake.filesystem, lake.path):
         lake.create()
         with claim_lake(lake, job.lake_options.lease) as claim, ExitStack() as stack:

@@ -4,6 +4,7 @@ import os
 from contextlib import nullcontext
 from datetime import date, datetime
 from decimal import Decimal
+from pathlib import Path
 
 import pyarrow as pa
 import pyarrow.parquet as pq
@@ -19,7 +20,7 @@ from ebdask.store.lake_folder import Lake
 from ebdask.store.opening import open_run
 from tests.ingest.reading import load
 from tests.lakes.tables import Delta
-from tests.operations.harness import ROLES, experiments, job_file, succeed, write_input
+from tests.operations.harness import ROLES, command, experiments, job_file, succeed, write_input
 
 ROWS = 60
 
@@ -199,3 +200,39 @@ def test_the_tables_own_storage_options_serve_its_files_too(s3_server, bucket, s
     )
     assert all("dummy-delta-key" in request.authorization for request in s3_server.requests)
     assert_mirrors(delta, open_run(*folder_of(tmp_path / "out", None)))
+
+
+@pytest.mark.parametrize("name", ["delta/notes.txt", "delta/day=1/part-00000.parquet", "delta"])
+def test_a_folder_with_other_files_is_not_taken_over(refreshed, tmp_path, name):
+    (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
+    (tmp_path / name).write_text("mine")
+    with pytest.raises(InputError, match="vacuum|is a file"):
+        refreshed({})
+    assert {p.name for p in tmp_path.rglob("*") if p.is_file()} == {"in.parquet", Path(name).name}
+
+
+@pytest.mark.parametrize("has_own_options", [False, True])
+def test_nor_is_one_on_s3(tmp_path, s3, bucket, storage, has_own_options):
+    s3.pipe(f"{bucket}/delta/old/notes.txt", b"mine")
+    write_input(tmp_path)
+    delta = Delta(f"{bucket}/delta", storage)
+    given = (
+        {"delta_storage_options": delta.options}
+        if has_own_options
+        else {"storage_options": storage}
+    )
+    failed = command("refresh", job_file(tmp_path, delta_table=delta.location, **given))
+    assert (failed.status, "first: old/notes.txt" in failed.err) == (2, True)
+
+
+def test_the_lake_is_no_place_for_the_table(refreshed, tmp_path):
+    with pytest.raises(InputError, match="would delete its runs"):
+        refreshed({}, str(tmp_path / "out"))
+    assert not (tmp_path / "out").exists()
+
+
+def test_what_a_failed_first_commit_left_is_no_obstacle(refreshed, tmp_path):
+    for name in (f"kind=a/part-00000-{'0f' * 16}-0.parquet", "_delta_log/_commit.tmp", ".DS_Store"):
+        (tmp_path / "delta" / name).parent.mkdir(parents=True, exist_ok=True)
+        (tmp_path / "delta" / name).write_text("left")
+    assert_mirrors(Delta(tmp_path / "delta"), refreshed({}))
