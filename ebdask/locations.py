@@ -12,6 +12,7 @@ from fsspec.implementations.local import LocalFileSystem, make_path_posix
 from fsspec.utils import glob_translate
 
 from ebdask.errors import InputError
+from ebdask.options.job_file import MISTYPED_URL
 from ebdask.redaction import printable, redacted, secrets_in
 
 #: These stores would take a key and secret for a bucket's name, and repeat it in their errors.
@@ -22,6 +23,14 @@ def filesystem_of(
     location: str, storage_options: dict[str, Any] | None
 ) -> tuple[AbstractFileSystem, str]:
     """The filesystem that holds `location`, and the absolute path within it."""
+    if MISTYPED_URL.match(location):
+        scheme = location.partition(":")[0]  # The rest may hold a secret.
+        mounted = ", or as /dbfs/... where that is mounted" * (scheme == "dbfs")
+        raise InputError(
+            f"A location that starts with '{scheme}:' and lacks '//' would be a local folder of "
+            f"that name. Give it as {scheme}://...{mounted}, in text and not as a Path. If you "
+            "do mean a local folder, put ./ before it."
+        )
     if found := _KEY_IN_URL.search(location):
         raise InputError(
             f"Cannot open a URL that holds a key and a secret after '{found[1]}://'. Take them "

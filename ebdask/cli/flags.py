@@ -1,6 +1,5 @@
 """Flags from option groups, and their values merged over a job file's."""
 
-import os
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
@@ -12,7 +11,7 @@ from ebdask.errors import InputError
 from ebdask.options.base import MAPPING, SWITCH, OptionGroup
 from ebdask.options.cluster import PLACES, TLS_FILES, ClusterOptions
 from ebdask.options.fitting import Options
-from ebdask.options.job_file import read_job_file
+from ebdask.options.job_file import beside_job_file, read_job_file
 from ebdask.options.lake import LakeOptions
 from ebdask.options.writing import WriteOptions
 from ebdask.redaction import secrets_in
@@ -84,7 +83,6 @@ def _job_file(path: str) -> dict[str, Any]:
         known = [name for group in JOB_FILE_GROUPS for name in group.declared()]
         read[path] = values = read_job_file(path, known)
         for name in ("delta_table", "scheduler_file", *TLS_FILES):
-            if isinstance(values.get(name), str) and "://" not in values[name]:
-                folder = os.path.dirname(os.path.expanduser(path))
-                values[name] = os.path.join(folder, os.path.expanduser(values[name]))
+            if isinstance(values.get(name), str):
+                values[name] = beside_job_file(values[name], path)
     return dict(read[path])

@@ -9,6 +9,10 @@ from typing import Any
 
 from ebdask.errors import InputError, did_you_mean
 
+#: A scheme without its two slashes, as in `dbfs:/mnt`. `pathlib` makes one of any URL.
+MISTYPED_URL = re.compile(
+    r"(?!file:)[a-z][a-z0-9+]+:[/\\](?!/)|(s3a?|gc?s|abfss?|dbfs|hdfs):(?![/:])", re.IGNORECASE
+)
 MAX_BYTES = 2**20
 PATH_KEYS = ("input", "output")
 # UTF-32's marks come first, since one of them starts with UTF-16's.
@@ -103,7 +107,11 @@ def _located(name: str, value: Any, path: str) -> str:
             f"In job file {path}, {name!r} holds a control character. "
             "Put a path with backslashes in single quotes."
         )
-    if "://" in value:
-        return value
-    folder = os.path.dirname(os.path.expanduser(path))
-    return os.path.join(folder, os.path.expanduser(value))
+    return beside_job_file(value, path)
+
+
+def beside_job_file(location: str, job_file: str) -> str:
+    """A relative path starts at the job file's folder. A URL stays, even a mistyped one."""
+    if "://" in location or MISTYPED_URL.match(location) or location.startswith("file:"):
+        return location
+    return os.path.join(os.path.dirname(os.path.expanduser(job_file)), os.path.expanduser(location))

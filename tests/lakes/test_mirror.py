@@ -206,7 +206,7 @@ def test_the_tables_own_storage_options_serve_its_files_too(s3_server, bucket, s
 def test_a_folder_with_other_files_is_not_taken_over(refreshed, tmp_path, name):
     (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
     (tmp_path / name).write_text("mine")
-    with pytest.raises(InputError, match="vacuum|is a file"):
+    with pytest.raises(InputError, match=r"vacuum|is a file"):
         refreshed({})
     assert {p.name for p in tmp_path.rglob("*") if p.is_file()} == {"in.parquet", Path(name).name}
 

@@ -1,5 +1,6 @@
 import datetime
 import json
+from pathlib import Path
 
 import dask.dataframe as dd
 import duckdb
@@ -10,7 +11,16 @@ import pyarrow.parquet as pq
 import pytest
 
 import ebdask
-from tests.operations.harness import ROLES, Command, Fault, command, experiments, succeed
+from tests.operations.harness import (
+    ROLES,
+    Command,
+    Fault,
+    command,
+    experiments,
+    job_file,
+    succeed,
+    write_input,
+)
 
 OPTIONS = ROLES | {"learner": "linear", "prior": "normal", "folds": 2}
 
@@ -156,3 +166,26 @@ def test_a_run_can_be_copied_to_an_empty_folder_with_an_odd_name(result, out, tm
     for _ in range(2):
         ebdask.read(out).write(target, overwrite=True)
     pd.testing.assert_frame_equal(ebdask.read(target).to_pandas(), result.to_pandas())
+
+
+@pytest.mark.parametrize(
+    "location", ["dbfs:/mnt/out", "hdfs:/out", "s3:/lake/out", "s3:lake/out", Path("gs://lake/out")]
+)
+def test_a_mistyped_url_is_no_local_folder(location, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    result = ebdask.shrink(experiments(30), **ROLES, learner="mean", prior="normal")
+    uses = result.write, ebdask.read, result.model.score, lambda at: result.export(f"{at}.csv")
+    for use in uses:
+        with pytest.raises(ebdask.InputError, match="lacks '//'"):
+            use(location)
+    assert list(tmp_path.iterdir()) == []
+    result.export(f"./{location}.csv")
+    assert Path(f"{location}.csv").is_file()
+
+
+@pytest.mark.parametrize("key", ["output", "delta_table"])
+def test_nor_is_one_in_a_job_file(key, tmp_path):
+    write_input(tmp_path)
+    failed = command("refresh", job_file(tmp_path, **{key: "dbfs:/mnt/out"}))
+    assert (failed.status, "/dbfs/" in failed.err) == (2, True)
+    assert sorted(path.name for path in tmp_path.iterdir()) == ["in", "job.toml"]
