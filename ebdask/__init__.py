@@ -3,13 +3,13 @@
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-from ebdask._version import __version__
-from ebdask.errors import ClusterError, EbdaskError, InputError, StorageError
+from ebdask.base.errors import ClusterError, EbdaskError, InputError, StorageError
+from ebdask.base.version import __version__
 
 if TYPE_CHECKING:
-    from ebdask.api import read, shrink
-    from ebdask.result import Model, Result
-    from ebdask.selection import Selection
+    from ebdask.answers.selection import Selection
+    from ebdask.api.functions import read, shrink
+    from ebdask.api.result import Model, Result
 
 __all__ = [
     "ClusterError",
@@ -25,11 +25,11 @@ __all__ = [
 ]
 # Imported on first use, so that the command line starts without NumPy and Dask.
 _HOMES = {
-    "Model": "result",
-    "Result": "result",
-    "Selection": "selection",
-    "read": "api",
-    "shrink": "api",
+    "Model": "api.result",
+    "Result": "api.result",
+    "Selection": "answers.selection",
+    "read": "api.functions",
+    "shrink": "api.functions",
 }
 
 

@@ -14,9 +14,9 @@ import click
 
 import ebdask
 from ebdask.cli import main as commands
+from ebdask.options.arms_and_metrics import ExperimentOptions
 from ebdask.options.base import SWITCH, Option, OptionGroup
 from ebdask.options.cluster import ClusterOptions
-from ebdask.options.experiments import ExperimentOptions
 from ebdask.options.fitting import ModelOptions
 from ebdask.options.lake import LakeOptions
 from ebdask.options.noise import NoiseOptions

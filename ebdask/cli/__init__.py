@@ -2,7 +2,7 @@
 
 import click
 
-from ebdask._version import __version__
+from ebdask.base.version import __version__
 from ebdask.cli import checking, refreshing, results, running
 
 

@@ -9,17 +9,17 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
+from ebdask.base.errors import InputError
+from ebdask.base.redaction import printable
 from ebdask.cli.flags import Settings, flags_for
 from ebdask.cli.shell import reported, running_on_cluster
-from ebdask.errors import InputError
 from ebdask.options.cluster import ClusterOptions
 from ebdask.options.fitting import Options
 from ebdask.options.noise import NoiseOptions
 from ebdask.options.reading import ReadOptions
-from ebdask.redaction import printable
 
 if TYPE_CHECKING:
-    from ebdask.runs import Check
+    from ebdask.pipeline.jobs import Check
 
 SHOWN_COLUMNS, SHOWN_ALTERNATIVES, LINE_WIDTH = 40, 4, 92
 
@@ -43,7 +43,7 @@ def check(config: str | None, **flags: Any) -> None:
             _propose(data, settings)
         return
     options = settings.parse(Options)
-    from ebdask.runs import check_table
+    from ebdask.pipeline.jobs import check_table
 
     with running_on_cluster(settings):
         found = check_table(data, options)
@@ -55,8 +55,8 @@ def check(config: str | None, **flags: Any) -> None:
 
 
 def _propose(data: str, settings: Settings) -> None:
-    from ebdask.propose import propose
-    from ebdask.runs import check_table, preview_table
+    from ebdask.cli.propose import propose
+    from ebdask.pipeline.jobs import check_table, preview_table
 
     table, rows = preview_table(data, settings.parse(ReadOptions))
     columns = [

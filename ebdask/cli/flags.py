@@ -7,14 +7,14 @@ from typing import Any, TypeVar
 
 import click
 
-from ebdask.errors import InputError
+from ebdask.base.errors import InputError
+from ebdask.base.redaction import secrets_in
 from ebdask.options.base import MAPPING, SWITCH, OptionGroup
 from ebdask.options.cluster import PLACES, TLS_FILES, ClusterOptions
 from ebdask.options.fitting import Options
 from ebdask.options.job_file import beside_job_file, read_job_file
 from ebdask.options.lake import LakeOptions
 from ebdask.options.writing import WriteOptions
-from ebdask.redaction import secrets_in
 
 Command = TypeVar("Command", bound=Callable[..., Any])
 Group = TypeVar("Group", bound=OptionGroup)

@@ -8,7 +8,7 @@ from contextlib import contextmanager
 from datetime import UTC, datetime
 from typing import Any
 
-from ebdask.redaction import redacted
+from ebdask.base.redaction import redacted
 
 #: What our own log records may carry beside their message.
 FIELDS = ("stage", "seconds", "run", "exit_status")

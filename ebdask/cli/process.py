@@ -16,7 +16,7 @@ SWITCH_SECONDS = 2e-4
 #: Allocations between collections. Imports make many objects, and no garbage.
 COLLECTION_THRESHOLD = 100_000
 WITHOUT_SKLEARN = "ebdask.engine.without_sklearn"
-WORKER_MODULES = ("distributed", "ebdask.runs", "xgboost")
+WORKER_MODULES = ("distributed", "ebdask.pipeline.jobs", "xgboost")
 _OWN_PROCESS = object()
 
 

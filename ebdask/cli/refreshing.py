@@ -7,16 +7,16 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
+from ebdask.base.errors import StorageError
 from ebdask.cli.flags import Settings, flags_for, storage_options_flag
 from ebdask.cli.shell import reported, running_on_cluster
-from ebdask.errors import StorageError
 from ebdask.options.cluster import ClusterOptions
 from ebdask.options.fitting import Options
 from ebdask.options.lake import LakeOptions
 from ebdask.options.reading import ReadOptions
 
 if TYPE_CHECKING:
-    from ebdask.store.lake_folder import Lake
+    from ebdask.io.store.lake_folder import Lake
 
 log = logging.getLogger("ebdask")
 _job_file = click.argument("config", metavar="JOB_FILE")
@@ -34,8 +34,8 @@ def refresh(config: str, force: bool, **flags: Any) -> None:
     """Publish a new run in the job file's output, a lake, if the input or options changed."""
     settings = Settings.merged(config, flags)
     options, lake_options = settings.parse(Options), settings.parse(LakeOptions)
-    from ebdask.lake.refresh import Refresh, refresh
-    from ebdask.locations import check_apart
+    from ebdask.api.refresh import Refresh, refresh
+    from ebdask.io.locations import check_apart
     from ebdask.report.text import describe
 
     data = settings.path("input")
@@ -59,7 +59,7 @@ def refresh(config: str, force: bool, **flags: Any) -> None:
 @reported()
 def runs(config: str, **flags: Any) -> None:
     """List the runs in the job file's lake, oldest first. A star marks the published one."""
-    from ebdask.lake.history import finished_runs
+    from ebdask.io.lake.history import finished_runs
 
     lake, published = _lake(Settings.merged(config, flags)), None
     found = finished_runs(lake)
@@ -81,8 +81,8 @@ def runs(config: str, **flags: Any) -> None:
 @reported()
 def rollback(config: str, to: str | None, **flags: Any) -> None:
     """Publish an earlier run of the job file's lake, until the input or options change."""
-    from ebdask.lake.delta import DeltaMirror
-    from ebdask.lake.history import roll_back
+    from ebdask.io.lake.delta import DeltaMirror
+    from ebdask.io.lake.history import roll_back
 
     settings = Settings.merged(config, flags)
     lake, options = _lake(settings), settings.parse(LakeOptions)
@@ -91,7 +91,7 @@ def rollback(config: str, to: str | None, **flags: Any) -> None:
 
 
 def _lake(settings: Settings) -> "Lake":
-    from ebdask.locations import folder_of
-    from ebdask.store.lake_folder import Lake
+    from ebdask.io.locations import folder_of
+    from ebdask.io.store.lake_folder import Lake
 
     return Lake(*folder_of(settings.path("output"), settings.parse(ReadOptions).storage_options))

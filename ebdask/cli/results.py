@@ -5,13 +5,13 @@ from typing import Any
 import click
 
 import ebdask
+from ebdask.base.errors import counted
+from ebdask.base.redaction import printable
 from ebdask.cli.flags import Settings, flags_for, storage_options_flag
 from ebdask.cli.shell import reported, running_on_cluster
-from ebdask.errors import counted
 from ebdask.options.cluster import ClusterOptions
 from ebdask.options.reading import ReadOptions
 from ebdask.options.selecting import SelectOptions
-from ebdask.redaction import printable
 
 SHOWN_ROWS = 10
 overwrite_flag = click.option("--overwrite", is_flag=True, help="Replace FILE if it exists.")
@@ -29,7 +29,7 @@ overwrite_flag = click.option("--overwrite", is_flag=True, help="Replace FILE if
 @reported()
 def select(run: str, output: str | None, overwrite: bool, **flags: Any) -> None:
     """Choose the best rows of RUN, and correct their total for the winner's curse."""
-    from ebdask.export import Target
+    from ebdask.io.export import Target
 
     settings = Settings.merged(None, flags)
     settings.parse(SelectOptions)

@@ -5,13 +5,13 @@ from typing import Any
 import click
 
 import ebdask
+from ebdask.base.redaction import printable
 from ebdask.cli.flags import Settings, flags_for, storage_options_flag
 from ebdask.cli.shell import reported, running_on_cluster
 from ebdask.options.cluster import ClusterOptions
 from ebdask.options.fitting import Options
 from ebdask.options.reading import ReadOptions
 from ebdask.options.writing import WriteOptions
-from ebdask.redaction import printable
 
 
 @click.command()
@@ -73,7 +73,7 @@ def score(run: str, allow_pickle: bool, **flags: Any) -> None:
 def simulate(rows: int, arms: int | None, metrics: int | None, seed: int, **flags: Any) -> None:
     """Write a Parquet lake of A/B tests, with their true effects, to OUTPUT."""
     from ebdask.engine.executor import job_engine
-    from ebdask.simulate import COVARIATES, Design, simulate
+    from ebdask.io.simulate import COVARIATES, Design, simulate
 
     settings = Settings.merged(None, flags)
     storage_options = settings.parse(ReadOptions).storage_options
@@ -91,9 +91,9 @@ def simulate(rows: int, arms: int | None, metrics: int | None, seed: int, **flag
 
 def _check_output(settings: Settings) -> None:
     """Refuse before the work rather than after it."""
-    from ebdask.locations import check_apart, folder_of
-    from ebdask.store.publish import check_output
-    from ebdask.store.run_folder import RunFolder
+    from ebdask.io.locations import check_apart, folder_of
+    from ebdask.io.store.publish import check_output
+    from ebdask.io.store.run_folder import RunFolder
 
     output, storage_options = settings.path("output"), settings.parse(ReadOptions).storage_options
     check_apart(settings.path("input"), output, storage_options)

@@ -12,12 +12,12 @@ from typing import Any, NoReturn
 
 import click
 
+from ebdask.base.errors import EbdaskError
+from ebdask.base.redaction import secrets_in
 from ebdask.cli.flags import Settings
 from ebdask.cli.logs import logging_as
 from ebdask.cli.process import plan_imports
-from ebdask.errors import EbdaskError
 from ebdask.options.cluster import ClusterOptions
-from ebdask.redaction import secrets_in
 
 SIGNALS = [getattr(signal, n) for n in ("SIGINT", "SIGTERM", "SIGHUP") if hasattr(signal, n)]
 log = logging.getLogger("ebdask")
@@ -79,7 +79,7 @@ def _explain(error: Exception) -> str | None:
         place = f": {error.filename}" if error.filename else ""
         is_full = error.errno in (errno.ENOSPC, errno.EDQUOT)
         return f"{error.strerror}{place}." + (" Free some space and run again." if is_full else "")
-    from ebdask.storage import explained, is_storage_fault
+    from ebdask.io.faults import explained, is_storage_fault
 
     if is_storage_fault(error):
         return f"Storage or the network failed: {explained(error)}"

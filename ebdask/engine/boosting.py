@@ -14,9 +14,9 @@ from typing import Any
 
 from dask.delayed import Delayed, delayed
 
+from ebdask.base.errors import ClusterError, EbdaskError
 from ebdask.engine.executor import ClusterEngine, WorkLostError, all_finished
 from ebdask.engine.quiet import QuietParams
-from ebdask.errors import ClusterError, EbdaskError
 
 #: For each attempt, how long the workers may take to meet. If one dies before that, the others
 #: wait this long for it; on a busy cluster they may need longer.

@@ -9,7 +9,7 @@ from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from ebdask.errors import ClusterError, InputError, counted
+from ebdask.base.errors import ClusterError, InputError, counted
 from ebdask.options.cluster import TLS_FILES, ClusterOptions
 
 if TYPE_CHECKING:

@@ -12,11 +12,11 @@ from dask.delayed import Delayed, delayed
 from dask.system import CPU_COUNT
 from dask.utils import key_split
 
+from ebdask.base.errors import ClusterError
 from ebdask.engine.health import asked, require_running, watched
 from ebdask.engine.spill import SpillStore
 from ebdask.engine.tuning import tuned
 from ebdask.engine.versions import check_versions
-from ebdask.errors import ClusterError
 
 if TYPE_CHECKING:
     from distributed import Client, Future

@@ -7,7 +7,7 @@ from collections.abc import Awaitable, Callable
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, TypeVar, cast
 
-from ebdask.errors import ClusterError, InputError
+from ebdask.base.errors import ClusterError, InputError
 
 if TYPE_CHECKING:
     from distributed import Client

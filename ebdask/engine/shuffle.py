@@ -9,7 +9,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from ebdask.arrays import Columns, Hashes, Integers, Mask, distinct, positions_by_code
+from ebdask.base.arrays import Columns, Hashes, Integers, Mask, distinct, positions_by_code
 from ebdask.engine.partitions import Partitions, task
 
 T = TypeVar("T")

@@ -4,9 +4,9 @@ import sys
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
-from ebdask._version import __version__
+from ebdask.base.errors import ClusterError
+from ebdask.base.version import __version__
 from ebdask.engine.health import asked, listed, watched
-from ebdask.errors import ClusterError
 
 if TYPE_CHECKING:
     from distributed import Client

@@ -8,8 +8,8 @@ from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field, fields
 from typing import Any, NamedTuple, Self, dataclass_transform, get_args
 
-from ebdask.errors import InputError, did_you_mean
-from ebdask.redaction import without_secrets
+from ebdask.base.errors import InputError, did_you_mean
+from ebdask.base.redaction import without_secrets
 
 
 @dataclass(frozen=True)

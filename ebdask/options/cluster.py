@@ -2,7 +2,7 @@
 
 from typing import Any, Literal
 
-from ebdask.errors import InputError
+from ebdask.base.errors import InputError
 from ebdask.options.base import SECONDS, TEXT, Kind, OptionGroup, option, whole
 
 #: The ways to choose a cluster.

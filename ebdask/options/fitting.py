@@ -5,7 +5,8 @@ from collections.abc import Iterable, Mapping
 from itertools import chain
 from typing import Any, Literal, Protocol, Self, get_args
 
-from ebdask.errors import InputError, did_you_mean
+from ebdask.base.errors import InputError, did_you_mean
+from ebdask.options.arms_and_metrics import ExperimentOptions
 from ebdask.options.base import (
     COLUMNS,
     MAPPING,
@@ -18,7 +19,6 @@ from ebdask.options.base import (
     option,
     whole,
 )
-from ebdask.options.experiments import ExperimentOptions
 from ebdask.options.noise import NO_EFFECT, RANGES
 from ebdask.options.reading import ReadOptions
 

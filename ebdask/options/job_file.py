@@ -7,7 +7,7 @@ import tomllib
 from collections.abc import Iterable
 from typing import Any
 
-from ebdask.errors import InputError, did_you_mean
+from ebdask.base.errors import InputError, did_you_mean
 
 #: A scheme without its two slashes, as in `dbfs:/mnt`. `pathlib` makes one of any URL.
 MISTYPED_URL = re.compile(

@@ -2,7 +2,8 @@
 
 from typing import Any
 
-from ebdask.errors import InputError
+from ebdask.base.errors import InputError
+from ebdask.base.summary import WARNING_CODES
 from ebdask.options.base import (
     COLUMNS,
     MAPPING,
@@ -14,7 +15,6 @@ from ebdask.options.base import (
     option,
     whole,
 )
-from ebdask.summary import WARNING_CODES
 
 
 def _codes(value: Any) -> tuple[str, ...]:

@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from math import inf
 from typing import Any, Literal, NamedTuple
 
-from ebdask.errors import InputError
+from ebdask.base.errors import InputError
 from ebdask.options.base import COLUMN, COLUMN_OR_NUMBER, PROBABILITY, OptionGroup, option
 
 

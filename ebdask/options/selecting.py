@@ -2,7 +2,7 @@
 
 from typing import Literal
 
-from ebdask.errors import InputError
+from ebdask.base.errors import InputError
 from ebdask.options.base import COLUMN, PROBABILITY, Kind, OptionGroup, option, whole
 
 

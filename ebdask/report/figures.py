@@ -11,10 +11,10 @@ import matplotlib
 from matplotlib.backends.backend_svg import FigureCanvasSVG
 from matplotlib.figure import Figure
 
-from ebdask.assess.exhibits import Exhibits
+from ebdask.base.summary import RunSummary, find_metric, has_several_metrics, of_metric
+from ebdask.checks.exhibits import Exhibits
 from ebdask.report import panels
 from ebdask.report.methods import methods
-from ebdask.summary import RunSummary, find_metric, has_several_metrics, of_metric
 
 #: Lengths are in inches. They are fixed because a layout pass costs as much as the drawing.
 WIDTH, BELOW = 8.6, 0.55

@@ -2,8 +2,8 @@
 
 from dataclasses import dataclass
 
+from ebdask.base.summary import RunSummary
 from ebdask.report.numbers import with_margin
-from ebdask.summary import RunSummary
 
 LABELS = {
     "raw": "Raw estimates",

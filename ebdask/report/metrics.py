@@ -5,9 +5,9 @@ from dataclasses import dataclass
 from itertools import combinations
 from typing import Any
 
-from ebdask.assess.verdict import clear_gain
+from ebdask.base.summary import RunSummary, voids_the_risk
+from ebdask.checks.verdict import clear_gain
 from ebdask.report.numbers import MISSING, rounded, with_margin
-from ebdask.summary import RunSummary, voids_the_risk
 
 #: More metrics do not fit across a page, and their most correlated pairs are listed instead.
 MOST_IN_MATRIX, MOST_PAIRS = 10, 20

@@ -6,12 +6,12 @@ from typing import Any
 
 from jinja2 import Environment, PackageLoader, StrictUndefined
 
-from ebdask.assess.exhibits import Exhibits
+from ebdask.base.summary import RunSummary, has_several_metrics, of_metric, voids_the_risk
+from ebdask.checks.exhibits import Exhibits
 from ebdask.options.noise import subject_of
 from ebdask.report.methods import error_range, methods
 from ebdask.report.metrics import MetricRow, by_concern, correlation_tables
 from ebdask.report.numbers import correlation, relative_change, resolving, rounded
-from ebdask.summary import RunSummary, has_several_metrics, of_metric, voids_the_risk
 
 #: With every list and text cut short, the page stays small however wide the table is.
 MOST_ITEMS, MOST_CHARACTERS = 40, 1000

@@ -9,8 +9,8 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator, NullLocator
 
-from ebdask.arrays import Floats
-from ebdask.assess.exhibits import NoiseBand, SureCurves
+from ebdask.base.arrays import Floats
+from ebdask.checks.exhibits import NoiseBand, SureCurves
 from ebdask.report.methods import Method, error_range
 from ebdask.report.numbers import rounded
 

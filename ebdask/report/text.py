@@ -2,8 +2,8 @@
 
 from collections.abc import Iterator
 
-from ebdask.errors import counted
-from ebdask.summary import RunSummary, has_several_metrics, of_metric, voids_the_risk
+from ebdask.base.errors import counted
+from ebdask.base.summary import RunSummary, has_several_metrics, of_metric, voids_the_risk
 
 MOST_METRICS = 20
 LIFTS = {

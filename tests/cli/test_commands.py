@@ -7,8 +7,8 @@ import pytest
 from click.testing import CliRunner
 
 import ebdask
-from ebdask import simulate
 from ebdask.cli import main
+from ebdask.io import simulate
 from tests.operations.stored_runs import FOLDER
 from tests.tables import fit, make_table
 

@@ -10,7 +10,7 @@ from click.testing import CliRunner
 
 import ebdask
 from ebdask.cli import main
-from ebdask.propose import propose
+from ebdask.cli.propose import propose
 
 
 def table_with(names):

@@ -12,7 +12,7 @@ from click.testing import CliRunner
 
 import ebdask
 from docs.tools import examples, reference
-from ebdask import summary
+from ebdask.base import summary
 from ebdask.cli import main
 from tests.docs.examples import PAGES, ROOT, blocks_of, commands_in, every_column, furnish, is_alike
 

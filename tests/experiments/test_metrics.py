@@ -6,9 +6,9 @@ import pytest
 from scipy import stats
 
 import ebdask
-from ebdask.experiments import borrowing
-from ebdask.experiments.correlations import Factors
-from ebdask.ingest.parquet import spans
+from ebdask.io.read.parquet import spans
+from ebdask.model.structure.gaussian import borrowing
+from ebdask.model.structure.gaussian.correlations import Factors
 from pipelines.benchmarks.experiment_worlds import calibration_gap, is_best
 from tests.experiments.helpers import (
     both_table,

@@ -3,11 +3,11 @@ from dataclasses import dataclass
 import numpy as np
 import pytest
 
-from ebdask.arrays import Columns
+from ebdask.base.arrays import Columns
 from ebdask.engine import shuffle as module
 from ebdask.engine.executor import Engine
 from ebdask.engine.partitions import Partitions
-from ebdask.prepare.hashing import mix
+from ebdask.model.prepare.hashing import mix
 
 
 @dataclass(frozen=True)

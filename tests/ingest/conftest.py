@@ -3,7 +3,7 @@ import csv
 import pytest
 from openpyxl import Workbook
 
-from ebdask.ingest.text import blocks
+from ebdask.io.read.text import blocks
 
 
 @pytest.fixture

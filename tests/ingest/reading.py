@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import pyarrow as pa
 
 from ebdask.engine.executor import Engine
-from ebdask.ingest import open_dataset
-from ebdask.ingest.source import Chunk, Wanted
+from ebdask.io.read import open_dataset
+from ebdask.io.read.source import Chunk, Wanted
 from ebdask.options.reading import ReadOptions
 
 #: A small table, to put headers and notes about.

@@ -9,9 +9,9 @@ import zipfile
 import pyarrow as pa
 import pytest
 
-from ebdask.errors import InputError
-from ebdask.ingest.text import streams
-from ebdask.ingest.text.blocks import MAX_LINE_BYTES
+from ebdask.base.errors import InputError
+from ebdask.io.read.text import streams
+from ebdask.io.read.text.blocks import MAX_LINE_BYTES
 from tests.ingest.reading import load
 
 CLEAN = "id,town,lift\n1,Zürich,0.5\n2,Bern,-1.25\n3,Sion,2\n"

@@ -7,12 +7,12 @@ import pandas as pd
 import pytest
 from distributed import Client
 
+from ebdask.base.errors import InputError, StorageError
 from ebdask.engine.executor import Engine, active_engine
-from ebdask.errors import InputError, StorageError
-from ebdask.ingest import open_dataset
-from ebdask.ingest.opening import open_unchanged
-from ebdask.ingest.pinning import pin
-from ebdask.ingest.source import Wanted
+from ebdask.io.read import open_dataset
+from ebdask.io.read.pinning import pin
+from ebdask.io.read.source import Wanted
+from ebdask.io.read.unchanged import open_unchanged
 from ebdask.options.reading import ReadOptions
 from tests.ingest.reading import load
 

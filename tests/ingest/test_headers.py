@@ -3,7 +3,7 @@
 import pytest
 
 import ebdask
-from ebdask.errors import InputError
+from ebdask.base.errors import InputError
 from tests.ingest.reading import EXPECTED, HEADER, ROWS, TABLE, load
 
 

@@ -1,6 +1,6 @@
 import pytest
 
-from ebdask.errors import InputError
+from ebdask.base.errors import InputError
 from ebdask.options.job_file import read_job_file
 
 KNOWN = ["estimate", "margin_level", "storage_options"]

@@ -2,7 +2,7 @@ import gzip
 
 import pytest
 
-from ebdask.errors import InputError
+from ebdask.base.errors import InputError
 from tests.ingest.reading import load
 
 LINES = (

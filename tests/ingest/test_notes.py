@@ -6,7 +6,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from ebdask.errors import InputError
+from ebdask.base.errors import InputError
 from tests.ingest.reading import EXPECTED, HEADER, ROWS, TABLE, load
 from tests.ingest.test_properties import SEEDED, as_text, cut_every
 

@@ -10,7 +10,7 @@ import pyarrow.parquet as pq
 import pytest
 
 import ebdask
-from ebdask.errors import InputError
+from ebdask.base.errors import InputError
 from tests.ingest.reading import load
 from tests.ingest.test_folders import saved
 from tests.tables import fit, make_table, shrunk

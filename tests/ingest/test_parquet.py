@@ -7,11 +7,11 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
 
+from ebdask.base.errors import InputError
 from ebdask.engine.executor import Engine
-from ebdask.errors import InputError
-from ebdask.ingest import open_dataset
-from ebdask.ingest.parquet import opening
-from ebdask.ingest.source import Wanted
+from ebdask.io.read import open_dataset
+from ebdask.io.read.parquet import opening
+from ebdask.io.read.source import Wanted
 from ebdask.options.reading import ReadOptions
 from tests.ingest.reading import load
 

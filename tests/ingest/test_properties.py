@@ -6,8 +6,8 @@ import io
 from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
-from ebdask.errors import InputError
-from ebdask.ingest.text import blocks
+from ebdask.base.errors import InputError
+from ebdask.io.read.text import blocks
 from tests.ingest.reading import load
 
 SEEDED = settings(

@@ -12,8 +12,8 @@ import pyreadstat
 import pytest
 from pyarrow import feather, ipc
 
-from ebdask.errors import InputError
-from ebdask.ingest.typed import arrow_files
+from ebdask.base.errors import InputError
+from ebdask.io.read.typed import arrow_files
 from tests.ingest.reading import load
 
 EXPECTED = {

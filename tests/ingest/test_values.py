@@ -4,7 +4,7 @@ from datetime import UTC, date, datetime
 import pyarrow as pa
 import pytest
 
-from ebdask.errors import InputError
+from ebdask.base.errors import InputError
 from tests.ingest.reading import load
 
 

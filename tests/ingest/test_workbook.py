@@ -4,8 +4,8 @@ from datetime import date
 import pytest
 from openpyxl import Workbook
 
-from ebdask.errors import InputError
-from ebdask.ingest.text.workbook import MAX_HELD_BYTES, MAX_UNPACKED_BYTES
+from ebdask.base.errors import InputError
+from ebdask.io.read.text.workbook import MAX_HELD_BYTES, MAX_UNPACKED_BYTES
 from tests.ingest.reading import load
 
 ROWS = [["id", "lift"], [1, 1.234], [2, 2.345], [3, 3.456]]

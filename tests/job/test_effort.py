@@ -12,8 +12,9 @@ from threadpoolctl import threadpool_info
 
 import ebdask
 from ebdask.engine.tuning import tuned
-from ebdask.learn import auto, trainer
-from ebdask.learn.auto import stack
+from ebdask.model.means import auto
+from ebdask.model.means.auto import stack
+from ebdask.pipeline import trainer
 from tests.tables import fit, make_table
 
 

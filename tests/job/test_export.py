@@ -13,10 +13,10 @@ from click.testing import CliRunner
 from openpyxl import load_workbook
 
 import ebdask
-from ebdask import selection
+from ebdask.answers import selection
 from ebdask.cli import main
-from ebdask.export import workbook
-from ebdask.ingest import frames
+from ebdask.io.export import workbook
+from ebdask.io.read import frames
 
 READERS = {
     "csv": lambda path: pd.read_csv(path, engine="pyarrow"),

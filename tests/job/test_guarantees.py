@@ -6,7 +6,7 @@ import pytest
 from scipy.optimize import minimize_scalar
 from sklearn.ensemble import HistGradientBoostingRegressor
 
-from ebdask.learn import auto
+from ebdask.model.means import auto
 from tests.tables import error, fit, make_table, shrunk
 
 

@@ -15,11 +15,11 @@ from dask.sizeof import sizeof
 import ebdask
 from ebdask.cli import main
 from ebdask.engine.spill import SpillStore
-from ebdask.ingest.parquet import reading
-from ebdask.job.model import Predicted
-from ebdask.learn import auto
-from ebdask.noise import noise_of
-from ebdask.rows import Observed
+from ebdask.io.read.parquet import reading
+from ebdask.model.fitted import Predicted
+from ebdask.model.means import auto
+from ebdask.model.noise import noise_of
+from ebdask.model.rows import Observed
 from tests.tables import error, fit, make_table, shrunk
 
 CONTRACT = [

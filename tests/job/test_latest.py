@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 import ebdask
-from ebdask.ingest import frames
+from ebdask.io.read import frames
 
 OPTIONS = {"id": "test", "metric": "metric", "estimate": "z", "se": "se"}
 

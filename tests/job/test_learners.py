@@ -11,8 +11,8 @@ from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import OneHotEncoder
 
 import ebdask
-from ebdask.learn import auto
-from ebdask.learn.trees import Booster, TreeData, TreeSpec, train
+from ebdask.model.means import auto
+from ebdask.model.means.trees import Booster, TreeData, TreeSpec, train
 from pipelines import tasks
 from pipelines.benchmarks import peers
 from tests.tables import error, fit, make_table, shrunk

@@ -11,8 +11,8 @@ import pytest
 from sklearn.linear_model import Ridge
 
 import ebdask
-from ebdask.job import lists as passes
-from ebdask.prepare import expansions
+from ebdask.model.prepare import expansions
+from ebdask.pipeline import lists as passes
 from pipelines import tasks
 from pipelines.benchmarks import lists
 from tests.job.test_guarantees import assert_own_fold_is_not_used

@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 
 import ebdask
 from ebdask.cli import main
-from ebdask.prepare import census, encoder, roles
+from ebdask.model.prepare import census, encoder, roles
 from tests.tables import codes, error, fit, make_table, message, shrunk
 
 pytestmark = pytest.mark.usefixtures("one_thread")

@@ -11,7 +11,7 @@ import pytest
 from sklearn.ensemble import HistGradientBoostingRegressor
 
 import ebdask
-from ebdask.ingest.missing import is_listed
+from ebdask.io.read.missing import is_listed
 from tests.operations.stored_runs import FOLDER
 from tests.tables import codes, fit, make_table, message, shrunk
 
@@ -131,7 +131,7 @@ def test_a_released_model_matches_either_normal_form():
 def test_a_model_that_holds_decomposed_levels_still_finds_them(monkeypatch):
     table = make_table().replace({"xlevel": {"a": "Åland"}})
     with monkeypatch.context() as patch:
-        patch.setattr("ebdask.prepare.levels.respelled", lambda column, is_known: column)
+        patch.setattr("ebdask.model.prepare.level_text.respelled", lambda column, is_known: column)
         result = fit(respelled(table, "NFD"))
     for form in ("NFD", "NFC"):
         found = result.model.score(respelled(table, form)).to_pandas()

@@ -9,8 +9,8 @@ import pytest
 from deltalake import TableFeatures
 
 import ebdask
+from ebdask.base.errors import InputError, StorageError
 from ebdask.engine.executor import active_engine
-from ebdask.errors import InputError, StorageError
 from tests.ingest.reading import load
 from tests.lakes.tables import Delta, assert_reads, rows
 from tests.operations.harness import Command, Fault, job_file, succeed
@@ -210,7 +210,7 @@ def test_rows_come_in_the_order_of_their_appends(tmp_path):
 
 
 def test_the_workers_read_it(halved, client, monkeypatch):
-    monkeypatch.setattr("ebdask.ingest.parquet.opening.pq", None)
+    monkeypatch.setattr("ebdask.io.read.parquet.opening.pq", None)
     assert_reads(halved.location, halved.rows(), engine=active_engine())
 
 

@@ -13,8 +13,8 @@ from pyiceberg.typedef import Record
 from pyiceberg.types import LongType, StringType
 
 import ebdask
+from ebdask.base.errors import InputError
 from ebdask.engine.executor import active_engine
-from ebdask.errors import InputError
 from tests.ingest.reading import load
 from tests.lakes.tables import add_deletes, assert_reads, iceberg_catalog, rows
 from tests.operations.harness import Command, Fault, job_file, succeed
@@ -155,7 +155,7 @@ def test_workers_read_a_catalogs_table_with_its_credentials(
     table.append(rows(0, 100))
     add_deletes(table, *table.scan().plan_files(), [3])
     expected = table.scan().to_arrow()
-    monkeypatch.setattr("ebdask.ingest.parquet.opening.pq", None)
+    monkeypatch.setattr("ebdask.io.read.parquet.opening.pq", None)
     assert_reads(table, expected, engine=active_engine())
 
 

@@ -10,14 +10,14 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
 
+from ebdask.api.refresh import Refresh, refresh
+from ebdask.base.errors import InputError
 from ebdask.engine.executor import active_engine
-from ebdask.errors import InputError
-from ebdask.lake.refresh import Refresh, refresh
-from ebdask.locations import folder_of
+from ebdask.io.locations import folder_of
+from ebdask.io.store.finding import open_run
+from ebdask.io.store.lake_folder import Lake
 from ebdask.options.fitting import Options
 from ebdask.options.lake import LakeOptions
-from ebdask.store.lake_folder import Lake
-from ebdask.store.opening import open_run
 from tests.ingest.reading import load
 from tests.lakes.tables import Delta
 from tests.operations.harness import ROLES, command, experiments, job_file, succeed, write_input
@@ -68,7 +68,7 @@ PARTITIONS = {
 def test_workers_write_partitions_for_one_commit(refreshed, place, client, monkeypatch):
     folder, storage = place
     delta = Delta(f"{folder}/delta", storage)
-    monkeypatch.setattr("ebdask.lake.delta_files.as_delta", None)
+    monkeypatch.setattr("ebdask.io.lake.delta_files.as_delta", None)
     run = refreshed(PARTITIONS, delta.location, storage, delta_partition_by="place,day")
     assert (delta.table().version(), delta.table().metadata().partition_columns) == (
         0,

@@ -15,12 +15,12 @@ import s3fs
 from fsspec.implementations.local import LocalFileSystem
 
 import ebdask
-from ebdask.errors import InputError, StorageError
-from ebdask.lake.history import clear_remains, prune
-from ebdask.redaction import printable
-from ebdask.store import disk
-from ebdask.store.lake_folder import Lake
-from ebdask.store.run_folder import new_run_id
+from ebdask.base.errors import InputError, StorageError
+from ebdask.base.redaction import printable
+from ebdask.io.lake.history import clear_remains, prune
+from ebdask.io.store import disk
+from ebdask.io.store.lake_folder import Lake
+from ebdask.io.store.run_folder import new_run_id
 from tests.ingest.reading import load
 from tests.ingest.test_folders import WRITERS, saved
 from tests.lakes.tables import Delta, iceberg_catalog, rows

@@ -14,8 +14,8 @@ import pyarrow.parquet as pq
 import pytest
 
 import ebdask
-from ebdask.errors import InputError
-from ebdask.ingest.parquet import reading
+from ebdask.base.errors import InputError
+from ebdask.io.read.parquet import reading
 from tests.experiments.helpers import fit_metrics, metrics_table
 from tests.ingest.reading import load
 from tests.ingest.test_folders import WRITERS, saved

@@ -25,7 +25,14 @@ ROLES = {"id": "id", "estimate": "z", "se": "se", "covariates": ["x", "kind"]}
 FILE_EVENTS = ("os.rename", "os.remove", "os.mkdir", "os.rmdir", "os.link")
 _forks = multiprocessing.get_context("forkserver")
 _forks.set_forkserver_preload(
-    ["ebdask.cli", "ebdask.api", "ebdask.lake.refresh", "distributed", "xgboost.dask", "s3fs"]
+    [
+        "ebdask.cli",
+        "ebdask.api.functions",
+        "ebdask.api.refresh",
+        "distributed",
+        "xgboost.dask",
+        "s3fs",
+    ]
 )
 
 
@@ -129,8 +136,8 @@ def succeed(*arguments, **setup):
 
 def _main(arguments, folder, fault, env, can_exchange, with_report):
     from ebdask.cli import main
+    from ebdask.io.store import disk
     from ebdask.report import page
-    from ebdask.store import disk
 
     os.environ.clear()
     os.environ.update(env)

@@ -13,7 +13,7 @@ import pyarrow.parquet as pq
 from sklearn.linear_model import Ridge
 
 import ebdask
-from ebdask.summary import FORMAT_VERSION
+from ebdask.base.summary import FORMAT_VERSION
 
 FOLDER = Path(__file__).with_name("stored")
 ROWS, KEPT_ROWS = 900, 24

@@ -19,9 +19,9 @@ from distributed import Client, MultiLock, Security
 import ebdask
 from ebdask.engine.executor import ClusterEngine
 from ebdask.engine.partitions import Partitions, task
-from ebdask.learn.trainer import Trainer
-from ebdask.learn.trees import Booster, TreeData, TreeSpec
+from ebdask.model.means.trees import Booster, TreeData, TreeSpec
 from ebdask.options.fitting import Options
+from ebdask.pipeline.trainer import Trainer
 from tests.operations.harness import (
     ROLES,
     Command,

@@ -14,9 +14,9 @@ import yaml
 from dask.utils import parse_bytes
 from distributed.cli.dask_worker import main as dask_worker
 
+from ebdask.base.errors import BusyError, GateError, InputError
 from ebdask.cli import main
 from ebdask.engine.tuning import KEEPING, VARIABLES
-from ebdask.errors import BusyError, GateError, InputError
 
 DEPLOY = Path(__file__).parents[2] / "deploy"
 

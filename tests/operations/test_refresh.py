@@ -11,9 +11,9 @@ from deltalake import DeltaTable, write_deltalake
 from fsspec.implementations.local import LocalFileSystem
 
 import ebdask
-from ebdask.lake import compare
-from ebdask.store import disk
-from ebdask.store.lake_folder import Lake
+from ebdask.answers import comparison as compare
+from ebdask.io.store import disk
+from ebdask.io.store.lake_folder import Lake
 from tests.operations.harness import (
     ROLES,
     Command,

@@ -8,10 +8,10 @@ import pandas as pd
 import pytest
 
 import ebdask
+from ebdask.base.summary import FORMAT_VERSION
+from ebdask.io.store.migrations import STEPS
+from ebdask.io.store.schema import RECORDS
 from ebdask.options.noise import FAMILIES
-from ebdask.store.migrations import STEPS
-from ebdask.store.schema import RECORDS
-from ebdask.summary import FORMAT_VERSION
 from tests.operations.stored_runs import FOLDER
 
 RUNS = sorted(path.parent for path in FOLDER.glob("*/*/run.json"))

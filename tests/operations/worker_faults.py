@@ -18,7 +18,7 @@ def _strike(place):
 def dask_setup(worker):
     import xgboost
 
-    from ebdask.store import disk
+    from ebdask.io.store import disk
 
     update, write_file = xgboost.Booster.update, disk.write_file
 

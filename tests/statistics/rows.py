@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from ebdask.noise import noise_of
-from ebdask.priors.residual_summary import ResidualSummary
-from ebdask.priors.sample import PriorSetting, ResidualSample
-from ebdask.priors.variance import InSampleFit, VarianceEstimator
-from ebdask.rows import Observed, Rows
+from ebdask.model.noise import noise_of
+from ebdask.model.priors.residual_summary import ResidualSummary
+from ebdask.model.priors.sample import PriorSetting, ResidualSample
+from ebdask.model.priors.variance import InSampleFit, VarianceEstimator
+from ebdask.model.rows import Observed, Rows
 
 FOLDS = 2
 

@@ -4,9 +4,9 @@ from scipy.optimize import approx_fprime
 from scipy.spatial.distance import cdist
 from scipy.stats import multivariate_normal
 
-from ebdask.learn.auto.kernel import _deviance
-from ebdask.learn.auto.levels import Factor, MixedModel
-from ebdask.numerics.smooth import Examples
+from ebdask.model.means.auto.kernel import _deviance
+from ebdask.model.means.auto.random_effects import Factor, MixedModel
+from ebdask.model.numerics.smooth import Examples
 
 
 def test_crossed_effects_match_the_dense_bayes_rule():

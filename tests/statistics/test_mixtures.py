@@ -7,12 +7,17 @@ import pytest
 from scipy import stats
 from scipy.optimize import minimize
 
+from ebdask.model.priors.choose import RULES, choose_rule
+from ebdask.model.priors.heavy_tailed import with_tails
+from ebdask.model.priors.mixture import (
+    Mixture,
+    fit_mixture,
+    fit_one_component,
+    variance_standard_error,
+)
+from ebdask.model.priors.shape import with_any_shape
+from ebdask.model.priors.varying import spread_likelihood, with_spread
 from ebdask.options.fitting import Options
-from ebdask.priors.choose import RULES, choose_rule
-from ebdask.priors.heavy_tailed import with_tails
-from ebdask.priors.mixture import Mixture, fit_mixture, fit_one_component, variance_standard_error
-from ebdask.priors.shape import with_any_shape
-from ebdask.priors.varying import spread_likelihood, with_spread
 from tests.statistics.rows import estimator_of, noisy, observed, sample_of
 
 ROWS = 3000

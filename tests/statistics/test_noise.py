@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from ebdask.noise import noise_of
-from ebdask.noise.ties import describe_tie, noise_covariate, ranks, typical_noise_if_safe
+from ebdask.model.noise import noise_of
+from ebdask.model.noise.ties import describe_tie, noise_covariate, ranks, typical_noise_if_safe
 from tests.statistics.rows import observed
 
 MEAN, VARIANCE = np.array([[0.2], [0.6]]), np.array([[0.01], [0.05]])

@@ -4,11 +4,11 @@ import numpy as np
 import pyarrow as pa
 import pytest
 
-from ebdask.ingest.source import Chunk
-from ebdask.noise.protocol import STATUSES
+from ebdask.io.read.source import Chunk
+from ebdask.model.noise.protocol import STATUSES
+from ebdask.model.prepare.parsing import parse_chunk
+from ebdask.model.prepare.roles import resolve_roles
 from ebdask.options.fitting import Options
-from ebdask.prepare.parsing import parse_chunk
-from ebdask.prepare.roles import resolve_roles
 
 
 def parsed(values):

@@ -5,10 +5,10 @@ import pandas as pd
 import pytest
 from scipy import stats
 
-from ebdask.posterior.columns import Reporting, posterior_columns
-from ebdask.posterior.robust import critical_values
-from ebdask.priors.mixture import Mixture
-from ebdask.priors.prior import Prior
+from ebdask.model.posterior.columns import Reporting, posterior_columns
+from ebdask.model.posterior.robust import critical_values
+from ebdask.model.priors.mixture import Mixture
+from ebdask.model.priors.prior import Prior
 from tests.statistics.rows import observed
 
 MIXTURES = {

@@ -3,11 +3,11 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from ebdask.assess.risk import GrandMean, RiskSums, risk_sums
-from ebdask.assess.verdict import verdict
-from ebdask.posterior.update import update
-from ebdask.priors.mixture import Mixture
-from ebdask.priors.prior import Prior
+from ebdask.checks.risk import GrandMean, RiskSums, risk_sums
+from ebdask.checks.verdict import verdict
+from ebdask.model.posterior.update import update
+from ebdask.model.priors.mixture import Mixture
+from ebdask.model.priors.prior import Prior
 from tests.statistics.rows import noisy, observed
 
 PRIOR = Prior("", "", Mixture(np.array([0.8, 0.2]), np.array([0.3, 9.0])), 10.0, np.empty(0))

@@ -7,10 +7,10 @@ import pytest
 from scipy import stats
 from scipy.special import expit, logit
 
-from ebdask.numerics.proportions import TOLERANCE, fit_proportions
-from ebdask.priors.choose import RULES
-from ebdask.priors.mixture import Mixture
-from ebdask.priors.shape import with_any_shape
+from ebdask.model.numerics.proportions import TOLERANCE, fit_proportions
+from ebdask.model.priors.choose import RULES
+from ebdask.model.priors.mixture import Mixture
+from ebdask.model.priors.shape import with_any_shape
 from tests.statistics.rows import estimator_of, noisy, observed, sample_of
 
 ROWS = 4000

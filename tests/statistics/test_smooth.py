@@ -7,8 +7,8 @@ import pytest
 from numpy.polynomial.legendre import legvander
 from scipy import stats
 
-from ebdask.numerics.basis import Term, fit_basis
-from ebdask.numerics.smooth import Examples, curve_terms, fit_smooth, fit_terms, linear_terms
+from ebdask.model.numerics.basis import Term, fit_basis
+from ebdask.model.numerics.smooth import Examples, curve_terms, fit_smooth, fit_terms, linear_terms
 
 ROWS = 2000
 

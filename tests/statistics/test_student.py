@@ -7,12 +7,12 @@ import pytest
 from scipy import stats
 from scipy.optimize import minimize
 
-from ebdask.errors import InputError
-from ebdask.noise import noise_of
-from ebdask.noise.ties import noise_covariate
-from ebdask.posterior.columns import Reporting, posterior_columns
-from ebdask.priors.mixture import Mixture
-from ebdask.priors.prior import Prior
+from ebdask.base.errors import InputError
+from ebdask.model.noise import noise_of
+from ebdask.model.noise.ties import noise_covariate
+from ebdask.model.posterior.columns import Reporting, posterior_columns
+from ebdask.model.priors.mixture import Mixture
+from ebdask.model.priors.prior import Prior
 from tests.statistics.rows import observed
 
 PARAMETERS = {"trend": 0, "known_degrees": 500, "is_nearly_normal": 0, "sizes_vary": 1}

@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from ebdask.priors.mixture import variance_standard_error
-from ebdask.priors.normal import fit_normal
-from ebdask.priors.variance import InSampleFit, posterior_quantiles
+from ebdask.model.priors.mixture import variance_standard_error
+from ebdask.model.priors.normal import fit_normal
+from ebdask.model.priors.variance import InSampleFit, posterior_quantiles
 from tests.statistics.rows import estimator_of, noisy, observed, sample_of
 
 

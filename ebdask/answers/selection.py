@@ -1,0 +1,248 @@
+"""Choose rows to act on, and correct their total for the winner's curse."""
+
+import os
+from collections.abc import Iterator
+from dataclasses import dataclass, field, replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from ebdask.answers.cutoff import BITS, Cutoff, add_histograms, descending_keys
+from ebdask.answers.total import total_interval
+from ebdask.base.arrays import Floats, Hashes, Integers, Mask
+from ebdask.base.errors import InputError, counted
+from ebdask.base.summary import VOID_THE_RISK, RunSummary, find_metric, of_metric
+from ebdask.engine.collections import as_dask_frame, to_pandas, with_pandas_types
+from ebdask.engine.partitions import Partitions
+from ebdask.io.export import Target
+from ebdask.io.store.run import Run
+from ebdask.model.prepare.level_text import level_hashes, text_hash
+from ebdask.options.selecting import SelectOptions
+
+#: The rows that an export holds at once. Each such batch takes a pass over the chosen rows.
+EXPORT_ROWS = 500_000
+
+
+@dataclass(frozen=True)
+class _Ranking:
+    direction: str
+    #: Whether by the size of the effect, or else by how sure its sign is.
+    by_size: bool
+    threshold: float
+
+    def false_signs(self, table: pa.Table) -> Floats:
+        """Each row's chance that its effect is not beyond the threshold, on its side."""
+        above, lesser = (table[name].to_numpy() for name in ("prob_above", "lfsr"))
+        if self.direction == "up":
+            return np.asarray(1 - above)
+        # The lesser side includes any mass at the threshold itself.
+        return np.asarray(np.maximum(above, lesser) if self.direction == "down" else lesser)
+
+    def scores(self, table: pa.Table) -> Floats:
+        """The highest come first."""
+        if not self.by_size:
+            is_up = self.direction == "up"
+            return np.asarray(table["prob_above"].to_numpy() if is_up else -self.false_signs(table))
+        mean = table["posterior_mean"].to_numpy()
+        if self.direction == "both":
+            return np.asarray(np.abs(mean - self.threshold))
+        return np.asarray(mean if self.direction == "up" else -mean)
+
+
+@dataclass(frozen=True)
+class Selection:
+    """The chosen rows, with what they are worth in total."""
+
+    #: How many rows were chosen.
+    count: int
+    #: The sum of their raw estimates, which selection has biased.
+    claimed_total: float
+    #: The sum of their posterior means, which it has not.
+    corrected_total: float
+    #: The expected share of them whose true effect is not beyond the threshold, on their side.
+    false_sign_rate: float
+    #: The lower end of an interval for the sum of their true effects, at the run's `level`.
+    corrected_lower: float
+    #: Its upper end.
+    corrected_upper: float
+    _tables: Partitions[pa.Table] = field(repr=False)
+    _schema: pa.Schema = field(repr=False)
+    _dtypes: dict[str, Any] = field(repr=False)
+    _ranking: _Ranking = field(repr=False)
+    _level: float = field(repr=False)
+    _caution: str = field(repr=False)
+
+    @property
+    def estimates(self) -> Any:
+        """The chosen rows as a Dask DataFrame, in input order."""
+        return as_dask_frame(self._tables, self._schema, self._dtypes)
+
+    def to_pandas(self) -> pd.DataFrame:
+        """The chosen rows, best first."""
+        table = pa.concat_tables(self._tables.collect())
+        order = np.argsort(-self._ranking.scores(table), kind="stable")
+        return to_pandas(table.take(order), self._dtypes)
+
+    def export(
+        self,
+        file: str | os.PathLike[str],
+        *,
+        overwrite: bool = False,
+        storage_options: dict[str, Any] | None = None,
+    ) -> None:
+        """Write the chosen rows, best first, to one .csv, .xlsx or .parquet file."""
+        with_nulls = [name for name, kind in self._dtypes.items() if kind is None]
+        schema = with_pandas_types(self._schema, with_nulls)
+        target = Target.at(file, overwrite, storage_options)
+        target.write(self._best_first(EXPORT_ROWS), schema, self.count)
+
+    def _heading(self, rows: int) -> str:
+        side = {"up": "above", "down": "below", "both": "on either side of"}[
+            self._ranking.direction
+        ]
+        aim = f"for effects {side} {self._ranking.threshold:g}"
+        return f"The first {rows} of {self.count:,}, {aim} (see --direction):"
+
+    def _best(self, rows: int) -> pd.DataFrame:
+        return to_pandas(next(self._best_first(rows), self._schema.empty_table()), self._dtypes)
+
+    def _best_first(self, rows: int) -> Iterator[pa.Table]:
+        """So many rows at a time. Only the order of them all is held."""
+        scores = self._tables.map(self._ranking.scores).collect()
+        starts = np.cumsum([0, *map(len, scores)])
+        order = np.argsort(-np.concatenate(scores), kind="stable")
+        for first in range(0, len(order), rows):
+            best = order[first : first + rows]
+            places = np.sort(best)
+            parts = np.split(places, np.searchsorted(places, starts[1:-1]))
+            own = [part - start for part, start in zip(parts, starts, strict=False)]
+            table = pa.concat_tables(self._tables.map_with(_take, own).collect())
+            yield table.take(np.searchsorted(places, best))
+
+    def __str__(self) -> str:
+        return (
+            f"Selected {counted(self.count, 'row')}, with an expected false sign rate of "
+            f"{self.false_sign_rate:.1%}.\nTotal effect: {self.claimed_total:.6g} claimed by "
+            f"the raw estimates, {self.corrected_total:.6g} corrected for the winner's curse "
+            f"({100 * self._level:g}% interval: {self.corrected_lower:.4g} to "
+            f"{self.corrected_upper:.4g}).{self._caution}"
+        )
+
+
+def select(run: Run, options: SelectOptions, dtypes: dict[str, Any]) -> Selection:
+    run, fit = _candidates(run, options), run.summary["options"]
+    direction = options.direction or ("down" if fit.get("better") == "lower" else "up")
+    ranking = _Ranking(direction, options.top is not None, fit["threshold"])
+    ranked = run.tables.map(_rank, ranking).keep()
+    cutoff = Cutoff()
+    for _ in range(64 // BITS):
+        histogram = ranked.reduce(_histogram, add_histograms, cutoff)
+        cutoff = cutoff.refined(histogram, partial(_is_allowed, options))
+    # Rows tied at the cutoff are taken in input order.
+    tied = np.array(ranked.map(_count_ties, cutoff).collect())
+    quotas = (cutoff.ties - (np.cumsum(tied) - tied)).clip(0).tolist()
+    masks = ranked.map_with(_is_chosen, quotas, cutoff).keep()
+    chosen = run.tables.map_with(_where, masks.tasks).keep()
+    totals = chosen.reduce(_totals, add_histograms, ranking)
+    count, claimed, corrected, false_signs = totals.tolist()
+    lower, upper = total_interval(run, masks) if count else (0.0, 0.0)
+    sums = (
+        claimed,
+        corrected,
+        false_signs / max(count, 1),
+        min(lower, corrected),
+        max(upper, corrected),
+    )
+    caution = _caution(run.summary, options)
+    return Selection(int(count), *sums, chosen, run.schema, dtypes, ranking, fit["level"], caution)
+
+
+def _candidates(run: Run, options: SelectOptions) -> Run:
+    """The run of the one metric, without its controls."""
+    name = find_metric(run.summary, None if options.metric is None else str(options.metric))
+    if name is None and "control" not in run.summary["rows_by_status"]:
+        return run
+    masks = run.tables.map(_is_candidate, run.exhibits.get("metric_column"), name).keep()
+    if name is not None:
+        summary = of_metric(run.summary, name)
+        if summary["prior"]["name"] == "none":
+            raise InputError(
+                f"Metric {name!r} was not shrunk, so a selection from it could not be corrected "
+                f"for the winner's curse. {summary['prior']['reason']}"
+            )
+        run = replace(
+            run, summary=summary, exhibits=run.exhibits["metrics"].get(name, run.exhibits)
+        )
+    shared = run.shared_errors and run.shared_errors.map_with(_where, masks.tasks)
+    return replace(
+        run, tables=run.tables.map_with(_where, masks.tasks).keep(), shared_errors=shared
+    )
+
+
+def _caution(summary: RunSummary, options: SelectOptions) -> str:
+    for warning in summary["warnings"]:
+        if warning["code"] in VOID_THE_RISK:
+            return f"\nNeither can be trusted until warning {warning['code']!r} is dealt with."
+    fit, has_arms = summary["options"], "control" in summary["rows_by_status"]
+    is_rate = (fit.get("successes") or fit.get("events")) and not has_arms
+    if options.top is None and is_rate and fit["threshold"] <= 0 and fit["prior"] != "sparse":
+        return "\nEvery rate is above 0. Fit with a 'threshold', such as 1 for expected counts."
+    if (scale := fit.get("scale", "identity")) != "identity":
+        return (
+            f"\nBoth totals add up values transformed back from the {scale} scale, "
+            "so neither is a combined effect."
+        )
+    if has_arms and fit["group"]:
+        return "\nBoth totals count every chosen arm, even where an experiment can ship only one."
+    return ""
+
+
+def _is_allowed(options: SelectOptions, rows: Floats, false_signs: Floats) -> Floats:
+    if options.top is not None:
+        return rows <= options.top
+    return np.asarray(false_signs <= (options.false_sign_rate or 0) * rows)
+
+
+def _is_candidate(table: pa.Table, metric_column: str | None, metric: str | None) -> Mask:
+    mask = pc.not_equal(table["status"], "control").to_numpy()
+    if metric is not None:
+        mask = mask & (level_hashes(table[metric_column]) == text_hash(metric))
+    return np.asarray(mask)
+
+
+def _where(table: pa.Table, mask: Mask) -> pa.Table:
+    return table.filter(pa.array(mask, pa.bool_()))
+
+
+def _take(table: pa.Table, places: Integers) -> pa.Table:
+    return table.take(places)
+
+
+def _rank(table: pa.Table, ranking: _Ranking) -> tuple[Hashes, Floats]:
+    """Each row's key, and its chance of a false sign."""
+    return descending_keys(ranking.scores(table)), ranking.false_signs(table)
+
+
+def _histogram(ranked: tuple[Hashes, Floats], cutoff: Cutoff) -> Floats:
+    return cutoff.histogram(*ranked)
+
+
+def _count_ties(ranked: tuple[Hashes, Floats], cutoff: Cutoff) -> int:
+    return int(np.count_nonzero(ranked[0] == cutoff.prefix))
+
+
+def _is_chosen(ranked: tuple[Hashes, Floats], quota: int, cutoff: Cutoff) -> Mask:
+    keys, _ = ranked
+    is_tied = keys == cutoff.prefix
+    return np.asarray((keys < cutoff.prefix) | (is_tied & (np.cumsum(is_tied) <= quota)))
+
+
+def _totals(table: pa.Table, ranking: _Ranking) -> Floats:
+    estimate, mean = (table[name].to_numpy() for name in ("estimate", "posterior_mean"))
+    # A row without data claims nothing of its own, so both totals count its prior mean.
+    claimed = np.where(table["status"].to_numpy() == "prior_only", mean, estimate)
+    return np.array([len(table), claimed.sum(), mean.sum(), ranking.false_signs(table).sum()])

@@ -1,0 +1,1 @@
+"""What every layer shares: errors, records of arrays, the keys of `run.json`, and logging."""

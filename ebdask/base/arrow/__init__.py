@@ -1,0 +1,1 @@
+"""Arrow tables in memory, with no Dask and no files."""

@@ -1,0 +1,83 @@
+"""Whether rows were kept for being significant.
+
+Whatever the effects, noise blurs the z values by a standard normal. So their density has no sharp
+edge, and an edge just where significance begins was cut there (the caliper test of Gerber and
+Malhotra, 2008).
+"""
+
+import numpy as np
+from scipy.special import bdtr, ndtr
+
+from ebdask.base.arrays import Floats
+from ebdask.model.rows import Observed
+
+#: |z| at p = 0.1, 0.05, 0.01, 0.001 and 5e-8. The least |z| is tried too, if it is in this range.
+USUAL_CUTOFFS, CUTOFF_RANGE = (1.645, 1.96, 2.576, 3.291, 5.451), (1.2, 8.0)
+#: Narrow windows suit many rows, and wide ones few.
+WIDTHS = (0.25, 0.5, 1.0)
+#: For each of the 19 tests. The bound that they use is seldom reached, so false alarms are rarer.
+P_VALUE = 1e-4
+#: On many rows any ripple is significant, so half of the rows must be missing too.
+MOST_KEPT = 0.5
+#: A window climbs if its nearer half holds at most this share of what its farther half does.
+CLIMBING = 0.6
+#: A hole needs this share of each sign, and an edge that noise would put this share of rows beyond.
+LEAST_OF_A_SIGN, LEAST_BEYOND = 0.1, 0.1
+
+
+def find_filter(rows: Observed) -> str | None:
+    """A clause that gives the evidence, if there is any."""
+    statistics = rows.noise.test_statistics(rows)
+    statistics = statistics[np.isfinite(statistics)]
+    # Rounded and counted estimates leave gaps that mean nothing. So ties count once, and a window
+    # must span three steps of the estimates' grid.
+    step = np.diff(np.unique(rows.estimate)).min(initial=np.inf)
+    narrowest = 3 * step / np.sqrt(np.median(rows.noise_variance))
+    sizes = np.unique(np.abs(statistics).round(9))
+    if len(sizes) == 0:
+        return None
+    least = [float(sizes[0])] if CUTOFF_RANGE[0] < sizes[0] < CUTOFF_RANGE[1] else []
+    spread = float(np.ptp(np.quantile(sizes, [0.25, 0.75])))
+    tests = [
+        _caliper(sizes, cutoff, min(width, 2 * spread))
+        for cutoff in (*USUAL_CUTOFFS, *least)
+        for width in WIDTHS
+        if width >= narrowest
+    ]
+    p_value, evidence = min([*tests, _hole(statistics) if least else (1.0, "")])
+    return evidence if p_value < P_VALUE else None
+
+
+def _caliper(sizes: Floats, cutoff: float, width: float) -> tuple[float, str]:
+    """The p-value of so few rows just below the cutoff, next to those just above."""
+    edges = np.searchsorted(sizes, cutoff + width * np.array([-1, 0, 0.5, 1]), "right")
+    below, near, far = np.diff(edges).tolist()
+    below, above = below - int(sizes[0] == cutoff), near + far
+    # A density that still climbs is the foot of a hump. Overstated errors make such humps steep.
+    if near <= CLIMBING * far:
+        return 1.0, ""
+    # Where a blurred density is f, its log has a slope of at most √(−2·log(√(2π)·f)).
+    density = above / (2 * width * len(sizes))
+    ratio = np.exp(-width * np.sqrt(max(-2 * np.log(np.sqrt(2 * np.pi) * density), 0)))
+    if below > MOST_KEPT * ratio * above:
+        return 1.0, ""
+    return (
+        float(bdtr(below, below + above, ratio / (1 + ratio))),
+        f"{above:,} have a |z| up to {width:.2g} above {cutoff:.2f}, and {below:,} as far below",
+    )
+
+
+def _hole(statistics: Floats) -> tuple[float, str]:
+    """With both signs present, a gap about 0 is no work of rounding, however coarse.
+
+    Of the rows under the median, noise puts a share of at least 2Φ(−δ) more than δ under it.
+    """
+    if not LEAST_OF_A_SIGN < np.mean(statistics > 0) < 1 - LEAST_OF_A_SIGN:
+        return 1.0, ""
+    least, median = np.quantile(np.abs(statistics), [0, 0.5])
+    if (beyond := 2 * ndtr(least - median)) < LEAST_BEYOND:
+        return 1.0, ""
+    return (
+        float((1 - beyond) ** (len(statistics) // 2 - 1)),
+        f"every |z| is at least {least:.2f}, and half are within {median - least:.2g} of that",
+    )

@@ -1,0 +1,79 @@
+"""What shrinkage gained, in one sentence that claims no more than the run has shown."""
+
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple
+
+from ebdask.base.summary import MetricSummary, RiskEstimate, RunWarning, voids_the_risk
+
+UNJUDGED = "The gain cannot be judged until the first warning is dealt with."
+UNCLEAR = "These rows are too few or too noisy to tell how much shrinkage helped."
+UNSHRUNK = "It has no fit, so its estimates are kept as they are."
+#: The gain rests on the covariates if they cut the error without them by this share.
+COVARIATES_GAIN = 0.05
+#: A share of the raw error that is worth little.
+SLIGHT_GAIN = 0.02
+
+
+def verdict(
+    risk: dict[str, RiskEstimate],
+    warnings: Sequence[RunWarning] = (),
+    covariate: str | None = None,
+    mean_shrinkage: float = 1.0,
+) -> str:
+    """`covariate` is the one that matters most."""
+    if voids_the_risk(warnings):
+        return UNJUDGED
+    raw, shrunk, error = risk["raw"]["value"], risk["shrunk"]["value"], risk["shrunk"]["se"]
+    if not raw or shrunk is None or error is None:
+        return "No estimate has any noise to remove."
+    if (clear := clear_gain(risk)) is None:
+        if raw - shrunk < 2 * error < SLIGHT_GAIN * raw or mean_shrinkage < SLIGHT_GAIN:
+            return "Shrinkage changes little: the estimates are precise next to their spread."
+        return UNCLEAR
+    assumption = ""
+    if covariate and shrunk < (1 - COVARIATES_GAIN) * (risk["grand_mean"]["value"] or 0):
+        assumption = (
+            f", assuming that {covariate!r:.60} was not measured on the same users or samples"
+        )
+    gain = clear.share
+    if clear.is_least:
+        return f"At least {gain:.0%} less error{assumption}; too noisy to tell how much more."
+    digits = 0 if 0.02 < gain < 0.99 else 1
+    return (
+        f"{gain:.{digits}%} less error than the raw estimates (± {2 * error / raw:.1%})"
+        f"{assumption}{':' if assumption else ','} "
+        f"as much as {raw / shrunk:.{1 if gain > 0.1 else 2}f} times the data."
+    )
+
+
+class Gain(NamedTuple):
+    """The share of the raw error that is gone."""
+
+    share: float
+    #: Whether it is only a lower bound.
+    is_least: bool
+
+
+def clear_gain(risk: dict[str, RiskEstimate]) -> Gain | None:
+    """From 2 standard errors. It is only a bound unless the risk is 3 standard errors above 0."""
+    raw, shrunk, error = risk["raw"]["value"], risk["shrunk"]["value"], risk["shrunk"]["se"]
+    if not raw or shrunk is None or error is None or raw - shrunk < 2 * error:
+        return None
+    if shrunk >= 3 * error:
+        return Gain(1 - shrunk / raw, is_least=False)
+    least = 1 - (max(shrunk, 0) + 2 * error) / raw
+    if least <= 0 or error > raw / 4 or shrunk < -2 * error:
+        return None
+    return Gain(min(least, 0.99), is_least=True)
+
+
+def verdict_on_metrics(metrics: Mapping[str, MetricSummary]) -> str:
+    sound = (metric for metric in metrics.values() if not voids_the_risk(metric["warnings"]))
+    gains = [gain.share for metric in sound if (gain := clear_gain(metric["risk"]))]
+    if not gains:
+        return (
+            f"The rows do not show how much shrinkage helped any of the {len(metrics):,} metrics."
+        )
+    span = " to ".join(dict.fromkeys(f"{min(g, 0.99):.0%}" for g in (min(gains), max(gains))))
+    which = "all" if len(gains) == len(metrics) else f"{len(gains):,} of"
+    return f"{span} less error than the raw estimates, in {which} {len(metrics):,} metrics."

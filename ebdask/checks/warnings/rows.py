@@ -1,0 +1,138 @@
+"""Warnings and notes from the rows themselves, of a fit or of a scoring."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+
+from ebdask.base.errors import counted
+from ebdask.base.summary import RiskEstimate, WarningCode
+from ebdask.model.numerics.outliers import GROSS
+from ebdask.model.prepare.parsing import Problem
+
+#: A few rows without data are usual. This share suggests a failed join.
+MANY_WITHOUT_DATA = 0.1
+#: So are a few new levels. This share suggests another spelling, or another population.
+MANY_UNSEEN = 0.1
+#: Even a true risk of 0 is stated this many standard errors lower in only 0.6% of runs.
+NEGATIVE_RISK_Z = 2.5
+#: A share of the rows means little until it is this many.
+LEAST_ODD_ROWS = 3
+
+
+@dataclass(frozen=True)
+class RowFindings:
+    rows: int
+    without_data: int
+    repeated_ids: int
+    bad_rows: Sequence[Problem]
+    remarks: Sequence[Problem]
+    gross_outliers: int
+    #: Rows by filler value, and those with both an estimate and a σ of 0.
+    filler_rows: Mapping[float, int]
+    zero_rows: int
+    #: By covariate: the rows whose level the fit did not meet.
+    unseen: Mapping[str, int]
+
+
+def about_the_rows(seen: RowFindings) -> Iterator[tuple[WarningCode, str]]:
+    yield from _fillers(seen)
+    yield from about_the_remarks(seen.remarks, seen.rows)
+    if seen.gross_outliers:
+        yield (
+            "gross_outliers",
+            f"Found {counted(seen.gross_outliers, 'estimate')} over {GROSS:.0f} times as far from "
+            "the prior mean as nearly all others. They were kept out of the fit and not shrunk: "
+            "check them for errors of units or of entry, and name any code for no value in "
+            "'missing'.",
+        )
+    for name, count in seen.unseen.items():
+        if count > MANY_UNSEEN * seen.rows:
+            yield (
+                "unseen_levels",
+                f"In {count:,} of {seen.rows:,} rows, covariate {name!r} has a level that the fit "
+                "did not meet. It adds nothing to their prior means, so their intervals may be too "
+                "narrow. Spell the levels as the fit's table did, or fit again with these rows.",
+            )
+    if seen.repeated_ids:
+        yield (
+            "repeated_ids",
+            f"Found {counted(seen.repeated_ids, 'row')} with the id of an earlier row. All are "
+            "kept, and are treated as independent. Remove duplicates, or add a column to 'id'. If "
+            "they measure different things, name that column in 'metric'. If they are looks at "
+            "one experiment over time, name that time in 'latest'.",
+        )
+    if seen.without_data > MANY_WITHOUT_DATA * seen.rows:
+        yield (
+            "rows_without_data",
+            f"{seen.without_data:,} of {seen.rows:,} rows lack an estimate or its noise, and get "
+            "the prior alone. If that is unexpected, check the join or export that made the table.",
+        )
+    yield from about_bad_rows(seen.bad_rows)
+
+
+def about_bad_rows(problems: Sequence[Problem]) -> Iterator[tuple[WarningCode, str]]:
+    for problem in problems:
+        yield "bad_rows", f"{problem} Those rows get the prior alone; mend them in the input."
+
+
+def about_the_risk(risk: RiskEstimate) -> Iterator[tuple[WarningCode, str]]:
+    value, error = risk["value"] or 0, risk["se"] or 0
+    if value < -NEGATIVE_RISK_Z * error:
+        yield (
+            "negative_risk",
+            f"The estimated squared error is {value:.3g} ± {2 * error:.2g}, but no error is below "
+            "0. So the standard errors overstate the noise, or a covariate shares it. Give raw "
+            "estimates that were not shrunk, and name the 'group' of rows that share users.",
+        )
+
+
+def about_the_remarks(remarks: Sequence[Problem], rows: int) -> Iterator[tuple[WarningCode, str]]:
+    """Shares near 0 are even on both the log and the logit scale: only the commoner is named."""
+    commonest = {(r.column, r.noun): r for r in sorted(remarks, key=lambda r: r.count)}
+    for remark in commonest.values():
+        if code := _code(remark, rows):
+            yield code, str(remark)
+
+
+def notes_on(remarks: Sequence[Problem], rows: int) -> list[str]:
+    """The remarks that are worth a note, but not a warning."""
+    return [str(r) for r in remarks if r.oddity and r.oddity.is_noted and not _code(r, rows)]
+
+
+def _code(remark: Problem, rows: int) -> WarningCode | None:
+    assert remark.oddity is not None
+    share = remark.oddity.warning_share
+    is_many = share == 0 or remark.count >= max(share * rows, LEAST_ODD_ROWS)
+    return remark.oddity.code if is_many else None
+
+
+def _fillers(seen: RowFindings) -> Iterator[tuple[WarningCode, str]]:
+    for value, count in seen.filler_rows.items():
+        # A small whole number is likely to be real in some other column.
+        remedy = f"Set 'missing' to {value:.12g}, which applies to every column but the id."
+        if abs(value) < 100:
+            remedy = "Leave those cells empty, since 'missing' would blank it in other columns too."
+        if count:
+            yield (
+                "filler_values",
+                f"The estimate is {value:.12g} in {counted(count, 'row')}, which looks like a code "
+                f"for no value. Those rows get the prior alone. {remedy}",
+            )
+    if seen.zero_rows:
+        yield (
+            "filler_values",
+            f"The estimate and its noise are both 0 in {counted(seen.zero_rows, 'row')}. They are "
+            "kept out of the fit. If they have no data, leave their noise empty. "
+            "If they had no events, give 'events' and 'exposure' or 'successes' and "
+            "'trials'.",
+        )
+
+
+def about_the_choice(outcomes: Sequence[str]) -> Iterator[tuple[WarningCode, str]]:
+    """`outcomes` are the columns of the estimate by which `where` chose rows."""
+    if outcomes:
+        yield (
+            "selected_on_significance",
+            f"Option 'where' chooses rows by {outcomes[0]!r}, so the noise of those that remain is "
+            "biased, and so are the results. Shrink all rows, and choose afterwards. To leave out "
+            "a code such as -999, name it in 'missing'.",
+        )

@@ -1,0 +1,1 @@
+"""Files and services: reading tables, storing runs, exporting, and lakes."""

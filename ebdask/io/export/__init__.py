@@ -1,0 +1,62 @@
+"""Hand a result back as one file: CSV, xlsx or Parquet."""
+
+import os
+import posixpath
+from collections.abc import Iterable
+from dataclasses import dataclass
+from tempfile import TemporaryDirectory
+from typing import Any
+
+import pyarrow as pa
+from fsspec import AbstractFileSystem
+
+from ebdask.base.errors import InputError
+from ebdask.io.export.writers import WRITERS
+from ebdask.io.faults import is_local, shown, storage_faults
+from ebdask.io.locations import folder_of
+from ebdask.io.store import disk
+from ebdask.io.store.lake_folder import enclosing_lake
+from ebdask.io.store.run_folder import SUMMARY
+
+
+@dataclass(frozen=True)
+class Target:
+    """A file that may be written."""
+
+    filesystem: AbstractFileSystem
+    path: str
+    suffix: str
+
+    @staticmethod
+    def at(
+        file: str | os.PathLike[str], overwrite: bool, storage_options: dict[str, Any] | None
+    ) -> "Target":
+        filesystem, path = folder_of(file, storage_options)
+        name, suffix = shown(filesystem, path), posixpath.splitext(path)[1].lower()
+        if suffix not in WRITERS:
+            raise InputError(f"The file {name} must end in .csv, .xlsx or .parquet.")
+        above, folder = posixpath.split(posixpath.dirname(path))
+        with storage_faults("write to", filesystem, path):
+            filesystem.invalidate_cache()
+            is_in_run = folder in ("estimates", "model") and filesystem.exists(f"{above}/{SUMMARY}")
+            if is_in_run or enclosing_lake(filesystem, path):
+                raise InputError(f"{name} lies among a run's own files. Write somewhere else.")
+            if filesystem.isdir(path):
+                raise InputError(f"{name} is a folder. Name a new file.")
+            if not overwrite and filesystem.exists(path):
+                raise InputError(f"{name} exists. Name a new file, or pass --overwrite.")
+        return Target(filesystem, path, suffix)
+
+    def write(self, tables: Iterable[pa.Table], schema: pa.Schema, rows: int) -> None:
+        """The file appears whole or not at all."""
+        write, folder = WRITERS[self.suffix], posixpath.dirname(self.path)
+        with storage_faults("write to", self.filesystem, self.path):
+            disk.make_folder(self.filesystem, folder)
+            if not is_local(self.filesystem):
+                with TemporaryDirectory() as scratch:
+                    write(local := os.path.join(scratch, "export"), tables, schema, rows)
+                    self.filesystem.put_file(local, self.path)
+                return
+            with disk.replacing(self.filesystem, self.path) as partial:
+                write(partial, tables, schema, rows)
+                disk.sync_file(self.filesystem, partial)

@@ -1,0 +1,119 @@
+"""One schema for pieces whose schemas have drifted."""
+
+from collections.abc import Collection, Mapping, Sequence
+from contextlib import suppress
+
+import pyarrow as pa
+
+from ebdask.base.arrow.views import as_viewless, viewless
+from ebdask.base.errors import InputError
+from ebdask.engine.partitions import Partitions
+
+#: Holds both int64 and uint64.
+WIDE_INTEGER = pa.decimal128(20, 0)
+
+
+def is_string(kind: pa.DataType) -> bool:
+    return bool(pa.types.is_string(kind) or pa.types.is_large_string(kind))
+
+
+def is_number(kind: pa.DataType) -> bool:
+    tests = pa.types.is_integer, pa.types.is_floating, pa.types.is_decimal
+    return any(test(kind) for test in tests)
+
+
+def unify(schemas: Mapping[str, pa.Schema], columns: Sequence[str]) -> pa.Schema:
+    """The narrowest types that hold `columns` in every named schema."""
+    first_with: dict[str, dict[pa.DataType, str]] = {column: {} for column in columns}
+    for origin, schema in schemas.items():
+        for field in schema:
+            if field.name in first_with:
+                first_with[field.name].setdefault(field.type, origin)
+    return pa.schema([(column, common_type(column, first_with[column])) for column in columns])
+
+
+def unify_tables(
+    tables: Partitions[pa.Table], origins: Sequence[str], columns: Sequence[str]
+) -> tuple[pa.Schema, list[int]]:
+    """And each one's rows. A table without rows has no say in the types."""
+    schemas, sizes = zip(*tables.map(_shape).collect(), strict=True)
+    filled = {name: s for name, s, rows in zip(origins, schemas, sizes, strict=True) if rows}
+    return unify(filled or {origins[0]: schemas[0]}, columns), list(sizes)
+
+
+def struct_types(schemas: Mapping[str, pa.Schema]) -> dict[str, pa.DataType]:
+    """With every schema's fields. One that fits no single type is refused if it is used."""
+    only = {
+        origin: pa.schema([field for field in schema if pa.types.is_struct(field.type)])
+        for origin, schema in schemas.items()
+    }
+    structs = {}
+    for name in sorted({name for schema in only.values() for name in schema.names}):
+        with suppress(InputError):
+            [structs[name]] = unify(only, [name]).types
+    return structs
+
+
+def common_type(column: str, first_with: Mapping[pa.DataType, str]) -> pa.DataType:
+    """The type that holds all the given ones, each listed with the first piece that has it."""
+    typed = {viewless(kind): origin for kind, origin in first_with.items() if kind != pa.null()}
+    if len(typed) < 2:
+        return next(iter(typed), pa.null())
+    kinds = [_plain(kind) for kind in typed]
+    if all(map(pa.types.is_integer, kinds)) and pa.uint64() in kinds:
+        return WIDE_INTEGER if any(map(pa.types.is_signed_integer, kinds)) else pa.uint64()
+    if any(map(pa.types.is_decimal, kinds)):
+        kinds = [WIDE_INTEGER if pa.types.is_integer(kind) else kind for kind in kinds]
+    if any(map(pa.types.is_timestamp, kinds)):
+        kinds = [pa.timestamp("s") if pa.types.is_date(kind) else kind for kind in kinds]
+    if len({getattr(kind, "tz", None) for kind in kinds} - {None}) > 1:
+        kinds = [pa.timestamp(k.unit, "UTC") if getattr(k, "tz", None) else k for k in kinds]
+    try:
+        candidates = [pa.schema([(column, kind)]) for kind in kinds]
+        common = pa.unify_schemas(candidates, promote_options="permissive").field(0).type
+    except pa.ArrowException:
+        found = " but ".join(f"{kind} in {origin}" for kind, origin in typed.items())
+        raise InputError(f"Column {column!r} is {found}. Give it one type.") from None
+    return pa.float64() if pa.types.is_floating(common) else common
+
+
+def conform(
+    table: pa.Table, schema: pa.Schema, origin: str = "a partition", labels: Collection[str] = ()
+) -> pa.Table:
+    """`table` in the given schema, with nulls for any column that it lacks.
+
+    Integers may round on becoming floats, unless they are `labels`.
+    """
+    if len(table) == 0:
+        return schema.empty_table()
+    found = dict(zip(table.column_names, table.columns, strict=True))
+    columns = []
+    for field in schema:
+        column = found.get(field.name)
+        if column is not None and column.type == field.type:
+            columns.append(column)
+        elif column is None or column.null_count == len(column):
+            columns.append(pa.nulls(len(table), field.type))
+        else:
+            columns.append(_cast(column, field, origin, field.name in labels))
+    return pa.table(columns, schema=schema)
+
+
+def _cast(column: pa.ChunkedArray, field: pa.Field, origin: str, is_label: bool) -> pa.ChunkedArray:
+    try:
+        return as_viewless(column).cast(
+            field.type, safe=is_label or not pa.types.is_floating(field.type)
+        )
+    except pa.ArrowException:
+        raise InputError(
+            f"Column {field.name!r} is {column.type} in {origin}, with values that do not fit the "
+            f"{field.type} that it is elsewhere. Give it one type."
+        ) from None
+
+
+def _shape(table: pa.Table) -> tuple[pa.Schema, int]:
+    return table.schema, len(table)
+
+
+def _plain(kind: pa.DataType) -> pa.DataType:
+    return kind.value_type if pa.types.is_dictionary(kind) else kind

@@ -1,0 +1,185 @@
+"""What every reader provides: the column names at once, and then typed Arrow partitions."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from itertools import accumulate
+from typing import Any, Protocol
+
+import numpy as np
+import pyarrow as pa
+
+from ebdask.base.arrays import Mask, Sized
+from ebdask.engine.partitions import Partitions, task
+
+#: Enough work to hide a task's overhead, in at most 64 MB of float64.
+PARTITION_ROWS = 500_000
+PARTITION_CELLS = 8_000_000
+
+
+@dataclass(frozen=True)
+class Wanted:
+    """The columns to load. Readers of untyped files need the roles to choose types."""
+
+    columns: tuple[str, ...]
+    #: Ids, groups and declared levels. They stay as typed, so `007` is not 7.
+    labels: frozenset[str] = frozenset()
+    #: Estimates and noise. One that holds other text arrives as text, with its numbers in plain
+    #: notation, so that `prepare` can count and name the bad rows.
+    numeric: frozenset[str] = frozenset()
+    #: The labels that fix the folds.
+    ids: frozenset[str] = frozenset()
+    groups: frozenset[str] = frozenset()
+    #: Those that are only copied to the output, and so keep an agency's words.
+    copied: frozenset[str] = frozenset()
+
+
+@dataclass(frozen=True)
+class Chunk(Sized):
+    """One partition of the input."""
+
+    table: pa.Table
+    #: The position of its first row in the whole input.
+    first_row: int
+    #: The files that its rows came from, in order, as (name, rows). Empty for in-memory tables.
+    origins: Sequence[tuple[str, int]] = ()
+
+    def origin_of(self, row: int) -> str | None:
+        for name, rows in self.origins:
+            if row < rows:
+                return name
+            row -= rows
+        return None
+
+    def where(self, mask: Mask, columns: Sequence[str]) -> "Chunk":
+        """Its rows have no numbers until they are `regrouped`."""
+        ends = accumulate(rows for _, rows in self.origins)
+        origins = [
+            (name, int(mask[end - rows : end].sum()))
+            for (name, rows), end in zip(self.origins, ends, strict=True)
+        ]
+        return Chunk(self.table.select(columns).filter(mask), 0, origins)
+
+    def rows_in(self, span: range) -> "Chunk":
+        ends = accumulate(rows for _, rows in self.origins)
+        origins = [
+            (name, max(min(end, span.stop) - max(end - rows, span.start), 0))
+            for (name, rows), end in zip(self.origins, ends, strict=True)
+        ]
+        return Chunk(self.table[span.start : span.stop], self.first_row + span.start, origins)
+
+
+@dataclass(frozen=True)
+class Source:
+    """The wanted columns, in at least one chunk. Every chunk has exactly this schema."""
+
+    schema: pa.Schema
+    chunks: Partitions[Chunk]
+    rows: int
+    #: Sentences on whatever the reader had to decide or fill in.
+    notes: tuple[str, ...] = ()
+    #: The index of a pandas input.
+    index: Any = None
+    #: The columns of a text file in which every value is written as a list, in square brackets.
+    bracketed: frozenset[str] = frozenset()
+    #: A Delta table's version, or an Iceberg table's snapshot id.
+    table_version: int | None = None
+    #: With `where` or `latest`: the rows left out, and the files whose rows were not even counted.
+    excluded_rows: int | None = None
+    unopened_files: int = 0
+    #: The columns by whose values `where` may have left rows out.
+    chosen_by: frozenset[str] = frozenset()
+
+    def only(self, columns: Sequence[str], test: Callable[..., Mask], *arguments: Any) -> "Source":
+        """These columns of the rows for which `test(chunk, *arguments)` holds."""
+        # Rows are numbered once they are counted, so they are kept rather than read again.
+        passed = self.chunks.map(_passing, columns, test, *arguments).keep()
+        sizes, index = passed.map(rows_of).collect(), self.index
+        if index is not None:
+            index = index[np.concatenate(self.chunks.map(test, *arguments).collect())]
+        return replace(
+            self,
+            schema=pa.schema([self.schema.field(name) for name in columns]),
+            chunks=regrouped(passed, sizes, len(columns)),
+            rows=sum(sizes),
+            index=index,
+            excluded_rows=(self.excluded_rows or 0) + self.rows - sum(sizes),
+        )
+
+    @property
+    def described(self) -> Any:
+        """Its keys of `run.json`."""
+        found = {"table_version": self.table_version, "excluded_rows": self.excluded_rows}
+        found["unopened_files"] = None if self.excluded_rows is None else self.unopened_files
+        return {key: value for key, value in found.items() if value is not None}
+
+
+class Dataset(Protocol):
+    """An opened input whose rows have not been read yet."""
+
+    @property
+    def columns(self) -> Sequence[str]: ...
+
+    @property
+    def structs(self) -> Mapping[str, pa.DataType]:
+        """The columns that hold structs, with their types."""
+
+    def load(self, wanted: Wanted) -> Source: ...
+
+
+@dataclass(frozen=True)
+class Wrapper:
+    """The base of a dataset that has another's columns, and changes what it loads."""
+
+    dataset: Dataset
+
+    @property
+    def columns(self) -> Sequence[str]:
+        return self.dataset.columns
+
+    @property
+    def structs(self) -> Mapping[str, pa.DataType]:
+        return self.dataset.structs
+
+
+def cut_up(chunks: Partitions[Chunk], sizes: Sequence[int], most: int) -> Partitions[Chunk]:
+    """In pieces of at most `most` rows. The chunks are kept, so each is made once for them all."""
+    kept = zip(chunks.keep().tasks, sizes, strict=True)
+    pieces = [(task, range(s, s + most)) for task, size in kept for s in range(0, size, most)]
+    tasks, spans = zip(*pieces, strict=True)
+    return Partitions[Chunk](chunks.engine, tasks).map_with(Chunk.rows_in, spans)
+
+
+def rows_of(chunk: Chunk) -> int:
+    return len(chunk.table)
+
+
+def partition_rows(rows: int, columns: int, threads: int) -> int:
+    """Rows in a partition: few enough for memory, and to give every thread some work."""
+    for_memory = min(PARTITION_ROWS, PARTITION_CELLS // max(columns, 1))
+    for_threads = max(-(-rows // (2 * threads)), 25_000)
+    return max(min(for_memory, for_threads), 1)
+
+
+def regrouped(chunks: Partitions[Chunk], sizes: Sequence[int], columns: int) -> Partitions[Chunk]:
+    """With small partitions joined, since each would cost tasks, and their rows numbered anew."""
+    target = partition_rows(sum(sizes), columns, chunks.engine.threads)
+    groups, starts, position = [[chunks.tasks[0]]], [0], sizes[0]
+    for part, size in zip(chunks.tasks[1:], sizes[1:], strict=True):
+        if size and position > starts[-1] and position + size - starts[-1] > target:
+            groups.append([])
+            starts.append(position)
+        groups[-1] += [part] if size else []
+        position += size
+    joined = (task(_joined, start, *group) for start, group in zip(starts, groups, strict=True))
+    return Partitions(chunks.engine, joined)
+
+
+def _passing(
+    chunk: Chunk, columns: Sequence[str], test: Callable[..., Mask], *arguments: Any
+) -> Chunk:
+    return chunk.where(test(chunk, *arguments), columns)
+
+
+def _joined(first_row: int, *chunks: Chunk) -> Chunk:
+    origins = [origin for chunk in chunks for origin in chunk.origins]
+    return Chunk(pa.concat_tables(chunk.table for chunk in chunks), first_row, origins)

@@ -1,0 +1,148 @@
+"""The stored form of a model: every record that `model.json` may hold, and its fields.
+
+The quoted names are the format. A class or an attribute can be renamed or moved freely: only the
+code beside them changes. A field that is added, dropped or redefined needs a step in `migrations`.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+from ebdask.checks.risk import GrandMean
+from ebdask.model.fitted import ExperimentsModel, FittedModel
+from ebdask.model.means.auto.directions import Directions
+from ebdask.model.means.auto.ensemble import Ensemble, TreeInputs, TreePart
+from ebdask.model.means.auto.features import Features
+from ebdask.model.means.auto.kernel import GaussianProcess
+from ebdask.model.means.auto.random_effects import Factor, LevelEffects
+from ebdask.model.means.boosted import BoostedTrees
+from ebdask.model.means.choose import PriorMeans
+from ebdask.model.means.custom import FrameSchema, UserModel
+from ebdask.model.means.knn import Neighbours
+from ebdask.model.means.linear import Design, LinearModel
+from ebdask.model.means.response import Response
+from ebdask.model.means.trees import Booster, Categories
+from ebdask.model.noise import noise_of
+from ebdask.model.noise.protocol import Noise
+from ebdask.model.numerics.basis import Basis
+from ebdask.model.numerics.fillers import Fillers
+from ebdask.model.numerics.smooth import SmoothModel
+from ebdask.model.posterior.columns import Reporting
+from ebdask.model.prepare.encoder import Encoder
+from ebdask.model.prepare.expansions import Expansion
+from ebdask.model.prepare.hashing import FoldRule
+from ebdask.model.prepare.roles import ExperimentRoles, Roles
+from ebdask.model.priors.mean_error import MeanError
+from ebdask.model.priors.mixture import Mixture
+from ebdask.model.priors.no_signal import NoSignal
+from ebdask.model.priors.prior import Prior
+from ebdask.model.priors.surface import Surface, SurfaceInputs, Surfaces
+from ebdask.model.structure.gaussian.contrasts import Correlations
+from ebdask.model.structure.gaussian.dependence import Dependence
+
+#: The stored name, the class, and the stored fields: `field`, or `field:attribute` if those differ.
+SCHEMA: list[tuple[str, type, str]] = [
+    ("Fitted", FittedModel, "roles encoder means prior reporting grand_mean fillers"),
+    (
+        "Roles",
+        Roles,
+        "id group keep noise_family scale measurements covariates levels keeps_frame experiments "
+        "expansions",
+    ),
+    (
+        "ExperimentRoles",
+        ExperimentRoles,
+        "metric control_column control_value lift lower_is_better",
+    ),
+    (
+        "Encoder",
+        Encoder,
+        "rule noise used_numbers used_levels centres scales vocabularies log_sizes",
+    ),
+    ("Expansion", Expansion, "column names tags separator"),
+    ("FoldRule", FoldRule, "folds seed"),
+    ("Noise", Noise, "family parameters"),
+    ("Fillers", Fillers, "values has_zeros"),
+    ("Reporting", Reporting, "level interval threshold with_prob_null"),
+    ("GrandMean", GrandMean, "mean variance:prior_variance reach:bulk_radius"),
+    # Prior means.
+    ("PriorMeans", PriorMeans, "predictors typical_effects pooled_dispersions"),
+    (
+        "Target",
+        Response,
+        "centre scale noise_unit:variance_factor typical_variance reach:bulk_radius fillers",
+    ),
+    ("Categories", Categories, "columns recodings"),
+    ("Design", Design, "numbers incomplete categories"),
+    (
+        "LinearModel",
+        LinearModel,
+        "target:response design excess:prior_variance coefficients rank leveraged_variance",
+    ),
+    ("Neighbours", Neighbours, "target:response design points weights totals k"),
+    ("Forest", Booster, "model"),
+    ("BoostedTrees", BoostedTrees, "target:response categories forest:booster"),
+    ("Layout", FrameSchema, "names levels"),
+    ("UserModel", UserModel, "layout:schema regressor takes_arrays"),
+    (
+        "Blend",
+        Ensemble,
+        "view:features intercept smooth smooth_weight levels levels_weight others "
+        "tree_inputs trees",
+    ),
+    ("View", Features, "target:response typical_noise noise_is_tied directions"),
+    ("Directions", Directions, "columns loadings"),
+    ("Scales", Basis, "lines knots heights distinct"),
+    ("Smooth", SmoothModel, "scales:basis terms coefficients penalties"),
+    (
+        "Kernel",
+        GaussianProcess,
+        "scales:basis columns sharpness:inverse_lengths points amplitude coefficients",
+    ),
+    ("Factor", Factor, "columns size combinations"),
+    ("LevelEffects", LevelEffects, "factors effects"),
+    ("TreeInputs", TreeInputs, "categories"),
+    ("TreePart", TreePart, "weight forest:booster sees_effects sees_smooth"),
+    # The prior about them.
+    (
+        "Prior",
+        Prior,
+        "name reason mixture reach:bulk_radius doubt:variance_quantiles fold_variances surfaces "
+        "null_blur:null_variance kurtosis leverage mean_error no_signal overall_rate_variance",
+    ),
+    ("MeanError", MeanError, "centre slope slope_variance"),
+    ("NoSignal", NoSignal, "probability variance"),
+    ("Mixture", Mixture, "weights variances offsets slope has_null"),
+    ("Surfaces", Surfaces, "inputs spread:log_spread tilt:slab_log_odds"),
+    ("SurfaceInputs", SurfaceInputs, "centre scale typical_noise"),
+    ("Surface", Surface, "by_fold"),
+    # Arms and metrics.
+    ("Experiments", ExperimentsModel, "roles reporting rule metrics fits dependence"),
+    (
+        "Dependence",
+        Dependence,
+        "correlations scales scale_weights component_odds is_joint risk_errors has_correlations",
+    ),
+    ("Correlations", Correlations, "arms effect_loadings noise_loadings"),
+]
+
+
+class Record(NamedTuple):
+    name: str
+    kind: type
+    #: Each stored field's attribute.
+    fields: dict[str, str]
+
+    @property
+    def build(self) -> Callable[..., Any]:
+        """Noise is stored by its family's name, so a new one needs no record."""
+        return noise_of if self.kind is Noise else self.kind
+
+
+RECORDS = {
+    name: Record(name, kind, {f.split(":")[0]: f.split(":")[-1] for f in fields.split()})
+    for name, kind, fields in SCHEMA
+}
+
+
+def record_of(value: Any) -> Record | None:
+    return next((record for record in RECORDS.values() if isinstance(value, record.kind)), None)

@@ -1,0 +1,66 @@
+"""The true levels of an arm and its control, as far as a lift's variance needs them."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ebdask.base.arrays import Floats, Integers, Mask
+from ebdask.model.noise.protocol import Estimates
+
+#: Levels differ by as much as their chi-squared exceeds its mean plus this, as chance seldom does.
+CHI_SQUARED_MARGIN = 10.0
+#: In a difference's variance, an arm's own rate counts half once it has this many events.
+OWN_RATE_EVENTS = 400.0
+
+
+class Levels(NamedTuple):
+    """True levels to take variances at. They hardly share the noise of any lift."""
+
+    #: Of all the experiment's arms.
+    pooled: Floats
+    arm: Floats
+    control: Floats
+
+
+def steady_levels(
+    own: Estimates, control: Estimates, cell: Integers, is_compared: Mask, is_relative: bool
+) -> Levels:
+    """The arm's and the control's level, pulled to their experiment's as in James and Stein's rule.
+
+    A variance from a row's own estimate would share its lift's noise, and bias every weighted mean.
+    The precision-weighted level of all arms is independent of that noise.
+    """
+    noise = own.noise
+
+    def total(of_arm: Floats, of_control: Floats) -> Floats:
+        terms = np.where(is_compared, of_arm + of_control / arm_count, 0)
+        return np.asarray(np.bincount(cell, terms)[cell])
+
+    def precisions(level: Floats) -> list[Floats]:
+        first, second = (noise.sampling(rows, level).variance for rows in (own, control))
+        # An exact level outweighs any other.
+        return [1 / (variance + 1e-12 * (first + second) + 1e-150) for variance in (first, second)]
+
+    first, second = precisions(np.array(0.5))  # Their proportions are the same at any level.
+    is_compared = is_compared & np.isfinite(first + second)
+    arm_count = np.bincount(cell, is_compared)[cell]
+    pooled = total(first * own.estimate, second * control.estimate) / total(first, second)
+    trust = np.ones(1)
+    if noise.is_bounded:
+        dispersion = 1 / total(1 / own.dispersion, 1 / control.dispersion)
+        is_certain = noise.variance_function(pooled) <= 0
+        pooled = np.where(is_certain, noise.with_half_an_event(pooled, dispersion), pooled)
+        first, second = precisions(pooled)
+        if not is_relative:
+            trust = 1 / (
+                1 + OWN_RATE_EVENTS * (arm_count + 1) / expected_events(pooled, dispersion, own)
+            )
+    gaps = own.estimate - pooled, control.estimate - pooled
+    chi_squared = total(first * gaps[0] ** 2, second * gaps[1] ** 2)
+    kept = trust * np.maximum(1 - (arm_count + CHI_SQUARED_MARGIN) / chi_squared, 0)
+    return Levels(pooled, pooled + kept * gaps[0], pooled + kept * gaps[1])
+
+
+def expected_events(rate: Floats, dispersion: Floats, rows: Estimates) -> Floats:
+    """The variance of the count: about the expected events, or the failures if those are fewer."""
+    return np.asarray(rows.noise.variance_function(rate) / dispersion)

@@ -1,0 +1,136 @@
+"""Each arm's lift over its control, and how much of its noise is the control's."""
+
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from ebdask.base.arrays import Floats, Integers, Mask
+from ebdask.model.arms.baselines import Levels, expected_events, steady_levels
+from ebdask.model.arms.controls import (
+    FEW_EVENTS,
+    NEAR_ZERO,
+    NO_FLAW,
+    WITHOUT_LIFT,
+    Arms,
+    find_controls,
+)
+from ebdask.model.noise import noise_of
+from ebdask.model.noise.protocol import CONTROL, PRIOR_ONLY, Estimates, Sampling, statuses
+from ebdask.model.noise.scales import LEAST_LOGGED_RATIO, RELATIVE
+
+#: The standard errors by which a control's steady level, and its own estimate, must be off 0 for a
+#: ratio's noise to be near Gaussian. The second is lower, so it seldom picks lucky controls.
+LEAST_STEADY_Z, LEAST_OWN_Z = 3.5, 2.0
+#: A difference of counts is not Gaussian if the arm or the control expects fewer events.
+LEAST_EVENTS = 2.0
+#: The control's share of the noise is that of its sample size, with the weight of so many degrees
+#: of freedom, and that of its stated variance with the weight of its own.
+SIZE_SHARE_DEGREES = 10
+
+
+@dataclass(frozen=True)
+class Lifts(Estimates):
+    #: For relative lifts: arm over control less 1. `estimate` is then on their working scale.
+    ratio: Floats | None
+    #: For relative lifts: −1 where a negative control turns the noise about.
+    noise_sign: Integers | None
+    #: The correlation of a lift's noise with what all arms of its experiment share.
+    control_loading: Floats
+    #: 1 + Σ c and 1 + Σ c², for its noise's correlations c with the other arms'.
+    design_effects: Floats
+    flaw: Integers
+
+
+class _Lift(NamedTuple):
+    estimate: Floats
+    #: What the arm and the control each add to its variance.
+    arm: Floats
+    control: Floats
+    #: Where it has a flaw of this kind.
+    is_flawed: Mask
+    flaw: int
+
+
+def lifts_of(arms: Arms, is_relative: bool) -> Lifts:
+    """The rows of each experiment must all be here."""
+    own, (control, cell, flaw) = arms.own, find_controls(arms)
+    has_data = (own.status != PRIOR_ONLY) & ~arms.is_control
+    is_compared, is_shared = has_data & ~np.isin(flaw, WITHOUT_LIFT), flaw == NO_FLAW
+    noise, family = own.noise, noise_of(own.noise.lift_family(is_relative))
+    # Otherwise a lift's variance is just the sum of two stated ones.
+    needs_levels = family.family != noise.family
+    with np.errstate(all="ignore"):
+        levels = Levels(own.estimate, own.estimate, control.estimate)
+        if needs_levels:
+            levels = steady_levels(own, control, cell, is_compared, is_relative)
+        first, second = noise.sampling(own, levels.arm), noise.sampling(control, levels.control)
+        lift = (_ratio if is_relative else _difference)(own, control, levels, first, second)
+        flaw[is_compared & lift.is_flawed] = lift.flaw
+        is_compared &= flaw != NEAR_ZERO
+        variance, quotient = lift.arm + lift.control, own.estimate / control.estimate
+        sampling, share = _of_a_difference(first, second, lift.control / variance)
+        dispersion, ancillary = family.from_sampling(sampling)
+        if needs_levels:
+            family = replace(family, parameters={"is_relative": float(is_relative)})
+            unit = levels.pooled**-2.0 if is_relative else np.ones(1)
+            factor = np.where(sampling.variance > 0, variance / sampling.variance, unit)
+            # The variance for one unit of size, which the spread of lifts often follows.
+            pooled = sum(noise.sampling(rows, levels.pooled).variance for rows in (own, control))
+            ancillary += [factor, np.where(is_compared, pooled * unit * ancillary[2], np.nan)]
+
+    estimate, dispersion = (np.where(is_compared, v, np.nan) for v in (lift.estimate, dispersion))
+    status = np.where(arms.is_control, np.int8(CONTROL), statuses(estimate, dispersion))
+    is_shared &= (status < PRIOR_ONLY) & (share > 0)
+    loading, ratio, noise_sign = np.sqrt(np.where(is_shared, share, 0)), None, None
+    if is_relative:
+        ratio = np.where(is_compared, quotient - 1, np.nan)
+        noise_sign = np.where(levels.control < 0, np.int8(-1), np.int8(1))
+        loading *= np.where(levels.arm < 0, -noise_sign, noise_sign)
+    effects = [1 + x * (np.bincount(cell, x)[cell] - x) for x in (loading, loading**2)]
+    shared = loading.astype(np.float32), np.array(effects, np.float32)
+    measured = estimate, dispersion, ancillary, status, family
+    return Lifts(*measured, ratio, noise_sign, *shared, flaw * has_data)
+
+
+def _difference(
+    own: Estimates, control: Estimates, levels: Levels, first: Sampling, second: Sampling
+) -> _Lift:
+    events = np.full(len(own), np.inf)
+    if own.noise.is_bounded:
+        events = expected_events(levels.pooled, np.maximum(own.dispersion, control.dispersion), own)
+    difference = own.estimate - control.estimate
+    return _Lift(difference, first.variance, second.variance, events < LEAST_EVENTS, FEW_EVENTS)
+
+
+def _ratio(
+    own: Estimates, control: Estimates, levels: Levels, first: Sampling, second: Sampling
+) -> _Lift:
+    """On the working scale, with its variance by the delta method."""
+    base, error = levels.control, np.sqrt(second.variance)
+    is_clear = np.abs(base) > LEAST_STEADY_Z * error
+    is_clear &= control.estimate * np.sign(base) > LEAST_OWN_Z * error
+    steady = levels.arm / base
+    slope = 1 / (base * np.maximum(steady, LEAST_LOGGED_RATIO))
+    # The log of a level is low by half its squared relative error. For a count this adds a half.
+    arm = own.estimate + (steady > LEAST_LOGGED_RATIO) * first.variance * slope / 2
+    ratio = arm / (control.estimate + second.variance / base / 2)
+    variances = first.variance * slope**2, second.variance * (steady * slope) ** 2
+    return _Lift(RELATIVE.working(ratio - 1), *variances, ~is_clear, NEAR_ZERO)
+
+
+def _of_a_difference(arm: Sampling, control: Sampling, share: Floats) -> tuple[Sampling, Floats]:
+    """With Welch's degrees of freedom; and the control's `share`, steadied if those are few."""
+    found = Sampling(arm.variance + control.variance)
+    if arm.size is None or control.size is None:
+        return found, share
+    size = 1 / (1 / arm.size + 1 / control.size)
+    if arm.degrees is None or control.degrees is None:
+        return found._replace(size=size), share
+    by_size = np.nan_to_num(size / control.size, nan=0.5)
+    stated = np.where(found.variance > 0, control.variance / found.variance, by_size)
+    degrees = 1 / ((1 - stated) ** 2 / arm.degrees + stated**2 / control.degrees)
+    degrees[np.minimum(arm.degrees, control.degrees) == 0] = 0
+    share = np.where(found.variance > 0, share, by_size)
+    share += (by_size - share) / (1 + degrees / SIZE_SHARE_DEGREES)
+    return Sampling(found.variance, degrees, size), share

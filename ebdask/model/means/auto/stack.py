@@ -1,0 +1,233 @@
+"""Small tables: several models, cross-validated inside the training folds and then averaged."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+
+from ebdask.base.arrays import Floats, Mask
+from ebdask.engine.partitions import Partitions
+from ebdask.model.means.auto.effort import rows_enough
+from ebdask.model.means.auto.ensemble import Ensemble, TreeInputs
+from ebdask.model.means.auto.kernel import GaussianProcess, tune_kernel
+from ebdask.model.means.auto.random_effects import MixedModel, choose_factors
+from ebdask.model.means.auto.stack_trees import PlannedTrees, TreeTrial
+from ebdask.model.means.auto.start import Start, start_fold
+from ebdask.model.means.auto.validation import Splits, cross_fit_levels, earned_shares
+from ebdask.model.means.protocol import Context, Training
+from ebdask.model.means.trees import Booster, Categories, TreeData, inner_splits
+from ebdask.model.numerics.basis import Term
+from ebdask.model.numerics.smooth import SmoothModel, fit_smooth, fit_terms, linear_terms
+from ebdask.model.numerics.weights import precision_weights
+from ebdask.model.rows import FEW_LEVELS, Rows
+
+#: Fewer training rows get their mean alone, and then a line alone.
+LEAST_ROWS_FOR_A_LINE, LEAST_ROWS_FOR_A_STACK = 5, 10
+#: Shrinking a single slope costs as often as it pays, so the linear model keeps one in full.
+FREE_LINES = 1
+#: Up to here, choosing its terms flatters the smooth model, so each split must choose anew.
+RECHOSEN_ROWS = 5_000
+#: Held-out rows enough to rank the models and stop the trees.
+VALIDATING_ROWS = 6_000
+#: A residual beyond this many standard deviations pulls no harder than one at it.
+HUBER_LIMIT = 3.0
+#: The Gaussian process is judged on this many rows, and gets the rest only if it earns a share.
+KERNEL_TRIAL_ROWS, LEAST_KERNEL_SHARE = 20_000, 0.1
+#: It is taken to cut at most this share of the smooth model's sampling error.
+KERNEL_CUT = 0.2
+
+
+@dataclass(frozen=True)
+class _StackPlan:
+    ensemble: Ensemble
+    trees: list[PlannedTrees]
+
+
+def fit_stack(training: Training) -> list[Ensemble]:
+    kept = training.per_fold(_plan).keep()
+    plans = kept.map(_without_data).collect()
+    jobs = [
+        (Partitions[_StackPlan](kept.engine, [task]).map(_tree_data, position), trees.spec)
+        for task, plan in zip(kept.tasks, plans, strict=True)
+        for position, trees in enumerate(plan.trees)
+    ]
+    boosters = map(Booster, training.boost(jobs))
+    return [
+        replace(
+            plan.ensemble, trees=tuple(replace(t.part, booster=next(boosters)) for t in plan.trees)
+        )
+        for plan in plans
+    ]
+
+
+def _without_data(plan: _StackPlan) -> _StackPlan:
+    return replace(plan, trees=[replace(trees, data=None) for trees in plan.trees])
+
+
+def _tree_data(plan: _StackPlan, position: int) -> TreeData:
+    data = plan.trees[position].data
+    assert data is not None
+    return data
+
+
+def _plan(rows: Rows, context: Context) -> _StackPlan:
+    stack = _Stack(start_fold(rows, context), context, rows.noise.has_outliers)
+    stack.add_linear()
+    shares = {"linear": 1.0}
+    if stack.splits.masks and len(stack.examples) >= LEAST_ROWS_FOR_A_STACK:
+        stack.add_smooth()
+        stack.add_ridge()
+        stack.add_trees()
+        stack.add_kernel()
+        shares = stack.shares()
+    used = ((shares[name], trees) for name, trees in stack.trees.items() if name in shares)
+    return _StackPlan(
+        stack.ensemble(shares), [replace(t, part=replace(t.part, weight=w)) for w, t in used]
+    )
+
+
+class _Stack:
+    """One fold's candidates. All predict about the mean, and all but "trees" add level effects."""
+
+    def __init__(self, start: Start, context: Context, has_outliers: bool) -> None:
+        self.huber_limit = HUBER_LIMIT if has_outliers else np.inf
+        self.start, self.context, self.examples = start, context, start.examples
+        self.splits = Splits(inner_splits(self.examples.inner_part, VALIDATING_ROWS))
+        self._fit_smooth_and_levels()
+        self.mean = float(np.average(self.examples.y, weights=self.total_weight))
+        self.centred = self.examples.y - self.mean
+        few = [c for c, count in enumerate(context.level_counts) if count <= FEW_LEVELS]
+        self.inputs = TreeInputs(
+            Categories.fit(self.examples.codes, context.level_counts, few, FEW_LEVELS)
+        )
+        #: By name: each candidate's held-out predictions, and what makes its other predictions.
+        self.predictions: dict[str, Floats] = {}
+        self.others: dict[str, SmoothModel | GaussianProcess] = {}
+        self.trees: dict[str, PlannedTrees] = {}
+
+    def _fit_smooth_and_levels(self) -> None:
+        """Backfit the two, so that the smooth model's terms are chosen net of the level effects."""
+        examples, counts, self.smooth = self.examples, self.context.level_counts, self.start.smooth
+        factors = choose_factors(examples.codes, counts)
+        mixed = MixedModel(examples, factors, self.start.prior_variance)
+        residual = examples.y - self.smooth.predict(examples)
+        mixed.estimate_variances(residual, self.context.seed)
+        effects = mixed.effects(residual[None], mixed.weight[None])[0].predict(examples)
+        self.net = replace(examples, y=examples.y - effects)
+        self.net_weight = self._huber_weights(residual - effects, mixed.weight)
+        if mixed.factors:
+            self.smooth = fit_smooth(self.net, self.net_weight, self.start.linear, counts)
+            residual = examples.y - self.smooth.predict(examples)
+        self.cross_fit_levels = partial(cross_fit_levels, mixed, examples, residual)
+        self.levels, self.effects = self.cross_fit_levels(self.net_weight)
+        self.level_sum = self.effects.sum(axis=0)
+        unexplained = residual - self.level_sum
+        precision = precision_weights(unexplained, examples.noise_variance)
+        self.total_weight = self._huber_weights(unexplained, precision)
+
+    def _huber_weights(self, residual: Floats, weight: Floats) -> Floats:
+        beyond_limit = np.abs(residual) * np.sqrt(weight) / self.huber_limit
+        return weight / np.maximum(beyond_limit, 1)
+
+    def _validate(self, name: str, predicted: Floats, offset: float) -> None:
+        self.predictions[name] = predicted + self.splits.held_out(self.level_sum) - offset
+
+    def add_linear(self) -> None:
+        """The Fay-Herriot model on the user's own covariates, which the others have to beat."""
+        net, weight, basis = self.net, self.net_weight, self.smooth.basis
+        terms = linear_terms(net, weight, basis, self.context.level_counts)
+        own = len(net.numbers) - self.start.features.derived
+        terms = [term for term in terms if term.kind != "line" or term.column < own]
+        if len(net) < LEAST_ROWS_FOR_A_LINE:
+            terms = []
+        self._add_with_one_penalty("linear", terms, FREE_LINES)
+
+    def add_smooth(self) -> None:
+        net, weight, counts = self.net, self.net_weight, self.context.level_counts
+        if len(net) <= RECHOSEN_ROWS:
+            by_split = [
+                fit_smooth(net.take(~mask), weight[~mask], self.start.linear, counts)
+                for mask in self.splits.masks
+            ]
+            self.smooth = self.smooth.refit(self.smooth.summarise(net, weight))
+        else:
+            self.smooth, by_split = self.splits.refit(self.smooth, net, weight)
+        self.smooth_by_split = [model.predict(net) for model in by_split]
+        self._validate("smooth", self.splits.held_out(self.smooth_by_split), self.mean)
+        if self.levels.factors:
+            self.predictions["levels"] = self.splits.held_out(self.level_sum)
+
+    def add_ridge(self) -> None:
+        """One penalty for all lines suits many weak, correlated covariates."""
+        basis = self.smooth.basis
+        terms = linear_terms(self.net, self.net_weight, basis, self.context.level_counts)
+        bent = (t.column for t in terms if t.kind == "line" and len(basis.knots[t.column]) > 2)
+        terms += [Term("curve", column) for column in bent]
+        self._add_with_one_penalty("ridge", terms)
+
+    def _add_with_one_penalty(
+        self, name: str, terms: Sequence[Term], free_degrees: float = 0
+    ) -> None:
+        net, weight = self.net, self.net_weight
+        model = fit_terms(
+            net, weight, self.smooth.basis, terms, shared_penalty=True, free_degrees=free_degrees
+        )
+        self.others[name], by_split = self.splits.refit(model, net, weight)
+        if by_split:
+            self._validate(name, self.splits.predict(by_split, net), self.mean)
+
+    def add_trees(self) -> None:
+        centred = replace(self.examples, y=self.centred)
+        trial = TreeTrial(
+            centred,
+            self.total_weight,
+            self.inputs,
+            self.effects,
+            list(map(self._effects_without, self.splits.masks)),
+            self.splits,
+            self.context,
+            self.start.signal_to_noise,
+        )
+        smooth = self.smooth.predict(self.examples)
+        for name, (predicted, trees) in trial.run(smooth, self.smooth_by_split, self.mean).items():
+            self.predictions[name], self.trees[name] = predicted, trees
+
+    def _effects_without(self, held_out: Mask) -> Floats:
+        _, effects = self.cross_fit_levels(self.net_weight * ~held_out)
+        return np.where(held_out, self.effects, effects)
+
+    def add_kernel(self) -> None:
+        """If trees found no bias in the smooth model, this can only cut its sampling error."""
+        net, weight = replace(self.net, y=self.net.y - self.mean), self.net_weight
+        enough = rows_enough(len(self.smooth.coefficients), self.start.signal_to_noise)
+        if not self.trees and len(net) > KERNEL_CUT * enough:
+            return
+        if (kernel := tune_kernel(net, weight, self.smooth)) is None:
+            return
+        for rows in sorted({min(KERNEL_TRIAL_ROWS, len(net)), len(net)}):
+            first = Splits([mask[:rows] for mask in self.splits.masks])
+            self.others["kernel"], by_split = first.refit(kernel, net.head(rows), weight[:rows])
+            self._validate("kernel", self.splits.predict(by_split, net), 0.0)
+            if rows < len(net) and self.shares().get("kernel", 0) < LEAST_KERNEL_SHARE:
+                break
+
+    def shares(self) -> dict[str, float]:
+        y, weight = (self.splits.held_out(values) for values in (self.centred, self.total_weight))
+        return earned_shares(self.predictions, "linear", y, weight, self.context.seed)
+
+    def ensemble(self, shares: dict[str, float]) -> Ensemble:
+        """The intercept adds the mean for the models that lack it."""
+        smooth_weight = shares.get("smooth", 0.0) + shares.get("corrected", 0.0)
+        with_mean = smooth_weight + shares.get("ridge", 0.0) + shares.get("linear", 0.0)
+        return Ensemble(
+            features=self.start.features,
+            intercept=self.mean * (1 - with_mean),
+            smooth=self.smooth,
+            smooth_weight=smooth_weight,
+            levels=self.levels,
+            levels_weight=sum(shares.values()) - shares.get("trees", 0.0),
+            others=tuple((shares[n], model) for n, model in self.others.items() if n in shares),
+            tree_inputs=self.inputs,
+            trees=(),
+        )

@@ -1,0 +1,109 @@
+"""`learner="xgboost"`: the paper's boosted trees, with rounds chosen in the training folds."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ebdask.base.arrays import Floats
+from ebdask.base.errors import InputError
+from ebdask.model.means.linear import fit_mean
+from ebdask.model.means.protocol import Context, Predictor, Training, outside
+from ebdask.model.means.response import Response, fit_response
+from ebdask.model.means.trees import (
+    Booster,
+    Categories,
+    TreeData,
+    TreeSpec,
+    cross_validate,
+    inner_splits,
+)
+from ebdask.model.numerics.weights import rough_prior_variance
+from ebdask.model.rows import Rows
+
+#: The paper's depth and step. Rarer levels count as missing, since they would only fit noise.
+PARAMS = {"max_depth": 5, "eta": 0.1}
+MOST_LEVELS, MOST_ROUNDS = 1000, 300
+#: Above this, a held-out tenth chooses the rounds as well as cross-validation would.
+CROSS_VALIDATED_ROWS = 50_000
+#: In the standardised RMSE. It is so small that, as in the paper, only overfitting stops the trees.
+LEAST_GAIN = 1e-5
+
+
+@dataclass(frozen=True)
+class BoostedTrees:
+    response: Response
+    categories: Categories
+    booster: Booster
+
+    def predict(self, rows: Rows) -> Floats:
+        return self.response.restore(self.booster.predict(_features(rows, self.categories)))
+
+
+@dataclass(frozen=True)
+class _BoostingPlan:
+    response: Response
+    categories: Categories
+    prior_variance: float
+    spec: TreeSpec
+
+
+def fit_xgboost(training: Training) -> list[Predictor]:
+    context = training.context
+    if not context.has_covariates:
+        return fit_mean(training)
+    plans = training.per_fold(_plan).collect()
+    jobs = [
+        (training.sample().map(_training_data, fold, context, plan), plan.spec)
+        for fold, plan in enumerate(plans)
+    ]
+    boosters = zip(plans, training.boost(jobs), strict=True)
+    return [
+        BoostedTrees(plan.response, plan.categories, Booster(model)) for plan, model in boosters
+    ]
+
+
+def _plan(rows: Rows, context: Context) -> _BoostingPlan:
+    from xgboost.core import XGBoostError
+
+    response = fit_response(rows)
+    rows = response.without_outliers(rows)
+    columns = range(len(context.level_counts))
+    categories = Categories.fit(rows.codes, context.level_counts, columns, MOST_LEVELS)
+    values, variances = response.values(rows), response.noise_variances(rows)
+    prior_variance = rough_prior_variance(values, variances)
+    mean = float(np.average(values, weights=1 / (prior_variance + variances)))
+    response = replace(response, centre=response.centre + mean * response.scale)
+
+    params = {**PARAMS, **context.xgboost_params, **context.params}
+    rounds = params.pop("num_boost_round", params.pop("n_estimators", MOST_ROUNDS))
+    params |= {"nthread": context.threads, "base_score": 0.0}  # Not the user's to set.
+    types = ("q",) * len(rows.numbers) + ("c",) * len(columns)
+    plan = _BoostingPlan(response, categories, prior_variance, TreeSpec(params, rounds, types))
+    validating = rows.head(CROSS_VALIDATED_ROWS)
+    data = _tree_data(validating, plan)
+    splits = [replace(data, held_out=mask) for mask in inner_splits(validating.inner_part)]
+    is_large = len(rows) > CROSS_VALIDATED_ROWS
+    try:
+        # On a large table one round suffices here: it shows that the parameters are valid.
+        best, _ = cross_validate(splits, replace(plan.spec, rounds=1 if is_large else rounds))
+    except (XGBoostError, TypeError) as error:
+        reason = str(error).splitlines()[0]
+        raise InputError(f"XGBoost refused the learner_params: {reason}") from error
+    if is_large:
+        return replace(plan, spec=replace(plan.spec, least_gain=LEAST_GAIN))
+    return replace(plan, spec=replace(plan.spec, rounds=max(best, 1)))
+
+
+def _training_data(rows: Rows, fold: int, context: Context, plan: _BoostingPlan) -> TreeData:
+    return _tree_data(plan.response.without_outliers(outside(rows, fold, context)), plan)
+
+
+def _tree_data(rows: Rows, plan: _BoostingPlan) -> TreeData:
+    response = plan.response
+    weight = response.weights(plan.prior_variance, response.noise_variances(rows))
+    held_out = (rows.inner_part == 0) & (plan.spec.least_gain is not None)
+    return TreeData(response.values(rows), weight, _features(rows, plan.categories), held_out)
+
+
+def _features(rows: Rows, categories: Categories) -> Floats:
+    return np.vstack([rows.numbers, *categories.features(rows.codes)])

@@ -1,0 +1,86 @@
+"""What the families of counted events share. Z is a rate, and φ one over its denominator."""
+
+from abc import abstractmethod
+
+import numpy as np
+
+from ebdask.base.arrays import Floats
+from ebdask.model.noise.protocol import Distributions, Estimates, Noise, Sampling
+
+#: A prior mean near 0 would overrule any event. It stays above this share of the overall rate.
+LEAST_RATE_SHARE = 0.02
+#: On the scale of the link. It only prevents overflow.
+MOST_SHIFT = 20.0
+
+
+class CountNoise(Noise):
+    is_stated = has_outliers = False
+
+    @property
+    def prior_sample_rows(self) -> int:
+        return 40_000
+
+    def inverse_sizes(self, rows: Estimates) -> Floats:
+        return rows.dispersion
+
+    def sampling(self, parsed: Estimates, effect: Floats) -> Sampling:
+        return Sampling(
+            self.variance_function(effect) * parsed.dispersion, None, 1 / parsed.dispersion
+        )
+
+    def lift_family(self, is_relative: bool) -> str:
+        return "lift"
+
+    def pooled_dispersion(self, rows: Estimates) -> float:
+        return 1 / float(np.sum(1 / rows.dispersion))
+
+    def typical_effect(self, rows: Estimates) -> float:
+        pooled = float(np.average(rows.estimate, weights=1 / rows.dispersion))
+        return float(self.with_half_an_event(pooled, self.pooled_dispersion(rows)))
+
+    def as_prior_mean(self, predicted: Floats, typical: float, pooled_dispersion: float) -> Floats:
+        """Training rows without an event do not show that the rate is 0."""
+        corrected = np.asarray(self.with_half_an_event(predicted, pooled_dispersion))
+        return self.within_support(corrected, typical)
+
+    def shifted(self, mean: Floats, variance: Floats, shift: Floats) -> tuple[Floats, Floats]:
+        """Along the canonical link, whose slope is 1/V."""
+        if not shift.any():
+            return mean + shift, variance
+        before = self.variance_function(mean)
+        moved = self.inverse_link(self.link(mean) + (shift / before).clip(-MOST_SHIFT, MOST_SHIFT))
+        return moved, variance * (self.variance_function(moved) / before) ** 2
+
+    def shift_between(self, mean: Floats, moved: Floats) -> Floats:
+        return np.asarray((self.link(moved) - self.link(mean)) * self.variance_function(mean))
+
+    @abstractmethod
+    def link(self, mean: Floats) -> Floats: ...
+
+    @abstractmethod
+    def inverse_link(self, linked: Floats) -> Floats: ...
+
+    @abstractmethod
+    def within_support(self, predicted: Floats, typical_effect: float) -> Floats: ...
+
+
+def softly_above(values: Floats, typical: float) -> Floats:
+    """Values under twice the floor bend toward it, with a continuous slope."""
+    floor = LEAST_RATE_SHARE * typical
+    bent = floor * (1 + np.exp(np.minimum(values / floor - 2, 0)))
+    return np.where(values > 2 * floor, values, bent)
+
+
+def with_point_mass(logs: Floats, rows: Estimates, mean: Floats, variance: Floats) -> Floats:
+    """These log likelihoods, made exact for a component at zero: any event rules it out."""
+    is_point = (mean == 0) & (variance == 0)
+    return np.where(is_point, np.where(rows.estimate > 0, -np.inf, 0), logs)
+
+
+def cantelli_bracket(
+    components: Distributions, probability: Floats | float, support: tuple[float, float]
+) -> tuple[Floats, Floats]:
+    means, variances = components.means, components.variances
+    low = means - np.sqrt(variances * (1 - probability) / probability)
+    high = means + np.sqrt(variances * probability / (1 - probability))
+    return low.min(axis=0).clip(*support), high.max(axis=0).clip(*support)

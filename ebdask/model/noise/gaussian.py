@@ -1,0 +1,134 @@
+"""Z ~ N(μ, σ²) with σ known, in any of its spellings. φ = σ², and V = 1."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy.special import eval_hermitenorm, ndtr, ndtri
+
+from ebdask.base.arrays import Floats, Integers
+from ebdask.model.noise.protocol import (
+    Distributions,
+    Estimates,
+    InputColumns,
+    Noise,
+    RiskTerms,
+    Sampling,
+)
+from ebdask.model.noise.standard_errors import read_with_errors
+
+
+@dataclass(frozen=True)
+class Normals:
+    means: Floats
+    variances: Floats
+
+    def _standardised(self, x: Floats | float) -> Floats:
+        return (x - self.means) / np.sqrt(self.variances + 1e-300)
+
+    def cdf(self, x: Floats | float) -> Floats:
+        return np.asarray(ndtr(self._standardised(x)))
+
+    def density(self, x: Floats) -> Floats:
+        z = self._standardised(x).clip(-40, 40)
+        return np.asarray(np.exp(-(z**2) / 2) / np.sqrt(2 * np.pi * self.variances + 1e-300))
+
+    def select(self, index: tuple[slice, slice | Integers]) -> "Normals":
+        return Normals(self.means[index], self.variances[index])
+
+    def tails(self, x: float) -> tuple[Floats, Floats]:
+        z = self._standardised(x)
+        lesser = ndtr(-np.abs(z))
+        return np.where(z > 0, 1 - lesser, lesser), np.where(z < 0, 1 - lesser, lesser)
+
+    def bracket(self, probability: Floats | float) -> tuple[Floats, Floats]:
+        quantiles = self.means + np.sqrt(self.variances) * ndtri(probability)
+        return quantiles.min(axis=0), quantiles.max(axis=0)
+
+    def averaged(self, mean: Floats, variance: Floats) -> "Normals":
+        return Normals(mean[None], variance[None])
+
+
+class Gaussian(Noise):
+    support = -np.inf, np.inf
+    is_stated = has_outliers = True
+
+    @property
+    def prior_sample_rows(self) -> int:
+        return 100_000
+
+    @property
+    def squares_are_sufficient(self) -> bool:
+        return True
+
+    def parse(self, columns: InputColumns) -> tuple[Floats, Floats, list[Floats]]:
+        estimate, error = read_with_errors(columns, degrees=np.array([np.inf]))
+        return estimate, error**2, []
+
+    def variance_function(self, mean: Floats | float) -> float:
+        return 1.0
+
+    def sampling(self, parsed: Estimates, effect: Floats) -> Sampling:
+        return Sampling(parsed.dispersion)
+
+    def unshrunk(self, parsed: Estimates) -> Any:
+        from scipy.stats import t  # Slow to import, and seldom needed.
+
+        variance, degrees, _ = self.sampling(parsed, parsed.estimate)
+        return t(np.inf if degrees is None else degrees, parsed.estimate, np.sqrt(variance))
+
+    def typical_effect(self, rows: Estimates) -> float:
+        return float(np.median(rows.estimate))
+
+    def normal_scores(self, rows: Estimates, mean: Floats) -> Floats:
+        return (rows.estimate - mean) / np.sqrt(self._variances(rows))
+
+    def test_statistics(self, rows: Estimates) -> Floats:
+        return self.normal_scores(rows, np.zeros(1))
+
+    def log_marginal(self, rows: Estimates, mean: Floats, variance: Floats) -> Floats:
+        """Z ~ N(mean, variance + σ²)."""
+        total = variance + self._variances(rows)
+        return np.asarray(-0.5 * (np.log(total) + (rows.estimate - mean) ** 2 / total))
+
+    def log_marginal_gradient(
+        self, rows: Estimates, mean: Floats, variance: Floats
+    ) -> tuple[Floats, Floats, Floats]:
+        precision, residual = 1 / (variance + self._variances(rows)), rows.estimate - mean
+        by_mean = residual * precision
+        value = 0.5 * (np.log(precision) - residual * by_mean)
+        return value, by_mean, 0.5 * variance * (by_mean**2 - precision)
+
+    def kurtosis_scores(self, standardised: Floats) -> Floats | None:
+        """The fourth Hermite polynomial, as in a Gram-Charlier series."""
+        return np.asarray(eval_hermitenorm(4, standardised) / np.sqrt(24))
+
+    def conjugate(self, mean: Floats, variance: Floats) -> Normals:
+        return Normals(mean, variance)
+
+    def posterior(
+        self, rows: Estimates, mean: Floats, variance: Floats
+    ) -> tuple[Distributions, Floats]:
+        return normal_posterior(rows.estimate, self._variances(rows), mean, variance)
+
+    def risk_terms(self, rows: Estimates, mean: Floats, variance: Floats) -> RiskTerms:
+        """By Tweedie's formula, under any prior the slope is the posterior variance over σ²."""
+        noise = self._variances(rows)
+        return RiskTerms(noise, noise, 2 * noise**2, variance / noise)
+
+    def _variances(self, rows: Estimates) -> Floats:
+        return rows.dispersion
+
+
+def normal_posterior(
+    z: Floats, noise: Floats, mean: Floats, variance: Floats
+) -> tuple[Normals, Floats]:
+    """N(B·mean + (1 − B)·Z, B·variance), and B = σ²/(variance + σ²)."""
+    total = variance + noise
+    kept = np.divide(noise, total, np.ones(total.shape), where=noise < np.inf)
+    # Measured from the nearer end, a mean stays exact when B is 0 or 1.
+    means = np.where(kept < 0.5, z - kept * (z - mean), mean + (1 - kept) * (z - mean))
+    return Normals(means, kept * variance), kept
+
+
+FAMILY = Gaussian

@@ -1,0 +1,279 @@
+"""What a family of noise provides. The rest of the package knows no more of it than this.
+
+As in a generalised linear model, Var(Z | μ) = φ·V(μ), with a dispersion φ for each row and a
+variance function V for the family. A prior is a mixture of the family's conjugate distributions,
+each given by its mean and variance. Arrays of these have components on axis 0 and rows on axis 1.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import Any, ClassVar, NamedTuple, Protocol, Self, TypeVar
+
+import numpy as np
+
+from ebdask.base.arrays import Columns, Floats, Integers, Mask
+from ebdask.base.summary import WarningCode
+
+#: Only a table with arms has the last.
+STATUSES = ("ok", "exact", "prior_only", "control")
+OK, EXACT, PRIOR_ONLY, CONTROL = range(4)
+#: Beyond this, float64 cannot count one by one.
+MOST_COUNTED = 1e15
+
+
+@dataclass(frozen=True)
+class Estimates(Columns):
+    """What every record of rows starts with."""
+
+    estimate: Floats
+    #: φ. It is 0 for an exact row, and infinite or NaN if the noise is unknown.
+    dispersion: Floats
+    #: Further columns that only the family reads.
+    ancillary: list[Floats]
+    status: Integers
+    noise: "Noise"
+
+
+AnyRows = TypeVar("AnyRows", bound=Estimates)
+
+
+def statuses(estimate: Floats, dispersion: Floats) -> Integers:
+    status = np.where(dispersion == 0, np.int8(EXACT), np.int8(OK))
+    status[np.isnan(estimate) | ~np.isfinite(dispersion)] = PRIOR_ONLY
+    return status
+
+
+class Sampling(NamedTuple):
+    """How each estimate scatters, by its own row alone. That is all that a lift needs of it."""
+
+    variance: Floats
+    #: The variance's degrees of freedom, and the sample's size. Either is None if it is not known.
+    degrees: Floats | None = None
+    size: Floats | None = None
+
+
+class Oddity(NamedTuple):
+    """A kind of value that has a defined reading, which the user should hear of."""
+
+    noun: str
+    advice: str
+    #: The warning that it raises once this share of the rows has it.
+    code: WarningCode | None = None
+    warning_share: float = 0.0
+    #: Whether fewer rows get a note.
+    is_noted: bool = True
+
+
+class InputColumns(Protocol):
+    """A partition of the input, by the names of the options."""
+
+    #: Each option's column or number.
+    given: Mapping[str, str | float]
+    #: The name of the working scale.
+    scale: str
+    #: The rows that have broken a rule so far.
+    bad: Mask
+
+    def numbers(self, option: str) -> Floats: ...
+    def non_negative(self, option: str, plural: str) -> Floats: ...
+    def forbid(self, rows: Mask, option: str, noun: str, rule: str) -> None: ...
+    def remark(self, rows: Mask, option: str, oddity: Oddity) -> None: ...
+
+
+def read_counts(columns: InputColumns, option: str, plural: str) -> Floats:
+    """NaN where nothing was counted."""
+    counts = columns.non_negative(option, plural)
+    columns.forbid(counts > MOST_COUNTED, option, "huge value", f"{plural} cannot exceed 1e15.")
+    return np.where(counts > 1 / MOST_COUNTED, counts, np.nan)
+
+
+class Distributions(Protocol):
+    """A conjugate distribution for each component and row."""
+
+    @property
+    def means(self) -> Floats: ...
+    @property
+    def variances(self) -> Floats: ...
+    def cdf(self, x: Floats | float) -> Floats: ...
+    def density(self, x: Floats) -> Floats: ...
+    def select(self, index: tuple[slice, slice | Integers]) -> Self: ...
+
+    def tails(self, x: float) -> tuple[Floats, Floats]:
+        """P(μ ≤ x) and P(μ > x), each with full relative accuracy when it is tiny."""
+
+    def bracket(self, probability: Floats | float) -> tuple[Floats, Floats]:
+        """For each row, bounds on every component's quantile, and so on any mixture's."""
+
+    def averaged(self, mean: Floats, variance: Floats) -> Self:
+        """Equally weighted components that stand for the average of these, given its moments."""
+
+
+class RiskTerms(NamedTuple):
+    """By row, what Stein's estimate of the risk needs."""
+
+    #: Two estimates of Var(Z | μ): an unbiased one, and the steadier posterior mean.
+    unbiased_variance: Floats
+    expected_variance: Floats
+    #: The variance of (Z − μ)² less the first of these: 2σ⁴ for Gaussian noise.
+    scatter: Floats
+    #: The derivative of the posterior mean in Z.
+    slope: Floats
+
+
+@dataclass(frozen=True)
+class Noise(ABC):
+    #: The name of its file.
+    family: str
+    #: What `fitted` and `calibrated` estimated. A stored model holds these, so their keys stay.
+    parameters: Mapping[str, float]
+
+    #: The least and the greatest possible effect.
+    support: ClassVar[tuple[float, float]]
+    #: The greatest variance that a prior's component can have, over `prior_unit`.
+    most_prior_variance: ClassVar[float] = np.inf
+    #: Whether the user states the noise's size. If so it may be wrong, and is checked.
+    is_stated: ClassVar[bool]
+    #: Whether far-out estimates may be trimmed. Rare events lie far out by nature, and may not.
+    has_outliers: ClassVar[bool]
+
+    @property
+    @abstractmethod
+    def prior_sample_rows(self) -> int:
+        """Rows that choose a prior's shape: as many as keep its many likelihoods quick."""
+
+    @property
+    def squares_are_sufficient(self) -> bool:
+        """Whether squared residuals and σ² are all that a one-component prior needs of the rows."""
+        return False
+
+    @property
+    def relative_error(self) -> float:
+        """The standard error, as a share, of a factor that all rows' variances have in common."""
+        return 0.0
+
+    @property
+    def is_bounded(self) -> bool:
+        return bool(np.isfinite(self.support).any())
+
+    @abstractmethod
+    def parse(self, columns: InputColumns) -> tuple[Floats, Floats, list[Floats]]:
+        """The estimates, the dispersions and any ancillary columns, with the rules they obey."""
+
+    def fitted(self, sample: Estimates, given: frozenset[str]) -> Self:
+        """With what the rows' noise has in common. All folds share it, so it must not read Z."""
+        return self
+
+    def calibrated(self, rows: Estimates, mean: Floats | float) -> Self:
+        """With whatever only the estimates' scatter about `mean` can show."""
+        return self
+
+    def dispersion(self, parsed: Estimates) -> Floats:
+        """The parsed dispersions, corrected by what `fitted` found."""
+        return parsed.dispersion
+
+    @abstractmethod
+    def variance_function(self, mean: Floats | float) -> Floats | float: ...
+
+    def prior_unit(self, rows: Estimates, mean: Floats) -> Floats | float:
+        """What a prior's variances are proportional to, for rows with these prior means."""
+        return 1.0
+
+    def shifted(self, mean: Floats, variance: Floats, shift: Floats) -> tuple[Floats, Floats]:
+        """The moments of a prior that is moved: by `shift`, as long as that is small."""
+        return mean + shift, variance
+
+    def shift_between(self, mean: Floats, moved: Floats) -> Floats:
+        """The shift that takes one mean to the other."""
+        return moved - mean
+
+    def is_stated_as_zero(self, rows: Estimates) -> Mask:
+        """Where the input gave no noise at all, whatever was made of that."""
+        return np.asarray(rows.status == EXACT)
+
+    def inverse_sizes(self, rows: Estimates) -> Floats | None:
+        """One over each row's sample size, if that is known. Unlike σ, it never depends on Z."""
+        return None
+
+    def spread_level(self, rows: Estimates) -> Floats | None:
+        """What a prior's spread may follow instead of the sizes or σ², if there is such a thing."""
+        return None
+
+    @abstractmethod
+    def sampling(self, parsed: Estimates, effect: Floats) -> Sampling:
+        """For rows whose true effects are these."""
+
+    def lift_family(self, is_relative: bool) -> str:
+        """The family of an arm's lift over its control."""
+        return "lift" if is_relative else self.family
+
+    def from_sampling(self, sampling: Sampling) -> tuple[Floats, list[Floats]]:
+        """The dispersions and ancillary columns of lifts, as `parse` would give them."""
+        return sampling.variance, []
+
+    @abstractmethod
+    def unshrunk(self, parsed: Estimates) -> Any:
+        """A SciPy distribution of each effect given its own row alone, under a vague prior."""
+
+    @abstractmethod
+    def typical_effect(self, rows: Estimates) -> float:
+        """Learners centre the estimates on it, and weight them by φ·V(it)."""
+
+    def pooled_dispersion(self, rows: Estimates) -> float:
+        """The φ of all these rows' events together. It is 0 for noise that counts no events."""
+        return 0.0
+
+    def with_half_an_event(self, rate: Floats | float, dispersion: Floats | float) -> Any:
+        """The posterior mean under Jeffreys' prior, given an estimate with this dispersion."""
+        return rate
+
+    def as_prior_mean(self, predicted: Floats, typical: float, pooled_dispersion: float) -> Floats:
+        """A learner's predictions as means that a prior can have, given its training rows' two."""
+        return predicted
+
+    def normal_scores(self, rows: Estimates, mean: Floats) -> Floats:
+        """Residuals that noise alone would make standard normal. Only stated noise needs them."""
+        raise NotImplementedError
+
+    def test_statistics(self, rows: Estimates) -> Floats:
+        """As z values, the tests of μ = 0 that a user would run. Only stated noise needs them."""
+        raise NotImplementedError
+
+    @abstractmethod
+    def log_marginal(self, rows: Estimates, mean: Floats, variance: Floats) -> Floats:
+        """log ∫ p(Z | μ) dG(μ) for the conjugate G, but for a term that is free of G."""
+
+    @abstractmethod
+    def log_marginal_gradient(
+        self, rows: Estimates, mean: Floats, variance: Floats
+    ) -> tuple[Floats, Floats, Floats]:
+        """Its value, and its derivatives in the mean and the log variance."""
+
+    def kurtosis_scores(self, standardised: Floats) -> Floats | None:
+        """Scores for the residuals' fourth moment, if the family has them.
+
+        Under a one-component prior they have mean 0 and variance 1.
+        """
+        return None
+
+    @abstractmethod
+    def conjugate(self, mean: Floats, variance: Floats) -> Distributions: ...
+
+    @abstractmethod
+    def posterior(
+        self, rows: Estimates, mean: Floats, variance: Floats
+    ) -> tuple[Distributions, Floats]:
+        """Bayes' rule, and the weight that the prior's mean keeps: 1 where φ is infinite."""
+
+    @abstractmethod
+    def risk_terms(self, rows: Estimates, mean: Floats, variance: Floats) -> RiskTerms:
+        """For rows whose posteriors have these moments."""
+
+    def stein_slope(
+        self, rows: AnyRows, rule: Callable[[AnyRows], Floats], derivative: Floats
+    ) -> Floats:
+        """What the unbiased variance must be multiplied by to estimate Cov(rule, Z) without bias.
+
+        By Stein's lemma, under Gaussian noise it is the rule's `derivative` in Z.
+        """
+        return derivative

@@ -1,0 +1,183 @@
+"""The output's numeric columns, for rows of every status."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.special import ndtr
+
+from ebdask.base.arrays import Floats, batches
+from ebdask.model.noise.protocol import EXACT, OK, PRIOR_ONLY, Estimates
+from ebdask.model.noise.scales import RELATIVE, relative_slope
+from ebdask.model.numerics.outliers import is_gross
+from ebdask.model.posterior.quantiles import quantile
+from ebdask.model.posterior.robust import critical_values
+from ebdask.model.posterior.signs import sign_probabilities
+from ebdask.model.posterior.update import GROSS_WIDTH, Posterior, allow_for_estimation, update
+from ebdask.model.priors.prior import Prior
+from ebdask.model.rows import Observed
+
+#: Rows at a time, so that the many temporary arrays stay in the processor's cache.
+POSTERIOR_BATCH = 32_768
+NUMERIC_COLUMNS = (
+    "estimate",
+    "se",
+    "prior_mean",
+    "prior_variance",
+    "shrinkage",
+    "posterior_mean",
+    "posterior_sd",
+    "lower",
+    "upper",
+    "prob_above",
+    "lfsr",
+)
+#: Those that are reported in the estimates' own units, rather than on the working scale.
+EFFECT_COLUMNS = ("estimate", "prior_mean", "posterior_mean", "lower", "upper")
+
+
+@dataclass(frozen=True)
+class Reporting:
+    level: float
+    interval: str
+    #: On the working scale.
+    threshold: float
+    #: Only when the user asks for the sparse prior, so the columns never depend on the data.
+    with_prob_null: bool
+
+    @property
+    def columns(self) -> tuple[str, ...]:
+        return NUMERIC_COLUMNS + ("prob_null",) * self.with_prob_null
+
+
+def posterior_columns(rows: Observed, prior: Prior, reporting: Reporting) -> dict[str, Floats]:
+    columns = {name: np.empty(len(rows)) for name in reporting.columns}
+    for batch in batches(len(rows), POSTERIOR_BATCH):
+        for name, values in _batch_columns(rows.take(batch), prior, reporting).items():
+            columns[name][batch] = values
+    return columns
+
+
+def _batch_columns(given: Observed, prior: Prior, reporting: Reporting) -> dict[str, Floats]:
+    rows = given.adjusted()
+    posterior = allow_for_estimation(update(rows, prior), rows, prior)
+    threshold = reporting.threshold
+    if reporting.interval == "robust":
+        lower, upper = _robust_interval(rows, posterior, prior, reporting.level)
+    else:
+        lower, upper = _posterior_interval(rows, posterior, prior, reporting.level)
+    above, lfsr = sign_probabilities(rows, posterior, prior, threshold)
+    columns = {
+        "estimate": given.estimate,
+        "se": np.sqrt(given.noise_variance),
+        "prior_mean": rows.prior_mean,
+        "prior_variance": posterior.prior_variance,
+        "shrinkage": posterior.shrinkage,
+        "posterior_mean": posterior.mean,
+        "posterior_sd": np.sqrt(posterior.variance),
+        # A very skewed posterior can have its mean outside its central interval.
+        "lower": np.minimum(lower, posterior.mean),
+        "upper": np.maximum(upper, posterior.mean),
+        "prob_above": above,
+        "lfsr": lfsr,
+    }
+    if reporting.with_prob_null:
+        columns["prob_null"] = posterior.weights[0]
+    if (is_exact := rows.status == EXACT).any():
+        known = {
+            **dict.fromkeys(("posterior_mean", "lower", "upper"), rows.estimate),
+            **dict.fromkeys(("shrinkage", "posterior_sd"), np.zeros(1)),
+            "prob_above": rows.estimate > threshold,
+            "lfsr": rows.estimate == threshold,
+            "prob_null": rows.estimate == 0,
+        }
+        for name in known.keys() & columns.keys():
+            columns[name] = np.where(is_exact, known[name], columns[name])
+    return columns
+
+
+def unshrunk_columns(rows: Estimates, reporting: Reporting) -> dict[str, Floats]:
+    """For rows that have no prior: their estimates as they are, and NaN for what needs one."""
+    columns = {name: np.full(len(rows), np.nan) for name in reporting.columns}
+    estimate, threshold, is_exact = rows.estimate, reporting.threshold, rows.status == EXACT
+    with np.errstate(all="ignore"):
+        alone = rows.noise.unshrunk(rows)
+        lower, upper = alone.interval(reporting.level)
+        above, below = alone.sf(threshold), alone.cdf(threshold)
+        # Half the width of the middle 68%, since Student's t may have no variance.
+        sd = (alone.ppf(ndtr(1)) - alone.ppf(ndtr(-1))) / 2
+    known = {
+        "se": np.where(is_exact, 0, sd),
+        "shrinkage": 0,
+        "posterior_mean": estimate,
+        "posterior_sd": np.where(is_exact, 0, sd),
+        "lower": np.where(is_exact, estimate, np.minimum(lower, estimate)),
+        "upper": np.where(is_exact, estimate, np.maximum(upper, estimate)),
+        "prob_above": np.where(is_exact, estimate > threshold, above),
+        "lfsr": np.where(is_exact, estimate == threshold, np.minimum(above, below)),
+    }
+    has_data = rows.status != PRIOR_ONLY
+    known = {name: np.where(has_data, values, np.nan) for name, values in known.items()}
+    return columns | known | {"estimate": estimate}
+
+
+def as_relative_lifts(columns: dict[str, Floats]) -> dict[str, Floats]:
+    """From their working scale. Means and variances become those of the lift itself."""
+    mean, sd = RELATIVE.reported_moments(columns["posterior_mean"], columns["posterior_sd"])
+    prior_mean = columns["prior_mean"]
+    return columns | {
+        "estimate": RELATIVE.reported(columns["estimate"]),
+        "se": columns["se"] * relative_slope(np.nan_to_num(columns["estimate"])),
+        # Its expected value would take A from the row's own fold.
+        "prior_mean": RELATIVE.reported(prior_mean),
+        "prior_variance": columns["prior_variance"] * relative_slope(prior_mean) ** 2,
+        "posterior_mean": mean,
+        "posterior_sd": sd,
+        "lower": np.minimum(RELATIVE.reported(columns["lower"]), mean),
+        "upper": np.maximum(RELATIVE.reported(columns["upper"]), mean),
+    }
+
+
+def _posterior_interval(
+    rows: Observed, posterior: Posterior, prior: Prior, level: float
+) -> list[Floats]:
+    """Equal-tailed. An end is 0 if the point mass spans its probability, and else in the slab."""
+    weights, components = posterior.weights, posterior.components
+    tails = (1 - level) / 2, (1 + level) / 2
+    if prior.null_variance:
+        variances = components.variances.copy()
+        variances[0] += prior.null_variance
+        components = rows.noise.conjugate(components.means, variances)
+    if prior.null_variance or not prior.mixture.has_null:
+        return [quantile(weights, components, p) for p in tails]
+    slab, slab_mass = components.select(np.s_[1:, :]), weights[1:].sum(axis=0) + 1e-300
+    negative = (weights[1:] * slab.cdf(0.0)).sum(axis=0)
+    ends = []
+    for p in tails:
+        within_slab = (np.where(p < negative, p, p - weights[0]) / slab_mass).clip(1e-12, 1 - 1e-12)
+        is_zero = (negative <= p) & (p <= negative + weights[0])
+        ends.append(np.where(is_zero, 0, quantile(weights[1:] / slab_mass, slab, within_slab)))
+    return ends
+
+
+def _robust_interval(
+    rows: Observed, posterior: Posterior, prior: Prior, level: float
+) -> list[Floats]:
+    """m + w·r ± χ·w·σ with w = A/(A + σ²): the guarantee holds about this linear estimate.
+
+    Its squared bias over its variance averages m2 = σ²/A, which is huge for a row without data.
+    """
+    variance = posterior.prior_variance
+    if len(prior.variance_quantiles):
+        variance = np.maximum(variance, np.median(prior.variance_quantiles) * rows.spread)
+    is_ok = rows.status == OK
+    variance = np.where(
+        is_ok & is_gross(rows, prior.bulk_radius), GROSS_WIDTH * rows.residual**2, variance
+    )
+    variance = np.maximum(variance, 1e-200)
+    m2 = np.where(is_ok, np.minimum(rows.noise_variance, 1e30 * variance) / variance, 1e30)
+    centre = np.where(
+        is_ok, rows.estimate - rows.residual.clip(-1e300, 1e300) * (m2 / (1 + m2)), rows.prior_mean
+    )
+    chi = critical_values(m2, prior.kurtosis, 1 - level)
+    half_width = chi * np.sqrt(variance * m2) / (1 + m2)
+    return [end.clip(*rows.noise.support) for end in (centre - half_width, centre + half_width)]

@@ -1,0 +1,110 @@
+"""A level's text: one spelling across Unicode's normal forms, and spellings that nearly agree."""
+
+import unicodedata
+from collections.abc import Callable, Iterable, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from ebdask.base.arrays import Hashes, Mask
+from ebdask.io.read.schemas import is_string
+from ebdask.model.prepare.hashing import hash_column
+
+#: Of each partition's first rows, and then of the table. Rarer misspellings go unnoticed.
+SPELLING_ROWS, MOST_SPELLINGS = 50_000, 5_000
+#: Which of some texts are levels that a fit has met.
+IsKnown = Callable[[list[str]], Mask]
+
+
+def level_hashes(column: pa.ChunkedArray, known: Hashes | None = None) -> Hashes:
+    def is_known(texts: list[str]) -> Mask:
+        assert known is not None
+        hashes = hash_column(pa.array(texts, pa.large_string()))
+        return np.asarray(known[np.searchsorted(known, hashes) % len(known)] == hashes)
+
+    return hash_column(respelled(column, None if known is None else is_known))
+
+
+def text_hash(text: str) -> np.uint64:
+    """As of a level with this text."""
+    return np.uint64(level_hashes(pa.chunked_array([[text]]))[0])
+
+
+def level_texts(column: pa.ChunkedArray, known: Sequence[str] | None = None) -> pa.ChunkedArray:
+    """For a user's regressor. The intervals of `pandas.cut` are written as pandas writes them."""
+    kind = column.type.value_type if pa.types.is_dictionary(column.type) else column.type
+    if pa.types.is_nested(getattr(kind, "storage_type", kind)):
+        closed = getattr(kind, "closed", "right")
+        pieces = [
+            pa.array([_interval(v, closed) for v in c.dictionary.to_pylist()], pa.string()).take(
+                c.indices
+            )
+            for c in column.chunks
+        ]
+        column = pa.chunked_array(pieces, pa.string())
+    is_known = None if known is None else lambda texts: np.isin(texts, np.array(known, object))
+    return respelled(column.cast(pa.string()), is_known)
+
+
+def respelled(column: pa.ChunkedArray, is_known: IsKnown | None) -> pa.ChunkedArray:
+    """In composed form (NFC), unless a fit knows the text as it is or decomposed.
+
+    Models of format 1 hold their levels as they came.
+    """
+    if not _holds_text(column.type) or all(map(_is_ascii, column.chunks)):
+        return column
+    coded = column.cast(pa.large_string()).combine_chunks().dictionary_encode()
+    given = coded.dictionary.to_pylist()
+    texts = np.array([unicodedata.normalize("NFC", text) for text in given], object)
+    if is_known:
+        decomposed = [unicodedata.normalize("NFD", text) for text in given]
+        for spellings in (decomposed, texts.tolist(), given):
+            texts = np.where(is_known(spellings), np.array(spellings, object), texts)
+    return pa.chunked_array([pa.array(texts, pa.large_string()).take(coded.indices)])
+
+
+def some_spellings(column: pa.ChunkedArray) -> frozenset[str]:
+    if not _holds_text(column.type):
+        return frozenset()
+    distinct = pc.unique(column[:SPELLING_ROWS].cast(pa.large_string())).drop_null()
+    return frozenset(distinct[:MOST_SPELLINGS].to_pylist())
+
+
+def merge_spellings(sets: Iterable[frozenset[str]]) -> frozenset[str]:
+    """Those first in folded order are kept, so that near twins stay together."""
+    every = frozenset[str]().union(*sets)
+    if len(every) <= MOST_SPELLINGS:
+        return every
+    return frozenset(sorted(every, key=lambda text: (_folded(text), text))[:MOST_SPELLINGS])
+
+
+def near_twins(spellings: frozenset[str]) -> tuple[str, str] | None:
+    """Two levels that differ only in letter case, spaces or the width of their letters."""
+    first: dict[str, str] = {}
+    for text in sorted({unicodedata.normalize("NFC", text) for text in spellings}):
+        if (twin := first.setdefault(_folded(text), text)) != text:
+            return twin, text
+    return None
+
+
+def _interval(ends: Any, closed: str) -> str:
+    if not isinstance(ends, dict) or set(ends) != {"left", "right"}:
+        return str(ends)
+    return str(pd.Interval(ends["left"], ends["right"], closed))
+
+
+def _folded(text: str) -> str:
+    return "".join(unicodedata.normalize("NFKC", text).casefold().split())
+
+
+def _holds_text(kind: pa.DataType) -> bool:
+    kind = kind.value_type if pa.types.is_dictionary(kind) else kind
+    return is_string(kind)
+
+
+def _is_ascii(chunk: pa.Array) -> bool:
+    texts = chunk.dictionary if pa.types.is_dictionary(chunk.type) else chunk
+    return not pc.string_is_ascii(texts).false_count

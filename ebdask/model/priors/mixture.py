@@ -1,0 +1,204 @@
+"""A prior as a mixture of a few components, fitted by maximising the marginal likelihood.
+
+Components are normal or, under other noise, the conjugate distribution with the same moments.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+from scipy.optimize import minimize
+
+from ebdask.base.arrays import Floats
+from ebdask.model.numerics.search import minimise_from_grid
+from ebdask.model.rows import Observed
+
+#: Precisions of a normal penalty about the start. Informative data outweigh it, and with a weak
+#: signal it keeps the fit near its start.
+WEIGHT_PENALTY, VARIANCE_PENALTY, SHIFT_PENALTY = 1 / 9, 1 / 6, 1
+#: Bounds on the search, far beyond what the penalty allows. They only prevent overflow.
+MOST_MOVE, MOST_LOG_VARIANCE_RISE = 15, 25
+#: Mixture likelihoods are flat near their top, where further steps hardly move a posterior.
+SEARCH_LIMITS = {"maxfun": 60, "ftol": 1e-5, "gtol": 1e-3}
+
+
+@dataclass(frozen=True)
+class Mixture:
+    """Component k has its weight, mean slope·m + offsets[k]·√s and variance variances[k]·s.
+
+    Here m is a row's prior mean, and s its factor on the variances: `Observed.spread`, often 1.
+    Where effects are bounded, the noise bends the offsets to stay inside.
+    """
+
+    weights: Floats
+    variances: Floats
+    offsets: Floats = field(default_factory=lambda: np.zeros(1))
+    #: Beside a point mass it starts at 1/(1 − its weight), since m averages effects with zeros.
+    slope: float = 1.0
+    #: Whether component 0 is instead a point mass at zero. The others are then "the slab".
+    has_null: bool = False
+
+    @staticmethod
+    def single(variance: float) -> "Mixture":
+        return Mixture(np.ones(1), np.array([variance]))
+
+    @property
+    def is_centred(self) -> bool:
+        """Whether every component has mean m."""
+        return not self.has_null and not self.offsets.any()
+
+    def components(self, rows: Observed) -> tuple[Floats, Floats, Floats]:
+        """Log weights, means and variances, each broadcastable to (components, rows)."""
+        spread, log_weights = rows.spread, np.log(self.weights)[:, None]
+        variances, means = self.variances[:, None] * spread, rows.prior_mean[None]
+        if not self.is_centred:
+            shifts = self.offsets[:, None] * np.sqrt(spread)
+            means, variances = rows.noise.shifted(self.slope * means, variances, shifts)
+        if self.has_null:
+            means[0] = 0
+            if rows.slab_log_odds is not None:
+                is_slab = np.arange(len(self.weights)) > 0
+                log_weights = log_weights + is_slab[:, None] * rows.slab_log_odds
+                log_weights -= softmax_and_logsumexp(log_weights)[1]
+        if rows.component_log_odds is not None and len(self.weights) > 1:
+            log_weights = log_weights + rows.component_log_odds[: len(self.weights)]
+            log_weights -= softmax_and_logsumexp(log_weights)[1]
+        return log_weights, means, variances
+
+    def row_log_likelihoods(self, rows: Observed) -> Floats:
+        """log Σₖ weightₖ·p(Z | component k), with the effect integrated out."""
+        log_weights, means, variances = self.components(rows)
+        log_marginals = rows.noise.log_marginal(rows, means, variances)
+        return softmax_and_logsumexp(log_weights + log_marginals)[1]
+
+    def log_likelihood(self, rows: Observed) -> float:
+        return float(self.row_log_likelihoods(rows).sum())
+
+
+def softmax_and_logsumexp(logs: Floats) -> tuple[Floats, Floats]:
+    """Both down axis 0, from one pass of `exp`: this is the inner loop of every fit."""
+    top = logs.max(axis=0)
+    shares = np.exp(logs - top)
+    total = shares.sum(axis=0)
+    shares /= total
+    return shares, top + np.log(total)
+
+
+def variance_standard_error(rows: Observed, prior_variance: float = 0.0) -> float:
+    """Of Â: √(2/Σ(A + σ²)⁻²). At A = 0 it is the least variance that the rows resolve."""
+    total = prior_variance + rows.noise_variance / rows.spread
+    least = total.min()
+    return float(least * np.sqrt(2 / np.sum((least / total) ** 2)))
+
+
+def best_variance(rows: Observed, loss: Callable[[float], float]) -> float:
+    """The A of least loss, from what is in effect 0 up to the largest squared residual."""
+    least = least_variance(rows) * 1e-3
+    most = max(float(np.max(rows.residual**2 / rows.spread)), 10 * least)
+    if rows.noise.is_bounded:  # Without an event, residuals are tiny whatever A is.
+        least = min(least, 1e-3 * room_variance(rows))
+        most = max(most, 100 * room_variance(rows))
+    grid = np.linspace(np.log(least), np.log(min(most, rows.noise.most_prior_variance)), 12)
+    return float(
+        np.exp(minimise_from_grid(lambda point: loss(np.exp(point)), grid, tolerance=1e-4))
+    )
+
+
+def room_variance(rows: Observed) -> float:
+    """The A at which a typical prior's sd reaches the nearer bound on effects; else infinite."""
+    (least, most), mean = rows.noise.support, rows.prior_mean
+    return float(np.median(np.minimum(mean - least, most - mean) ** 2 / rows.spread))
+
+
+def log_posterior(rows: Observed, variance: float, room: float) -> float:
+    """Of A, under a prior that is flat well below `room`, and has its median there.
+
+    Where events are very rare, the likelihood alone favours a huge A: nearly all rates at 0.
+    """
+    return Mixture.single(variance).log_likelihood(rows) - 2 * float(np.log1p(variance / room))
+
+
+def fit_one_component(rows: Observed) -> Mixture:
+    """The likeliest A or, for bounded effects, the posterior mode of its log.
+
+    Unlike a mixture's variances it has no floor, since intervals allow for the uncertainty in it.
+    """
+    room, is_bounded = room_variance(rows), rows.noise.is_bounded
+    found = best_variance(rows, lambda a: -log_posterior(rows, a, room) - is_bounded * np.log(a))
+    return Mixture.single(found)
+
+
+def refit(rows: Observed, mixture: Mixture) -> Mixture:
+    """A mixture of the same kind, for rows whose spreads or log-odds have changed."""
+    return fit_one_component(rows) if len(mixture.weights) == 1 else fit_mixture(rows, mixture)
+
+
+def fit_mixture(rows: Observed, start: Mixture) -> Mixture:
+    """Maximise the marginal likelihood by L-BFGS-B, with a weak penalty toward `start`.
+
+    A centred mixture stays centred. The slope is fitted only beside a point mass. The parameters
+    are the log weights, the log variances, the offsets and the slope's change; the last two are in
+    units that move a component by about one standard deviation of its estimates.
+    """
+    count, noise, root_spread = len(start.weights), rows.noise, np.sqrt(rows.spread)
+    has_variance = (np.arange(count) >= start.has_null).astype(float)  # 0 for a point mass.
+    offset_unit = np.sqrt(start.variances + float(np.median(rows.noise_variance / rows.spread)))
+    mean_size = np.sqrt(np.mean(rows.prior_mean**2)) or 1
+    # Where m is nearly 0 that unit would be huge, so it is capped for the penalty to hold.
+    slope_unit = min(float(offset_unit[-1] * np.mean(root_spread) / mean_size), 3.0)
+    # A component narrower than the data can resolve would only make intervals overconfident.
+    floor = least_variance(rows)
+    log_variances = np.log(np.maximum(start.variances, floor))
+    origin = np.concatenate(
+        [np.log(start.weights), log_variances, start.offsets / offset_unit, [0]]
+    )
+    penalties = np.repeat(
+        [WEIGHT_PENALTY, VARIANCE_PENALTY, SHIFT_PENALTY], [count, count, count + 1]
+    )
+
+    def mixture_at(point: Floats) -> Mixture:
+        log_weights, log_variances, offsets = point[:-1].reshape(3, count)
+        return replace(
+            start,
+            weights=softmax_and_logsumexp(log_weights)[0],
+            variances=np.exp(log_variances) * has_variance,
+            offsets=offsets * offset_unit,
+            slope=start.slope + slope_unit * point[-1],
+        )
+
+    # Centred and scaled, so that in any units the search stops at gains of about ftol·√rows.
+    baseline, scale = mixture_at(origin).log_likelihood(rows), np.sqrt(len(rows))
+
+    def loss_and_gradient(point: Floats) -> tuple[float, Floats]:
+        log_weights, means, variances = mixture_at(point).components(rows)
+        marginal, by_mean, by_log_variance = noise.log_marginal_gradient(rows, means, variances)
+        responsibilities, log_likelihoods = softmax_and_logsumexp(log_weights + marginal)
+        # Each row's gradient is its components' gradients, weighted by their responsibilities.
+        if start.is_centred:
+            by_mean = np.zeros((count, 1))
+        else:
+            by_mean = by_mean * responsibilities * has_variance[:, None]
+        gradient = np.concatenate(
+            [
+                responsibilities.sum(axis=1) - len(rows) * np.exp(log_weights).mean(axis=1),
+                np.einsum("kn,kn->k", responsibilities, by_log_variance) * has_variance,
+                (by_mean * root_spread).sum(axis=1) * offset_unit,
+                [slope_unit * np.sum(by_mean * rows.prior_mean) if start.has_null else 0],
+            ]
+        )
+        moved = point - origin
+        loss = float(penalties @ moved**2 / 2 - log_likelihoods.sum()) + baseline
+        return loss / scale, (penalties * moved - gradient) / scale
+
+    bounds = [(value - MOST_MOVE, value + MOST_MOVE) for value in origin]
+    bounds[count : 2 * count] = [(np.log(floor), v + MOST_LOG_VARIANCE_RISE) for v in log_variances]
+    if noise.is_bounded:  # A component that left the prior mean could cross the bound.
+        bounds[2 * count : -1] = [(0, 0)] * count
+    bounds[-1] = -start.slope / slope_unit, MOST_MOVE  # The slope is never negative.
+    found = minimize(loss_and_gradient, origin, jac=True, bounds=bounds, options=SEARCH_LIMITS)
+    return mixture_at(found.x)
+
+
+def least_variance(rows: Observed) -> float:
+    """What the rows can resolve or, if they are too few for that to be small, the median σ²."""
+    return min(variance_standard_error(rows), float(np.median(rows.noise_variance / rows.spread)))

@@ -1,0 +1,58 @@
+"""A fitted prior, and the rule that produces one."""
+
+from dataclasses import dataclass
+from typing import Protocol
+
+from ebdask.base.arrays import Floats
+from ebdask.base.summary import PriorSummary
+from ebdask.model.priors.mean_error import MeanError
+from ebdask.model.priors.mixture import Mixture
+from ebdask.model.priors.no_signal import NoSignal
+from ebdask.model.priors.surface import Surfaces
+from ebdask.model.priors.variance import VarianceEstimator
+
+
+@dataclass(frozen=True)
+class Prior:
+    name: str
+    reason: str
+    mixture: Mixture
+    #: The distance from the prior mean that nearly all estimates stay within.
+    bulk_radius: float
+    #: With one component: equally likely values of A, for intervals to average over. Else empty.
+    variance_quantiles: Floats
+    #: With one component: an A for each fold, which is used instead of the mixture's variance.
+    fold_variances: Floats | None = None
+    surfaces: Surfaces | None = None
+    #: For intervals, a variance for the point mass when it was inferred rather than asked for.
+    null_variance: float = 0.0
+    #: E[(μ − m)⁴] / A², which robust intervals use.
+    kurtosis: float = 3.0
+    #: For an in-sample fit, the mean leverage of a row on its own prior mean.
+    leverage: float = 0.0
+    #: What intervals and probabilities allow for in the prior means themselves.
+    mean_error: MeanError | None = None
+    #: What probabilities also allow for, if the table is hard to tell from noise.
+    no_signal: NoSignal | None = None
+    #: For counts, the sampling variance of the training rows' overall rate. It is added to each
+    #: component's, so that where events are very rare a row's own event still counts in full.
+    overall_rate_variance: float = 0.0
+
+    def solve(self, estimator: VarianceEstimator) -> "Prior":
+        """A prior that needs no more than the sample is its own rule."""
+        return self
+
+    def summary(self) -> PriorSummary:
+        applied = None if self.fold_variances is None else self.fold_variances.tolist()
+        return PriorSummary(name=self.name, reason=self.reason, applied_variances=applied)
+
+
+class PriorRule(Protocol):
+    """What a sample of rows decides. It is applied to the whole table in two steps."""
+
+    @property
+    def surfaces(self) -> Surfaces | None:
+        """Evaluated for each row in the pass that predicts it, while its covariates are at hand."""
+
+    def solve(self, estimator: VarianceEstimator) -> Prior:
+        """The finished prior, given that pass's summary of every row."""

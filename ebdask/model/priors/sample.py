@@ -1,0 +1,172 @@
+"""The bounded sample of out-of-fold residuals that every prior's shape is fitted to."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from ebdask.base.arrays import Floats
+from ebdask.model.noise.protocol import OK
+from ebdask.model.noise.ties import describe_tie, for_spread, typical_noise_if_safe
+from ebdask.model.numerics.fillers import find_fillers
+from ebdask.model.numerics.outliers import GROSS, bulk_radius, is_gross
+from ebdask.model.priors.mean_error import fit_mean_error
+from ebdask.model.priors.mixture import (
+    Mixture,
+    fit_one_component,
+    log_posterior,
+    room_variance,
+    variance_standard_error,
+)
+from ebdask.model.priors.no_signal import fit_no_signal
+from ebdask.model.priors.prior import Prior
+from ebdask.model.priors.surface import Surface, SurfaceFitter, SurfaceInputs, Surfaces
+from ebdask.model.priors.variance import LEAST_ROWS, posterior_quantiles
+from ebdask.model.rows import INDEPENDENT, DesignEffect, Observed, Rows
+
+ASKED_FOR = "The options ask for it."
+#: If the plausible values of A span less than this share of it, they move no interval by over 1.5%.
+NEGLIGIBLE_RANGE = 0.03
+#: With A this many standard errors above 0, a quartic through five points gives its deviance.
+SMOOTH_ERRORS = 25
+#: Stands for a kurtosis without bound.
+MOST_KURTOSIS = 1e6
+
+
+@dataclass(frozen=True)
+class Candidate:
+    """A mixture, and the rows that it was fitted to, with the values of any surface."""
+
+    mixture: Mixture
+    rows: Observed
+    log_spread: Surface | None = None
+    slab_log_odds: Surface | None = None
+    #: By how much a fit of many parameters flatters itself, as held-out rows showed.
+    optimism: float = 0.0
+
+    @cached_property
+    def log_likelihood(self) -> float:
+        return self.mixture.log_likelihood(self.rows) - self.optimism
+
+
+@dataclass(frozen=True)
+class PriorSetting:
+    """What a prior's fit needs to know of the options and of the learner."""
+
+    level_counts: tuple[int, ...]
+    folds: int
+    criterion: str
+    #: On the working scale.
+    threshold: float = 0.0
+    #: The coefficients that were fitted to these same rows.
+    fitted_degrees: int = 0
+    #: As in `Prior`.
+    overall_rate_variance: float = 0.0
+    design_effect: DesignEffect = INDEPENDENT
+
+
+class ResidualSample:
+    """Noisy rows with their prior means and covariates, without fillers or gross outliers."""
+
+    def __init__(self, rows: Rows, mean: Floats, setting: PriorSetting) -> None:
+        self.setting, self.fillers = setting, find_fillers(rows)
+        is_real = ~self.fillers.found_in(rows)
+        rows, mean = rows.where(is_real), mean[is_real]
+        self.bulk_radius = bulk_radius(rows.estimate - mean)
+        is_near = np.abs(rows.estimate - mean) <= GROSS * self.bulk_radius
+        rows = replace(rows, noise=rows.noise.calibrated(rows.where(is_near), mean[is_near]))
+        observed = rows.about(mean)
+        in_bulk = ~is_gross(observed, self.bulk_radius)
+        kept = in_bulk & (rows.status == OK)
+        self.is_noisy = kept.sum() >= LEAST_ROWS
+        if not self.is_noisy:
+            # Exact rows still show the spread of effects, which rows without data need.
+            least = 1e-12 * (float(np.mean(observed.residual[in_bulk] ** 2)) or 1e-100)
+            observed, kept = replace(observed, dispersion=observed.dispersion + least), in_bulk
+        self.covariates, self.rows = rows.take(kept), observed.take(kept)
+
+    @cached_property
+    def one_component(self) -> Candidate:
+        """The likeliest normal prior."""
+        return Candidate(fit_one_component(self.rows), self.rows)
+
+    @cached_property
+    def noise_tie(self) -> str | None:
+        return describe_tie(self.rows, self.covariates.numbers)
+
+    @cached_property
+    def surface_fitter(self) -> SurfaceFitter:
+        mean, covariates = self.rows.prior_mean, self.covariates
+        scale = float(np.sqrt(mean.var() + np.median(self.rows.noise_variance)))
+        typical_noise = typical_noise_if_safe(for_spread(covariates), covariates.numbers)
+        inputs = SurfaceInputs(float(np.median(mean)), scale, typical_noise)
+        return SurfaceFitter(
+            inputs, covariates, mean, self.setting.level_counts, self.setting.folds
+        )
+
+    def prior(
+        self, name: str, chosen: Candidate, reason: str = ASKED_FOR, null_variance: float = 0.0
+    ) -> Prior:
+        """The candidate, with all that intervals need of it."""
+        mixture, rows, surfaces = chosen.mixture, chosen.rows, None
+        variance = float(self.one_component.mixture.variances[0])
+        of_means, of_squares = self.setting.design_effect
+        quantiles = np.empty(0)
+        if len(mixture.weights) == 1:
+            quantiles = _variance_quantiles(chosen, of_squares)
+        # In sample, each coefficient flatters the likelihood by about 1 (Akaike, 1974).
+        out_of_sample = chosen.log_likelihood - self.setting.fitted_degrees
+        if chosen.log_spread or chosen.slab_log_odds:
+            surfaces = Surfaces(self.surface_fitter.inputs, chosen.log_spread, chosen.slab_log_odds)
+        return Prior(
+            name,
+            reason,
+            mixture,
+            self.bulk_radius,
+            quantiles,
+            surfaces=surfaces,
+            null_variance=null_variance,
+            kurtosis=_kurtosis(rows, variance),
+            mean_error=fit_mean_error(self.rows, variance, of_means)
+            if self.setting.folds > 1
+            else None,
+            no_signal=fit_no_signal(self.rows, out_of_sample, self.setting.threshold, of_means),
+            overall_rate_variance=self.setting.overall_rate_variance,
+        )
+
+
+def _variance_quantiles(fit: Candidate, design_effect: float) -> Floats:
+    """Of one component's A, or none if it is all but certain."""
+    rows, best, room = fit.rows, float(fit.mixture.variances[0]), room_variance(fit.rows)
+
+    def exact(values: Floats) -> Floats:
+        return -2 * np.array([log_posterior(rows, a, room) for a in values])
+
+    error = min(variance_standard_error(rows, best), best + room)
+    deviance: Callable[[Floats], Floats] = exact
+    if best > SMOOTH_ERRORS * error:
+        points = best + error * np.linspace(-4, 4, 5)
+        deviance = np.polynomial.Polynomial.fit(points, deviance(points), 4)
+    quantiles = posterior_quantiles(deviance, best, error, len(rows), design_effect)
+    return quantiles if np.ptp(quantiles) >= NEGLIGIBLE_RANGE * best else np.empty(0)
+
+
+def _kurtosis(rows: Observed, prior_variance: float) -> float:
+    """E ε⁴/(E ε²)² for ε = μ − m, one standard error high, since too high only costs width.
+
+    As in Armstrong, Kolesár and Plagborg-Møller (2022), r² − σ² is unbiased for ε², and
+    r⁴ − 6σ²r² + 3σ⁴ for ε⁴. Each is weighted by roughly its precision. The least is a normal's 3.
+    """
+    noise, squares = rows.noise_variance / rows.spread, rows.residual**2 / rows.spread
+    unit = float(np.mean(squares) + np.median(noise))
+    noise, squares = np.minimum(noise / unit, 1e30), squares / unit
+    total = prior_variance / unit + noise
+    weight = (total.min() / total) ** 2
+    second = np.average(squares - noise, weights=weight)
+    fourths, share = squares**2 - 6 * noise * squares + 3 * noise**2, weight**2 / (weight @ weight)
+    fourth = share @ fourths
+    fourth += np.sqrt(share**2 @ (fourths - fourth) ** 2)
+    if not fourth > 0:
+        return MOST_KURTOSIS
+    return float(np.clip(fourth / max(second, 1e-9) ** 2, 3, MOST_KURTOSIS))

@@ -1,0 +1,115 @@
+"""Any shape for a prior: components of one width on a grid, beside those that it already has.
+
+The weights maximise the likelihood (Kiefer and Wolfowitz, 1956). Points alone would give spiky
+posteriors. Noise hides how narrow a hump is, so the widths that cross-validation allows are mixed.
+"""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from ebdask.base.arrays import Floats, Integers
+from ebdask.model.numerics.proportions import fit_proportions
+from ebdask.model.priors.mixture import Mixture, fit_one_component, least_variance
+from ebdask.model.priors.sample import Candidate
+from ebdask.model.rows import Observed
+
+#: Fewer rows hardly fix a variance, let alone a shape. More than the most gain under 0.1% of risk.
+LEAST_ROWS, MOST_ROWS = 30, 30_000
+#: Components' standard deviations, which are also their spacings, over that of the effects.
+WIDTHS = 0.6 * 0.63 ** np.arange(9)
+#: Those that get a weight cost every row of the table one more posterior.
+MOST_COMPONENTS = 130
+#: The simpler prior keeps so many rows' weight, so that no effect is ever ruled out.
+RESERVED_ROWS = 2
+#: A narrow component near 0 can pose as a point mass, so that gets so many rows' head start, as in
+#: Stephens (2017).
+NULL_ROWS = 3
+#: A width that is less likely than this, beside the likeliest, is not worth its components.
+LEAST_ODDS = 0.1
+SPLITS = 5
+
+
+def with_any_shape(simple: Candidate, inner_part: Integers, needed: float) -> Candidate | None:
+    """None unless held-out rows gain the `needed` log-likelihood over the simpler prior."""
+    rows, split = simple.rows.head(MOST_ROWS), inner_part[:MOST_ROWS] % SPLITS
+    if len(rows) < LEAST_ROWS or np.ptp(split) == 0:
+        return None
+    # Gains are stated for all rows, of which these may be a part.
+    scale, gains, mixtures = len(simple.rows) / len(rows), [needed], []
+    baseline = simple.mixture.row_log_likelihoods(rows)
+    for grid in _grids(rows, simple.mixture):
+        logs = rows.noise.log_marginal(rows, *grid.components(rows)[1:]) - baseline
+        gain, mixture = _fit_weights(grid, simple.mixture, logs, split, needed / scale)
+        gains.append(scale * gain)
+        mixtures.append(mixture)
+        if len(mixtures) > 1 and gains[-1] < max(needed / 2, *gains[1:-1]) + 0.1:
+            break
+    if not max(gains) > needed:
+        return None
+    shaped = replace(simple, mixture=_averaged(mixtures, np.array(gains[1:]) / scale))
+    return replace(shaped, optimism=shaped.log_likelihood - simple.log_likelihood - max(gains))
+
+
+def _averaged(mixtures: Sequence[Mixture], gains: Floats) -> Mixture:
+    """Over the widths, by their held-out likelihoods and a flat prior on their squares."""
+    odds = np.exp(gains - gains.max()) * WIDTHS[: len(gains)] ** 2
+    odds[odds < LEAST_ODDS * odds.max()] = 0
+    weights = np.concatenate([each * m.weights for each, m in zip(odds, mixtures, strict=True)])
+    shapes = np.hstack([[m.variances, m.offsets] for m in mixtures])[:, weights > 0]
+    # The simpler prior's components recur. Sorted by variance, a point mass stays first.
+    (variances, offsets), place = np.unique(shapes, axis=1, return_inverse=True)
+    weights = np.bincount(place, weights[weights > 0]) / odds.sum()
+    return replace(mixtures[0], weights=weights, variances=variances, offsets=offsets)
+
+
+def _grids(rows: Observed, simple: Mixture) -> Iterator[Mixture]:
+    """From coarse to fine, each after the simpler prior's components. The weights are blank."""
+    variance = max(float(fit_one_component(rows).variances[0]), least_variance(rows))
+    # Under a wider prior than the fitted one, posterior means span the effects but not the noise.
+    _, means, variances = Mixture.single(4 * variance).components(rows)
+    effects = rows.noise.posterior(rows, means, variances)[0].means[0]
+    shifts = rows.noise.shift_between(simple.slope * rows.prior_mean, effects)
+    low, high = np.quantile(shifts / np.sqrt(rows.spread), [0.001, 0.999])
+    for width in WIDTHS * np.sqrt(variance):
+        steps = np.arange(np.floor(low / width), np.ceil(high / width) + 1)
+        if len(steps) > MOST_COMPONENTS:
+            return
+        yield replace(
+            simple,
+            weights=np.ones(len(simple.weights) + len(steps)),
+            variances=np.append(simple.variances, np.full(len(steps), width**2)),
+            offsets=np.append(simple.offsets + 0 * simple.weights, width * steps),
+        )
+
+
+def _fit_weights(
+    grid: Mixture, simple: Mixture, logs: Floats, split: Integers, needed: float
+) -> tuple[float, Mixture]:
+    """From log-likelihood ratios against the simpler prior, by component and row.
+
+    The gain is on held-out rows or, if even that in sample is less than is needed, that one.
+    """
+    reserve = RESERVED_ROWS / len(split)
+    ratios = reserve + (1 - reserve) * np.exp(logs.clip(-40, 20))
+    nulls = np.full((len(ratios), NULL_ROWS * grid.has_null), 1e-9)
+    nulls[0] = 1
+
+    def fit(chosen: Floats, start: Floats | None) -> Floats:
+        return fit_proportions(np.hstack([chosen, nulls]), start)
+
+    weights = fit(ratios, None)
+    gain = float(np.log(weights @ ratios).sum())
+    if gain > needed:
+        gain = sum(
+            float(np.log(fit(ratios.compress(~out, 1), weights) @ ratios.compress(out, 1)).sum())
+            for out in split == np.unique(split)[:, None]
+        )
+    weights = np.where(weights * len(split) > 0.1, weights, 0)  # Under a tenth of a row.
+    weights *= (1 - reserve) / weights.sum()
+    weights[: len(simple.weights)] += reserve * simple.weights
+    used = weights > 0
+    return gain, replace(
+        grid, weights=weights[used], variances=grid.variances[used], offsets=grid.offsets[used]
+    )

@@ -1,0 +1,107 @@
+"""The rows as the statistics see them: before their prior means are known, and after."""
+
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+import pyarrow as pa
+
+from ebdask.base.arrays import Columns, Floats, Integers
+from ebdask.model.noise.protocol import OK, PRIOR_ONLY, Estimates
+
+#: A column with more levels than this is a random effect rather than a set of indicators.
+FEW_LEVELS = 12
+
+
+class DesignEffect(NamedTuple):
+    """The factors by which shared noise raises the variance of a sum over rows (Kish, 1965)."""
+
+    of_means: float
+    of_squares: float
+
+
+INDEPENDENT = DesignEffect(1.0, 1.0)
+
+
+@dataclass(frozen=True)
+class Rows(Estimates):
+    """Estimates with their covariates."""
+
+    fold: Integers
+    #: From 0 to 9: a second split, for cross-validation inside the training folds.
+    inner_part: Integers
+    #: Numeric covariates by row of the array: standardised, float32, NaN where missing.
+    numbers: Floats
+    #: Level codes by row of the array, −1 for a level that the fit did not meet.
+    codes: Integers
+    #: For each column of many levels, the log of the number of rows in this row's level.
+    level_sizes: Floats
+    #: The covariates as they came, when a user's regressor is to see them.
+    frame: pa.Table | None
+    #: The row's turn to join a sample. Only sampled rows have one.
+    priority: Floats | None
+
+    def about(self, prior_mean: Floats) -> "Observed":
+        measured = self.estimate, self.dispersion, self.ancillary, self.status, self.noise
+        return Observed(*measured, self.fold, prior_mean)
+
+
+@dataclass(frozen=True)
+class Adjustment(Columns):
+    """What a row's experiment shows of its noise.
+
+    The adjusted estimate is offset + noise_left·Z, and its dispersion noise_left·φ. A row without
+    data counts as Z = 0 and φ = 1, and has an infinite `noise_left` if nothing forecasts it.
+    """
+
+    offset: Floats
+    noise_left: Floats
+    #: As in `Observed`.
+    component_log_odds: Floats | None = None
+
+
+@dataclass(frozen=True)
+class Observed(Estimates):
+    """Estimates with their prior means m: all that a prior, or a posterior, needs of them."""
+
+    fold: Integers
+    prior_mean: Floats
+    #: The log of a factor on the row's prior variance, if that varies.
+    log_spread: Floats | None = None
+    #: A shift in the log-odds that the row's effect is not zero, if that varies.
+    slab_log_odds: Floats | None = None
+    #: By component: a shift in the log of its weight, from the sizes of the experiment's effects.
+    component_log_odds: Floats | None = None
+    adjustment: Adjustment | None = None
+
+    def adjusted(self) -> "Observed":
+        """The rows that posteriors are taken from: less the noise that their experiments reveal."""
+        if self.adjustment is None:
+            return self
+        offset, left = self.adjustment.offset, self.adjustment.noise_left
+        rows = replace(self, adjustment=None, component_log_odds=self.adjustment.component_log_odds)
+        if (is_forecast := (self.status == PRIOR_ONLY) & (left < np.inf)).any():
+            rows = replace(
+                rows,
+                estimate=np.where(is_forecast, 0, self.estimate),
+                dispersion=np.where(is_forecast, 1, self.dispersion),
+                status=np.where(is_forecast, np.int8(OK), self.status),
+            )
+        left = np.where(rows.status == OK, left, 1)
+        estimate = offset + left * rows.estimate
+        return replace(rows, estimate=estimate, dispersion=left * rows.dispersion)
+
+    @property
+    def residual(self) -> Floats:
+        return self.estimate - self.prior_mean
+
+    @property
+    def noise_variance(self) -> Floats:
+        """σ² = φ·V(m)."""
+        return self.noise.variance_function(self.prior_mean) * self.dispersion
+
+    @property
+    def spread(self) -> Floats | float:
+        """What a prior's variances are multiplied by for each row: its unit, times any spread."""
+        unit = self.noise.prior_unit(self, self.prior_mean)
+        return unit if self.log_spread is None else unit * np.exp(self.log_spread, dtype=np.float64)

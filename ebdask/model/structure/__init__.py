@@ -1,0 +1,1 @@
+"""How rows inform each other. Start reading at `protocol.py`."""

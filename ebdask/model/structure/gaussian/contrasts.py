@@ -1,0 +1,152 @@
+"""What the other rows of an experiment show of a row's noise.
+
+Some contrasts among an experiment's estimates are free of the row's own effect. Taking their
+prediction of its noise out of its estimate leaves the best linear unbiased estimate of that effect,
+with less noise. Under a normal prior, shrinking this gives exactly the joint posterior.
+
+Under a richer prior the other effects may be far larger or smaller than usual. So their variances
+get a common factor, from a few `scales`, and the contrasts say which is likely. Where another row
+is extreme, the largest wins, and the row keeps nearly its own estimate.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from ebdask.base.arrays import Floats, Integers, Mask, distinct, positions_by_code
+from ebdask.model.noise.protocol import OK, PRIOR_ONLY
+from ebdask.model.prepare.hashing import combine
+from ebdask.model.priors.mixture import softmax_and_logsumexp
+from ebdask.model.rows import Adjustment
+from ebdask.model.structure.gaussian.grids import Grid, arm_grids, metric_grids
+from ebdask.model.structure.gaussian.joint import Covariance, joint_posterior
+from ebdask.model.structure.protocol import Members, MetricPrior, Residuals
+
+#: The cost of a joint posterior grows as the cube of the arms. So many show the control's noise
+#: almost as well as any number.
+MOST_JOINT_ARMS = 24
+#: Shares of a variance below this are lost to rounding.
+LEAST_SHARE = 1e-9
+
+
+@dataclass(frozen=True)
+class Correlations:
+    """By metric."""
+
+    #: Between the effects of two arms of one experiment.
+    arms: Floats
+    #: By factor too. Their products are the correlations between metrics.
+    effect_loadings: Floats
+    noise_loadings: Floats
+
+    def within_metrics(self) -> "Correlations":
+        return Correlations(self.arms, self.effect_loadings[:, :0], self.noise_loadings[:, :0])
+
+
+class Averaged(NamedTuple):
+    """`Evidence` over all scales, and each row's posterior weights on them."""
+
+    estimate: Floats
+    variance: Floats
+    correlation_sums: Floats
+    scale_weights: Floats
+
+
+class Evidence(NamedTuple):
+    """By scale and row, in the residuals' units."""
+
+    estimate: Floats
+    variance: Floats
+    #: Of the row's contrasts.
+    log_likelihood: Floats
+    #: As in `JointPosterior`.
+    correlation_sums: Floats
+
+    def averaged(self, weights: Floats) -> "Averaged":
+        """Given each row's prior weights on the scales."""
+        if len(weights) == 1:
+            return Averaged(self.estimate[0], self.variance[0], self.correlation_sums[0], weights)
+        weights, _ = softmax_and_logsumexp(np.log(weights + 1e-300) + self.log_likelihood)
+        estimate = (weights * self.estimate).sum(axis=0)
+        variance = (weights * (self.variance + (self.estimate - estimate) ** 2)).sum(axis=0)
+        return Averaged(estimate, variance, (weights * self.correlation_sums).sum(axis=0), weights)
+
+
+def blocks_of(rows: Residuals | Members) -> Integers:
+    """A number for each experiment's rows of one metric."""
+    return distinct(combine([rows.experiment, rows.metric.astype(np.uint64)]))[1]
+
+
+def is_unrepeated(rows: Residuals) -> Mask:
+    """Where an arm has a metric twice, nothing says which shares its other rows' noise."""
+    cells = combine([rows.experiment, rows.arm, rows.metric.astype(np.uint64)])
+    ordered = np.sort(cells)
+    return ~np.isin(cells, ordered[1:][ordered[1:] == ordered[:-1]])
+
+
+def grids_of(rows: Residuals, across_metrics: bool) -> list[Grid]:
+    if across_metrics:
+        return metric_grids(rows.experiment, rows.arm, rows.metric, MOST_JOINT_ARMS)
+    return arm_grids(blocks_of(rows))
+
+
+def covariances(rows: Residuals, grid: Grid, known: Correlations) -> tuple[Covariance, Covariance]:
+    """Of the effects, and of the noise."""
+    metric = grid.of(rows.metric).max(axis=0)
+    effect, noise, loading = map(grid.of, (rows.effect_sd, rows.noise_sd, rows.control_loading))
+    shared = known.arms[metric]
+    return (
+        Covariance(
+            effect * shared**0.5, effect * (1 - shared) ** 0.5, known.effect_loadings[metric]
+        ),
+        Covariance(noise * loading, noise * np.sqrt(1 - loading**2), known.noise_loadings[metric]),
+    )
+
+
+def weigh(rows: Residuals, known: Correlations, scales: Floats, across_metrics: bool) -> Evidence:
+    """Across metrics, no row may be repeated."""
+    found = np.empty((4, len(scales), len(rows)))
+    known = known if across_metrics else known.within_metrics()
+    for grid in grids_of(rows, across_metrics):
+        effects, noise = covariances(rows, grid, known)
+        residual, is_observed = grid.of(rows.residual), grid.of(rows.is_observed)
+        for index, scale in enumerate(scales):
+            joint = joint_posterior(residual, is_observed, effects.scaled(scale), noise)
+            # The posterior over the prior is the likelihood of the effect.
+            prior = scale * (effects.shared**2 + effects.own**2) + (grid.rows < 0)
+            explained = np.maximum(1 - joint.variance / prior, LEAST_SHARE**1.5)
+            estimate, total = joint.mean / explained, prior / explained
+            logs = joint.log_likelihood[:, None] + (np.log(total) + estimate**2 / total) / 2
+            each = estimate, joint.variance / explained, logs, joint.correlation_sums
+            grid.put(np.array(each), found[:, index])
+    return Evidence(*found)
+
+
+def as_adjustment(
+    members: Members,
+    priors: Sequence[MetricPrior],
+    rows: Residuals,
+    found: Averaged,
+    odds: Floats | None,
+) -> Adjustment:
+    """For every member. `odds` are as in `Dependence.component_odds`."""
+    given, estimate, variance = members.rows, found.estimate, found.variance
+    factors = np.array([noise.variance_function(0.0) for noise, _ in priors])
+    offset, left = np.zeros(len(members)), np.where(given.status == PRIOR_ONLY, np.inf, 1)
+    status = given.status[rows.position]
+    is_forecast = (status == PRIOR_ONLY) & (variance < 1 / LEAST_SHARE)
+    is_adjusted = (status == OK) & rows.is_observed & (rows.noise_sd**2 > LEAST_SHARE)
+    some = np.flatnonzero((is_forecast | is_adjusted) & (variance > 0))
+    at, unit, is_forecast = rows.position[some], rows.unit[some], is_forecast[some]
+    dispersion = variance[some] * unit**2 / factors[rows.metric[some]]
+    left[at] = dispersion / np.where(is_forecast, 1, given.dispersion[at])
+    own = np.where(is_forecast, 0, given.estimate[at])
+    offset[at] = rows.centre[some] + unit * estimate[some] - left[at] * own
+    if odds is None or len(found.scale_weights) == 1:
+        return Adjustment(offset, left)
+    log_odds = np.zeros((odds.shape[-1], len(members)), np.float32)
+    for metric, some in positions_by_code(rows.metric):
+        log_odds[:, rows.position[some]] = np.log(odds[metric].T @ found.scale_weights[:, some])
+    return Adjustment(offset, left, log_odds)
