@@ -5,6 +5,8 @@ from uuid import uuid4
 import pytest
 from hypothesis import HealthCheck, settings
 
+from tests.harness import job_file, write_input
+
 settings.register_profile(
     "seeded",
     derandomize=True,
@@ -78,3 +80,26 @@ def bucket(s3):
     name = f"lake-{uuid4().hex}"
     s3.mkdir(name)
     return f"s3://{name}"
+
+
+@pytest.fixture(autouse=True)
+def _no_outside_cluster(monkeypatch):
+    monkeypatch.delenv("DASK_SCHEDULER_ADDRESS", raising=False)
+
+
+@pytest.fixture
+def job(tmp_path):
+    """A job file that reads 300 rows from `in` and writes to `out`, both beside it."""
+    write_input(tmp_path)
+    return job_file(tmp_path)
+
+
+@pytest.fixture
+def write(tmp_path):
+    def write(content, name="table.csv"):
+        path = tmp_path / name
+        path.parent.mkdir(parents=True, exist_ok=True)
+        path.write_bytes(content.encode() if isinstance(content, str) else content)
+        return path
+
+    return write

@@ -9,7 +9,7 @@ from click.testing import CliRunner
 import ebdask
 from ebdask.cli import main
 from ebdask.io import simulate
-from tests.operations.stored_runs import FOLDER
+from tests.io.store.stored_runs import FOLDER
 from tests.tables import fit, make_table
 
 

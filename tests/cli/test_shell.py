@@ -7,7 +7,7 @@ from contextlib import suppress
 
 import pytest
 
-from tests.operations.harness import command, job_file, succeed, write_input
+from tests.harness import command, job_file, succeed, write_input
 
 STAGES = ["read", "prepare", "learn", "prior", "summarise", "assess", "write", "publish"]
 
