@@ -10,7 +10,7 @@ import pyarrow.compute as pc
 from ebdask.base.arrays import Columns, Floats, Hashes
 from ebdask.base.summary import Change, Changes, Comparison, Movement, RunSummary, of_metric
 from ebdask.io.store.run import Run
-from ebdask.model.prepare.hashing import combine, hash_column, mix
+from ebdask.model.hashing import combine, hash_column, mix
 from ebdask.model.prepare.level_text import level_hashes, text_hash
 
 #: These reach the client, and give the mean movement to within about 1%.

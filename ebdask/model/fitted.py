@@ -9,18 +9,18 @@ import pyarrow as pa
 from ebdask.base.arrays import Floats, Sized
 from ebdask.checks.risk import GrandMean
 from ebdask.io.read.source import Chunk
+from ebdask.model.hashing import FoldRule
 from ebdask.model.means.choose import PriorMeans
 from ebdask.model.noise.protocol import PRIOR_ONLY
 from ebdask.model.numerics.fillers import Fillers
 from ebdask.model.posterior.columns import Reporting
 from ebdask.model.prepare.encoder import Encoder
-from ebdask.model.prepare.hashing import FoldRule
 from ebdask.model.prepare.parsing import ParsedRows, carried_by, parse_chunk
 from ebdask.model.prepare.roles import Roles
 from ebdask.model.priors.prior import Prior
 from ebdask.model.priors.surface import Surfaces
 from ebdask.model.rows import Observed
-from ebdask.model.structure.gaussian.dependence import Dependence
+from ebdask.model.structure.gaussian.structure import Dependence
 from ebdask.model.structure.protocol import MetricPrior
 
 

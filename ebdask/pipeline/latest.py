@@ -10,7 +10,7 @@ import pyarrow as pa
 from ebdask.base.arrays import Floats, Hashes, Mask
 from ebdask.base.errors import InputError, counted
 from ebdask.io.read.source import Chunk, Dataset, Source
-from ebdask.model.prepare.hashing import combine, hash_column, is_text
+from ebdask.model.hashing import combine, hash_column, is_text
 from ebdask.model.prepare.roles import Roles, find_column
 from ebdask.model.prepare.values import to_numbers
 

@@ -26,9 +26,9 @@ from ebdask.model.priors.sample import PriorSetting, ResidualSample
 from ebdask.model.priors.variance import VarianceEstimator
 from ebdask.model.rows import Observed, Rows
 from ebdask.options.fitting import Options
+from ebdask.pipeline.sample import training_set, trains_across_workers
 from ebdask.pipeline.scan import Intake
 from ebdask.pipeline.trainer import Trainer
-from ebdask.pipeline.training_set import training_set, trains_across_workers
 
 
 @dataclass(frozen=True)

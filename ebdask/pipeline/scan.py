@@ -11,9 +11,9 @@ from ebdask.engine.executor import Engine
 from ebdask.engine.partitions import Partitions, unzip
 from ebdask.io.read import Input, open_dataset
 from ebdask.io.read.source import Chunk, Source
+from ebdask.model.hashing import FoldRule
 from ebdask.model.prepare.census import Census, take_census
 from ebdask.model.prepare.encoder import Encoder, fit_encoder
-from ebdask.model.prepare.hashing import FoldRule
 from ebdask.model.prepare.parsing import NOT_A_NUMBER, ParsedRows, Problem, parse_chunk
 from ebdask.model.prepare.roles import Roles, resolve_roles
 from ebdask.model.rows import INDEPENDENT, DesignEffect

@@ -7,7 +7,7 @@ from ebdask.base.arrays import Columns
 from ebdask.engine import shuffle as module
 from ebdask.engine.executor import Engine
 from ebdask.engine.partitions import Partitions
-from ebdask.model.prepare.hashing import mix
+from ebdask.model.hashing import mix
 
 
 @dataclass(frozen=True)

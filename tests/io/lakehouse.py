@@ -23,7 +23,7 @@ from pyiceberg.table.update import AddSnapshotUpdate, SetSnapshotRefUpdate
 from pyiceberg.typedef import Record
 from pyroaring import BitMap
 
-from ebdask.base.arrow.views import without_views
+from ebdask.base.arrow.types import without_views
 from tests.io.read.reading import load
 
 COUNTRIES = ["NO", "a b", "c/d=%20", None, "007"]

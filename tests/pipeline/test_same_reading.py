@@ -11,7 +11,7 @@ import pytest
 from sklearn.ensemble import HistGradientBoostingRegressor
 
 import ebdask
-from ebdask.io.read.missing import is_listed
+from ebdask.base.arrow.missing import is_listed
 from tests.io.store.stored_runs import FOLDER
 from tests.tables import codes, fit, make_table, message, shrunk
 

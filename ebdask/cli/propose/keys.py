@@ -9,7 +9,7 @@ import pyarrow.compute as pc
 
 from ebdask.checks.mislabelled import words_of
 from ebdask.cli.propose.noise import Guess
-from ebdask.model.prepare.hashing import MISSING, combine, hash_column, is_text
+from ebdask.model.hashing import MISSING, combine, hash_column, is_text
 from ebdask.model.prepare.values import to_numbers
 
 #: The words of a likely id, the surest first.

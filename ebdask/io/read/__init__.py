@@ -2,16 +2,16 @@
 
 from collections.abc import Sequence
 
+from ebdask.base.arrow.missing import WithoutMissing
+from ebdask.base.arrow.structs import WithFields
 from ebdask.engine.executor import Engine
 from ebdask.io.read.files import FileList
 from ebdask.io.read.folders import open_files
 from ebdask.io.read.frames import open_frame
 from ebdask.io.read.lakehouse.dataset import TableDataset
 from ebdask.io.read.lakehouse.snapshot import Snapshot
-from ebdask.io.read.missing import WithoutMissing
 from ebdask.io.read.pinning import Pinned, pinned
 from ebdask.io.read.source import Dataset
-from ebdask.io.read.structs import WithFields
 from ebdask.io.read.where.dataset import Filtered
 from ebdask.io.read.where.terms import Term, columns_of, tests_for_null
 from ebdask.options.reading import ReadOptions

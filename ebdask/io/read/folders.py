@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 from itertools import compress
 from typing import Any
 
+from ebdask.base.arrow.structs import fields_of
 from ebdask.base.errors import InputError, counted
 from ebdask.engine.executor import Engine
 from ebdask.io.read.drift import folded
@@ -13,7 +14,6 @@ from ebdask.io.read.files import FileList, InputFile
 from ebdask.io.read.formats import BY_SUFFIX, open_format, suffix_of
 from ebdask.io.read.hive import folder_bounds, hive_types
 from ebdask.io.read.source import Dataset, Source, Wanted, Wrapper
-from ebdask.io.read.structs import fields_of
 from ebdask.io.read.where.dataset import nothing_passes
 from ebdask.io.read.where.pruning import may_match
 from ebdask.io.read.where.terms import Term, columns_of

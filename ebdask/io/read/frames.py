@@ -11,7 +11,7 @@ import pandas as pd
 import pyarrow as pa
 
 from ebdask.base.arrow.pandas_index import with_index_named
-from ebdask.base.arrow.views import without_views
+from ebdask.base.arrow.types import without_views
 from ebdask.base.errors import InputError
 from ebdask.engine.executor import Engine
 from ebdask.engine.partitions import Partitions

@@ -5,7 +5,7 @@ from contextlib import suppress
 
 import pyarrow as pa
 
-from ebdask.base.arrow.views import as_viewless, viewless
+from ebdask.base.arrow.types import as_viewless, viewless
 from ebdask.base.errors import InputError
 from ebdask.engine.partitions import Partitions
 

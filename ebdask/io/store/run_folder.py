@@ -15,7 +15,7 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 from fsspec import AbstractFileSystem
 
-from ebdask.base.arrow.views import without_views
+from ebdask.base.arrow.types import without_views
 from ebdask.base.errors import InputError, StorageError
 from ebdask.base.progress import Stages
 from ebdask.base.summary import FORMAT_VERSION, RunSummary, StoredFile

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 
 from ebdask.checks.risk import GrandMean
 from ebdask.model.fitted import ExperimentsModel, FittedModel
+from ebdask.model.hashing import FoldRule
 from ebdask.model.means.auto.directions import Directions
 from ebdask.model.means.auto.ensemble import Ensemble, TreeInputs, TreePart
 from ebdask.model.means.auto.features import Features
@@ -29,7 +30,6 @@ from ebdask.model.numerics.smooth import SmoothModel
 from ebdask.model.posterior.columns import Reporting
 from ebdask.model.prepare.encoder import Encoder
 from ebdask.model.prepare.expansions import Expansion
-from ebdask.model.prepare.hashing import FoldRule
 from ebdask.model.prepare.roles import ExperimentRoles, Roles
 from ebdask.model.priors.mean_error import MeanError
 from ebdask.model.priors.mixture import Mixture
@@ -37,7 +37,7 @@ from ebdask.model.priors.no_signal import NoSignal
 from ebdask.model.priors.prior import Prior
 from ebdask.model.priors.surface import Surface, SurfaceInputs, Surfaces
 from ebdask.model.structure.gaussian.contrasts import Correlations
-from ebdask.model.structure.gaussian.dependence import Dependence
+from ebdask.model.structure.gaussian.structure import Dependence
 
 #: The stored name, the class, and the stored fields: `field`, or `field:attribute` if those differ.
 SCHEMA: list[tuple[str, type, str]] = [

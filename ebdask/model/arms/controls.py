@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from ebdask.base.arrays import Columns, Hashes, Integers, Mask, distinct
+from ebdask.model.hashing import combine
 from ebdask.model.noise.protocol import PRIOR_ONLY, Estimates
-from ebdask.model.prepare.hashing import combine
 
 #: What may be wrong with an arm that has data.
 FLAWS = ("none", "missing", "several", "unusable", "near_zero", "differing", "few_events")

@@ -9,9 +9,9 @@ from ebdask.base.arrays import Floats, batches
 from ebdask.model.noise.protocol import EXACT, OK, PRIOR_ONLY, Estimates
 from ebdask.model.noise.scales import RELATIVE, relative_slope
 from ebdask.model.numerics.outliers import is_gross
+from ebdask.model.posterior.distribution import sign_probabilities
 from ebdask.model.posterior.quantiles import quantile
 from ebdask.model.posterior.robust import critical_values
-from ebdask.model.posterior.signs import sign_probabilities
 from ebdask.model.posterior.update import GROSS_WIDTH, Posterior, allow_for_estimation, update
 from ebdask.model.priors.prior import Prior
 from ebdask.model.rows import Observed

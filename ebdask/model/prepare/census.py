@@ -8,8 +8,8 @@ import numpy as np
 
 from ebdask.base.arrays import Floats, Hashes, Integers, Sized
 from ebdask.io.read.source import Chunk
+from ebdask.model.hashing import FoldRule, combine
 from ebdask.model.noise.protocol import PRIOR_ONLY
-from ebdask.model.prepare.hashing import FoldRule, combine
 from ebdask.model.prepare.level_text import merge_spellings, some_spellings
 from ebdask.model.prepare.parsing import ParsedRows, Problem, merge_problems, parse_chunk
 from ebdask.model.prepare.roles import Roles

@@ -9,11 +9,11 @@ import pyarrow.compute as pc
 
 from ebdask.base.arrays import Floats, Hashes, Integers
 from ebdask.base.errors import InputError, counted
+from ebdask.model.hashing import FoldRule
 from ebdask.model.noise.protocol import Noise
 from ebdask.model.numerics.fillers import repeated_codes
 from ebdask.model.numerics.weights import SCALING_ROWS
 from ebdask.model.prepare.census import MAX_LEVELS, Census
-from ebdask.model.prepare.hashing import FoldRule
 from ebdask.model.prepare.level_text import near_twins
 from ebdask.model.prepare.parsing import ParsedRows
 from ebdask.model.prepare.roles import Roles

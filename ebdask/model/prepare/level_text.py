@@ -11,7 +11,7 @@ import pyarrow.compute as pc
 
 from ebdask.base.arrays import Hashes, Mask
 from ebdask.io.read.schemas import is_string
-from ebdask.model.prepare.hashing import hash_column
+from ebdask.model.hashing import hash_column
 
 #: Of each partition's first rows, and then of the table. Rarer misspellings go unnoticed.
 SPELLING_ROWS, MOST_SPELLINGS = 50_000, 5_000

@@ -11,7 +11,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from ebdask.io.read.schemas import is_number
-from ebdask.model.prepare.hashing import canonical_texts
+from ebdask.model.hashing import canonical_texts
 
 #: The first of these that a column holds separates its tags, so that tags may hold the later ones.
 SEPARATORS = "|;,"

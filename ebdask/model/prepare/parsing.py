@@ -11,9 +11,9 @@ from ebdask.base.arrays import Floats, Hashes, Mask, distinct, positions_by_code
 from ebdask.base.arrow.codes import CONTROLLED_CODE, decoded
 from ebdask.base.errors import counted
 from ebdask.io.read.source import Chunk
+from ebdask.model.hashing import MISSING, combine, hash_column
 from ebdask.model.noise import noise_of
 from ebdask.model.noise.protocol import Estimates, Oddity, statuses
-from ebdask.model.prepare.hashing import MISSING, combine, hash_column
 from ebdask.model.prepare.level_text import level_hashes
 from ebdask.model.prepare.roles import OF_CONTROL, Roles
 from ebdask.model.prepare.values import census_codes, to_numbers

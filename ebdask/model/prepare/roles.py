@@ -9,12 +9,12 @@ from math import isfinite
 import pyarrow as pa
 
 from ebdask.base.arrow.pandas_index import UNNAMED_INDEX
+from ebdask.base.arrow.structs import fields_of
 from ebdask.base.errors import InputError, did_you_mean
 from ebdask.io.read.drift import loosely
 from ebdask.io.read.source import Wanted
-from ebdask.io.read.structs import fields_of
+from ebdask.model.hashing import is_text
 from ebdask.model.prepare.expansions import Expansion
-from ebdask.model.prepare.hashing import is_text
 from ebdask.options.base import COLUMN
 from ebdask.options.fitting import Options
 from ebdask.options.noise import OUTCOMES

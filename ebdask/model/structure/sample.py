@@ -6,8 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from ebdask.base.arrays import Columns, Floats, Integers, distinct
+from ebdask.model.hashing import FoldRule
 from ebdask.model.noise.protocol import CONTROL
-from ebdask.model.prepare.hashing import FoldRule
 from ebdask.model.structure.protocol import Members
 
 #: Rows of one metric that fix its correlations to about 0.01, and the most rows of all metrics.

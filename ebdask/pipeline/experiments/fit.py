@@ -37,8 +37,8 @@ from ebdask.pipeline.experiments.predict import (
     with_pooling,
 )
 from ebdask.pipeline.learn import Draft, draft_model, reporting_of, solve, summarise_residuals
+from ebdask.pipeline.sample import trains_across_workers
 from ebdask.pipeline.summarise import Account
-from ebdask.pipeline.training_set import trains_across_workers
 
 
 def fit_experiments(source: Source, roles: Roles, options: Options, stages: Stages) -> Run:

@@ -10,9 +10,9 @@ from ebdask.base.errors import InputError
 from ebdask.checks.warnings.arms_and_metrics import about_the_controls
 from ebdask.engine.partitions import Partitions
 from ebdask.engine.shuffle import shuffle
+from ebdask.model.hashing import FoldRule
 from ebdask.model.prepare.census import Census, sample_positions
 from ebdask.model.prepare.encoder import Encoder, fit_encoder, notes_on_the_seed, workable_rule
-from ebdask.model.prepare.hashing import FoldRule
 from ebdask.model.prepare.parsing import ParsedRows
 from ebdask.model.prepare.roles import Roles
 from ebdask.model.structure.gaussian.correlations import given_loadings

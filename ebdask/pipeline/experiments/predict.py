@@ -11,9 +11,9 @@ from ebdask.base.arrays import Floats, Integers, Sized
 from ebdask.engine.partitions import Partitions
 from ebdask.engine.shuffle import Gathered
 from ebdask.model.fitted import ExperimentsModel, RowModel
-from ebdask.model.prepare.hashing import FoldRule, mix
+from ebdask.model.hashing import FoldRule, mix
 from ebdask.model.rows import Observed
-from ebdask.model.structure.gaussian.dependence import Pooled, pool
+from ebdask.model.structure.gaussian.structure import Pooled, pool
 from ebdask.model.structure.protocol import Members
 from ebdask.pipeline.experiments.intake import Compared
 

@@ -8,7 +8,7 @@ from typing import Any
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from ebdask.base.arrow.views import as_viewless
+from ebdask.base.arrow.types import as_viewless
 
 FIELD_ID = b"PARQUET:field_id"
 

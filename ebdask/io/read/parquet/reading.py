@@ -14,7 +14,7 @@ from fsspec import AbstractFileSystem
 from numpy.typing import NDArray
 
 from ebdask.base.arrays import Integers
-from ebdask.base.arrow.views import without_views
+from ebdask.base.arrow.types import without_views
 from ebdask.base.errors import InputError
 from ebdask.io.read.files import InputFile
 from ebdask.io.read.parquet.footers import FileSchema

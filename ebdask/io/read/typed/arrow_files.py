@@ -11,7 +11,7 @@ from fsspec import AbstractFileSystem
 from pyarrow import feather, ipc
 
 from ebdask.base.arrow.pandas_index import StoredIndex, with_index_named
-from ebdask.base.arrow.views import without_views
+from ebdask.base.arrow.types import without_views
 from ebdask.base.errors import InputError
 from ebdask.io.read.files import InputFile
 from ebdask.io.read.typed.reader import Contents

@@ -19,11 +19,11 @@ from ebdask.model.structure.gaussian.contrasts import (
     weigh,
 )
 from ebdask.model.structure.gaussian.correlations import PairSums, fit_factors, noise_doubts
-from ebdask.model.structure.gaussian.dependence import Dependence
 from ebdask.model.structure.gaussian.heavy_tails import (
     fit_component_odds,
     scale_weights_by_metric,
 )
+from ebdask.model.structure.gaussian.structure import Dependence
 from ebdask.model.structure.protocol import Members, MetricPrior, Residuals
 
 FOLDS = 5

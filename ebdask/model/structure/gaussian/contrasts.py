@@ -16,8 +16,8 @@ from typing import NamedTuple
 import numpy as np
 
 from ebdask.base.arrays import Floats, Integers, Mask, distinct, positions_by_code
+from ebdask.model.hashing import combine
 from ebdask.model.noise.protocol import OK, PRIOR_ONLY
-from ebdask.model.prepare.hashing import combine
 from ebdask.model.priors.mixture import softmax_and_logsumexp
 from ebdask.model.rows import Adjustment
 from ebdask.model.structure.gaussian.grids import Grid, arm_grids, metric_grids

@@ -16,7 +16,7 @@ from scipy.optimize import minimize
 
 from ebdask.base.arrays import Floats, Integers, distinct
 from ebdask.base.errors import InputError, did_you_mean
-from ebdask.model.prepare.hashing import combine
+from ebdask.model.hashing import combine
 from ebdask.model.structure.protocol import Residuals
 
 #: The numbers of factors that are tried, for as long as each fits better out of fold.

@@ -20,7 +20,6 @@ from ebdask.model.structure.gaussian.contrasts import (
     grids_of,
     weigh,
 )
-from ebdask.model.structure.gaussian.dependence import Dependence
 from ebdask.model.structure.gaussian.heavy_tails import (
     SCALES,
     fit_component_odds,
@@ -28,6 +27,7 @@ from ebdask.model.structure.gaussian.heavy_tails import (
     scale_weights_by_metric,
 )
 from ebdask.model.structure.gaussian.joint import joint_posterior
+from ebdask.model.structure.gaussian.structure import Dependence
 from ebdask.model.structure.protocol import Members, MetricPrior, Residuals
 
 #: Arms' effects are never taken to agree more closely than this.

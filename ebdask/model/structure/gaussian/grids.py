@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from ebdask.base.arrays import Floats, Hashes, Integers, distinct, positions_by_code
-from ebdask.model.prepare.hashing import combine
+from ebdask.model.hashing import combine
 
 #: Cells of one grid, so that its temporary arrays stay in the processor's cache.
 GRID_CELLS = 16_384

@@ -8,7 +8,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy.stats import chisquare
 
-from ebdask.model.prepare.hashing import FoldRule, combine, hash_column
+from ebdask.model.hashing import FoldRule, combine, hash_column
 
 WORD, GOLDEN = 2**64, 0x9E3779B97F4A7C15
 VECTORS = [

@@ -7,7 +7,7 @@ import numpy as np
 
 from ebdask.base.arrays import Columns, Floats, Integers, Mask
 from ebdask.model.noise.protocol import CONTROL, EXACT
-from ebdask.model.posterior.signs import sides_of
+from ebdask.model.posterior.distribution import sides_of
 from ebdask.model.posterior.update import allow_for_estimation, update
 from ebdask.model.priors.prior import Prior
 from ebdask.model.rows import Adjustment, Observed
