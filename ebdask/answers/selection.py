@@ -14,9 +14,10 @@ import pyarrow.compute as pc
 from ebdask.answers.cutoff import BITS, Cutoff, add_histograms, descending_keys
 from ebdask.answers.total import total_interval
 from ebdask.base.arrays import Floats, Hashes, Integers, Mask
+from ebdask.base.arrow.frames import to_pandas, with_pandas_types
 from ebdask.base.errors import InputError, counted
 from ebdask.base.summary import VOID_THE_RISK, RunSummary, find_metric, of_metric
-from ebdask.engine.collections import as_dask_frame, to_pandas, with_pandas_types
+from ebdask.engine.collections import as_dask_frame
 from ebdask.engine.partitions import Partitions
 from ebdask.io.export import Target
 from ebdask.io.store.run import Run

@@ -9,8 +9,9 @@ import pandas as pd
 import pyarrow as pa
 
 from ebdask.answers.selection import Selection, select
+from ebdask.base.arrow.frames import to_pandas, with_pandas_types
 from ebdask.base.summary import RunSummary
-from ebdask.engine.collections import as_dask_frame, to_pandas, with_pandas_types
+from ebdask.engine.collections import as_dask_frame
 from ebdask.io.export import Target
 from ebdask.io.locations import folder_of
 from ebdask.io.store.publish import staged

@@ -4,7 +4,6 @@ from dataclasses import dataclass, replace
 
 from ebdask.checks.covariates import explained_share, find_leaks, importances
 from ebdask.checks.mislabelled import misnamed_noise, ratio_evidence
-from ebdask.checks.risk import GrandMean
 from ebdask.checks.shared_noise import find_shared_noise
 from ebdask.checks.significance import find_filter
 from ebdask.checks.warnings.model import ModelFindings
@@ -15,6 +14,7 @@ from ebdask.model.numerics.fillers import Fillers
 from ebdask.model.numerics.scatter import find_low_scatter
 from ebdask.model.prepare.encoder import Encoder
 from ebdask.model.prepare.roles import Roles
+from ebdask.model.priors.grand_mean import GrandMean
 from ebdask.model.priors.mixture import Mixture, variance_standard_error
 from ebdask.model.priors.prior import Prior
 from ebdask.model.priors.sample import ResidualSample

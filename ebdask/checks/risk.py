@@ -1,7 +1,7 @@
 """Unbiased estimates of each method's mean squared error, as mergeable sums."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -9,36 +9,12 @@ from ebdask.base.arrays import Floats
 from ebdask.base.summary import RiskEstimate
 from ebdask.model.noise.protocol import EXACT, OK
 from ebdask.model.noise.scales import RELATIVE
-from ebdask.model.numerics.outliers import bulk_radius, is_gross
 from ebdask.model.posterior.update import Posterior, update
+from ebdask.model.priors.grand_mean import GrandMean
 from ebdask.model.priors.prior import Prior
-from ebdask.model.priors.residual_summary import ResidualSummary
 from ebdask.model.rows import Observed
 
 METHODS = ("raw", "grand_mean", "regression", "shrunk")
-
-
-@dataclass(frozen=True)
-class GrandMean:
-    """The rule without covariates: shrink toward one mean, by SURE."""
-
-    mean: float
-    prior_variance: float
-    bulk_radius: float
-
-    @staticmethod
-    def fit(rows: Observed) -> "GrandMean":
-        mean = float(rows.estimate.mean())
-        deviation = rows.estimate - mean
-        pooled = ResidualSummary.of(deviation, rows.noise_variance, 0 * rows.fold).quadrature()
-        return GrandMean(mean, pooled.minimise(pooled.sure), bulk_radius(deviation))
-
-    def shrinkage(self, rows: Observed) -> Floats:
-        gross = is_gross(replace(rows, prior_mean=np.array(self.mean)), self.bulk_radius)
-        return ~gross * rows.noise_variance / (rows.noise_variance + self.prior_variance)
-
-    def shrunk(self, rows: Observed) -> Floats:
-        return rows.estimate - self.shrinkage(rows) * (rows.estimate - self.mean)
 
 
 @dataclass(frozen=True)

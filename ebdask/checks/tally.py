@@ -9,13 +9,14 @@ import numpy as np
 
 from ebdask.base.arrays import Floats, Integers, batches
 from ebdask.checks.exhibits import Extract
-from ebdask.checks.risk import GrandMean, RiskSums, risk_sums
+from ebdask.checks.risk import RiskSums, risk_sums
 from ebdask.model.fitted import FittedModel, Predicted
 from ebdask.model.noise.protocol import CONTROL, OK
 from ebdask.model.numerics.fillers import Fillers
 from ebdask.model.numerics.outliers import is_gross
 from ebdask.model.posterior.columns import POSTERIOR_BATCH
 from ebdask.model.posterior.update import update
+from ebdask.model.priors.grand_mean import GrandMean
 from ebdask.model.priors.prior import Prior
 
 

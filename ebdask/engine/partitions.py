@@ -128,6 +128,10 @@ class Partitions(Generic[T]):
             if len(layer) == 1:
                 return Partitions(self.engine, layer)
 
+    def at(self, places: Iterable[int]) -> "Partitions[T]":
+        """The partitions at these places, which may repeat."""
+        return Partitions(self.engine, [self.tasks[place] for place in places])
+
     def side_by_side(self, first: int = 0) -> "Partitions[T]":
         """Each on a worker of its own. Dask would queue them all where their common input lies."""
         tasks = []

@@ -97,7 +97,7 @@ class Gathered:
         results = results.keep()
         if self.destinations is None or self.arrivals is None:
             return results
-        of_hosts = Partitions[Record](results.engine, results.tasks[: len(self.arrivals)])
+        of_hosts = results.at(range(len(self.arrivals)))
         back = shuffle(of_hosts.map_with(_of_arrivals, self.arrivals.tasks), len(results))
         each = zip(results.tasks, back.tasks, self.destinations.tasks, strict=True)
         return Partitions[Record](

@@ -7,8 +7,7 @@ import numpy as np
 import pyarrow as pa
 
 from ebdask.base.arrays import Floats, Sized
-from ebdask.checks.risk import GrandMean
-from ebdask.io.read.source import Chunk
+from ebdask.base.arrow.chunk import Chunk
 from ebdask.model.hashing import FoldRule
 from ebdask.model.means.choose import PriorMeans
 from ebdask.model.noise.protocol import PRIOR_ONLY
@@ -17,6 +16,7 @@ from ebdask.model.posterior.columns import Reporting
 from ebdask.model.prepare.encoder import Encoder
 from ebdask.model.prepare.parsing import ParsedRows, carried_by, parse_chunk
 from ebdask.model.prepare.roles import Roles
+from ebdask.model.priors.grand_mean import GrandMean
 from ebdask.model.priors.prior import Prior
 from ebdask.model.priors.surface import Surfaces
 from ebdask.model.rows import Observed

@@ -10,6 +10,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from ebdask.base.arrays import Hashes, Integers
+from ebdask.base.arrow.types import is_text
 
 GOLDEN = np.uint64(0x9E3779B97F4A7C15)
 MISSING = np.uint64(0)
@@ -79,12 +80,6 @@ def hash_column(column: pa.ChunkedArray | pa.Array) -> Hashes:
     encoded = column.dictionary_encode()
     texts = pa.array(_canonical_texts(encoded.dictionary), pa.large_string())
     return hash_column(pa.DictionaryArray.from_arrays(encoded.indices, texts))
-
-
-def is_text(kind: pa.DataType) -> bool:
-    if pa.types.is_dictionary(kind):
-        return True
-    return any(word in str(kind).split("<")[0] for word in ("string", "binary"))
 
 
 def canonical_texts(values: pa.Array) -> list[str]:

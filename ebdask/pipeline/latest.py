@@ -1,6 +1,6 @@
 """Option `latest`: of the looks at one experiment, only the last is input."""
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from contextlib import suppress
 from dataclasses import replace
 
@@ -8,9 +8,11 @@ import numpy as np
 import pyarrow as pa
 
 from ebdask.base.arrays import Floats, Hashes, Mask
+from ebdask.base.arrow.chunk import Chunk
+from ebdask.base.arrow.types import is_text
 from ebdask.base.errors import InputError, counted
-from ebdask.io.read.source import Chunk, Dataset, Source
-from ebdask.model.hashing import combine, hash_column, is_text
+from ebdask.io.read.source import Dataset, Source, Wanted
+from ebdask.model.hashing import combine, hash_column
 from ebdask.model.prepare.roles import Roles, find_column
 from ebdask.model.prepare.values import to_numbers
 
@@ -21,7 +23,7 @@ TEXT_READINGS = (pa.float64(), pa.timestamp("us"), pa.timestamp("us", "UTC"))
 
 def load_latest(dataset: Dataset, roles: Roles, latest: str | None) -> Source:
     """The roles' columns, in every row or else in the last looks."""
-    wanted = roles.wanted(dataset.columns)
+    wanted = _wanted(roles, dataset.columns)
     if latest is None:
         return dataset.load(wanted)
     time = find_column(latest, dataset.columns)
@@ -96,4 +98,16 @@ def _times(column: pa.ChunkedArray, name: str) -> Floats:
             return to_numbers(column.cast(kind))[0].astype(np.float64)
     raise InputError(
         f"Option 'latest' needs numbers, dates or times, such as 2026-01-31, in column {name!r}."
+    )
+
+
+def _wanted(roles: Roles, available: Collection[str]) -> Wanted:
+    lists = [expansion.column for expansion in roles.expansions]
+    return Wanted(
+        columns=tuple(name for name in roles.columns if name in available),
+        labels=frozenset((*roles.keys, *roles.levels, *lists)) - set(roles.measured),
+        numeric=frozenset(roles.measured),
+        ids=frozenset(roles.id),
+        groups=frozenset(roles.group),
+        copied=frozenset(roles.keep) - set(roles.owners.values()),
     )

@@ -4,13 +4,13 @@ from contextlib import suppress
 
 import pyarrow as pa
 
+from ebdask.base.arrow.chunk import Chunk
 from ebdask.base.arrow.codes import WITHHELD_LETTERS
 from ebdask.base.arrow.pandas_index import UNNAMED_INDEX
 from ebdask.base.errors import InputError
 from ebdask.engine.executor import Engine
-from ebdask.engine.partitions import Partitions
 from ebdask.io.read import Input, open_dataset
-from ebdask.io.read.source import Chunk, Wanted
+from ebdask.io.read.source import Wanted
 from ebdask.io.read.values.decide import decide
 from ebdask.io.read.values.survey import survey
 from ebdask.options.reading import ReadOptions
@@ -24,7 +24,7 @@ def preview(data: Input, options: ReadOptions, engine: Engine) -> tuple[pa.Table
     plain = (n for n in dataset.columns if n not in dataset.structs and not UNNAMED_INDEX.match(n))
     names = tuple(plain)[:PREVIEW_COLUMNS]
     source = dataset.load(Wanted(names, labels=frozenset(names)))
-    [table] = Partitions[Chunk](engine, source.chunks.tasks[:1]).map(_head).collect()
+    [table] = source.chunks.at([0]).map(_head).collect()
     return pa.table({name: _typed(name, table[name], options) for name in names}), source.rows
 
 

@@ -2,6 +2,7 @@
 
 from functools import cache
 
+from ebdask.engine.collections import as_dask_arrays
 from ebdask.engine.executor import Engine
 from ebdask.engine.partitions import Partitions
 from ebdask.model.means.protocol import Context, Training
@@ -57,7 +58,7 @@ def training_set(
     if intake.share == 1:
         is_all_in_pilot = intake.sample_rows <= intake.pilot_rows
         everything = pilot_rows if is_all_in_pilot else intake.sample.map(_encode, encoder)
-    return Training(context, everything, sample, pilot_rows, trainer.boost)
+    return Training(context, everything, sample, pilot_rows, trainer.boost, as_dask_arrays)
 
 
 def _encode(parsed: ParsedRows, encoder: Encoder) -> Rows:

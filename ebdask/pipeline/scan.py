@@ -6,11 +6,12 @@ from typing import Any
 
 import numpy as np
 
+from ebdask.base.arrow.chunk import Chunk
 from ebdask.base.errors import InputError, counted
 from ebdask.engine.executor import Engine
 from ebdask.engine.partitions import Partitions, unzip
 from ebdask.io.read import Input, open_dataset
-from ebdask.io.read.source import Chunk, Source
+from ebdask.io.read.source import Source
 from ebdask.model.hashing import FoldRule
 from ebdask.model.prepare.census import Census, take_census
 from ebdask.model.prepare.encoder import Encoder, fit_encoder

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial
 from itertools import pairwise
+from typing import cast
 
 import numpy as np
 from dask.delayed import Delayed
@@ -13,7 +14,7 @@ from ebdask.engine.boosting import BoostingCall, Shares, train_across_workers
 from ebdask.engine.executor import ClusterEngine, Engine
 from ebdask.engine.partitions import Partitions, task
 from ebdask.model.means.protocol import TreeJob
-from ebdask.model.means.trees import TreeData, train
+from ebdask.model.means.trees import TreeData, TreeSpec, train
 from ebdask.options.fitting import Options
 
 
@@ -25,19 +26,19 @@ class Trainer:
     #: The most workers that have trained one booster together; 0 if none was distributed.
     workers_used: int = 0
 
-    def boost(self, jobs: Sequence[TreeJob]) -> list[bytes]:
+    def boost(self, tree_jobs: Sequence[TreeJob]) -> list[bytes]:
+        jobs = cast(Sequence[tuple[Partitions[TreeData], TreeSpec]], tree_jobs)
         if self.distributed:
             # In turn, since each call takes a lock on every worker.
-            return [self._across_workers(job) for job in jobs]
+            return [self._across_workers(*job) for job in jobs]
         tasks = []
         for place, (data, spec) in enumerate(jobs):
             whole = data if len(data) == 1 else data.merged(TreeData.concat)
             tasks += whole.map(train, spec).side_by_side(place).tasks
         return self.engine.compute(tasks)
 
-    def _across_workers(self, job: TreeJob) -> bytes:
+    def _across_workers(self, data: Partitions[TreeData], spec: TreeSpec) -> bytes:
         assert isinstance(self.engine, ClusterEngine)
-        data, spec = job
         data = data.keep()
         counts = np.array(data.map(_count_rows).collect())
         call = BoostingCall(

@@ -1,8 +1,18 @@
-"""What statistical agencies print where a table has no number. docs/input-files.md has sources."""
+"""What tables and statistical agencies print for no number. docs/input-files.md has sources."""
 
 import pyarrow as pa
 import pyarrow.compute as pc
 
+#: What stands for a missing value among numbers, dates or booleans, in lower case.
+MISSING = frozenset(
+    (
+        *("na", "n/a", "n.a.", "<na>", "nan", "-nan", "+nan", "nat", "null", "(null)", "\\n"),
+        *("none", "nil", "missing", ".", "..", "...", "?", "-", "--", "---", "–", "—", "−"),
+        *("#n/a", "#na", "#div/0!", "#value!", "#num!", "#ref!", "#name?", "#null!"),
+    )
+)
+UNSIGNED = r"(\d+\.?\d*|\.\d+)(e[+-]?\d+)?"
+PLAIN_NUMBER = rf"^[+-]?({UNSIGNED}|inf(inity)?)$"
 #: In lower case. Among numbers, each is a missing value.
 WITHHELD = frozenset(
     (

@@ -1,26 +1,14 @@
 """The `missing` option on typed columns, so that every format reads a table alike."""
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from ebdask.io.read.source import Chunk, Source, Wanted, Wrapper
-from ebdask.io.read.values.numbers import PLAIN_NUMBER
-
-
-@dataclass(frozen=True)
-class WithoutMissing(Wrapper):
-    """A dataset in which the user's values are null. Ids and groups stay: they fix the folds."""
-
-    missing: Sequence[str]
-
-    def load(self, wanted: Wanted) -> Source:
-        source = self.dataset.load(wanted)
-        names = [name for name in source.schema.names if name not in wanted.ids | wanted.groups]
-        return replace(source, chunks=source.chunks.map(_blank, names, self.missing))
+from ebdask.base.arrow.chunk import Chunk
+from ebdask.base.arrow.codes import PLAIN_NUMBER
 
 
 def is_listed(column: pa.Array, missing: Sequence[str]) -> pa.Array:
@@ -59,9 +47,10 @@ def _as(missing: Sequence[str], kind: pa.DataType) -> pa.Array:
     return pa.concat_arrays(found)
 
 
-def _blank(chunk: Chunk, names: Sequence[str], missing: Sequence[str]) -> Chunk:
+def without_missing_values(chunk: Chunk, missing: Sequence[str], keys: Collection[str]) -> Chunk:
+    """With the listed values as nulls. The `keys` columns stay as they are: they fix the folds."""
     table = chunk.table
-    for name in names:
+    for name in (name for name in table.column_names if name not in keys):
         pieces = [_with_nulls(piece, is_listed(piece, missing)) for piece in table[name].chunks]
         column = pa.chunked_array(pieces, table[name].type)
         table = table.set_column(table.column_names.index(name), name, column)

@@ -1,7 +1,4 @@
-"""Arrow's view and run-end layouts as ordinary ones, since few of its functions take them.
-
-Polars gives all its text as `string_view`.
-"""
+"""Kinds of Arrow types, and its view and run-end layouts as ordinary ones."""
 
 import pyarrow as pa
 import pyarrow.compute as pc
@@ -9,7 +6,23 @@ import pyarrow.compute as pc
 PLAIN = (pa.string_view(), pa.large_string()), (pa.binary_view(), pa.large_binary())
 
 
+def is_string(kind: pa.DataType) -> bool:
+    return bool(pa.types.is_string(kind) or pa.types.is_large_string(kind))
+
+
+def is_number(kind: pa.DataType) -> bool:
+    tests = pa.types.is_integer, pa.types.is_floating, pa.types.is_decimal
+    return any(test(kind) for test in tests)
+
+
+def is_text(kind: pa.DataType) -> bool:
+    if pa.types.is_dictionary(kind):
+        return True
+    return any(word in str(kind).split("<")[0] for word in ("string", "binary"))
+
+
 def viewless(kind: pa.DataType) -> pa.DataType:
+    """Few of Arrow's functions take views, and Polars gives all its text as `string_view`."""
     if pa.types.is_run_end_encoded(kind):
         return viewless(kind.value_type)
     if pa.types.is_dictionary(kind):

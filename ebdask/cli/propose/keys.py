@@ -7,9 +7,10 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from ebdask.base.arrow.types import is_text
 from ebdask.checks.mislabelled import words_of
 from ebdask.cli.propose.noise import Guess
-from ebdask.model.hashing import MISSING, combine, hash_column, is_text
+from ebdask.model.hashing import MISSING, combine, hash_column
 from ebdask.model.prepare.values import to_numbers
 
 #: The words of a likely id, the surest first.

@@ -5,7 +5,7 @@ import json
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from ebdask.io.read.values.numbers import UNSIGNED
+from ebdask.base.arrow.codes import UNSIGNED
 
 #: A spreadsheet that opens a CSV file runs such text as a formula.
 FORMULA = r"^(\s*[=+\-@＝＋－＠]|[\t\r])"

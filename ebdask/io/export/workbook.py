@@ -10,9 +10,9 @@ from typing import Any
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from ebdask.base.arrow.types import is_string
 from ebdask.base.errors import InputError
 from ebdask.io.export.cells import flat
-from ebdask.io.read.schemas import is_string
 
 #: Excel's limits. The header takes one of its rows.
 MAX_ROWS, MAX_COLUMNS, MAX_CHARACTERS, MAX_DIGITS = 2**20 - 1, 2**14, 32_767, 15

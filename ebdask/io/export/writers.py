@@ -6,9 +6,9 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 from pyarrow import csv
 
+from ebdask.base.arrow.types import is_string
 from ebdask.io.export.cells import defused, flat
 from ebdask.io.export.workbook import write_workbook
-from ebdask.io.read.schemas import is_string
 
 
 def write_parquet(path: str, tables: Iterable[pa.Table], schema: pa.Schema, rows: int) -> None:

@@ -2,8 +2,6 @@
 
 from collections.abc import Sequence
 
-from ebdask.base.arrow.missing import WithoutMissing
-from ebdask.base.arrow.structs import WithFields
 from ebdask.engine.executor import Engine
 from ebdask.io.read.files import FileList
 from ebdask.io.read.folders import open_files
@@ -14,6 +12,7 @@ from ebdask.io.read.pinning import Pinned, pinned
 from ebdask.io.read.source import Dataset
 from ebdask.io.read.where.dataset import Filtered
 from ebdask.io.read.where.terms import Term, columns_of, tests_for_null
+from ebdask.io.read.wrappers import WithFields, WithoutMissing
 from ebdask.options.reading import ReadOptions
 from ebdask.options.signature import Table
 

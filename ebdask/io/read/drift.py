@@ -69,8 +69,3 @@ def _respell(headers: Sequence[Header]) -> dict[Header, Header]:
 
 def folded(name: str) -> str:
     return name.strip().casefold()
-
-
-def loosely(name: str) -> str:
-    """As an option's name is matched: runs of spaces within count as one, too."""
-    return " ".join(name.split()).casefold()

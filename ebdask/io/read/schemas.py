@@ -13,15 +13,6 @@ from ebdask.engine.partitions import Partitions
 WIDE_INTEGER = pa.decimal128(20, 0)
 
 
-def is_string(kind: pa.DataType) -> bool:
-    return bool(pa.types.is_string(kind) or pa.types.is_large_string(kind))
-
-
-def is_number(kind: pa.DataType) -> bool:
-    tests = pa.types.is_integer, pa.types.is_floating, pa.types.is_decimal
-    return any(test(kind) for test in tests)
-
-
 def unify(schemas: Mapping[str, pa.Schema], columns: Sequence[str]) -> pa.Schema:
     """The narrowest types that hold `columns` in every named schema."""
     first_with: dict[str, dict[pa.DataType, str]] = {column: {} for column in columns}

@@ -2,13 +2,13 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
-from itertools import accumulate
 from typing import Any, Protocol
 
 import numpy as np
 import pyarrow as pa
 
-from ebdask.base.arrays import Mask, Sized
+from ebdask.base.arrays import Mask
+from ebdask.base.arrow.chunk import Chunk
 from ebdask.engine.partitions import Partitions, task
 
 #: Enough work to hide a task's overhead, in at most 64 MB of float64.
@@ -31,41 +31,6 @@ class Wanted:
     groups: frozenset[str] = frozenset()
     #: Those that are only copied to the output, and so keep an agency's words.
     copied: frozenset[str] = frozenset()
-
-
-@dataclass(frozen=True)
-class Chunk(Sized):
-    """One partition of the input."""
-
-    table: pa.Table
-    #: The position of its first row in the whole input.
-    first_row: int
-    #: The files that its rows came from, in order, as (name, rows). Empty for in-memory tables.
-    origins: Sequence[tuple[str, int]] = ()
-
-    def origin_of(self, row: int) -> str | None:
-        for name, rows in self.origins:
-            if row < rows:
-                return name
-            row -= rows
-        return None
-
-    def where(self, mask: Mask, columns: Sequence[str]) -> "Chunk":
-        """Its rows have no numbers until they are `regrouped`."""
-        ends = accumulate(rows for _, rows in self.origins)
-        origins = [
-            (name, int(mask[end - rows : end].sum()))
-            for (name, rows), end in zip(self.origins, ends, strict=True)
-        ]
-        return Chunk(self.table.select(columns).filter(mask), 0, origins)
-
-    def rows_in(self, span: range) -> "Chunk":
-        ends = accumulate(rows for _, rows in self.origins)
-        origins = [
-            (name, max(min(end, span.stop) - max(end - rows, span.start), 0))
-            for (name, rows), end in zip(self.origins, ends, strict=True)
-        ]
-        return Chunk(self.table[span.start : span.stop], self.first_row + span.start, origins)
 
 
 @dataclass(frozen=True)

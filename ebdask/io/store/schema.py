@@ -7,7 +7,6 @@ code beside them changes. A field that is added, dropped or redefined needs a st
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-from ebdask.checks.risk import GrandMean
 from ebdask.model.fitted import ExperimentsModel, FittedModel
 from ebdask.model.hashing import FoldRule
 from ebdask.model.means.auto.directions import Directions
@@ -31,6 +30,7 @@ from ebdask.model.posterior.columns import Reporting
 from ebdask.model.prepare.encoder import Encoder
 from ebdask.model.prepare.expansions import Expansion
 from ebdask.model.prepare.roles import ExperimentRoles, Roles
+from ebdask.model.priors.grand_mean import GrandMean
 from ebdask.model.priors.mean_error import MeanError
 from ebdask.model.priors.mixture import Mixture
 from ebdask.model.priors.no_signal import NoSignal

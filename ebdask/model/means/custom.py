@@ -129,12 +129,10 @@ def _fit_in_one_process(rows: Rows, context: Context, regressor: Any) -> UserMod
 
 
 def _fit_on_dask(regressor: Any, training: Training, fold: int, plan: _RegressorPlan) -> UserModel:
-    from ebdask.engine.collections import as_dask_arrays
-
     if any(levels is not None for levels in plan.schema.levels):
         raise InputError("dask-ml estimators train on arrays, so every covariate must be numeric.")
     examples = training.everything.map(_as_arrays, fold, training.context, plan)
-    features, estimate = as_dask_arrays(examples)
+    features, estimate = training.as_dask_arrays(examples)
     fitted = _fitted(regressor, features, estimate, None)
     return UserModel(plan.schema, Pickled(fitted), takes_arrays=True)
 

@@ -1,16 +1,32 @@
 """What a learner is given, and what it returns."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, Protocol, TypeVar
 
 from ebdask.base.arrays import Floats
-from ebdask.engine.partitions import Partitions
 from ebdask.model.means.trees import TreeData, TreeSpec
 from ebdask.model.rows import Rows
 
 T = TypeVar("T")
-TreeJob = tuple[Partitions[TreeData], TreeSpec]
+U = TypeVar("U")
+
+
+class Partitioned(Protocol[T]):
+    """All that learners know of where rows are. `engine/partitions.py` explains each method."""
+
+    def map(self, function: Callable[..., U], *arguments: Any) -> "Partitioned[U]": ...
+    def map_with(
+        self, function: Callable[..., U], each: Iterable[Any], *arguments: Any
+    ) -> "Partitioned[U]": ...
+    def merged(self, merge: Callable[[list[T]], T], fan_in: int = ...) -> "Partitioned[T]": ...
+    def at(self, places: Iterable[int]) -> "Partitioned[T]": ...
+    def side_by_side(self) -> "Partitioned[T]": ...
+    def keep(self) -> "Partitioned[T]": ...
+    def collect(self) -> list[T]: ...
+
+
+TreeJob = tuple[Partitioned[TreeData], TreeSpec]
 
 
 class Predictor(Protocol):
@@ -50,13 +66,15 @@ class Context:
 class Training:
     context: Context
     #: Every usable row. Each use is a pass over the input.
-    everything: Partitions[Rows]
+    everything: Partitioned[Rows]
     #: Gives the capped training sample, which is gathered and kept when it is first wanted.
-    sample: Callable[[], Partitions[Rows]]
+    sample: Callable[[], Partitioned[Rows]]
     #: As much of the sample as one task handles with ease, in random order: one partition.
-    pilot: Partitions[Rows]
+    pilot: Partitioned[Rows]
     #: Trains a booster for each job, in one process or across the workers.
     boost: Callable[[Sequence[TreeJob]], list[bytes]]
+    #: For dask-ml's estimators: partitions that are tuples of arrays, as Dask arrays.
+    as_dask_arrays: Callable[[Any], list[Any]]
 
     def on_first(self, rows: int) -> "Training":
         """With a shorter pilot, which is quicker to send and to split."""
@@ -64,10 +82,10 @@ class Training:
 
     def per_fold(
         self, function: Callable[..., T], *arguments: Any, each: Sequence[Any] = ()
-    ) -> Partitions[T]:
+    ) -> Partitioned[T]:
         """For each fold, `function(the pilot outside it, context, *arguments, [each[fold]])`."""
         folds = range(self.context.folds)
-        copies = Partitions[Rows](self.pilot.engine, self.pilot.tasks * len(folds))
+        copies = self.pilot.at([0] * len(folds))
         calls = [(fold, (*arguments, *each[fold : fold + 1])) for fold in folds]
         return copies.map_with(_fit_fold, calls, function, self.context).side_by_side()
 

@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ebdask.base.arrays import Floats, Hashes, Integers, Sized
-from ebdask.io.read.source import Chunk
+from ebdask.base.arrow.chunk import Chunk
 from ebdask.model.hashing import FoldRule, combine
 from ebdask.model.noise.protocol import PRIOR_ONLY
 from ebdask.model.prepare.level_text import merge_spellings, some_spellings

@@ -9,10 +9,10 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from ebdask.base.arrays import Hashes, Mask, Sized, distinct
+from ebdask.base.arrow.chunk import Chunk
+from ebdask.base.arrow.types import is_string, is_text
 from ebdask.base.errors import InputError
-from ebdask.io.read.schemas import is_string
-from ebdask.io.read.source import Chunk
-from ebdask.model.hashing import MISSING, canonical_texts, is_text, mix
+from ebdask.model.hashing import MISSING, canonical_texts, mix
 from ebdask.model.noise.protocol import Estimates, Oddity, statuses
 from ebdask.model.prepare.level_text import level_hashes, some_spellings, text_hash
 from ebdask.model.prepare.parsing import (

@@ -9,8 +9,8 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from ebdask.base.arrays import Floats
+from ebdask.base.arrow.chunk import Chunk
 from ebdask.base.errors import InputError
-from ebdask.io.read.source import Chunk
 from ebdask.model.prepare.lists import SEPARATORS, as_numbers, as_tags, first_separator
 
 #: The commonest tags of a column get an indicator. Each is one more line in every fit.

@@ -10,7 +10,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from ebdask.base.arrays import Hashes, Mask
-from ebdask.io.read.schemas import is_string
+from ebdask.base.arrow.types import is_string
 from ebdask.model.hashing import hash_column
 
 #: Of each partition's first rows, and then of the table. Rarer misspellings go unnoticed.

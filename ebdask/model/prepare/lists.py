@@ -10,7 +10,7 @@ from typing import Any
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from ebdask.io.read.schemas import is_number
+from ebdask.base.arrow.types import is_number
 from ebdask.model.hashing import canonical_texts
 
 #: The first of these that a column holds separates its tags, so that tags may hold the later ones.

@@ -8,9 +8,9 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from ebdask.base.arrays import Floats, Hashes, Mask, distinct, positions_by_code
+from ebdask.base.arrow.chunk import Chunk
 from ebdask.base.arrow.codes import CONTROLLED_CODE, decoded
 from ebdask.base.errors import counted
-from ebdask.io.read.source import Chunk
 from ebdask.model.hashing import MISSING, combine, hash_column
 from ebdask.model.noise import noise_of
 from ebdask.model.noise.protocol import Estimates, Oddity, statuses

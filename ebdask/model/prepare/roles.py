@@ -10,10 +10,8 @@ import pyarrow as pa
 
 from ebdask.base.arrow.pandas_index import UNNAMED_INDEX
 from ebdask.base.arrow.structs import fields_of
+from ebdask.base.arrow.types import is_text
 from ebdask.base.errors import InputError, did_you_mean
-from ebdask.io.read.drift import loosely
-from ebdask.io.read.source import Wanted
-from ebdask.model.hashing import is_text
 from ebdask.model.prepare.expansions import Expansion
 from ebdask.options.base import COLUMN
 from ebdask.options.fitting import Options
@@ -116,14 +114,6 @@ class Roles:
         """All that are read."""
         lists = (expansion.column for expansion in self.expansions)
         return _distinct((*self.carried, *self.keys, *self.measured, *self.owners.values(), *lists))
-
-    def wanted(self, available: Collection[str]) -> Wanted:
-        lists = [expansion.column for expansion in self.expansions]
-        labels = frozenset((*self.keys, *self.levels, *lists)) - set(self.measured)
-        columns = tuple(name for name in self.columns if name in available)
-        copied = set(self.keep) - set(self.owners.values())
-        roles = self.measured, self.id, self.group, copied
-        return Wanted(columns, labels, *map(frozenset, roles))
 
     def expanded(self, expansions: Sequence[Expansion], columns: Collection[str]) -> "Roles":
         names = {expansion.column: expansion.names for expansion in expansions}
@@ -325,3 +315,8 @@ def _is_label(kind: pa.DataType) -> bool:
 
 def _distinct(names: Iterable[str]) -> tuple[str, ...]:
     return tuple(dict.fromkeys(names))
+
+
+def loosely(name: str) -> str:
+    """As an option's name is matched: runs of spaces within count as one, too."""
+    return " ".join(name.split()).casefold()

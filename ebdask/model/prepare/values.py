@@ -5,9 +5,8 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from ebdask.base.arrays import Floats, Mask
-from ebdask.base.arrow.codes import CENSUS_CODES
-from ebdask.io.read.values.numbers import MISSING, PLAIN_NUMBER
-from ebdask.model.hashing import is_text
+from ebdask.base.arrow.codes import CENSUS_CODES, MISSING, PLAIN_NUMBER
+from ebdask.base.arrow.types import is_text
 
 _MISSING = pa.array(["", *sorted(MISSING)], pa.large_string())
 _PER_SECOND = {"s": 1.0, "ms": 1e3, "us": 1e6, "ns": 1e9}

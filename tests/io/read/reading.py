@@ -4,9 +4,10 @@ from dataclasses import dataclass
 
 import pyarrow as pa
 
+from ebdask.base.arrow.chunk import Chunk
 from ebdask.engine.executor import Engine
 from ebdask.io.read import open_dataset
-from ebdask.io.read.source import Chunk, Wanted
+from ebdask.io.read.source import Wanted
 from ebdask.options.reading import ReadOptions
 
 #: A small table, to put headers and notes about.

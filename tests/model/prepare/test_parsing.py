@@ -4,7 +4,7 @@ import numpy as np
 import pyarrow as pa
 import pytest
 
-from ebdask.io.read.source import Chunk
+from ebdask.base.arrow.chunk import Chunk
 from ebdask.model.noise.protocol import STATUSES
 from ebdask.model.prepare.parsing import parse_chunk
 from ebdask.model.prepare.roles import resolve_roles

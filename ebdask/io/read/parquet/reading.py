@@ -14,13 +14,13 @@ from fsspec import AbstractFileSystem
 from numpy.typing import NDArray
 
 from ebdask.base.arrays import Integers
+from ebdask.base.arrow.chunk import Chunk
 from ebdask.base.arrow.types import without_views
 from ebdask.base.errors import InputError
 from ebdask.io.read.files import InputFile
 from ebdask.io.read.parquet.footers import FileSchema
 from ebdask.io.read.parquet.opening import for_each_file, open_parquet
 from ebdask.io.read.schemas import conform
-from ebdask.io.read.source import Chunk
 
 MAX_PIECES = 16
 #: Few enough to be joined while they are still in the processor's cache.

@@ -6,8 +6,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import compress, islice
 
-from ebdask.base.arrow.codes import CONTROLLED, WITHHELD
-from ebdask.io.read.values.numbers import MISSING
+from ebdask.base.arrow.codes import CONTROLLED, MISSING, WITHHELD
 
 Row = Sequence[str]
 #: A number, a date or a time.

@@ -11,12 +11,13 @@ import pyarrow.compute as pc
 from dask.delayed import Delayed
 
 from ebdask.base.arrays import Sized
+from ebdask.base.arrow.chunk import Chunk
 from ebdask.base.errors import InputError
 from ebdask.engine.executor import Engine
 from ebdask.engine.partitions import Partitions, shared, task
 from ebdask.io.read.drift import Headers
 from ebdask.io.read.files import FILES_PER_TASK, InputFile, in_batches
-from ebdask.io.read.source import Chunk, Source, Wanted
+from ebdask.io.read.source import Source, Wanted
 from ebdask.io.read.text.blocks import Block, fits
 from ebdask.io.read.text.names import as_asked
 from ebdask.io.read.text.reader import Layout, Reader

@@ -7,8 +7,8 @@ from glob import has_magic
 from itertools import zip_longest
 
 from ebdask.base.errors import InputError
-from ebdask.io.read.drift import loosely
 from ebdask.io.read.text.body import Row, filled
+from ebdask.model.prepare.roles import loosely
 
 #: More suggests a file without line breaks.
 MAX_COLUMNS = 100_000

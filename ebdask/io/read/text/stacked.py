@@ -4,8 +4,9 @@ from collections import deque
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 
+from ebdask.base.arrow.types import is_number
 from ebdask.base.errors import InputError
-from ebdask.io.read.text.body import Body, Row, filled, has_numbers, has_values, is_number
+from ebdask.io.read.text.body import Body, Row, filled, has_numbers, has_values
 from ebdask.io.read.text.footer import FOOTER_ROWS, footer_start
 from ebdask.io.read.text.header import Heading
 

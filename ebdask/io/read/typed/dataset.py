@@ -5,12 +5,13 @@ from itertools import accumulate
 
 import pyarrow as pa
 
+from ebdask.base.arrow.chunk import Chunk
 from ebdask.engine.executor import Engine
 from ebdask.engine.partitions import Partitions
 from ebdask.io.read.drift import Headers
 from ebdask.io.read.files import InputFile, in_batches
 from ebdask.io.read.schemas import conform, struct_types, unify_tables
-from ebdask.io.read.source import Chunk, Source, Wanted, cut_up, partition_rows, regrouped
+from ebdask.io.read.source import Source, Wanted, cut_up, partition_rows, regrouped
 from ebdask.io.read.typed.reader import Contents, TypedReader
 
 #: A file, which of its parts, and where the wanted columns are in it.

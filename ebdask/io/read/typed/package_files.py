@@ -14,11 +14,11 @@ import pyarrow.compute as pc
 import pyreadstat
 from fsspec import AbstractFileSystem
 
+from ebdask.base.arrow.frames import arrow_column
+from ebdask.base.arrow.types import is_string
 from ebdask.base.errors import InputError
 from ebdask.io.faults import is_local
 from ebdask.io.read.files import InputFile
-from ebdask.io.read.frames import arrow_column
-from ebdask.io.read.schemas import is_string
 from ebdask.io.read.typed.reader import Contents
 from ebdask.io.read.unchanged import open_unchanged, unchanged
 

@@ -3,16 +3,8 @@
 import pyarrow as pa
 import pyarrow.compute as pc
 
-#: What stands for a missing value among numbers, dates or booleans, in lower case.
-MISSING = frozenset(
-    (
-        *("na", "n/a", "n.a.", "<na>", "nan", "-nan", "+nan", "nat", "null", "(null)", "\\n"),
-        *("none", "nil", "missing", ".", "..", "...", "?", "-", "--", "---", "–", "—", "−"),
-        *("#n/a", "#na", "#div/0!", "#value!", "#num!", "#ref!", "#name?", "#null!"),
-    )
-)
-UNSIGNED = r"(\d+\.?\d*|\.\d+)(e[+-]?\d+)?"
-PLAIN_NUMBER = rf"^[+-]?({UNSIGNED}|inf(inity)?)$"
+from ebdask.base.arrow.codes import MISSING
+
 CURRENCIES = "$€£¥₹"
 MARKS = ("point", "comma")
 #: Cells tried first, since they usually answer for the whole column.

@@ -4,8 +4,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from ebdask.base.arrow.chunk import Chunk
 from ebdask.base.errors import InputError, counted, did_you_mean
-from ebdask.io.read.source import Chunk, Source, Wanted, Wrapper
+from ebdask.io.read.source import Source, Wanted, Wrapper
 from ebdask.io.read.where.rows import truth_of
 from ebdask.io.read.where.terms import Term, columns_of, compared_columns, spelled_as
 

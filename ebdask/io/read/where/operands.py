@@ -8,7 +8,7 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from ebdask.io.read.schemas import is_number, is_string
+from ebdask.base.arrow.types import is_number, is_string
 
 #: A column's values, or one value for every row.
 Values: TypeAlias = pa.Array | pa.ChunkedArray | pa.Scalar

@@ -7,8 +7,8 @@ from functools import partial, reduce
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from ebdask.base.arrow.types import is_number, is_string
 from ebdask.base.errors import InputError
-from ebdask.io.read.schemas import is_number, is_string
 from ebdask.io.read.where.operands import (
     MismatchError,
     Values,

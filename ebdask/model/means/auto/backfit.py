@@ -7,8 +7,8 @@ import numpy as np
 from scipy.optimize import minimize_scalar
 
 from ebdask.base.arrays import Floats, Integers, Sized
-from ebdask.engine.partitions import Partitions
 from ebdask.model.means.auto.random_effects import Factor, LevelEffects
+from ebdask.model.means.protocol import Partitioned
 from ebdask.model.numerics.smooth import Examples
 
 #: Each sweep is a pass for every factor. Crossed factors are nearly independent, so few are needed.
@@ -59,7 +59,7 @@ class _LevelSums(Sized):
 
 
 def backfit_levels(
-    residuals: Partitions[FoldResiduals], factors: Sequence[Factor], folds: int
+    residuals: Partitioned[FoldResiduals], factors: Sequence[Factor], folds: int
 ) -> list[FittedLevels]:
     """Update one factor at a time, for all folds at once. The input is read only once."""
     effects: list[Floats] = [np.zeros((folds, factor.size + 1), np.float32) for factor in factors]

@@ -7,7 +7,6 @@ from functools import partial
 import numpy as np
 
 from ebdask.base.arrays import Floats, Mask
-from ebdask.engine.partitions import Partitions
 from ebdask.model.means.auto.effort import rows_enough
 from ebdask.model.means.auto.ensemble import Ensemble, TreeInputs
 from ebdask.model.means.auto.kernel import GaussianProcess, tune_kernel
@@ -48,8 +47,8 @@ def fit_stack(training: Training) -> list[Ensemble]:
     kept = training.per_fold(_plan).keep()
     plans = kept.map(_without_data).collect()
     jobs = [
-        (Partitions[_StackPlan](kept.engine, [task]).map(_tree_data, position), trees.spec)
-        for task, plan in zip(kept.tasks, plans, strict=True)
+        (kept.at([fold]).map(_tree_data, position), trees.spec)
+        for fold, plan in enumerate(plans)
         for position, trees in enumerate(plan.trees)
     ]
     boosters = map(Booster, training.boost(jobs))
