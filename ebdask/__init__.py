@@ -9,7 +9,8 @@ from ebdask.base.version import __version__
 if TYPE_CHECKING:
     from ebdask.answers.selection import Selection
     from ebdask.api.functions import read, shrink
-    from ebdask.api.result import Model, Result
+    from ebdask.api.model import Model, load_model
+    from ebdask.api.result import Result
 
 __all__ = [
     "ClusterError",
@@ -20,14 +21,16 @@ __all__ = [
     "Selection",
     "StorageError",
     "__version__",
+    "load_model",
     "read",
     "shrink",
 ]
 # Imported on first use, so that the command line starts without NumPy and Dask.
 _HOMES = {
-    "Model": "api.result",
+    "Model": "api.model",
     "Result": "api.result",
     "Selection": "answers.selection",
+    "load_model": "api.model",
     "read": "api.functions",
     "shrink": "api.functions",
 }

@@ -178,10 +178,8 @@ def _candidates(run: Run, options: SelectOptions) -> Run:
         run = replace(
             run, summary=summary, exhibits=run.exhibits["metrics"].get(name, run.exhibits)
         )
-    shared = run.shared_errors and run.shared_errors.map_with(_where, masks.tasks)
-    return replace(
-        run, tables=run.tables.map_with(_where, masks.tasks).keep(), shared_errors=shared
-    )
+    further = run.further and run.further.map_with(_where, masks.tasks)
+    return replace(run, tables=run.tables.map_with(_where, masks.tasks).keep(), further=further)
 
 
 def _caution(summary: RunSummary, options: SelectOptions) -> str:

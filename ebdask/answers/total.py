@@ -23,9 +23,9 @@ def total_interval(run: Run, chosen: Partitions[Mask]) -> tuple[float, float]:
     [sums] = tables.map_with(_sums, chosen.tasks, scale, edges).merged(TotalSums.merge).collect()
     is_normal = run.summary["prior"]["name"] == "normal"
     variance = sums.variance + sums.shared_variance(is_normal, run.exhibits.get("design_effect", 1))
-    if run.shared_errors is not None:
+    if run.further is not None and "loading" in run.further_names:
         pairs = tables.map_with(_chosen_sds, chosen.tasks)
-        errors = run.shared_errors.map_with(_shared_errors, pairs.tasks, len(tables))
+        errors = run.further.map_with(_shared_errors, pairs.tasks, len(tables))
         variance += sum(shuffle(errors, len(tables)).map(_covariances).collect())
     margin = float(ndtri((1 + options["level"]) / 2) * np.sqrt(variance))
     return sums.expected - margin, sums.expected + margin

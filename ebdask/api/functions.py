@@ -8,12 +8,13 @@ from ebdask.base.errors import InputError
 from ebdask.engine.executor import active_engine
 from ebdask.io.locations import folder_of
 from ebdask.io.store.finding import open_run
+from ebdask.io.store.run import load_run
 from ebdask.options.cluster import ClusterOptions
 from ebdask.options.fitting import Options
 from ebdask.options.lake import LakeOptions
 from ebdask.options.signature import Table, takes_table_and
 from ebdask.options.writing import WriteOptions
-from ebdask.pipeline.jobs import fit_run
+from ebdask.pipeline.jobs import fit
 
 
 @takes_table_and(Options)
@@ -33,7 +34,7 @@ def shrink(data: Table, **options: Any) -> Result:
                 f"Option {name!r} is a flag and a job-file key, but no keyword of `shrink`. In "
                 "Python, start a Dask client for a cluster, and give `overwrite` to `write`."
             )
-    return Result.of(fit_run(data, Options.parse(options)), data)
+    return Result.of(fit(data, Options.parse(options)), data)
 
 
 def read(
@@ -47,4 +48,4 @@ def read(
     `allow_pickle` consents to loading a custom regressor, which can run any code.
     """
     stored = open_run(*folder_of(location, storage_options))
-    return Result(stored.load(active_engine(), allow_pickle))
+    return Result(load_run(stored, active_engine(), allow_pickle))

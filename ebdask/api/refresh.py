@@ -21,11 +21,11 @@ from ebdask.io.lake.history import claim_lake, clear_remains, prune
 from ebdask.io.read.pinning import Pinned, pin
 from ebdask.io.store.claim import Claim
 from ebdask.io.store.lake_folder import Lake
-from ebdask.io.store.run import Run
+from ebdask.io.store.run import Run, load_run, write_run
 from ebdask.io.store.run_folder import StoredRun, new_run_id
 from ebdask.options.fitting import Options
 from ebdask.options.lake import LakeOptions
-from ebdask.pipeline.jobs import fit_run, write_run
+from ebdask.pipeline.jobs import fit
 
 #: Options that cannot change a result.
 OPERATIONAL = ("timeout", "tracker_host", "tracker_port")
@@ -90,7 +90,9 @@ def _fit_and_write(
     claim: Claim,
     mirror: DeltaMirror | None,
 ) -> StoredRun:
-    run = fit_run(data, job.options)
+    from ebdask.report.page import render_page
+
+    run = fit(data, job.options)
     if mirror:
         mirror.check(run.schema)
     run.summary["fingerprint"] = mark
@@ -104,7 +106,7 @@ def _fit_and_write(
     if reasons:
         folder.remove()
     try:
-        stored = write_run(run, folder, run_id)
+        stored = write_run(run, folder, render_page, run_id)
     except BaseException:
         # The first error is the one to report, and the next refresh clears up too.
         with suppress(Exception):
@@ -118,7 +120,7 @@ def _fit_and_write(
 def _add_comparison(run: Run, previous: StoredRun) -> None:
     try:
         with Stages(run.summary["seconds"])("compare"):
-            run.summary["comparison"] = compare(previous.load(run.tables.engine), run)
+            run.summary["comparison"] = compare(load_run(previous, run.tables.engine), run)
     except StorageError as error:
         # A damaged run is the best reason of all to publish a new one.
         log.warning("Not comparing with the previous run. %s", error)

@@ -9,43 +9,21 @@ import pandas as pd
 import pyarrow as pa
 
 from ebdask.answers.selection import Selection, select
+from ebdask.api.model import Model, carried_dtypes
 from ebdask.base.arrow.frames import to_pandas, with_pandas_types
 from ebdask.base.summary import RunSummary
 from ebdask.engine.collections import as_dask_frame
 from ebdask.io.export import Target
 from ebdask.io.locations import folder_of
 from ebdask.io.store.publish import staged
-from ebdask.io.store.run import Run
+from ebdask.io.store.run import Run, write_run
 from ebdask.io.store.run_folder import RunFolder
-from ebdask.model.fitted import AnyModel
-from ebdask.model.output import renamed_columns
-from ebdask.options.reading import ReadOptions, readings_after
 from ebdask.options.selecting import SelectOptions
-from ebdask.options.signature import Table, takes, takes_table_and
-from ebdask.pipeline.jobs import score_run, write_run
+from ebdask.options.signature import Table, takes
 from ebdask.report.text import describe
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
-
-
-class Model:
-    """The prior means and the prior of a fit: the paper's denoiser for future experiments."""
-
-    def __init__(self, model: AnyModel, summary: RunSummary) -> None:
-        self._model, self._summary = model, summary
-
-    @takes_table_and(ReadOptions)
-    def score(self, data: Table, **options: Any) -> "Result":
-        """Shrink the rows of another table that has the fit's columns.
-
-        Rows get their folds by the fit's rule, so a row or group that took part in the fit is
-        scored by a model that never saw it. The table is read with the fit's options, but for
-        those given here.
-        """
-        readings = readings_after(self._summary["options"], options)
-        run = score_run(data, self._model, self._summary, readings)
-        return Result.of(run, data)
 
 
 class Result:
@@ -58,16 +36,7 @@ class Result:
     @staticmethod
     def of(run: Run, data: Table) -> "Result":
         """A new result, whose carried columns keep the dtypes that they had in a frame."""
-        model, given = run.load_model(), getattr(data, "dtypes", None)
-        renamed = renamed_columns(model.roles, model.reporting)
-        given = (
-            {str(name): kind for name, kind in given.items()}
-            if isinstance(given, pd.Series)
-            else {}
-        )
-        carried = (name for name in model.roles.carried if name in given)
-        dtypes = {renamed.get(n, n): given[n] for n in carried if given[n] != "category"}
-        return Result(run, dtypes)
+        return Result(run, carried_dtypes(run.load_model(), data))
 
     @property
     def summary(self) -> RunSummary:
@@ -102,8 +71,10 @@ class Result:
         storage_options: dict[str, Any] | None = None,
     ) -> None:
         """Write a run folder. With `overwrite`, an old run stays whole until this one is."""
+        from ebdask.report.page import render_page
+
         with staged(RunFolder(*folder_of(output, storage_options)), overwrite) as folder:
-            stored = write_run(self._run, folder)
+            stored = write_run(self._run, folder, render_page)
         self._run = replace(self._run, summary=stored.summary)
 
     def export(

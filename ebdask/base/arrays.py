@@ -1,18 +1,22 @@
 """Array types, and records of aligned columns."""
 
 import sys
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, fields
-from typing import Any, Self
+from typing import Any, Self, TypeVar
 
 import numpy as np
 import pyarrow as pa
 from numpy.typing import NDArray
 
+T = TypeVar("T")
+Key = TypeVar("Key")
 Floats = NDArray[Any]
 Integers = NDArray[Any]
 Hashes = NDArray[np.uint64]
 Mask = NDArray[np.bool_]
+#: Some rows of a partition. `slice(None)` takes them all without a copy.
+Positions = Integers | slice
 
 #: Rows expanded at a time, so that a design matrix stays in the processor's cache.
 BATCH = 8192
@@ -44,8 +48,17 @@ def positions_by_code(codes: Integers) -> Iterator[tuple[int, Integers]]:
         yield code, order[ends[code] : ends[code + 1]]
 
 
+def merge_by_key(summaries: Sequence[dict[Key, T]], merge: Callable[[list[T]], T]) -> dict[Key, T]:
+    """For partitions that have a summary for each of some keys."""
+    pieces: dict[Key, list[T]] = {}
+    for summary in summaries:
+        for key, piece in summary.items():
+            pieces.setdefault(key, []).append(piece)
+    return {key: merge(found) for key, found in pieces.items()}
+
+
 class Sized:
-    """Reports the memory that its attributes hold. By that, a cluster places and spills it."""
+    """Reports its attributes' memory, which a cluster uses to place it and to spill it."""
 
     def __sizeof__(self) -> int:
         return _size(list(vars(self).values()))
@@ -68,10 +81,10 @@ class Columns(Sized):
     def __len__(self) -> int:
         return len(getattr(self, fields(self)[0].name))
 
-    def take(self, which: Mask | Integers | slice) -> Self:
+    def take(self, which: Mask | Positions) -> Self:
         if not isinstance(which, slice) and which.dtype == bool:
             which = np.flatnonzero(which)
-        return type(self)(*(_take(getattr(self, f.name), which) for f in fields(self)))
+        return type(self)(*(take_rows(getattr(self, f.name), which) for f in fields(self)))
 
     def where(self, mask: Mask) -> Self:
         """Like `take`, without a copy if the mask holds every row."""
@@ -87,14 +100,15 @@ class Columns(Sized):
         return cls(*(_concat([getattr(piece, f.name) for piece in pieces]) for f in fields(cls)))
 
 
-def _take(column: Any, which: Integers | slice) -> Any:
+def take_rows(column: Any, which: Positions) -> Any:
+    """Of any field that a `Columns` record may have."""
     if isinstance(column, np.ndarray):
         return column[..., which] if isinstance(which, slice) else column.take(which, axis=-1)
     if isinstance(column, Columns):
         return column.take(which)
     if isinstance(column, pa.Table):
         return column[which] if isinstance(which, slice) else column.take(which)
-    return [_take(item, which) for item in column] if isinstance(column, list) else column
+    return [take_rows(item, which) for item in column] if isinstance(column, list) else column
 
 
 def _concat(columns: list[Any]) -> Any:

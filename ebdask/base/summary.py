@@ -8,8 +8,8 @@ from typing import Any, Literal, NotRequired, TypedDict, cast, get_args
 
 from ebdask.base.errors import InputError, did_you_mean
 
-#: Of a run folder. `store/migrations.py` has a step from each earlier version.
-FORMAT_VERSION = 2
+#: Of a run folder. `io/store/migrations.py` has a step from each earlier version.
+FORMAT_VERSION = 3
 #: With any of these, the noise is not what the estimates of risk assume. Causes come before
 #: their symptoms.
 VoidingCode = Literal[
@@ -120,19 +120,7 @@ class MetricSummary(TypedDict):
     joint: bool
 
 
-class FitSummary(TypedDict):
-    """What a run says of its model. A scoring repeats it."""
-
-    training: str
-    prior: PriorSummary
-    folds: list[FoldSummary]
-    covariates: list[str]
-    options: dict[str, Any]
-    #: The covariate that matters most to the prior means. Runs of format 1 lack the key.
-    leading_covariate: NotRequired[str | None]
-
-
-class RunSummary(FitSummary):
+class RunSummary(TypedDict):
     format_version: int
     created: str
     rows: int
@@ -143,6 +131,13 @@ class RunSummary(FitSummary):
     notes: list[str]
     seconds: dict[str, float]
     versions: dict[str, str]
+    training: str
+    prior: PriorSummary
+    folds: list[FoldSummary]
+    covariates: list[str]
+    options: dict[str, Any]
+    #: The covariate that matters most to the prior means. Runs of format 1 lack the key.
+    leading_covariate: NotRequired[str | None]
     # With arms: the correlation between two arms' effects. None over several metrics.
     arm_correlation: NotRequired[float | None]
     # With `metric`, and in a joint fit.

@@ -27,17 +27,12 @@ ROWS_TO_DISMISS_COVARIATES = 800
 
 @dataclass(frozen=True)
 class Diagnosis:
-    bulk_radius: float
-    #: As calibrated to the residuals.
+    #: With the parameters that only the residuals can show.
     noise: Noise
     fillers: Fillers
     grand_mean: GrandMean
     findings: ModelFindings
     importances: dict[str, float]
-
-    @property
-    def leading_covariate(self) -> str | None:
-        return next(iter(self.importances), None)
 
 
 def diagnose_sample(
@@ -57,13 +52,13 @@ def diagnose_sample(
         findings = replace(findings, explained_share=explained)
         rises = importances(covariates, rows, means, encoder, names, roles.owners)
     noise, grand_mean = covariates.noise, GrandMean.fit(rows)
-    return Diagnosis(sample.bulk_radius, noise, sample.fillers, grand_mean, findings, rises)
+    return Diagnosis(noise, sample.fillers, grand_mean, findings, rises)
 
 
 def _with_leaks(
     findings: ModelFindings, sample: ResidualSample, names: list[str], options: Options
 ) -> ModelFindings:
-    """A level that shares noise looks like a leak too. A number is likelier to be a real one."""
+    """A covariate may show both signs. A level then counts as shared noise, a number as a leak."""
     if not sample.is_noisy:
         return findings
     covariates, rows = sample.covariates, sample.rows
@@ -92,7 +87,7 @@ def _about_the_noise(sample: ResidualSample, roles: Roles) -> ModelFindings:
         findings = replace(findings, has_zero_prior_variance=first > second)
     if not noise.is_stated:
         return findings
-    # Limits show their scale for themselves.
+    # Confidence limits are checked for their scale when they are parsed.
     if roles.scale == "identity" and "ci_lower" not in roles.measurements:
         column = str(roles.measurements["estimate"])
         if evidence := ratio_evidence(rows, column):

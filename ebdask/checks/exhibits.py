@@ -11,7 +11,7 @@ from ebdask.base.arrays import Floats
 from ebdask.model.noise.protocol import OK
 from ebdask.model.noise.scales import RELATIVE, relative_slope
 from ebdask.model.numerics.outliers import is_gross
-from ebdask.model.posterior.update import Posterior
+from ebdask.model.posterior.update import PosteriorMixture
 from ebdask.model.priors.variance import VarianceEstimator
 from ebdask.model.rows import Observed
 
@@ -19,6 +19,8 @@ from ebdask.model.rows import Observed
 EXTRACT_ROWS, NOISE_BANDS, LEAST_BAND_ROWS = 20_000, 8, 30
 #: As many as a page shows legibly.
 PLOTTED_POINTS, CORRECTIONS = 1_500, 10
+#: Metrics divide those rows and points between them, but each gets at least these.
+LEAST_EXTRACT_ROWS, LEAST_PLOTTED_POINTS = 1_000, 150
 
 
 class Correction(TypedDict):
@@ -78,7 +80,7 @@ class Extract:
 
     @staticmethod
     def of(
-        rows: Observed, posterior: Posterior, ids: pa.Table, stride: int, bulk_radius: float
+        rows: Observed, posterior: PosteriorMixture, ids: pa.Table, stride: int, bulk_radius: float
     ) -> "Extract":
         noisy = np.flatnonzero(rows.status == OK)
         moves = np.abs(posterior.mean[noisy] - rows.estimate[noisy])
@@ -117,7 +119,7 @@ class Extract:
         corrections.sort(key=lambda row: -abs(row["posterior_mean"] - row["estimate"]))
         return Extract(np.hstack([e.points for e in extracts]), corrections[:CORRECTIONS])
 
-    def exhibits(self, with_nulls: list[str], most_points: int = PLOTTED_POINTS) -> Exhibits:
+    def exhibits(self, most_points: int) -> Exhibits:
         se, _, _, standard = self.points
         plotted = self.points[:3, :: max(-(-len(se) // most_points), 1)].tolist()
         bands = np.clip(len(se) // LEAST_BAND_ROWS, 1, NOISE_BANDS)
@@ -138,7 +140,7 @@ class Extract:
             "points": dict(zip(("se", "estimate", "posterior_mean"), plotted, strict=True)),
             "calibration": calibration,
             "corrections": self.corrections,
-            "with_nulls": with_nulls,
+            "with_nulls": [],
         }
 
 

@@ -9,7 +9,7 @@ from ebdask.base.arrays import Floats
 from ebdask.base.summary import RiskEstimate
 from ebdask.model.noise.protocol import EXACT, OK
 from ebdask.model.noise.scales import RELATIVE
-from ebdask.model.posterior.update import Posterior, update
+from ebdask.model.posterior.update import PosteriorMixture, update
 from ebdask.model.priors.grand_mean import GrandMean
 from ebdask.model.priors.prior import Prior
 from ebdask.model.rows import Observed
@@ -61,7 +61,7 @@ class RiskSums:
 
 def risk_sums(
     rows: Observed,
-    posterior: Posterior,
+    posterior: PosteriorMixture,
     grand: GrandMean,
     prior: Prior,
     design_effects: Floats | None = None,

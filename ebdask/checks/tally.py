@@ -1,27 +1,26 @@
 """The last statistical pass: every row's share of the risk, the figures and the counts."""
 
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
 
 import numpy as np
 
-from ebdask.base.arrays import Floats, Integers, batches
-from ebdask.checks.exhibits import Extract
+from ebdask.base.arrays import Floats, Integers, Positions, batches, merge_by_key, take_rows
+from ebdask.checks.exhibits import EXTRACT_ROWS, LEAST_EXTRACT_ROWS, Extract
 from ebdask.checks.risk import RiskSums, risk_sums
-from ebdask.model.fitted import FittedModel, Predicted
+from ebdask.model.fitted import FittedModel, ObservedChunk
 from ebdask.model.noise.protocol import CONTROL, OK
-from ebdask.model.numerics.fillers import Fillers
 from ebdask.model.numerics.outliers import is_gross
 from ebdask.model.posterior.columns import POSTERIOR_BATCH
 from ebdask.model.posterior.update import update
-from ebdask.model.priors.grand_mean import GrandMean
-from ebdask.model.priors.prior import Prior
+from ebdask.model.rows import Observed
 
 
 @dataclass(frozen=True)
 class Tally:
+    """Of one fitted metric."""
+
     risk: RiskSums
     extract: Extract
     unseen: Counter[str]
@@ -32,7 +31,6 @@ class Tally:
     gross_outliers: Integers
     #: The rows with each filler value, and last those with zeros.
     filler_rows: Integers
-    null_counts: Integers
 
     @staticmethod
     def merge(parts: Sequence["Tally"]) -> "Tally":
@@ -41,51 +39,74 @@ class Tally:
             RiskSums.merge(risks),
             Extract.merge(extracts),
             sum(unseen, Counter()),
-            *(np.sum(values, axis=0) for values in sums),
+            *map(_added, sums),
         )
 
 
-class TallyPlan(NamedTuple):
-    """As much of a model as a tally needs, which spares the workers its learners."""
-
-    prior: Prior
-    grand: GrandMean
-    fillers: Fillers
-    folds: int
-    id_columns: int
-    #: One row in so many goes into the figures.
-    stride: int
-    is_relative: bool
+@dataclass(frozen=True)
+class TableTally:
+    by_metric: dict[str, Tally]
+    #: For each metric without a fit: its rows in each fold.
+    unfitted_folds: dict[str, Integers]
+    #: Of all rows, controls included.
+    fold_rows: Integers
+    #: By carried column.
+    null_counts: Integers
 
     @staticmethod
-    def of(model: FittedModel, stride: int) -> "TallyPlan":
-        shape = model.encoder.rule.folds, max(len(model.roles.id), 1), max(stride, 1)
-        return TallyPlan(
-            model.prior, model.grand_mean, model.fillers, *shape, model.roles.is_relative
+    def merge(parts: Sequence["TableTally"]) -> "TableTally":
+        return TableTally(
+            merge_by_key([part.by_metric for part in parts], Tally.merge),
+            merge_by_key([part.unfitted_folds for part in parts], _added),
+            _added([part.fold_rows for part in parts]),
+            _added([part.null_counts for part in parts]),
         )
 
 
-def tally(part: Predicted, plan: TallyPlan) -> Tally:
-    prior, grand, fillers, folds, id_columns, stride, is_relative = plan
-    ids, every = part.carried.select(range(id_columns)), part.rows
+def tally_chunk(chunk: ObservedChunk, model: FittedModel, usable: Mapping[str, int]) -> TableTally:
+    """`usable` has the usable rows of each metric in the whole table."""
+    extracted = max(EXTRACT_ROWS // max(len(usable), 1), LEAST_EXTRACT_ROWS)
+    by_metric = {
+        name: _tally(chunk, positions, rows, model, name, max(usable[name] // extracted, 1))
+        for name, positions, rows in model.by_metric(chunk)
+    }
+    fold_rows = np.bincount(chunk.rows.fold, minlength=model.rule.folds)
+    null_counts = np.array([column.null_count for column in chunk.carried.columns])
+    return TableTally(by_metric, chunk.unfitted_folds, fold_rows, null_counts)
+
+
+def _tally(
+    chunk: ObservedChunk,
+    positions: Positions,
+    every: Observed,
+    model: FittedModel,
+    name: str,
+    stride: int,
+) -> Tally:
+    """One row in every `stride` goes into the figures."""
+    own, folds, is_relative = model.metrics[name], model.rule.folds, model.roles.is_relative
+    ids = take_rows(chunk.carried.select(range(max(len(model.roles.id), 1))), positions)
+    prior, design_effects = own.prior, take_rows(chunk.design_effects, positions)
     risks, extracts, fold_variances = [], [], np.zeros(folds)
     for batch in batches(len(every), 2 * POSTERIOR_BATCH):
-        rows = every.take(batch)
+        rows, inflation = every.take(batch), take_rows(design_effects, batch)
         posterior = update(rows.adjusted(), prior)
-        inflation = None if part.design_effects is None else part.design_effects[batch]
-        risks.append(risk_sums(rows, posterior, grand, prior, inflation, is_relative))
+        risks.append(risk_sums(rows, posterior, own.grand_mean, prior, inflation, is_relative))
         extract = Extract.of(rows, posterior, ids[batch], stride, prior.bulk_radius)
         extracts.append(extract.as_relative_lifts() if is_relative else extract)
         fold_variances += np.bincount(rows.fold, posterior.prior_variance, folds)
-    filled = [*(every.estimate == value for value in fillers.values), fillers.with_zeros(every)]
+    filled = [*(every.estimate == v for v in own.fillers.values), own.fillers.with_zeros(every)]
     return Tally(
         RiskSums.merge(risks),
         Extract.merge(extracts),
-        part.unseen,
+        chunk.unseen[name],
         np.bincount(every.status, minlength=CONTROL),
         np.bincount(every.fold, minlength=folds),
         fold_variances,
         np.sum(is_gross(every, prior.bulk_radius) & (every.status == OK)),
         np.array([np.count_nonzero(mask) for mask in filled]),
-        np.array([column.null_count for column in part.carried.columns]),
     )
+
+
+def _added(arrays: Sequence[Integers]) -> Integers:
+    return np.asarray(np.sum(arrays, axis=0))

@@ -19,7 +19,7 @@ from ebdask.options.noise import NoiseOptions
 from ebdask.options.reading import ReadOptions
 
 if TYPE_CHECKING:
-    from ebdask.pipeline.jobs import Check
+    from ebdask.pipeline.check import Check
 
 SHOWN_COLUMNS, SHOWN_ALTERNATIVES, LINE_WIDTH = 40, 4, 92
 
@@ -43,7 +43,7 @@ def check(config: str | None, **flags: Any) -> None:
             _propose(data, settings)
         return
     options = settings.parse(Options)
-    from ebdask.pipeline.jobs import check_table
+    from ebdask.pipeline.check import check_table
 
     with running_on_cluster(settings):
         found = check_table(data, options)
@@ -56,7 +56,8 @@ def check(config: str | None, **flags: Any) -> None:
 
 def _propose(data: str, settings: Settings) -> None:
     from ebdask.cli.propose import propose
-    from ebdask.pipeline.jobs import check_table, preview_table
+    from ebdask.pipeline.check import check_table
+    from ebdask.pipeline.preview import preview_table
 
     table, rows = preview_table(data, settings.parse(ReadOptions))
     columns = [

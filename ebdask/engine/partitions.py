@@ -3,13 +3,14 @@
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from functools import cached_property
 from operator import getitem
-from typing import Any, Generic, TypeVar
+from typing import Any, TypeVar
 from uuid import uuid4
 
 from dask.delayed import Delayed, delayed
 
 from ebdask.engine.executor import Engine
 from ebdask.engine.tuning import tuned
+from ebdask.model.means.protocol import Partitioned
 
 T = TypeVar("T")
 U = TypeVar("U")
@@ -34,6 +35,10 @@ def _call(function: _Opaque, *arguments: Any) -> Any:
 
 def _merge(merge: Callable[[list[T]], T], *summaries: T) -> T:
     return merge(list(summaries))
+
+
+def _itself(value: Any) -> Any:
+    return value
 
 
 def shared(value: Any) -> Delayed:
@@ -74,7 +79,7 @@ def _fused(root: Any, steps: Sequence[Step]) -> Any:
     return task(_run_steps, plan, root, *flat, label=_label(steps[-1][0]))
 
 
-class Partitions(Generic[T]):
+class Partitions(Partitioned[T]):
     """Lazy, ordered partitions. Each is computed again on every pass, unless kept.
 
     Successive maps run as one task, so that raw partitions never pile up or cross the network.
@@ -100,6 +105,11 @@ class Partitions(Generic[T]):
     ) -> "Partitions[U]":
         """One partition, `load(item, *arguments)`, for each item."""
         return Partitions[Any](engine, items).map(load, *arguments)
+
+    @staticmethod
+    def held(engine: Engine, values: Iterable[Any]) -> "Partitions[Any]":
+        """One partition for each of these values, which are already in memory."""
+        return Partitions.of(engine, _itself, values)
 
     def map(self, function: Callable[..., U], *arguments: Any) -> "Partitions[U]":
         """`function(partition, *arguments)` for each partition."""
@@ -164,12 +174,3 @@ def unzip(pairs: Partitions[tuple[T, U]]) -> tuple[Partitions[T], Partitions[U]]
     first: Partitions[Any] = pairs.map(getitem, 0)
     second: Partitions[Any] = pairs.map(getitem, 1)
     return first, second
-
-
-def merge_by_key(summaries: Sequence[dict[U, T]], merge: Callable[[list[T]], T]) -> dict[U, T]:
-    """For partitions that have a summary for each of some keys."""
-    pieces: dict[U, list[T]] = {}
-    for summary in summaries:
-        for key, piece in summary.items():
-            pieces.setdefault(key, []).append(piece)
-    return {key: merge(found) for key, found in pieces.items()}

@@ -1,102 +1,165 @@
-"""A fitted model, and the prior means that it gives a partition."""
+"""A fitted model: from a parsed partition to each row's prior mean, and then its posterior."""
 
 from collections import Counter
-from dataclasses import dataclass, replace
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 import pyarrow as pa
 
-from ebdask.base.arrays import Floats, Sized
-from ebdask.base.arrow.chunk import Chunk
-from ebdask.model.hashing import FoldRule
+from ebdask.base.arrays import Floats, Hashes, Integers, Positions, Sized, batches
+from ebdask.model.hashing import FoldRule, mix
 from ebdask.model.means.choose import PriorMeans
 from ebdask.model.noise.protocol import PRIOR_ONLY
 from ebdask.model.numerics.fillers import Fillers
-from ebdask.model.posterior.columns import Reporting
+from ebdask.model.posterior.columns import POSTERIOR_BATCH, Reporting
+from ebdask.model.posterior.distribution import Posterior
+from ebdask.model.prepare.chunks import ParsedChunk
 from ebdask.model.prepare.encoder import Encoder
-from ebdask.model.prepare.parsing import ParsedRows, carried_by, parse_chunk
+from ebdask.model.prepare.parsing import ParsedRows
 from ebdask.model.prepare.roles import Roles
 from ebdask.model.priors.grand_mean import GrandMean
 from ebdask.model.priors.prior import Prior
-from ebdask.model.priors.surface import Surfaces
 from ebdask.model.rows import Observed
-from ebdask.model.structure.gaussian.structure import Dependence
-from ebdask.model.structure.protocol import MetricPrior
+from ebdask.model.structure.protocol import Conditional, Links, Members, MetricPrior, Structure
 
 
 @dataclass(frozen=True)
-class Predicted(Sized):
-    """A partition with its prior means. The input is not needed again."""
+class ObservedChunk(Sized):
+    """A partition with its prior means. Its covariates are not needed again."""
 
+    #: Controls, and the rows of metrics without a fit, have a prior mean of NaN.
     rows: Observed
     #: The id and `keep` columns.
     carried: pa.Table
-    #: By covariate: the rows whose level the fit did not meet.
-    unseen: Counter[str]
-    #: For arms: each row's design effect on a sum of squares.
+    #: By metric and covariate: the rows whose level the fit did not meet.
+    unseen: dict[str, Counter[str]] = field(default_factory=dict)
+    #: None in a plain table, which so needs only 26 bytes for a row.
+    links: Links | None = None
+    #: For relative lifts: arm/control − 1.
+    ratio: Floats | None = None
+    #: For arms: how much a shared control inflates the variance of a sum of squared errors.
     design_effects: Floats | None = None
+    #: For each metric without a fit: its rows in each fold, controls aside.
+    unfitted_folds: dict[str, Integers] = field(default_factory=dict)
+    conditional: Conditional | None = None
+
+    def members(self) -> Members:
+        rows = self.rows
+        if self.conditional is not None:
+            rows = replace(rows, adjustment=self.conditional.adjustment)
+        return Members(**vars(self.links), rows=rows)
+
+    def conditioned(self, conditional: Conditional) -> "ObservedChunk":
+        return replace(self, conditional=conditional)
 
 
 @dataclass(frozen=True)
-class RowModel:
-    """As much of a model as needs the rows' covariates."""
-
-    roles: Roles
+class MetricModel:
     encoder: Encoder
     means: PriorMeans
-    surfaces: Surfaces | None
+    prior: Prior
+    #: Only to state what shrinkage without covariates would have gained.
+    grand_mean: GrandMean
     fillers: Fillers
 
-    def observe(self, parsed: ParsedRows) -> tuple[Observed, Counter[str]]:
-        """The rows with their prior means, and those with an unseen level by covariate."""
-        rows, known = self.encoder.encode(parsed), self.encoder.known_levels(self.roles)
+    def observe(self, parsed: ParsedRows, roles: Roles) -> tuple[Observed, Counter[str]]:
+        """The rows with their prior means, and by covariate how many have an unseen level."""
+        rows, known = self.encoder.encode(parsed), self.encoder.known_levels(roles)
         if self.fillers.values:
             status = np.where(self.fillers.with_value(rows), np.int8(PRIOR_ONLY), rows.status)
             rows = replace(rows, status=status)
         unseen = Counter(dict(zip(known, (rows.codes < 0).sum(axis=1).tolist(), strict=True)))
-        mean = self.means.predict(rows)
-        return self.surfaces.observe(rows, mean) if self.surfaces else rows.about(mean), unseen
+        mean, surfaces = self.means.predict(rows), self.prior.surfaces
+        return surfaces.observe(rows, mean) if surfaces else rows.about(mean), unseen
 
 
 @dataclass(frozen=True)
 class FittedModel:
     roles: Roles
-    encoder: Encoder
-    means: PriorMeans
-    prior: Prior
     reporting: Reporting
-    #: Only to state what shrinkage without covariates would have gained.
-    grand_mean: GrandMean
-    fillers: Fillers
+    #: Those that have a fit. A table without a `metric` column has one, whose name is empty.
+    metrics: Mapping[str, MetricModel]
+    #: None if every row stands alone.
+    structure: Structure | None
 
     @property
-    def row_model(self) -> RowModel:
-        return RowModel(self.roles, self.encoder, self.means, self.prior.surfaces, self.fillers)
-
-
-@dataclass(frozen=True)
-class ExperimentsModel:
-    """For a table with arms or metrics. One with arms alone has one metric, whose name is empty."""
-
-    roles: Roles
-    reporting: Reporting
-    rule: FoldRule
-    #: Those that have a fit, and their fits.
-    metrics: tuple[str, ...]
-    fits: tuple[FittedModel, ...]
-    #: None if every row stands alone.
-    dependence: Dependence | None
+    def rule(self) -> FoldRule:
+        """All metrics have the same, so that an id has one fold."""
+        return next(iter(self.metrics.values())).encoder.rule
 
     @property
     def priors(self) -> list[MetricPrior]:
-        return [MetricPrior(fit.encoder.noise, fit.prior) for fit in self.fits]
+        return [MetricPrior(own.encoder.noise, own.prior) for own in self.metrics.values()]
 
+    @property
+    def known_levels(self) -> dict[str, Hashes]:
+        """Only models of format 1 have spellings of their own, and those have one metric."""
+        return next(iter(self.metrics.values())).encoder.known_levels(self.roles)
 
-AnyModel = FittedModel | ExperimentsModel
+    def without_learners(self) -> "FittedModel":
+        """All that is needed once rows have their prior means. It is quick to send to workers."""
+        metrics = {
+            name: replace(
+                own,
+                encoder=replace(own.encoder, vocabularies=(), log_sizes=()),
+                means=replace(own.means, predictors=()),
+            )
+            for name, own in self.metrics.items()
+        }
+        return replace(self, metrics=metrics)
 
+    def observe(self, parsed: ParsedChunk) -> ObservedChunk:
+        """Give every row its metric's prior mean."""
+        given, lifts, size = parsed.rows, parsed.lifts, len(parsed.rows)
+        if not self.roles.experiments:
+            rows, counts = self.metrics[""].observe(given, self.roles)
+            return ObservedChunk(rows, parsed.carried, {"": counts})
+        rows, metric, unseen, unfitted = self._blank(given), np.full(size, -1, np.int16), {}, {}
+        places = {name: place for place, name in enumerate(self.metrics)}
+        for name, positions, controls in parsed.by_metric():
+            if name not in places:
+                unfitted[name] = np.bincount(rows.fold[positions], minlength=self.rule.folds)
+                continue
+            metric[positions] = metric[controls] = places[name]
+            own, unseen[name] = self.metrics[name].observe(given.take(positions), self.roles)
+            for column in ("dispersion", "status", "prior_mean", "log_spread", "slab_log_odds"):
+                if (values := getattr(own, column)) is not None:
+                    getattr(rows, column)[positions] = values
+        loading = np.zeros(size, np.float32) if lifts is None else lifts.control_loading
+        sign = None if lifts is None else lifts.noise_sign
+        # Unmixed, an id that starts with the group would cancel it when the two are combined.
+        links = Links(parsed.experiment, mix(given.id_key), metric, loading, sign)
+        ratio, effects = (None, None) if lifts is None else (lifts.ratio, lifts.design_effects[1])
+        return ObservedChunk(rows, parsed.carried, unseen, links, ratio, effects, unfitted)
 
-def predict_chunk(chunk: Chunk, model: RowModel) -> Predicted:
-    roles = model.roles
-    parsed, _ = parse_chunk(chunk, roles, model.encoder.known_levels(roles))
-    rows, unseen = model.observe(parsed)
-    return Predicted(rows, carried_by(chunk, roles), unseen)
+    def by_metric(self, chunk: ObservedChunk) -> Iterator[tuple[str, Positions, Observed]]:
+        """Each fitted metric's name, the positions of its rows without controls, and those rows."""
+        if chunk.links is None:
+            yield "", slice(None), chunk.rows
+            return
+        names = list(self.metrics)
+        for place, positions, rows, _ in chunk.members().by_metric(self.priors):
+            yield names[place], positions, rows
+
+    def posteriors(self, chunk: ObservedChunk) -> Iterator[tuple[Positions, Posterior]]:
+        """For a batch of one metric's rows at a time. Controls and unfitted metrics have none."""
+        for name, positions, rows in self.by_metric(chunk):
+            for batch in batches(len(rows), POSTERIOR_BATCH):
+                posterior = Posterior(rows.take(batch), self.metrics[name].prior)
+                yield batch if isinstance(positions, slice) else positions[batch], posterior
+
+    def _blank(self, given: ParsedRows) -> Observed:
+        """Rows without prior means yet, with a column for each surface that any metric has."""
+        surfaces = [own.prior.surfaces for own in self.metrics.values() if own.prior.surfaces]
+        return Observed(
+            given.estimate,
+            given.dispersion.copy(),
+            given.ancillary,
+            given.status.copy(),
+            given.noise,
+            self.rule.fold(given.fold_key),
+            np.full(len(given), np.nan),
+            np.zeros(len(given), np.float32) if any(s.log_spread for s in surfaces) else None,
+            np.zeros(len(given), np.float32) if any(s.slab_log_odds for s in surfaces) else None,
+        )

@@ -3,23 +3,30 @@
 import numpy as np
 import pyarrow as pa
 
-from ebdask.base.arrays import Floats
-from ebdask.model.fitted import Predicted
-from ebdask.model.noise.protocol import STATUSES
+from ebdask.base.arrow.chunk import Chunk
+from ebdask.model.arms.lifts import lifts_of
+from ebdask.model.fitted import FittedModel, ObservedChunk
+from ebdask.model.noise.protocol import CONTROL, STATUSES
 from ebdask.model.noise.scales import SCALES
-from ebdask.model.posterior.columns import EFFECT_COLUMNS, Reporting, posterior_columns
-from ebdask.model.prepare.roles import Roles
-from ebdask.model.priors.prior import Prior
-from ebdask.model.rows import Observed
+from ebdask.model.posterior.columns import (
+    EFFECT_COLUMNS,
+    as_relative_lifts,
+    posterior_columns,
+    unshrunk_columns,
+)
+from ebdask.model.prepare.chunks import parse_chunk
+from ebdask.model.prepare.expansions import expand
+from ebdask.model.prepare.parsing import refuse_bad_rows
 
 
-def numeric_columns(roles: Roles, reporting: Reporting) -> tuple[str, ...]:
-    return reporting.columns + ("prob_best",) * (roles.has_arms and bool(roles.group))
+def numeric_columns(model: FittedModel) -> tuple[str, ...]:
+    return model.reporting.columns + ("prob_best",) * model.roles.compares_arms
 
 
-def renamed_columns(roles: Roles, reporting: Reporting) -> dict[str, str]:
+def renamed_columns(model: FittedModel) -> dict[str, str]:
     """New names for the carried columns that clash with ours, in any letter case."""
-    ours = {*numeric_columns(roles, reporting), "fold", "status", *([] if roles.id else ["row"])}
+    roles = model.roles
+    ours = {*numeric_columns(model), "fold", "status", *([] if roles.id else ["row"])}
     taken, names = ours | {name.casefold() for name in roles.carried}, {}
     for name in roles.carried:
         if name.casefold() in ours:
@@ -30,38 +37,54 @@ def renamed_columns(roles: Roles, reporting: Reporting) -> dict[str, str]:
     return names
 
 
-def output_schema(roles: Roles, reporting: Reporting, source: pa.Schema) -> pa.Schema:
-    renamed = renamed_columns(roles, reporting)
+def output_schema(model: FittedModel, source: pa.Schema) -> pa.Schema:
+    roles, renamed = model.roles, renamed_columns(model)
     return pa.schema(
         [
             *([] if roles.id else [("row", pa.int64())]),
             *((renamed.get(name, name), source.field(name).type) for name in roles.carried),
-            *((name, pa.float64()) for name in numeric_columns(roles, reporting)),
+            *((name, pa.float64()) for name in numeric_columns(model)),
             ("fold", pa.int32()),
             ("status", pa.string()),
         ]
     )
 
 
-def output_table(
-    part: Predicted, prior: Prior, reporting: Reporting, scale: str, schema: pa.Schema
-) -> pa.Table:
-    numbers = posterior_columns(part.rows, prior, reporting)
-    return as_table(part.carried, part.rows, numbers, scale, schema, ("estimate", "se"))
-
-
-def as_table(
-    carried: pa.Table,
-    rows: Observed,
-    numbers: dict[str, Floats],
-    scale: str,
-    schema: pa.Schema,
-    nullable: tuple[str, ...],
-) -> pa.Table:
-    """From numbers on the working scale. In the `nullable` columns, NaN becomes null."""
+def output_table(chunk: ObservedChunk, model: FittedModel, schema: pa.Schema) -> pa.Table:
+    """A control's own row has zeros. A metric without a fit keeps its estimates as they are."""
+    rows, reporting, nullable = chunk.rows, model.reporting, {"estimate", "se", "prob_best"}
+    numbers = {name: np.zeros(len(rows)) for name in reporting.columns}
+    for positions, posterior in model.posteriors(chunk):
+        for name, values in posterior_columns(posterior, reporting).items():
+            numbers[name][positions] = values
+    unfitted = np.empty(0, np.intp)
+    if chunk.links is not None:
+        unfitted = np.flatnonzero((chunk.links.metric < 0) & (rows.status != CONTROL))
+    if len(unfitted):
+        for name, values in unshrunk_columns(rows.take(unfitted), reporting).items():
+            numbers[name][unfitted] = values
+        nullable.update(reporting.columns)
+    if chunk.ratio is not None:
+        numbers = as_relative_lifts(numbers)
+        numbers["estimate"] = np.where(rows.status == CONTROL, 0, chunk.ratio)
+        numbers["posterior_mean"][unfitted] = chunk.ratio[unfitted]
+    if chunk.conditional is not None and chunk.conditional.prob_best is not None:
+        numbers["prob_best"] = chunk.conditional.prob_best
     for name in EFFECT_COLUMNS:
-        numbers[name] = SCALES[scale].reported(numbers[name])
-    for name in nullable:
-        numbers[name] = pa.array(numbers[name], from_pandas=True)
+        numbers[name] = SCALES[model.roles.scale].reported(numbers[name])
+    columns = (pa.array(values, from_pandas=name in nullable) for name, values in numbers.items())
     labels = rows.fold.astype(np.int32), pa.array(STATUSES).take(rows.status)
-    return pa.Table.from_arrays([*carried.columns, *numbers.values(), *labels], schema=schema)
+    return pa.Table.from_arrays([*chunk.carried.columns, *columns, *labels], schema=schema)
+
+
+def output_in_memory(chunk: Chunk, model: FittedModel, bad_rows: str) -> pa.Table:
+    """The steps of `pipeline/` for a table that is one partition, which needs no shuffle."""
+    roles = model.roles
+    parsed = parse_chunk(expand(chunk, roles.expansions), roles, model.known_levels)
+    refuse_bad_rows((problem for problem in parsed.problems if not problem.oddity), bad_rows)
+    if roles.has_arms:
+        parsed = parsed.with_lifts(lifts_of(parsed.arms(), roles.is_relative))
+    observed = model.observe(parsed)
+    if model.structure is not None:
+        observed = observed.conditioned(model.structure.condition(observed.members(), model.priors))
+    return output_table(observed, model, output_schema(model, chunk.table.schema))

@@ -38,7 +38,7 @@ class Rows(Estimates):
     level_sizes: Floats
     #: The covariates as they came, when a user's regressor is to see them.
     frame: pa.Table | None
-    #: The row's turn to join a sample. Only sampled rows have one.
+    #: A random number that decides when the row joins a sample. Only sampled rows have one.
     priority: Floats | None
 
     def about(self, prior_mean: Floats) -> "Observed":
@@ -48,7 +48,7 @@ class Rows(Estimates):
 
 @dataclass(frozen=True)
 class Adjustment(Columns):
-    """What a row's experiment shows of its noise.
+    """What the other rows of its block show of a row's noise, and of its effect's size.
 
     The adjusted estimate is offset + noise_left·Z, and its dispersion noise_left·φ. A row without
     data counts as Z = 0 and φ = 1, and has an infinite `noise_left` if nothing forecasts it.
@@ -56,7 +56,7 @@ class Adjustment(Columns):
 
     offset: Floats
     noise_left: Floats
-    #: As in `Observed`.
+    #: By component of the prior: a shift in the log of its weight.
     component_log_odds: Floats | None = None
 
 
@@ -75,7 +75,7 @@ class Observed(Estimates):
     adjustment: Adjustment | None = None
 
     def adjusted(self) -> "Observed":
-        """The rows that posteriors are taken from: less the noise that their experiments reveal."""
+        """The rows with their adjustment applied. Posteriors are taken from these."""
         if self.adjustment is None:
             return self
         offset, left = self.adjustment.offset, self.adjustment.noise_left

@@ -2,7 +2,8 @@
 
 from dataclasses import dataclass
 
-from ebdask.base.arrays import Integers
+import numpy as np
+
 from ebdask.base.errors import InputError
 from ebdask.checks.warnings.arms_and_metrics import (
     about_the_controls,
@@ -11,20 +12,17 @@ from ebdask.checks.warnings.arms_and_metrics import (
     small_metric,
 )
 from ebdask.checks.warnings.rows import about_the_remarks, notes_on
-from ebdask.engine.executor import Engine
+from ebdask.engine.executor import job_engine
 from ebdask.io.read import Input
-from ebdask.io.read.source import Source
 from ebdask.model.means.choose import choose_learner
 from ebdask.model.noise.protocol import STATUSES
 from ebdask.model.prepare.census import Census
 from ebdask.model.prepare.roles import Roles
+from ebdask.model.structure.choose import choose_structure
 from ebdask.options.fitting import Options
-from ebdask.pipeline.experiments.intake import read_experiments
-from ebdask.pipeline.experiments.plan import plan_metrics
-from ebdask.pipeline.scan import build_encoder, open_table, take_in
-
-#: The rows by status, each metric's census, notes, and any refusal.
-Findings = tuple[Integers, list[Census], list[str], InputError | None]
+from ebdask.pipeline.open import open_to_fit
+from ebdask.pipeline.sample import first_draw, sample_metrics
+from ebdask.pipeline.scan import scan
 
 
 @dataclass(frozen=True)
@@ -37,11 +35,20 @@ class Check:
     refusal: InputError | None
 
 
-def check(data: Input, options: Options, engine: Engine) -> Check:
+def check_table(data: Input, options: Options) -> Check:
     choose_learner(options)
-    source, roles = open_table(data, options, engine)
-    look = _look_at_experiments if roles.experiments else _look_at_rows
-    by_status, censuses, notes, refusal = look(source, roles, options)
+    with job_engine(options.timeout) as engine:
+        source, roles = open_to_fit(data, options, engine)
+        table, drawn = scan(source, roles, {}, first_draw(source, roles, options))
+        notes, refusal = {name: _notes(own) for name, own in table.censuses.items()}, None
+        try:
+            samples, unfitted = sample_metrics(table, drawn, options)
+            choose_structure(roles, options, list(table.censuses), list(samples))
+            notes |= {name: own.notes + notes[name] for name, own in samples.items()}
+            notes |= {name: [*notes[name], small_metric(why)[1]] for name, why in unfitted.items()}
+        except InputError as error:
+            refusal = error
+    censuses = table.censuses.values()
     # Of several metrics, the one with the most levels is shown.
     levels = {
         name: max((len(census.levels[i].hashes) for census in censuses), default=0)
@@ -50,36 +57,10 @@ def check(data: Input, options: Options, engine: Engine) -> Check:
     parts = {name for expansion in roles.expansions for name in expansion.names}
     given = (field for field in source.schema if field.name not in parts)
     columns = [(field.name, _role(field.name, roles, levels), str(field.type)) for field in given]
-    statuses = dict(zip(STATUSES, by_status.tolist(), strict=False))
-    return Check(columns, statuses, [*source.notes, *notes], refusal)
-
-
-def _look_at_rows(source: Source, roles: Roles, options: Options) -> Findings:
-    intake, refusal = take_in(source, roles, options), None
-    try:
-        _, notes = build_encoder(intake, intake.pilot(), options)
-    except InputError as error:
-        notes, refusal = [], error
-    return intake.census.by_status, [intake.census], notes + _notes(intake.census), refusal
-
-
-def _look_at_experiments(source: Source, roles: Roles, options: Options) -> Findings:
-    table, refusal = read_experiments(source, roles), None
-    notes = {name: _notes(metric.census) for name, metric in table.metrics.items()}
-    for name, metric in table.metrics.items():
-        notes[name] += (
-            message for _, message in about_the_controls(metric.flaws, metric.census.rows)
-        )
-    try:
-        plans = plan_metrics(table, options)
-        for name, planned in plans.planned.items():
-            notes[name] += planned.notes
-        for name, reason in plans.refused.items():
-            notes[name].append(small_metric(reason)[1])
-    except InputError as error:
-        refusal = error
-    censuses = [metric.census for metric in table.metrics.values()]
-    return table.by_status, censuses, [*notes_of_all(notes), *notes_on_the_names(notes)], refusal
+    counts = np.sum([[0] * 4, *([*own.by_status, own.controls] for own in censuses)], axis=0)
+    statuses = dict(zip(STATUSES, counts[: 3 + roles.has_arms].tolist(), strict=False))
+    every_note = [*source.notes, *notes_of_all(notes), *notes_on_the_names(notes)]
+    return Check(columns, statuses, every_note, refusal)
 
 
 def _notes(census: Census) -> list[str]:
@@ -87,7 +68,7 @@ def _notes(census: Census) -> list[str]:
     notes += (message for _, message in about_the_remarks(census.remarks, census.rows))
     if census.repeated_ids:
         notes.append(f"Rows with the id of an earlier row: {census.repeated_ids:,}.")
-    return notes
+    return notes + [message for _, message in about_the_controls(census)]
 
 
 def _role(name: str, roles: Roles, levels: dict[str, int]) -> str:

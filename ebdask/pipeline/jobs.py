@@ -1,47 +1,98 @@
-"""The one door to the jobs, for Python callers, lakes and commands alike."""
+"""The two jobs. Each takes every table the same way, with arms and metrics or without."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import Any
 
-import pyarrow as pa
-
-from ebdask.base.summary import RunSummary
+from ebdask.base.errors import InputError
+from ebdask.base.progress import Stages
+from ebdask.base.summary import RunSummary, WarningCode, of_metric
+from ebdask.checks.metric_summary import findings_for_scoring
 from ebdask.engine.executor import job_engine
 from ebdask.io.read import Input
 from ebdask.io.store.run import Run
-from ebdask.io.store.run_folder import RunFolder, StoredRun
-from ebdask.model.fitted import AnyModel
+from ebdask.model.fitted import FittedModel
+from ebdask.model.means.choose import choose_learner
+from ebdask.model.posterior.columns import Reporting
+from ebdask.model.prepare.parsing import refuse_bad_rows
+from ebdask.model.prepare.roles import Roles
+from ebdask.model.structure.choose import choose_structure
 from ebdask.options.fitting import Options
 from ebdask.options.reading import ReadOptions
-from ebdask.pipeline.check import Check, check
-from ebdask.pipeline.fit import fit
-from ebdask.pipeline.preview import preview
-from ebdask.pipeline.score import score
+from ebdask.pipeline.apply import apply, observe
+from ebdask.pipeline.learn import Learned, learn_metrics
+from ebdask.pipeline.lists import unmet_tags, with_lists_expanded
+from ebdask.pipeline.open import open_to_fit, open_to_score
+from ebdask.pipeline.sample import first_draw, sample_metrics
+from ebdask.pipeline.scan import scan
+from ebdask.pipeline.solve import solve
 
 
-def preview_table(data: Input, options: ReadOptions) -> tuple[pa.Table, int]:
-    with job_engine() as engine:
-        return preview(data, options, engine)
-
-
-def check_table(data: Input, options: Options) -> Check:
+def fit(data: Input, options: Options) -> Run:
+    stages = Stages()
+    choose_learner(options)  # A regressor that cannot be built is refused before any work.
     with job_engine(options.timeout) as engine:
-        return check(data, options, engine)
+        if options.training == "distributed" and engine.client is None:
+            raise InputError(
+                "Distributed training needs a cluster: give --workers or --scheduler, "
+                "or in Python start a Dask client, and call ebdask from outside its tasks."
+            )
+        with stages("read"):
+            source, roles = open_to_fit(data, options, engine)
+        with stages("prepare"):
+            scanned, drawn = scan(source, roles, {}, first_draw(source, roles, options))
+            samples, unfitted = sample_metrics(scanned, drawn, options)
+            rule = choose_structure(roles, options, list(scanned.censuses), list(samples))
+        learned = learn_metrics(samples, roles, options, stages)
+        del drawn, samples  # Partitions are freed with the last reference to them.
+        with stages("summarise"):
+            metrics = {name: own.model for name, own in learned.items()}
+            model = FittedModel(roles, Reporting.of(options), metrics, None)
+            table = observe(scanned, model, rule.blocks if rule else None)
+        del scanned
+        model, findings = solve(model, learned, rule, table, options, stages)
+        return apply(model, table, findings, unfitted, _of_fit(learned, roles, options), stages)
 
 
-def fit_run(data: Input, options: Options) -> Run:
-    with job_engine(options.timeout) as engine:
-        return fit(data, options, engine)
-
-
-def score_run(
-    data: Input, model: AnyModel, described: RunSummary, readings: Sequence[ReadOptions]
-) -> Run:
+def score(data: Input, model: FittedModel, fit: RunSummary, readings: Sequence[ReadOptions]) -> Run:
+    """Rows get their folds by the fit's rule, so none meets a model that was trained on it."""
+    stages = Stages()
     with job_engine() as engine:
-        return score(data, model, described, readings, engine)
+        with stages("read"):
+            source, roles, options = open_to_score(data, model.roles, readings, engine)
+            unmet: list[tuple[WarningCode, str]] = [
+                ("unseen_levels", sentence) for sentence in unmet_tags(source, roles.expansions)
+            ]
+            source, model = (
+                with_lists_expanded(source, roles.expansions),
+                replace(model, roles=roles),
+            )
+        with stages("prepare"):
+            scanned, _ = scan(source, roles, model.known_levels)
+            refuse_bad_rows(scanned.problems, options.bad_rows)
+        with stages("summarise"):
+            table = observe(scanned, model, model.structure.blocks if model.structure else None)
+        del scanned
+        findings = {
+            name: findings_for_scoring(of_metric(fit, name) if roles.metric else fit, unmet)
+            for name in model.metrics
+        }
+        unfitted = {n: "The model has no fit for it." for n in table.censuses if n not in findings}
+        of_job = {
+            "training": fit["training"],
+            "covariates": fit["covariates"],
+            "options": fit["options"],
+        }
+        return apply(model, table, findings, unfitted, of_job | {"scored": True}, stages)
 
 
-def write_run(run: Run, folder: RunFolder, run_id: str | None = None) -> StoredRun:
-    """Fill a new folder with the run and its report."""
-    from ebdask.report.page import render_page
-
-    return folder.write(run, render_page, run_id)
+def _of_fit(learned: Mapping[str, Learned], roles: Roles, options: Options) -> dict[str, Any]:
+    each = list(learned.values())
+    workers, cap = max(own.workers for own in each), each[0].sample_cap
+    return {
+        "training": "distributed" if workers else "local",
+        "training_workers": workers or 1,
+        "training_sample": {"cap": cap, "rows": sum(own.sample_rows for own in each)},
+        "covariates": list(dict.fromkeys(roles.owners.values())),
+        "options": replace(options, max_train_rows=cap).recorded(),
+    }

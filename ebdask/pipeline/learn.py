@@ -1,134 +1,170 @@
-"""The steps of one fit, of a table or of a metric: from its sample to its finished model."""
+"""Fit what each metric's sample decides: its prior means, and the shape of its prior."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from functools import cache
 from typing import Any
 
 import numpy as np
 
+from ebdask.base.errors import InputError
 from ebdask.base.progress import Stages
-from ebdask.base.summary import FitSummary, FoldSummary, WarningCode
-from ebdask.checks.diagnose import Diagnosis, diagnose_sample, in_sample_fit, with_table_findings
-from ebdask.checks.exhibits import SureCurves, sure_curves
-from ebdask.checks.warnings.model import about_the_model
+from ebdask.checks.diagnose import Diagnosis, diagnose_sample, in_sample_fit
+from ebdask.engine.collections import as_dask_arrays
+from ebdask.engine.executor import Engine, InlineEngine
 from ebdask.engine.partitions import LAST_WORKER, Partitions
-from ebdask.model.fitted import FittedModel, RowModel
-from ebdask.model.means.choose import PriorMeans, choose_learner, learn
-from ebdask.model.noise.protocol import OK
-from ebdask.model.noise.scales import RELATIVE, SCALES
-from ebdask.model.numerics.outliers import is_gross
+from ebdask.model.fitted import MetricModel
+from ebdask.model.means.choose import PriorMeans, choose_learner, learn, needs_only_the_sample
+from ebdask.model.means.protocol import Context, Training
+from ebdask.model.noise.protocol import PRIOR_ONLY
 from ebdask.model.posterior.columns import Reporting
 from ebdask.model.prepare.encoder import Encoder
 from ebdask.model.prepare.parsing import ParsedRows
+from ebdask.model.prepare.roles import Roles
 from ebdask.model.priors.choose import choose_rule
-from ebdask.model.priors.prior import Prior, PriorRule
-from ebdask.model.priors.residual_summary import ResidualSummary
+from ebdask.model.priors.prior import PriorRule
 from ebdask.model.priors.sample import PriorSetting, ResidualSample
-from ebdask.model.priors.variance import VarianceEstimator
-from ebdask.model.rows import Observed, Rows
+from ebdask.model.rows import Rows
 from ebdask.options.fitting import Options
-from ebdask.pipeline.sample import training_set, trains_across_workers
-from ebdask.pipeline.scan import Intake
+from ebdask.pipeline.sample import MetricSample, in_priority_order, most_pilot_rows
 from ebdask.pipeline.trainer import Trainer
 
+#: Below this sample size, whole folds on separate workers finish sooner than shared ones.
+DISTRIBUTED_ROWS = 2_000_000
+
 
 @dataclass(frozen=True)
-class Draft:
-    """All that the sample decides. The prior still needs a summary of every row."""
-
-    row_model: RowModel
+class Learned:
+    #: With the sample's prior, until `rule` has a summary of every row to finish it from.
+    model: MetricModel
     rule: PriorRule
     diagnosis: Diagnosis
-    #: As in `run.json`.
-    training_sample: dict[str, int]
-    #: 0 if no booster was distributed.
-    workers_used: int
+    notes: list[str]
+    sample_cap: int
+    sample_rows: int
+    #: The most workers that trained one booster together. 0 if none was distributed.
+    workers: int
 
 
-@dataclass(frozen=True)
-class Solution:
-    model: FittedModel
-    described: FitSummary
-    warnings: list[tuple[WarningCode, str]]
-    #: Those that the model took from its own rows.
-    degrees_of_freedom: float
-    sure_curves: SureCurves
-
-
-def reporting_of(options: Options) -> Reporting:
-    scale = RELATIVE if options.lift == "relative" else SCALES[options.scale]
-    threshold = float(scale.working(options.threshold))
-    return Reporting(options.level, options.interval, threshold, options.prior == "sparse")
-
-
-def draft_model(
-    intake: Intake,
-    pilot: Partitions[ParsedRows],
-    encoder: Encoder,
-    options: Options,
-    stages: Stages,
-) -> Draft:
-    engine, roles = pilot.engine, intake.roles
+def learn_metrics(
+    samples: Mapping[str, MetricSample], roles: Roles, options: Options, stages: Stages
+) -> dict[str, Learned]:
+    """Metrics that one task can fit run side by side. The others take the whole engine in turn."""
+    if len(samples) == 1:
+        return {name: _learn(name, own, roles, options, stages) for name, own in samples.items()}
+    engine = next(iter(samples.values())).drawn.engine
+    small = {
+        name: own
+        for name, own in samples.items()
+        if (own.share == 1 or needs_only_the_sample(options, own.encoder.level_counts))
+        and not _trains_across_workers(own, options, engine)
+    }
+    # A user's regressor may itself use the cluster.
+    if len(small) < min(engine.threads, options.folds) or options.has_own_regressor:
+        small = {}
     with stages("learn"):
-        trainer = Trainer(engine, options, trains_across_workers(intake, options, engine))
-        training = training_set(intake, pilot, encoder, trainer)
-        means = learn(choose_learner(options), training)
-    with stages("prior"):
-        setting = PriorSetting(
-            encoder.level_counts,
-            options.folds,
-            options.criterion,
-            reporting_of(options).threshold,
-            in_sample_fit(means).rank,
-            means.overall_rate_variance(encoder.noise),
-            intake.design_effect,
-        )
-        sample = training.pilot.map(_residual_sample, means, setting)
-        sample = independent = sample.side_by_side(LAST_WORKER).keep()
-        if roles.has_arms:
-            one_arm = pilot.map(_first_of_each_experiment).map(encoder.encode)
-            independent = one_arm.map(_residual_sample, means, setting)
-        steps: tuple[Partitions[Any], ...] = (
-            sample.map(choose_rule(options)),
-            sample.map_with(diagnose_sample, independent.tasks, means, encoder, roles, options),
-        )
-        placed = (step.side_by_side(LAST_WORKER - i) for i, step in enumerate(steps))
-        rule, diagnosis = engine.compute([step.tasks[0] for step in placed])
+        tasks = [
+            own.drawn.map_with(
+                _learn_inline, own.pilot.tasks, name, _with_rows(own), roles, options
+            ).tasks[0]
+            for name, own in small.items()
+        ]
+        done = dict(zip(small, engine.compute(tasks), strict=True))
+        return {
+            name: done.get(name) or _learn(name, own, roles, options, Stages(is_silent=True))
+            for name, own in samples.items()
+        }
+
+
+def _learn(name: str, own: MetricSample, roles: Roles, options: Options, stages: Stages) -> Learned:
+    engine = own.drawn.engine
+    try:
+        with stages("learn"):
+            trainer = Trainer(engine, options, _trains_across_workers(own, options, engine))
+            pilot = own.pilot.map(own.encoder.encode).keep()
+            means = learn(choose_learner(options), _training(own, pilot, roles, trainer))
+        with stages("prior"):
+            model, rule, diagnosis = _choose_prior(own, pilot, means, roles, options)
+    except InputError as error:
+        if not name:
+            raise
+        raise InputError(f"For metric {name!r:.80}: {error}") from None
+    return Learned(model, rule, diagnosis, own.notes, own.cap, own.rows, trainer.workers_used)
+
+
+def _trains_across_workers(own: MetricSample, options: Options, engine: Engine) -> bool:
+    if options.training == "auto":
+        return engine.workers > 1 and own.rows >= DISTRIBUTED_ROWS
+    return options.training == "distributed"
+
+
+def _training(
+    own: MetricSample, pilot: Partitions[Rows], roles: Roles, trainer: Trainer
+) -> Training:
+    options, engine, encoder = trainer.options, trainer.engine, own.encoder
+    context = Context(
+        folds=options.folds,
+        seed=options.seed,
+        level_counts=encoder.level_counts,
+        has_covariates=bool(encoder.names(roles)),
+        usable_rows=own.census.usable,
+        sample_cap=own.cap,
+        threads=max(engine.threads // max(engine.workers, options.folds), 1),
+        wants_trees=options.training == "distributed",
+        criterion=options.criterion,
+        params=options.learner_params or {},
+        level_names=roles.levels,
+        embeddings=encoder.embeddings(roles),
+    )
+
+    @cache
+    def sample() -> Partitions[Rows]:
+        # `own.rows` is an expected count, so within 2% the pilot is the whole sample.
+        if own.rows <= 1.02 * most_pilot_rows(roles):
+            return pilot
+        rows = own.drawn.map(_usable_rows, encoder)
+        if not trainer.distributed:
+            rows = rows.merged(Rows.concat, fan_in=64).map(in_priority_order)
+        return rows.keep()
+
+    is_all_in_pilot = own.share == 1 and own.rows <= most_pilot_rows(roles)
+    everything = pilot if is_all_in_pilot else own.everything.map(_usable_rows, encoder)
+    return Training(context, everything, sample, pilot, trainer.boost, as_dask_arrays)
+
+
+def _choose_prior(
+    own: MetricSample, pilot: Partitions[Rows], means: PriorMeans, roles: Roles, options: Options
+) -> tuple[MetricModel, PriorRule, Diagnosis]:
+    """The prior's shape and the checks come from the same residuals, on two workers at once."""
+    encoder = own.encoder
+    setting = PriorSetting(
+        encoder.level_counts,
+        options.folds,
+        options.criterion,
+        Reporting.of(options).threshold,
+        in_sample_fit(means).rank,
+        means.overall_rate_variance(encoder.noise),
+        own.census.design_effect,
+    )
+    sample = pilot.map(_residual_sample, means, setting).side_by_side(LAST_WORKER).keep()
+    independent = sample
+    if roles.has_arms:
+        one_arm = own.pilot.map(_first_of_each_experiment).map(encoder.encode)
+        independent = one_arm.map(_residual_sample, means, setting)
+    steps: tuple[Partitions[Any], ...] = (
+        sample.map(choose_rule(options)),
+        sample.map_with(diagnose_sample, independent.tasks, means, encoder, roles, options),
+    )
+    placed = (step.side_by_side(LAST_WORKER - i) for i, step in enumerate(steps))
+    rule, diagnosis = pilot.engine.compute([step.tasks[0] for step in placed])
     encoder = replace(encoder, noise=diagnosis.noise)
-    row_model = RowModel(roles, encoder, means, rule.surfaces, diagnosis.fillers)
-    sample_size = {"cap": intake.sample_cap, "rows": intake.sample_rows}
-    return Draft(row_model, rule, diagnosis, sample_size, trainer.workers_used)
+    model = MetricModel(encoder, means, rule.from_sample, diagnosis.grand_mean, diagnosis.fillers)
+    return model, rule, diagnosis
 
 
-def summarise_residuals(rows: Observed, bulk_radius: float) -> ResidualSummary:
-    rows = rows.where((rows.status == OK) & ~is_gross(rows, bulk_radius))
-    if not rows.noise.squares_are_sufficient:
-        return ResidualSummary.of(rows.residual, rows.noise_variance, rows.fold)
-    unit = rows.noise.prior_unit(rows, rows.prior_mean)
-    return ResidualSummary.of(rows.residual / np.sqrt(unit), rows.noise_variance / unit, rows.fold)
-
-
-def solve(draft: Draft, residuals: ResidualSummary, options: Options) -> Solution:
-    fit, diagnosis, criterion = draft.row_model, draft.diagnosis, options.criterion
-    estimator = VarianceEstimator(residuals, options.folds, in_sample_fit(fit.means))
-    prior, reporting = draft.rule.solve(estimator), reporting_of(options)
-    model = FittedModel(
-        fit.roles, fit.encoder, fit.means, prior, reporting, diagnosis.grand_mean, fit.fillers
-    )
-    described = FitSummary(
-        training="distributed" if draft.workers_used else "local",
-        prior=prior.summary(),
-        folds=[_fold_summary(estimator, fold, criterion) for fold in range(options.folds)],
-        covariates=list(dict.fromkeys(fit.roles.owners.values())),
-        options=replace(options, max_train_rows=draft.training_sample["cap"]).recorded(),
-        leading_covariate=diagnosis.leading_covariate,
-    )
-    findings = with_table_findings(
-        diagnosis.findings, estimator, prior, fit.encoder.noise, criterion
-    )
-    degrees = estimator.in_sample.rank + _degrees_of_freedom(prior)
-    return Solution(
-        model, described, list(about_the_model(findings)), degrees, sure_curves(estimator)
-    )
+def _usable_rows(parsed: ParsedRows, encoder: Encoder) -> Rows:
+    rows = encoder.encode(parsed)
+    return rows.where(rows.status != PRIOR_ONLY)
 
 
 def _first_of_each_experiment(parsed: ParsedRows) -> ParsedRows:
@@ -140,16 +176,20 @@ def _residual_sample(rows: Rows, means: PriorMeans, setting: PriorSetting) -> Re
     return ResidualSample(rows, means.predict(rows), setting)
 
 
-def _fold_summary(estimator: VarianceEstimator, fold: int, criterion: str) -> FoldSummary:
-    """Its rows are counted in the last pass."""
-    chosen, sure = estimator.estimate(criterion, fold), estimator.estimate("sure", fold)
-    return FoldSummary(fold=fold, prior_variance=chosen, sure_prior_variance=sure, rows=0)
+def _with_rows(
+    own: MetricSample, drawn: ParsedRows | None = None, pilot: ParsedRows | None = None
+) -> MetricSample:
+    """With these rows in this process. Without any, the record is light enough to send."""
+    rows, first = (Partitions.held(InlineEngine(), [each]) for each in (drawn, pilot))
+    return replace(own, everything=rows, drawn=rows, pilot=first)
 
 
-def _degrees_of_freedom(prior: Prior) -> float:
-    """Two for each distinct variance: in James and Stein's rule, fitting one costs at most that.
-
-    A grid's components share a variance, and cost one for each weight.
-    """
-    variances = prior.mixture.variances if prior.fold_variances is None else prior.fold_variances
-    return float(max(2 * len(np.unique(variances)), len(prior.mixture.weights)))
+def _learn_inline(
+    drawn: ParsedRows,
+    pilot: ParsedRows,
+    name: str,
+    own: MetricSample,
+    roles: Roles,
+    options: Options,
+) -> Learned:
+    return _learn(name, _with_rows(own, drawn, pilot), roles, options, Stages(is_silent=True))

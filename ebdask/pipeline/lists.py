@@ -5,9 +5,9 @@ from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 
+from ebdask.base.arrays import merge_by_key
 from ebdask.base.arrow.chunk import Chunk
 from ebdask.base.errors import InputError, counted
-from ebdask.engine.partitions import merge_by_key
 from ebdask.io.read.source import PARTITION_CELLS, Source, cut_up, rows_of
 from ebdask.model.prepare.expansions import (
     COUNTED_TAGS,

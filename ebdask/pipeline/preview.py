@@ -8,7 +8,7 @@ from ebdask.base.arrow.chunk import Chunk
 from ebdask.base.arrow.codes import WITHHELD_LETTERS
 from ebdask.base.arrow.pandas_index import UNNAMED_INDEX
 from ebdask.base.errors import InputError
-from ebdask.engine.executor import Engine
+from ebdask.engine.executor import job_engine
 from ebdask.io.read import Input, open_dataset
 from ebdask.io.read.source import Wanted
 from ebdask.io.read.values.decide import decide
@@ -18,13 +18,16 @@ from ebdask.options.reading import ReadOptions
 PREVIEW_ROWS, PREVIEW_COLUMNS = 100_000, 500
 
 
-def preview(data: Input, options: ReadOptions, engine: Engine) -> tuple[pa.Table, int]:
-    """And how many rows there are. Text is loaded as typed, so a doubt in one column stops none."""
-    dataset = open_dataset(data, options, engine)
-    plain = (n for n in dataset.columns if n not in dataset.structs and not UNNAMED_INDEX.match(n))
-    names = tuple(plain)[:PREVIEW_COLUMNS]
-    source = dataset.load(Wanted(names, labels=frozenset(names)))
-    [table] = source.chunks.at([0]).map(_head).collect()
+def preview_table(data: Input, options: ReadOptions) -> tuple[pa.Table, int]:
+    """The first rows, and the table's length. One doubtful column does not stop the others."""
+    with job_engine() as engine:
+        dataset = open_dataset(data, options, engine)
+        plain = (
+            n for n in dataset.columns if n not in dataset.structs and not UNNAMED_INDEX.match(n)
+        )
+        names = tuple(plain)[:PREVIEW_COLUMNS]
+        source = dataset.load(Wanted(names, labels=frozenset(names)))
+        [table] = source.chunks.at([0]).map(_head).collect()
     return pa.table({name: _typed(name, table[name], options) for name in names}), source.rows
 
 

@@ -1,70 +1,204 @@
-"""The rows that learners may train on, at each of their three sizes."""
+"""Give each metric its training sample and its encoder, or the reason why it can have no fit."""
 
-from functools import cache
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from operator import itemgetter
+from typing import TypeVar
 
-from ebdask.engine.collections import as_dask_arrays
-from ebdask.engine.executor import Engine
-from ebdask.engine.partitions import Partitions
-from ebdask.model.means.protocol import Context, Training
-from ebdask.model.noise.protocol import PRIOR_ONLY
-from ebdask.model.prepare.encoder import Encoder
-from ebdask.model.prepare.parsing import ParsedRows
+import numpy as np
+
+from ebdask.base.errors import InputError, counted
+from ebdask.checks.warnings.arms_and_metrics import about_the_controls
+from ebdask.engine.partitions import LAST_WORKER, Partitions
+from ebdask.engine.shuffle import shuffle
+from ebdask.io.read.source import Source
+from ebdask.model.hashing import FoldRule
+from ebdask.model.prepare.census import Census
+from ebdask.model.prepare.chunks import ParsedChunk
+from ebdask.model.prepare.encoder import Encoder, fit_encoder, notes_on_spellings, workable_rule
+from ebdask.model.prepare.parsing import ParsedRows, refuse_bad_rows
+from ebdask.model.prepare.roles import Roles
 from ebdask.model.rows import Rows
 from ebdask.options.fitting import Options
-from ebdask.pipeline.scan import Intake, in_priority_order
-from ebdask.pipeline.trainer import Trainer
+from ebdask.pipeline.scan import NO_DRAW, Draw, ScannedTable, draw_rows
 
-#: Below this sample size, whole folds on separate workers finish sooner than shared ones.
-DISTRIBUTED_ROWS = 2_000_000
-
-
-def trains_across_workers(intake: Intake, options: Options, engine: Engine) -> bool:
-    if options.training == "auto":
-        return engine.workers > 1 and intake.sample_rows >= DISTRIBUTED_ROWS
-    return options.training == "distributed"
-
-
-def training_set(
-    intake: Intake, pilot: Partitions[ParsedRows], encoder: Encoder, trainer: Trainer
-) -> Training:
-    options, engine, roles = trainer.options, trainer.engine, intake.roles
-    context = Context(
-        folds=options.folds,
-        seed=options.seed,
-        level_counts=encoder.level_counts,
-        has_covariates=bool(encoder.names(roles)),
-        usable_rows=intake.census.usable,
-        sample_cap=intake.sample_cap,
-        threads=max(engine.threads // max(engine.workers, options.folds), 1),
-        wants_trees=options.training == "distributed",
-        criterion=options.criterion,
-        params=options.learner_params or {},
-        level_names=roles.levels,
-        embeddings=encoder.embeddings(roles),
-    )
-    pilot_rows = pilot.map(encoder.encode).keep()
-
-    @cache
-    def sample() -> Partitions[Rows]:
-        # `sample_rows` is an expected count, so within 2% the pilot is the whole sample.
-        if intake.sample_rows <= 1.02 * intake.pilot_rows:
-            return pilot_rows
-        rows = intake.sample.map(_encode, encoder)
-        if not trainer.distributed:
-            rows = rows.merged(Rows.concat, fan_in=64).map(in_priority_order)
-        return rows.keep()
-
-    everything = intake.everything.map(_usable_rows, encoder)
-    if intake.share == 1:
-        is_all_in_pilot = intake.sample_rows <= intake.pilot_rows
-        everything = pilot_rows if is_all_in_pilot else intake.sample.map(_encode, encoder)
-    return Training(context, everything, sample, pilot_rows, trainer.boost, as_dask_arrays)
+#: Two rows show one difference, which says next to nothing about how effects vary.
+MIN_ROWS = 3
+#: A mixture's intervals take its weights as known, which on fewer rows is far from true.
+MIN_ROWS_FOR_A_RICHER_PRIOR = 10
+#: One task fits the pilot in seconds. A larger sample only serves trees, with falling returns.
+PILOT_ROWS, MOST_SAMPLE_ROWS = 400_000, 1_500_000
+#: Rows times covariates that one worker holds as a sample: 128 MB in float32.
+SAMPLE_CELLS = 32_000_000
+#: Metrics divide a training sample between them, but each may have this many rows. On the speed
+#: benchmark's hardest surface that costs 1.5% against a run of its own.
+LEAST_SAMPLE_ROWS = 125_000
+#: With a smaller share of usable rows, a sample is sized by those and not by all rows.
+MOSTLY_USABLE = 0.8
+Sampled = TypeVar("Sampled", ParsedRows, Rows)
 
 
-def _encode(parsed: ParsedRows, encoder: Encoder) -> Rows:
-    return encoder.encode(parsed)
+@dataclass(frozen=True)
+class MetricSample:
+    """One metric's rows, at the three sizes that learners use."""
+
+    census: Census
+    encoder: Encoder
+    notes: list[str]
+    #: The most rows that the sample may have, and the share of the usable rows that it has.
+    cap: int
+    share: float
+    #: Every row. Each use is a pass over the table.
+    everything: Partitions[ParsedRows]
+    drawn: Partitions[ParsedRows]
+    #: The first of the drawn rows in their random order, as one partition.
+    pilot: Partitions[ParsedRows]
+
+    @property
+    def rows(self) -> int:
+        """As many as are expected to be drawn."""
+        return round(self.share * self.census.usable)
 
 
-def _usable_rows(parsed: ParsedRows, encoder: Encoder) -> Rows:
-    rows = encoder.encode(parsed)
-    return rows.where(rows.status != PRIOR_ONLY)
+def first_draw(source: Source, roles: Roles, options: Options) -> Draw:
+    """A plain table's length is known before the scan, which can so draw its sample on the way."""
+    if roles.experiments:
+        return NO_DRAW
+    share = min(_cap(source.rows, 1, roles, options) / max(source.rows, 1), 1)
+    return Draw(FoldRule(options.folds, options.seed), {"": share})
+
+
+def sample_metrics(
+    table: ScannedTable, drawn: Partitions[dict[str, ParsedRows]], options: Options
+) -> tuple[dict[str, MetricSample], dict[str, str]]:
+    """The metrics that get a fit, and why each other does not. `drawn` is the `first_draw`."""
+    roles, censuses, asked = table.roles, table.censuses, FoldRule(options.folds, options.seed)
+    unfitted = _too_small(table, options)
+    names = [name for name in censuses if name not in unfitted]
+    cap = _cap(max(census.rows for census in censuses.values()), len(names), roles, options)
+    draw = Draw(asked, {name: _share(cap, censuses[name]) for name in names})
+    is_drawn = draw == first_draw(table.source, roles, options)
+    if not is_drawn:
+        drawn = table.chunks.map(draw_rows, draw, censuses)
+    samples: dict[str, Partitions[ParsedRows]]
+    if roles.metric is None:
+        samples = {"": (drawn if is_drawn else drawn.keep()).map(itemgetter(""))}
+    else:
+        joined = shuffle(drawn.map(_by_place, names), len(names)).map(_joined).keep()
+        samples = {name: joined.at([place]) for place, name in enumerate(names)}
+    pilots = {name: _pilot(samples[name], censuses[name], roles) for name in names}
+    largest = max(names, key=lambda name: censuses[name].usable)
+    pilots[largest] = pilots[largest].side_by_side(LAST_WORKER).keep()
+    [rule] = pilots[largest].map(_workable_rule, asked).collect()
+    notes = list(notes_on_spellings(table.spellings, roles))
+    if rule != asked:
+        notes.append(
+            f"Seed {asked.seed} put nearly all rows in one fold, so folds use seed {rule.seed}."
+        )
+
+    tries = [pilots[name].map(_encoder, censuses[name], roles, rule).tasks[0] for name in names]
+    fitted = {}
+    for name, found in zip(names, table.chunks.engine.compute(tries), strict=True):
+        if isinstance(found, str):
+            unfitted[name] = found
+            continue
+        (encoder, own_notes), share = found, draw.shares[name]
+        everything = table.chunks.map(_rows_of, name) if share < 1 else samples[name]
+        sizes = cap, share, everything, samples[name], pilots[name]
+        fitted[name] = MetricSample(censuses[name], encoder, own_notes + notes, *sizes)
+    if not fitted:
+        raise InputError(unfitted[names[0]])
+    return fitted, unfitted
+
+
+def most_pilot_rows(roles: Roles) -> int:
+    return min(PILOT_ROWS, SAMPLE_CELLS // max(len(roles.covariates), 1))
+
+
+def in_priority_order(rows: Sampled) -> Sampled:
+    """A random order that does not depend on the input's, so that any prefix is a sample."""
+    assert rows.priority is not None
+    return rows.take(np.argsort(rows.priority))
+
+
+def _too_small(table: ScannedTable, options: Options) -> dict[str, str]:
+    """The metrics with too few rows, with that reason. A table with no others is refused."""
+    refuse_bad_rows(table.problems, options.bad_rows)
+    censuses, roles = table.censuses, table.roles.experiments
+    has_controls = any(census.controls for census in censuses.values())
+    if roles and roles.control_column and table.source.rows and not has_controls:
+        wanted = "true" if roles.control_value is None else repr(roles.control_value)
+        raise InputError(
+            f"No row is a control, since column {roles.control_column!r} is never {wanted}. "
+            "Give 'control_arm' as COLUMN=VALUE, with the value spelled as in the table."
+        )
+    if roles and not table.source.rows:
+        raise InputError("The input has no rows.")
+    least = MIN_ROWS if options.prior in ("auto", "normal") else MIN_ROWS_FOR_A_RICHER_PRIOR
+
+    def too_few_rows(subject: str, census: Census) -> str:
+        purpose = f" for prior {options.prior!r}" * (least > MIN_ROWS)
+        return (
+            f"{subject} has {counted(census.usable, 'usable row')} of {census.rows:,}, and at "
+            f"least {least} are needed{purpose}. A usable row has both an estimate and its noise."
+        )
+
+    name, largest = max(censuses.items(), key=lambda item: item[1].usable)
+    if largest.usable < least:
+        subject = f"The largest metric, {name!r:.80}," if table.roles.metric else "The input"
+        flaws = (message for _, message in about_the_controls(largest))
+        raise InputError(" ".join([too_few_rows(subject, largest), *flaws]))
+    return {
+        n: too_few_rows("It", census) for n, census in censuses.items() if census.usable < least
+    }
+
+
+def _cap(most_rows: int, metrics: int, roles: Roles, options: Options) -> int:
+    """For each metric. More rows train on a longer table, as far as a worker's memory allows."""
+    by_table = int(np.clip(most_rows // 12, PILOT_ROWS, MOST_SAMPLE_ROWS))
+    alone = min(by_table, SAMPLE_CELLS // max(len(roles.covariates), 1))
+    return options.max_train_rows or max(alone // metrics, min(LEAST_SAMPLE_ROWS, alone))
+
+
+def _share(cap: int, census: Census) -> float:
+    is_mostly_usable = census.usable >= MOSTLY_USABLE * census.rows
+    return min(cap / (census.rows if is_mostly_usable else census.usable), 1)
+
+
+def _pilot(drawn: Partitions[ParsedRows], census: Census, roles: Roles) -> Partitions[ParsedRows]:
+    first = drawn.map(_below, most_pilot_rows(roles) / census.usable)
+    return first.merged(ParsedRows.concat, fan_in=64).map(in_priority_order)
+
+
+def _below(parsed: ParsedRows, share: float) -> ParsedRows:
+    assert parsed.priority is not None
+    return parsed.where(parsed.priority < share)
+
+
+def _by_place(drawn: Mapping[str, ParsedRows], names: Sequence[str]) -> dict[int, ParsedRows]:
+    return {place: drawn[name] for place, name in enumerate(names) if name in drawn}
+
+
+def _joined(pieces: dict[int, ParsedRows]) -> ParsedRows:
+    return ParsedRows.concat(list(pieces.values()))
+
+
+def _rows_of(chunk: ParsedChunk, metric: str) -> ParsedRows:
+    found = (positions for name, positions, _ in chunk.by_metric() if name == metric)
+    return chunk.rows.take(next(found, slice(0)))
+
+
+def _workable_rule(pilot: ParsedRows, rule: FoldRule) -> FoldRule:
+    return workable_rule(pilot.fold_key, rule)
+
+
+def _encoder(
+    pilot: ParsedRows, census: Census, roles: Roles, rule: FoldRule
+) -> tuple[Encoder, list[str]] | str:
+    """The encoder and its notes, or else the reason why the metric can have none."""
+    try:
+        if _workable_rule(pilot, rule) != rule:
+            return "Nearly all its rows are in one fold."
+        return fit_encoder(pilot, census, roles, rule)
+    except InputError as error:
+        return str(error)

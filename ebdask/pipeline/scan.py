@@ -1,151 +1,109 @@
-"""The first pass: open a table, check every row, and draw the training sample."""
+"""The first pass: check and count every row, compare arms with controls, and draw a sample."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
-from typing import Any
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
-from ebdask.base.arrow.chunk import Chunk
-from ebdask.base.errors import InputError, counted
-from ebdask.engine.executor import Engine
+from ebdask.base.arrays import Floats, Hashes, merge_by_key
 from ebdask.engine.partitions import Partitions, unzip
-from ebdask.io.read import Input, open_dataset
+from ebdask.engine.shuffle import Gathering
 from ebdask.io.read.source import Source
-from ebdask.model.hashing import FoldRule
+from ebdask.model.arms.lifts import lifts_of
+from ebdask.model.hashing import FoldRule, combine
+from ebdask.model.noise.protocol import PRIOR_ONLY
 from ebdask.model.prepare.census import Census, take_census
-from ebdask.model.prepare.encoder import Encoder, fit_encoder
-from ebdask.model.prepare.parsing import NOT_A_NUMBER, ParsedRows, Problem, parse_chunk
-from ebdask.model.prepare.roles import Roles, resolve_roles
-from ebdask.model.rows import INDEPENDENT, DesignEffect
-from ebdask.options.fitting import Options
-from ebdask.options.reading import ReadOptions
-from ebdask.pipeline.latest import load_latest
-from ebdask.pipeline.lists import find_lists, with_lists_expanded
+from ebdask.model.prepare.chunks import ParsedChunk, parse_chunk, refuse_many_metrics
+from ebdask.model.prepare.level_text import merge_spellings
+from ebdask.model.prepare.parsing import ParsedRows, Problem
+from ebdask.model.prepare.roles import Roles
+from ebdask.model.structure.protocol import Blocks, by_experiment
 
-#: Two rows show one difference, which says next to nothing about how effects vary.
-MIN_ROWS = 3
-#: A mixture's intervals take its weights as known, which on fewer rows is far from true.
-MIN_ROWS_FOR_A_RICHER_PRIOR = 10
-#: One task fits the pilot in seconds. A larger sample only serves trees, with falling returns.
-PILOT_ROWS, MOST_SAMPLE_ROWS = 400_000, 1_500_000
-#: Rows times covariates that one worker holds as a sample: 128 MB in float32.
-SAMPLE_CELLS = 32_000_000
+#: Each metric's census, and the spellings of each covariate's levels.
+Counts = tuple[dict[str, Census], list[frozenset[str]]]
+
+
+class Draw(NamedTuple):
+    """A training sample: this share of each named metric's usable rows, picked by this rule."""
+
+    rule: FoldRule
+    shares: Mapping[str, float]
+
+
+NO_DRAW = Draw(FoldRule(1, 0), {})
 
 
 @dataclass(frozen=True)
-class Intake:
-    """The rows of one fit: a table, or one of its metrics."""
-
+class ScannedTable:
+    source: Source
     roles: Roles
-    census: Census
-    sample_cap: int
-    #: The sampled rows of each partition, and the share of usable rows that they are.
-    sample: Partitions[ParsedRows]
-    share: float
-    #: Every row. Each use is a pass over the table.
-    everything: Partitions[ParsedRows]
-    design_effect: DesignEffect = INDEPENDENT
+    #: A plain table streams, so each use reads it again. One with arms or metrics is kept.
+    chunks: Partitions[ParsedChunk]
+    #: By metric, in the order of their names.
+    censuses: dict[str, Census]
+    spellings: list[frozenset[str]]
+    #: Where rows must go to join their blocks, for the kinds of block that the scan has needed.
+    gatherings: dict[Blocks, Gathering]
 
     @property
-    def sample_rows(self) -> int:
-        return round(self.share * self.census.usable)
-
-    @property
-    def pilot_rows(self) -> int:
-        """As many as it may have."""
-        return min(PILOT_ROWS, SAMPLE_CELLS // max(len(self.roles.covariates), 1))
-
-    def pilot(self) -> Partitions[ParsedRows]:
-        """The first of the sampled rows, in one partition."""
-        share = self.pilot_rows / max(self.census.usable, 1)
-        first = self.sample.map(_below, share).merged(ParsedRows.concat, fan_in=64)
-        return first.map(in_priority_order)
-
-
-def open_table(data: Input, options: Options, engine: Engine) -> tuple[Source, Roles]:
-    dataset = open_dataset(data, options, engine, options.named_columns)
-    roles = resolve_roles(options, dataset.columns, dataset.structs)
-    if options.has_own_regressor and not roles.covariates:
-        raise InputError("A regressor needs covariates. Name some, or use learner 'mean'.")
-    source, roles = find_lists(load_latest(dataset, roles, options.latest), roles)
-    source = with_lists_expanded(source, roles.expansions)
-    return source, roles.typed(source.schema)
-
-
-def take_in(source: Source, roles: Roles, options: Options) -> Intake:
-    rule = FoldRule(options.folds, options.seed)
-    cap = options.max_train_rows or default_cap(source.rows, roles)
-    share = min(cap / max(source.rows, 1), 1)
-    census, sample = scan(source, roles, rule, share)
-    # Rows without data take no part, so if they are many the sample is drawn again, larger.
-    if share < 1 and census.usable < 0.8 * source.rows:
-        share = min(cap / max(census.usable, 1), 1)
-        census, sample = scan(source, roles, rule, share)
-    return Intake(roles, census, cap, sample, share, source.chunks.map(_parse, roles))
-
-
-def default_cap(rows: int, roles: Roles) -> int:
-    """More rows train on a longer table, as far as one worker's memory allows."""
-    by_table = int(np.clip(rows // 12, PILOT_ROWS, MOST_SAMPLE_ROWS))
-    by_memory = SAMPLE_CELLS // max(len(roles.covariates), 1)
-    return min(by_table, by_memory)
+    def problems(self) -> list[Problem]:
+        return [problem for census in self.censuses.values() for problem in census.problems]
 
 
 def scan(
-    source: Source, roles: Roles, rule: FoldRule, share: float
-) -> tuple[Census, Partitions[ParsedRows]]:
-    scanned = source.chunks.map(take_census, roles, rule, source.rows, share).keep()
-    censuses, sample = unzip(scanned)
-    [census] = censuses.merged(Census.merge).map(Census.with_all_repeats, source.rows).collect()
-    return census, sample
+    source: Source, roles: Roles, known_levels: Mapping[str, Hashes], draw: Draw = NO_DRAW
+) -> tuple[ScannedTable, Partitions[dict[str, ParsedRows]]]:
+    """The table, and by metric the rows that were drawn from each partition."""
+    chunks, gatherings = source.chunks.map(parse_chunk, roles, known_levels), {}
+    if roles.experiments:
+        chunks = chunks.keep()
+    if roles.has_arms:
+        gathering = gatherings[by_experiment] = Gathering.by(chunks.map(by_experiment))
+        arms = gathering.gather(chunks.map(ParsedChunk.arms))
+        lifts = arms.returned(arms.parts.map(lifts_of, roles.is_relative))
+        chunks = chunks.map_with(ParsedChunk.with_lifts, lifts.tasks)
+    counts, drawn = unzip(chunks.map(_count_and_draw, roles, source.rows, draw).keep())
+    [(censuses, spellings)] = counts.merged(_merge).map(_finished, source.rows).collect()
+    refuse_many_metrics(len(censuses), roles.metric)
+    return ScannedTable(source, roles, chunks, censuses, spellings, dict(gatherings)), drawn
 
 
-def refuse_bad_rows(problems: Sequence[Problem], options: ReadOptions) -> None:
-    if problems and options.bad_rows == "error":
-        found = " ".join(map(str, problems[:3]))
-        if all(problem.noun == NOT_A_NUMBER for problem in problems):
-            raise InputError(found)
-        raise InputError(
-            f"{found} If a code such as -999 stands for no value, name it in 'missing'. Otherwise, "
-            "to give such rows the prior alone, set bad_rows to 'prior_only'."
-        )
+def draw_rows(
+    chunk: ParsedChunk, draw: Draw, censuses: Mapping[str, Census]
+) -> dict[str, ParsedRows]:
+    rows, drawn = chunk.rows, {}
+    for name, positions, _ in chunk.by_metric() if draw.shares else ():
+        if name in draw.shares:
+            priority = _priorities(rows.id_key[positions], draw.rule, censuses[name])
+            is_drawn = (priority < draw.shares[name]) & (rows.status[positions] != PRIOR_ONLY)
+            sampled = rows.take(np.arange(len(rows))[positions][is_drawn])
+            drawn[name] = replace(sampled, priority=priority[is_drawn])
+    return drawn
 
 
-def build_encoder(
-    intake: Intake, pilot: Partitions[ParsedRows], options: Options
-) -> tuple[Encoder, list[str]]:
-    """Also the last refusals before training."""
-    census = intake.census
-    refuse_bad_rows(census.problems, options)
-    if census.usable < least_rows(options):
-        raise InputError(too_few_rows("The input", census, options))
-    rule = FoldRule(options.folds, options.seed)
-    return pilot.map(fit_encoder, census, intake.roles, rule).collect()[0]
+def _priorities(ids: Hashes, rule: FoldRule, census: Census) -> Floats:
+    """Rows with one id get different priorities, or a sample could be all of a few ids."""
+    if not census.repeated_ids:
+        return np.asarray(rule.priority(ids))
+    order, repeat = np.argsort(ids, kind="stable"), np.empty(len(ids), np.uint64)
+    repeat[order] = np.arange(len(ids)) - np.searchsorted(ids[order], ids[order])
+    return np.asarray(rule.priority(np.where(repeat == 0, ids, combine([ids, repeat]))))
 
 
-def least_rows(options: Options) -> int:
-    return MIN_ROWS if options.prior in ("auto", "normal") else MIN_ROWS_FOR_A_RICHER_PRIOR
+def _count_and_draw(
+    chunk: ParsedChunk, roles: Roles, table_rows: int, draw: Draw
+) -> tuple[Counts, dict[str, ParsedRows]]:
+    censuses = take_census(chunk, roles, table_rows)
+    return (censuses, chunk.spellings), draw_rows(chunk, draw, censuses)
 
 
-def too_few_rows(subject: str, census: Census, options: Options) -> str:
-    least = least_rows(options)
-    purpose = f" for prior {options.prior!r}" * (least > MIN_ROWS)
-    return (
-        f"{subject} has {counted(census.usable, 'usable row')} of {census.rows:,}, and at least "
-        f"{least} are needed{purpose}. A usable row has both an estimate and its noise."
-    )
+def _merge(parts: list[Counts]) -> Counts:
+    censuses, spellings = zip(*parts, strict=True)
+    by_covariate = zip(*spellings, strict=True)
+    return merge_by_key(censuses, Census.merge), list(map(merge_spellings, by_covariate))
 
 
-def in_priority_order(parsed: Any) -> Any:
-    """A random order that does not depend on the input's, so that any prefix is a sample."""
-    return parsed.take(np.argsort(parsed.priority))
-
-
-def _parse(chunk: Chunk, roles: Roles) -> ParsedRows:
-    return parse_chunk(chunk, roles)[0]
-
-
-def _below(parsed: ParsedRows, share: float) -> ParsedRows:
-    assert parsed.priority is not None
-    return parsed.where(parsed.priority < share)
+def _finished(counts: Counts, table_rows: int) -> Counts:
+    censuses, spellings = counts
+    return {n: censuses[n].with_all_repeats(table_rows) for n in sorted(censuses)}, spellings

@@ -16,7 +16,7 @@ import ebdask
 from ebdask.cli import main
 from ebdask.engine.spill import SpillStore
 from ebdask.io.read.parquet import reading
-from ebdask.model.fitted import Predicted
+from ebdask.model.fitted import ObservedChunk
 from ebdask.model.means import auto
 from ebdask.model.noise import noise_of
 from ebdask.model.rows import Observed
@@ -161,7 +161,7 @@ def test_a_saved_large_table_model_scores_its_own_rows_as_the_fit_did(tmp_path):
     result = fit(table, learner="auto", max_train_rows=6000)
     result.write(tmp_path / "run")
     model = ebdask.read(tmp_path / "run").model
-    assert all(p.trees and p.levels.factors for p in model._model.means.predictors)
+    assert all(p.trees and p.levels.factors for p in model._model.metrics[""].means.predictors)
     some = table.sample(500, random_state=0)
     expected = result.to_pandas().loc[some.index]
     pd.testing.assert_frame_equal(model.score(some).to_pandas(), expected, atol=1e-5)
@@ -217,7 +217,7 @@ def test_partitions_beyond_the_memory_budget_come_back_from_disk():
 def test_a_cluster_sees_the_true_size_of_a_partition():
     zeros = np.zeros(10_000)
     rows = Observed(zeros, zeros, [], zeros, noise_of("gaussian"), zeros, zeros)
-    part = Predicted(rows, pa.table({"id": np.arange(10_000)}), Counter())
+    part = ObservedChunk(rows, pa.table({"id": np.arange(10_000)}))
     assert sizeof((part,)) == pytest.approx(480_000, rel=0.01)
 
 

@@ -1,14 +1,13 @@
 """Warnings about controls and metrics, and those of all metrics as the run's own."""
 
 from collections.abc import Iterable, Iterator, Mapping, Sequence
-from typing import NamedTuple
 
 from ebdask.base.errors import counted
 from ebdask.base.summary import RunWarning, WarningCode
 from ebdask.checks.warnings import in_order
 from ebdask.model.arms.lifts import LEAST_EVENTS
+from ebdask.model.prepare.census import Census
 from ebdask.model.prepare.level_text import near_twins
-from ebdask.model.structure.gaussian.borrowing import Reason
 
 NO_LIFT = "Those arms have no lift, and get the prior alone."
 #: By flaw: what is wrong with an arm, and what follows.
@@ -29,26 +28,13 @@ FLAW_MESSAGES = {
         "are looks at one experiment, keep one look.",
     ),
 }
-REASONS: dict[Reason, str] = {
-    "unpaired": "No id has estimates of both this metric and another, so it is shrunk alone. Rows "
-    "of one experiment, or of one arm, need the same 'id'.",
-    "unclear_noise": "The table cannot tell the correlation of this metric's noise from that of "
-    "its effects, since its experiments are too few or too alike in precision. So it is shrunk "
-    "alone. Give 'noise_correlation' as numbers, from your users' data or from A/A tests.",
-    "no_gain": "Borrowing from the other metrics did worse out of fold, so it is shrunk alone.",
-}
 NAMED_METRICS = 5
 #: In simulations, intervals fail once about this share of the arms has next to no events.
 MANY_RARE = 0.2
 
 
-class Flawed(NamedTuple):
-    arms: int
-    #: The id of one of them.
-    first: str
-
-
-def about_the_controls(flaws: Mapping[str, Flawed], rows: int) -> Iterator[tuple[WarningCode, str]]:
+def about_the_controls(census: Census) -> Iterator[tuple[WarningCode, str]]:
+    flaws, rows = census.flaws, census.rows
     for flaw, (fault, consequence) in FLAW_MESSAGES.items():
         if found := flaws.get(flaw):
             arms = counted(found.arms, "arm")

@@ -1,11 +1,13 @@
 """Warnings and notes from the rows themselves, of a fit or of a scoring."""
 
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass
 
 from ebdask.base.errors import counted
 from ebdask.base.summary import RiskEstimate, WarningCode
+from ebdask.checks.tally import Tally
+from ebdask.model.noise.protocol import PRIOR_ONLY
 from ebdask.model.numerics.outliers import GROSS
+from ebdask.model.prepare.census import Census
 from ebdask.model.prepare.parsing import Problem
 
 #: A few rows without data are usual. This share suggests a failed join.
@@ -18,55 +20,46 @@ NEGATIVE_RISK_Z = 2.5
 LEAST_ODD_ROWS = 3
 
 
-@dataclass(frozen=True)
-class RowFindings:
-    rows: int
-    without_data: int
-    repeated_ids: int
-    bad_rows: Sequence[Problem]
-    remarks: Sequence[Problem]
-    gross_outliers: int
-    #: Rows by filler value, and those with both an estimate and a σ of 0.
-    filler_rows: Mapping[float, int]
-    zero_rows: int
-    #: By covariate: the rows whose level the fit did not meet.
-    unseen: Mapping[str, int]
-
-
-def about_the_rows(seen: RowFindings) -> Iterator[tuple[WarningCode, str]]:
-    yield from _fillers(seen)
-    yield from about_the_remarks(seen.remarks, seen.rows)
-    if seen.gross_outliers:
+def about_the_rows(
+    census: Census, tally: Tally, fillers: Sequence[float]
+) -> Iterator[tuple[WarningCode, str]]:
+    """`fillers` are the values that the fit took for codes, in the input's units."""
+    *filler_rows, zero_rows = tally.filler_rows.tolist()
+    without_data = int(census.by_status[PRIOR_ONLY]) - census.without_control
+    yield from _fillers(dict(zip(fillers, filler_rows, strict=True)), zero_rows)
+    yield from about_the_remarks(census.remarks, census.rows)
+    if outliers := int(tally.gross_outliers):
         yield (
             "gross_outliers",
-            f"Found {counted(seen.gross_outliers, 'estimate')} over {GROSS:.0f} times as far from "
+            f"Found {counted(outliers, 'estimate')} over {GROSS:.0f} times as far from "
             "the prior mean as nearly all others. They were kept out of the fit and not shrunk: "
             "check them for errors of units or of entry, and name any code for no value in "
             "'missing'.",
         )
-    for name, count in seen.unseen.items():
-        if count > MANY_UNSEEN * seen.rows:
+    for name, count in tally.unseen.items():
+        if count > MANY_UNSEEN * census.rows:
             yield (
                 "unseen_levels",
-                f"In {count:,} of {seen.rows:,} rows, covariate {name!r} has a level that the fit "
-                "did not meet. It adds nothing to their prior means, so their intervals may be too "
-                "narrow. Spell the levels as the fit's table did, or fit again with these rows.",
+                f"In {count:,} of {census.rows:,} rows, covariate {name!r} has a level that the "
+                "fit did not meet. It adds nothing to their prior means, so their intervals may be "
+                "too narrow. Spell the levels as the fit's table did, or fit again with these "
+                "rows.",
             )
-    if seen.repeated_ids:
+    if census.repeated_ids:
         yield (
             "repeated_ids",
-            f"Found {counted(seen.repeated_ids, 'row')} with the id of an earlier row. All are "
-            "kept, and are treated as independent. Remove duplicates, or add a column to 'id'. If "
-            "they measure different things, name that column in 'metric'. If they are looks at "
+            f"Found {counted(census.repeated_ids, 'row')} with the id of an earlier row. All "
+            "are kept, and are treated as independent. Remove duplicates, or add a column to 'id'. "
+            "If they measure different things, name that column in 'metric'. If they are looks at "
             "one experiment over time, name that time in 'latest'.",
         )
-    if seen.without_data > MANY_WITHOUT_DATA * seen.rows:
+    if without_data > MANY_WITHOUT_DATA * census.rows:
         yield (
             "rows_without_data",
-            f"{seen.without_data:,} of {seen.rows:,} rows lack an estimate or its noise, and get "
+            f"{without_data:,} of {census.rows:,} rows lack an estimate or its noise, and get "
             "the prior alone. If that is unexpected, check the join or export that made the table.",
         )
-    yield from about_bad_rows(seen.bad_rows)
+    yield from about_bad_rows(census.problems)
 
 
 def about_bad_rows(problems: Sequence[Problem]) -> Iterator[tuple[WarningCode, str]]:
@@ -105,8 +98,8 @@ def _code(remark: Problem, rows: int) -> WarningCode | None:
     return remark.oddity.code if is_many else None
 
 
-def _fillers(seen: RowFindings) -> Iterator[tuple[WarningCode, str]]:
-    for value, count in seen.filler_rows.items():
+def _fillers(filler_rows: Mapping[float, int], zero_rows: int) -> Iterator[tuple[WarningCode, str]]:
+    for value, count in filler_rows.items():
         # A small whole number is likely to be real in some other column.
         remedy = f"Set 'missing' to {value:.12g}, which applies to every column but the id."
         if abs(value) < 100:
@@ -117,10 +110,10 @@ def _fillers(seen: RowFindings) -> Iterator[tuple[WarningCode, str]]:
                 f"The estimate is {value:.12g} in {counted(count, 'row')}, which looks like a code "
                 f"for no value. Those rows get the prior alone. {remedy}",
             )
-    if seen.zero_rows:
+    if zero_rows:
         yield (
             "filler_values",
-            f"The estimate and its noise are both 0 in {counted(seen.zero_rows, 'row')}. They are "
+            f"The estimate and its noise are both 0 in {counted(zero_rows, 'row')}. They are "
             "kept out of the fit. If they have no data, leave their noise empty. "
             "If they had no events, give 'events' and 'exposure' or 'successes' and "
             "'trials'.",

@@ -27,6 +27,7 @@ from ebdask.io.locations import folder_of
 from ebdask.io.read.lakehouse.delta_storage import delta_faults, delta_options
 from ebdask.io.store import disk
 from ebdask.io.store.lake_folder import Lake
+from ebdask.io.store.run import load_run
 from ebdask.io.store.run_folder import NOT_SHARED, StoredRun
 from ebdask.options.lake import LakeOptions
 
@@ -108,14 +109,14 @@ class DeltaMirror:
     def is_behind(self, run: StoredRun) -> bool:
         if (table := self._open()) is None:
             return True
-        partition_by = self.check(run.load(Engine()).schema)
+        partition_by = self.check(load_run(run, Engine()).schema)
         with self._faults():
             found = table.transaction_version(APPLICATION), table.metadata().partition_columns
         return found != (_number(run), partition_by)
 
     def follow(self, run: StoredRun, engine: Engine, confirm: Callable[[], None]) -> None:
         """Replace the table's rows with the run's. `confirm` is called just before the commit."""
-        schema = run.load(engine).schema
+        schema = load_run(run, engine).schema
         partition_by = self.check(schema)
         has_own = self.options.delta_storage_options is not None and not is_local(self.filesystem)
         own_options = self._delta_options() if has_own else None
@@ -210,7 +211,7 @@ class DeltaMirror:
 
 def _write_files(run: StoredRun, engine: Engine, to: Destination) -> list[Written]:
     # New names each time, since older versions of the table still need their files.
-    tables, mark = run.load(engine).tables, uuid4().hex
+    tables, mark = load_run(run, engine).tables, uuid4().hex
     names = [f"part-{place:05}-{mark}" for place in range(len(tables))]
     parts = tables.map_with(write_part, names, to).collect()
     if None in parts and engine.client is not None:

@@ -44,7 +44,7 @@ class MemoryDataset:
             Chunk(table.take(np.arange(start, min(start + step, len(table)))), start)
             for start in range(0, max(len(table), 1), step)
         )
-        partitions = Partitions.of(self._engine, _itself, chunks)
+        partitions = Partitions.held(self._engine, chunks)
         if self._engine.client is not None:
             partitions = partitions.keep()
         return Source(table.schema, partitions, len(table), index=self._data.index)
@@ -65,10 +65,6 @@ class DaskDataset:
         schema, sizes = unify_tables(tables, origins, wanted.columns)
         starts = [0, *accumulate(sizes)]
         return Source(schema, tables.map_with(_chunk, starts[:-1], schema), starts[-1])
-
-
-def _itself(chunk: Chunk) -> Chunk:
-    return chunk
 
 
 def _chunk(table: pa.Table, first_row: int, schema: pa.Schema) -> Chunk:

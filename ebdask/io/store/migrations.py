@@ -49,6 +49,26 @@ def _from_1(model: Json) -> None:
         fields["directions"] = []
 
 
+def _from_2(model: Json) -> None:
+    """Format 3 has one record for any model: a plain one is a metric whose name is empty."""
+    parts = model["fields"]
+    roles, reporting, structure = parts["roles"], parts["reporting"], parts.get("dependence")
+    names, fits = parts.get("metrics", [""]), parts.get("fits", [model])
+    kept = "encoder", "means", "prior", "grand_mean", "fillers"
+    metrics = {
+        name: {"class": "Metric", "fields": {field: fit["fields"][field] for field in kept}}
+        for name, fit in zip(names, fits, strict=True)
+    }
+    if experiments := roles["fields"]["experiments"]:
+        sign = -1 if experiments["fields"].pop("lower_is_better") else 1
+        if structure:
+            compares_arms = experiments["fields"]["lift"] and roles["fields"]["group"]
+            structure["class"] = "GaussianStructure"
+            structure["fields"]["best_sign"] = sign if compares_arms else 0
+    fields = {"roles": roles, "reporting": reporting, "metrics": {"mapping": metrics}}
+    model.update({"class": "Model", "fields": fields | {"structure": structure}})
+
+
 def _records(value: Any, name: str) -> Iterator[Json]:
     """The fields of every record of that name, at any depth."""
     if isinstance(value, dict) and value.get("class") == name:
@@ -59,7 +79,7 @@ def _records(value: Any, name: str) -> Iterator[Json]:
 
 
 #: By the version that each starts from. A step changes the model in place.
-STEPS: dict[int, Callable[[Json], None]] = {1: _from_1}
+STEPS: dict[int, Callable[[Json], None]] = {1: _from_1, 2: _from_2}
 
 
 def migrated(model: Json, version: int) -> Json:

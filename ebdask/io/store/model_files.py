@@ -12,13 +12,13 @@ import pyarrow.parquet as pq
 from ebdask.base.errors import InputError
 from ebdask.io.store.migrations import migrated
 from ebdask.io.store.schema import RECORDS, record_of
-from ebdask.model.fitted import AnyModel
+from ebdask.model.fitted import FittedModel
 from ebdask.model.means.custom import Pickled
 
 STRUCTURE, ARRAYS = "model.json", "arrays.parquet"
 
 
-def encode_model(model: AnyModel) -> dict[str, bytes]:
+def encode_model(model: FittedModel) -> dict[str, bytes]:
     """The files that hold the model, by name."""
     files: dict[str, bytes] = {}
     pools: dict[str, list[Any]] = {}
@@ -59,7 +59,9 @@ def encode_model(model: AnyModel) -> dict[str, bytes]:
     return {STRUCTURE: structure, ARRAYS: sink.getvalue().to_pybytes(), **files}
 
 
-def decode_model(read: Callable[[str], bytes], version: int, allow_pickle: bool) -> AnyModel:
+def decode_model(
+    read: Callable[[str], bytes], version: int, allow_pickle: bool, with_learners: bool
+) -> FittedModel:
     """Only the schema's records are ever built, so loading runs no code from the files."""
     arrays = pq.ParquetFile(pa.BufferReader(read(ARRAYS))).read()
 
@@ -77,6 +79,8 @@ def decode_model(read: Callable[[str], bytes], version: int, allow_pickle: bool)
         if "mapping" in value:
             return {key: decode(item) for key, item in value["mapping"].items()}
         name = value["file"].rpartition("/")[2]
+        if not with_learners:
+            return None
         if not name.endswith(".pickle"):
             return read(name)
         if not allow_pickle:
@@ -86,7 +90,7 @@ def decode_model(read: Callable[[str], bytes], version: int, allow_pickle: bool)
             )
         return Pickled(pickle.loads(read(name)))
 
-    model: AnyModel = decode(migrated(json.loads(read(STRUCTURE)), version))
+    model: FittedModel = decode(migrated(json.loads(read(STRUCTURE)), version))
     return model
 
 

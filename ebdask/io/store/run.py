@@ -1,27 +1,135 @@
-"""A finished fit or scoring, whether new or read from a folder."""
+"""A finished fit or scoring, and its partitions on their way to a folder and back."""
 
+import json
 from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import pyarrow as pa
+import pyarrow.parquet as pq
 
-from ebdask.base.summary import RunSummary
+from ebdask.base.arrow.types import without_views
+from ebdask.base.errors import StorageError
+from ebdask.base.progress import Stages
+from ebdask.base.summary import FORMAT_VERSION, RunSummary, StoredFile
 from ebdask.checks.exhibits import Exhibits
+from ebdask.engine.executor import Engine
 from ebdask.engine.partitions import Partitions
-from ebdask.model.fitted import AnyModel
+from ebdask.io.store import disk
+from ebdask.io.store.model_files import encode_model
+from ebdask.io.store.run_folder import (
+    EXHIBITS,
+    NOT_SHARED,
+    REPORT,
+    RunFolder,
+    StoredRun,
+    new_run_id,
+    read_checked,
+)
+from ebdask.model.fitted import FittedModel
+
+ESTIMATES, FURTHER = "estimates/part-", "model/further-"
+#: Format 2 kept two of the further columns, under this name.
+SHARED_ERRORS = "model/shared-errors-"
+Report = Callable[[RunSummary, Exhibits], str]
 
 
 @dataclass(frozen=True)
 class Run:
     tables: Partitions[pa.Table]
     schema: pa.Schema
+    #: Beside each table, any other columns that its posteriors need: see `model/rebuild.py`.
+    further: Partitions[pa.Table] | None
+    further_names: list[str]
     summary: RunSummary
     exhibits: Exhibits
-    #: A stored model is only loaded when it is wanted, since that may need consent.
-    load_model: Callable[[], AnyModel]
+    #: A stored model is only loaded when it is wanted, since its learners may need consent.
+    load_model: Callable[..., FittedModel]
     #: The index of a pandas input.
     index: Any = None
-    #: With arms, beside each table: each row's `experiment`, and the `loading` of its posterior
-    #: error on what that experiment's arms share.
-    shared_errors: Partitions[pa.Table] | None = None
+
+
+def write_run(run: Run, folder: RunFolder, report: Report, run_id: str | None = None) -> StoredRun:
+    """Fill a new folder, with `run.json` last."""
+    stages, model, tables = Stages(), run.load_model(), run.tables
+    run_id = run_id or new_run_id()
+    summary = run.summary | {"format_version": FORMAT_VERSION, "run": run_id}
+    with stages("write"):
+        for name in ("estimates", "model"):
+            disk.make_folder(folder.filesystem, f"{folder.path}/{name}")
+        # With the run in their names, no lazy reader can take another run's part for its own.
+        width, mark = max(len(str(len(tables) - 1)), 5), run_id[-8:]
+        names = [f"{ESTIMATES}{i:0{width}}-{mark}.parquet" for i in range(len(tables))]
+        parts = tables.map_with(_write_part, names, folder).tasks
+        if run.further is not None:
+            beside = [name.replace(ESTIMATES, FURTHER) for name in names]
+            parts += run.further.map_with(_write_part, beside, folder).tasks
+            names += beside
+        with ThreadPoolExecutor(1) as drawer:
+            page = drawer.submit(report, summary, run.exhibits)
+            written = Partitions[StoredFile](tables.engine, parts).keep()
+            entries = written.map_with(_synced, names, folder).collect()
+        if (rows := sum(entry["rows"] for entry in entries[: len(tables)])) != summary["rows"]:
+            raise StorageError(f"Wrote {rows:,} rows of {summary['rows']:,} to {folder}.")
+        others = {f"model/{name}": content for name, content in encode_model(model).items()}
+        others |= {EXHIBITS: json.dumps(run.exhibits).encode(), REPORT: page.result().encode()}
+        files = dict(zip(names, entries, strict=True))
+        files |= {name: folder.put(name, content) for name, content in others.items()}
+        summary["files"] = files
+        if fault := StoredRun(folder, summary).fault():
+            raise StorageError(f"After writing to {folder}, {fault}. {NOT_SHARED}")
+    summary["seconds"] = summary["seconds"] | stages.seconds
+    folder.seal(summary)
+    return StoredRun(folder, summary)
+
+
+def load_run(stored: StoredRun, engine: Engine, allow_pickle: bool = False) -> Run:
+    """Only the schemas and the figures' data are read at once."""
+
+    def opened(*prefixes: str) -> tuple[Partitions[pa.Table] | None, pa.Schema]:
+        parts = [item for item in stored.files.items() if item[0].startswith(prefixes)]
+        if not parts:
+            return None, pa.schema([])
+        folder = stored.folder
+        try:
+            with folder.filesystem.open(f"{folder.path}/{parts[0][0]}", "rb") as stream:
+                schema = without_views(pq.ParquetFile(stream).schema_arrow.empty_table()).schema
+        except (OSError, ValueError):  # A checked read says what is wrong.
+            schema = _read_part(parts[0], folder, stored.id).schema
+        return Partitions.of(engine, _read_part, parts, folder, stored.id), schema
+
+    (tables, schema), (further, beside) = opened(ESTIMATES), opened(FURTHER, SHARED_ERRORS)
+    assert tables is not None
+    exhibits, model = json.loads(stored.read(EXHIBITS)), partial(stored.model, allow_pickle)
+    return Run(tables, schema, further, beside.names, stored.summary, exhibits, model)
+
+
+def _write_part(table: pa.Table, name: str, folder: RunFolder) -> StoredFile:
+    # Estimates are all but random bits, so compressing or indexing them only costs time.
+    others = [field.name for field in table.schema if not pa.types.is_floating(field.type)]
+    sink = pa.BufferOutputStream()
+    pq.write_table(
+        table,
+        sink,
+        compression=dict.fromkeys(others, "snappy"),
+        use_dictionary=["fold", "status"],
+        write_batch_size=2**16,
+    )
+    try:
+        return folder.put(name, sink.getvalue(), wait=False) | {"rows": len(table)}
+    except FileNotFoundError:
+        raise StorageError(f"A worker cannot find the folder {folder}. {NOT_SHARED}") from None
+
+
+def _synced(entry: StoredFile, name: str, folder: RunFolder) -> StoredFile:
+    """The entry is an argument only so that this runs after the write, on the same worker."""
+    disk.sync_file(folder.filesystem, f"{folder.path}/{name}")
+    return entry
+
+
+def _read_part(part: tuple[str, StoredFile], folder: RunFolder, run_id: str) -> pa.Table:
+    content = read_checked(folder, run_id, *part)
+    # Format 1 wrote carried columns in whatever layout they came.
+    return without_views(pq.ParquetFile(pa.BufferReader(content)).read())

@@ -1,38 +1,25 @@
-"""The files of one run: writing them, and reading them back exactly as they were written."""
+"""A run's folder, and its files exactly as they were written. None of this needs Dask."""
 
 import json
 import re
 import zlib
-from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from datetime import UTC, datetime
-from functools import partial
 from typing import Any, cast
 from uuid import uuid4
 
-import pyarrow as pa
-import pyarrow.parquet as pq
 from fsspec import AbstractFileSystem
 
-from ebdask.base.arrow.types import without_views
 from ebdask.base.errors import InputError, StorageError
-from ebdask.base.progress import Stages
 from ebdask.base.summary import FORMAT_VERSION, RunSummary, StoredFile
-from ebdask.checks.exhibits import Exhibits
-from ebdask.engine.executor import Engine
-from ebdask.engine.partitions import Partitions
 from ebdask.io.faults import shown, storage_faults
 from ebdask.io.store import disk
-from ebdask.io.store.model_files import decode_model, encode_model
-from ebdask.io.store.run import Run
-from ebdask.model.fitted import AnyModel
+from ebdask.io.store.model_files import decode_model
+from ebdask.model.fitted import FittedModel
 
 SUMMARY, REPORT, EXHIBITS = "run.json", "report.html", "model/exhibits.json"
-ESTIMATES, SHARED_ERRORS = "estimates/part-", "model/shared-errors-"
 RUN_ID = re.compile(r"\d{8}T\d{12}Z-[0-9a-f]{8}")
 NOT_SHARED = "Every worker must see the same storage at the same path."
-Report = Callable[[RunSummary, Exhibits], str]
 
 
 def new_run_id() -> str:
@@ -75,39 +62,6 @@ class RunFolder:
     def is_finished(self) -> bool:
         return SUMMARY in disk.names_in(self.filesystem, self.path)
 
-    def write(self, run: Run, report: Report, run_id: str | None = None) -> "StoredRun":
-        """Fill a new folder, with `run.json` last."""
-        stages, model, tables = Stages(), run.load_model(), run.tables
-        run_id = run_id or new_run_id()
-        summary = run.summary | {"format_version": FORMAT_VERSION, "run": run_id}
-        with stages("write"):
-            for folder in ("estimates", "model"):
-                disk.make_folder(self.filesystem, f"{self.path}/{folder}")
-            # With the run in their names, no lazy reader can take another run's part for its own.
-            width, mark = max(len(str(len(tables) - 1)), 5), run_id[-8:]
-            names = [f"{ESTIMATES}{i:0{width}}-{mark}.parquet" for i in range(len(tables))]
-            parts = tables.map_with(_write_part, names, self).tasks
-            if run.shared_errors is not None:
-                beside = [name.replace(ESTIMATES, SHARED_ERRORS) for name in names]
-                parts += run.shared_errors.map_with(_write_part, beside, self).tasks
-                names += beside
-            with ThreadPoolExecutor(1) as drawer:
-                page = drawer.submit(report, summary, run.exhibits)
-                written = Partitions[StoredFile](tables.engine, parts).keep()
-                entries = written.map_with(_synced, names, self).collect()
-            if (rows := sum(entry["rows"] for entry in entries[: len(tables)])) != summary["rows"]:
-                raise StorageError(f"Wrote {rows:,} rows of {summary['rows']:,} to {self}.")
-            others = {f"model/{name}": content for name, content in encode_model(model).items()}
-            others |= {EXHIBITS: json.dumps(run.exhibits).encode(), REPORT: page.result().encode()}
-            files = dict(zip(names, entries, strict=True))
-            files |= {name: self._put(name, content) for name, content in others.items()}
-            summary["files"] = files
-            if fault := StoredRun(self, summary).fault():
-                raise StorageError(f"After writing to {self}, {fault}. {NOT_SHARED}")
-        summary["seconds"] = summary["seconds"] | stages.seconds
-        self.seal(summary)
-        return StoredRun(self, summary)
-
     def seal(self, summary: RunSummary) -> None:
         """Write `run.json`, which makes this folder a run."""
         for folder in ("/estimates", "/model", ""):
@@ -120,7 +74,7 @@ class RunFolder:
         disk.remove_file(self.filesystem, f"{self.path}/{SUMMARY}")
         disk.remove_folder(self.filesystem, self.path)
 
-    def _put(self, name: str, content: Any, wait: bool = True) -> StoredFile:
+    def put(self, name: str, content: Any, wait: bool = True) -> StoredFile:
         disk.write_file(self.filesystem, f"{self.path}/{name}", content, wait)
         return {"bytes": len(content), "crc32": zlib.crc32(content)}
 
@@ -150,60 +104,18 @@ class StoredRun:
                 return f"{name} has {sizes[name]:,} bytes instead of {entry['bytes']:,}"
         return None
 
-    def load(self, engine: Engine, allow_pickle: bool = False) -> Run:
-        parts, beside = (
-            [item for item in self.files.items() if item[0].startswith(start)]
-            for start in (ESTIMATES, SHARED_ERRORS)
-        )
-        try:
-            with self.folder.filesystem.open(f"{self.folder.path}/{parts[0][0]}", "rb") as stream:
-                schema = without_views(pq.ParquetFile(stream).schema_arrow.empty_table()).schema
-        except (OSError, ValueError):
-            schema = _read_part(parts[0], self.folder, self.id).schema
-        tables = Partitions.of(engine, _read_part, parts, self.folder, self.id)
-        exhibits = json.loads(self._read(EXHIBITS))
-        shared = Partitions.of(engine, _read_part, beside, self.folder, self.id) if beside else None
-        model = partial(self._model, allow_pickle)
-        return Run(tables, schema, self.summary, exhibits, model, shared_errors=shared)
-
-    def _model(self, allow_pickle: bool) -> AnyModel:
+    def model(self, allow_pickle: bool, with_learners: bool = True) -> FittedModel:
+        """Without its learners a model needs no pickle, and so no consent."""
         version = self.summary["format_version"]
-        return decode_model(lambda name: self._read(f"model/{name}"), version, allow_pickle)
+        return decode_model(
+            lambda name: self.read(f"model/{name}"), version, allow_pickle, with_learners
+        )
 
-    def _read(self, name: str) -> bytes:
-        return _read_checked(self.folder, self.id, name, self.files.get(name))
-
-
-def _write_part(table: pa.Table, name: str, folder: RunFolder) -> StoredFile:
-    # Estimates are all but random bits, so compressing or indexing them only costs time.
-    others = [field.name for field in table.schema if not pa.types.is_floating(field.type)]
-    sink = pa.BufferOutputStream()
-    pq.write_table(
-        table,
-        sink,
-        compression=dict.fromkeys(others, "snappy"),
-        use_dictionary=["fold", "status"],
-        write_batch_size=2**16,
-    )
-    try:
-        return folder._put(name, sink.getvalue(), wait=False) | {"rows": len(table)}
-    except FileNotFoundError:
-        raise StorageError(f"A worker cannot find the folder {folder}. {NOT_SHARED}") from None
+    def read(self, name: str) -> bytes:
+        return read_checked(self.folder, self.id, name, self.files.get(name))
 
 
-def _synced(entry: StoredFile, name: str, folder: RunFolder) -> StoredFile:
-    """It takes the part's entry, so that it runs after the write, and on the same worker."""
-    disk.sync_file(folder.filesystem, f"{folder.path}/{name}")
-    return entry
-
-
-def _read_part(part: tuple[str, StoredFile], folder: RunFolder, run_id: str) -> pa.Table:
-    content = _read_checked(folder, run_id, *part)
-    # Format 1 wrote carried columns in whatever layout they came.
-    return without_views(pq.ParquetFile(pa.BufferReader(content)).read())
-
-
-def _read_checked(folder: RunFolder, run_id: str, name: str, entry: StoredFile | None) -> bytes:
+def read_checked(folder: RunFolder, run_id: str, name: str, entry: StoredFile | None) -> bytes:
     with storage_faults("read", folder.filesystem, folder.path):
         try:
             content = disk.read_file(folder.filesystem, f"{folder.path}/{name}")

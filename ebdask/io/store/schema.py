@@ -7,7 +7,7 @@ code beside them changes. A field that is added, dropped or redefined needs a st
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-from ebdask.model.fitted import ExperimentsModel, FittedModel
+from ebdask.model.fitted import FittedModel, MetricModel
 from ebdask.model.hashing import FoldRule
 from ebdask.model.means.auto.directions import Directions
 from ebdask.model.means.auto.ensemble import Ensemble, TreeInputs, TreePart
@@ -37,11 +37,12 @@ from ebdask.model.priors.no_signal import NoSignal
 from ebdask.model.priors.prior import Prior
 from ebdask.model.priors.surface import Surface, SurfaceInputs, Surfaces
 from ebdask.model.structure.gaussian.contrasts import Correlations
-from ebdask.model.structure.gaussian.structure import Dependence
+from ebdask.model.structure.gaussian.structure import GaussianStructure
 
 #: The stored name, the class, and the stored fields: `field`, or `field:attribute` if those differ.
 SCHEMA: list[tuple[str, type, str]] = [
-    ("Fitted", FittedModel, "roles encoder means prior reporting grand_mean fillers"),
+    ("Model", FittedModel, "roles reporting metrics structure"),
+    ("Metric", MetricModel, "encoder means prior grand_mean fillers"),
     (
         "Roles",
         Roles,
@@ -51,7 +52,7 @@ SCHEMA: list[tuple[str, type, str]] = [
     (
         "ExperimentRoles",
         ExperimentRoles,
-        "metric control_column control_value lift lower_is_better",
+        "metric control_column control_value lift",
     ),
     (
         "Encoder",
@@ -115,12 +116,12 @@ SCHEMA: list[tuple[str, type, str]] = [
     ("Surfaces", Surfaces, "inputs spread:log_spread tilt:slab_log_odds"),
     ("SurfaceInputs", SurfaceInputs, "centre scale typical_noise"),
     ("Surface", Surface, "by_fold"),
-    # Arms and metrics.
-    ("Experiments", ExperimentsModel, "roles reporting rule metrics fits dependence"),
+    # Structures.
     (
-        "Dependence",
-        Dependence,
-        "correlations scales scale_weights component_odds is_joint risk_errors has_correlations",
+        "GaussianStructure",
+        GaussianStructure,
+        "correlations scales scale_weights component_odds is_joint risk_errors has_correlations "
+        "best_sign",
     ),
     ("Correlations", Correlations, "arms effect_loadings noise_loadings"),
 ]

@@ -23,6 +23,8 @@ SIGNALS_TO_NOISE = np.geomspace(0.01, 1e4, 60)
 
 
 class Lift(Student):
+    ancillary_names = *Student.ancillary_names, "variance_factor", "level"
+
     def fitted(self, sample: Estimates, given: frozenset[str]) -> "Lift":
         parameters = degrees_parameters(VariancePrior(degrees=0, scale=1, trend=0), sample)
         if np.isfinite(sample.ancillary[1]).any():

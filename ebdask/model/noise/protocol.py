@@ -132,6 +132,8 @@ class Noise(ABC):
     support: ClassVar[tuple[float, float]]
     #: The greatest variance that a prior's component can have, over `prior_unit`.
     most_prior_variance: ClassVar[float] = np.inf
+    #: What its `Estimates.ancillary` columns hold. A run stores them under these names.
+    ancillary_names: ClassVar[tuple[str, ...]] = ()
     #: Whether the user states the noise's size. If so it may be wrong, and is checked.
     is_stated: ClassVar[bool]
     #: Whether far-out estimates may be trimmed. Rare events lie far out by nature, and may not.

@@ -8,6 +8,7 @@ likelihood and posterior here is a sum of Gaussian ones over a grid of precision
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import ClassVar
 
 import numpy as np
 from scipy.special import gammaln, ndtri, stdtr
@@ -87,7 +88,8 @@ class NormalMixtures:
 
 
 class Student(Gaussian):
-    """The ancillary columns are s², d, and the size n: `count`, or else d + 1."""
+    #: s², d, and the size n: `count`, or else d + 1.
+    ancillary_names: ClassVar[tuple[str, ...]] = "own_square", "degrees", "size"
 
     def parse(self, columns: InputColumns) -> tuple[Floats, Floats, list[Floats]]:
         """Until the variances' prior is fitted, φ only tells each row's status."""

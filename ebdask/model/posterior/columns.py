@@ -5,16 +5,19 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import ndtr
 
-from ebdask.base.arrays import Floats, batches
+from ebdask.base.arrays import Floats
 from ebdask.model.noise.protocol import EXACT, OK, PRIOR_ONLY, Estimates
-from ebdask.model.noise.scales import RELATIVE, relative_slope
+from ebdask.model.noise.scales import RELATIVE, SCALES, relative_slope
 from ebdask.model.numerics.outliers import is_gross
-from ebdask.model.posterior.distribution import sign_probabilities
-from ebdask.model.posterior.quantiles import quantile
+from ebdask.model.posterior.distribution import Posterior
 from ebdask.model.posterior.robust import critical_values
-from ebdask.model.posterior.update import GROSS_WIDTH, Posterior, allow_for_estimation, update
+from ebdask.model.posterior.update import (
+    GROSS_WIDTH,
+    PosteriorMixture,
+)
 from ebdask.model.priors.prior import Prior
 from ebdask.model.rows import Observed
+from ebdask.options.fitting import Options
 
 #: Rows at a time, so that the many temporary arrays stay in the processor's cache.
 POSTERIOR_BATCH = 32_768
@@ -44,54 +47,41 @@ class Reporting:
     #: Only when the user asks for the sparse prior, so the columns never depend on the data.
     with_prob_null: bool
 
+    @staticmethod
+    def of(options: Options) -> "Reporting":
+        scale = RELATIVE if options.lift == "relative" else SCALES[options.scale]
+        threshold = float(scale.working(options.threshold))
+        return Reporting(options.level, options.interval, threshold, options.prior == "sparse")
+
     @property
     def columns(self) -> tuple[str, ...]:
         return NUMERIC_COLUMNS + ("prob_null",) * self.with_prob_null
 
 
-def posterior_columns(rows: Observed, prior: Prior, reporting: Reporting) -> dict[str, Floats]:
-    columns = {name: np.empty(len(rows)) for name in reporting.columns}
-    for batch in batches(len(rows), POSTERIOR_BATCH):
-        for name, values in _batch_columns(rows.take(batch), prior, reporting).items():
-            columns[name][batch] = values
-    return columns
-
-
-def _batch_columns(given: Observed, prior: Prior, reporting: Reporting) -> dict[str, Floats]:
-    rows = given.adjusted()
-    posterior = allow_for_estimation(update(rows, prior), rows, prior)
-    threshold = reporting.threshold
+def posterior_columns(posterior: Posterior, reporting: Reporting) -> dict[str, Floats]:
+    rows, mixture, mean = posterior.rows, posterior.mixture, posterior.mean
     if reporting.interval == "robust":
-        lower, upper = _robust_interval(rows, posterior, prior, reporting.level)
+        ends = _robust_interval(rows, mixture, posterior.prior, reporting.level)
+        lower, upper = (posterior.unless_exact(end, mean) for end in ends)
     else:
-        lower, upper = _posterior_interval(rows, posterior, prior, reporting.level)
-    above, lfsr = sign_probabilities(rows, posterior, prior, threshold)
+        lower, upper = (posterior.quantile((1 + side * reporting.level) / 2) for side in (-1, 1))
+    above, at_least, at_most = posterior.sides(reporting.threshold)
     columns = {
-        "estimate": given.estimate,
-        "se": np.sqrt(given.noise_variance),
+        "estimate": posterior.given.estimate,
+        "se": np.sqrt(posterior.given.noise_variance),
         "prior_mean": rows.prior_mean,
-        "prior_variance": posterior.prior_variance,
-        "shrinkage": posterior.shrinkage,
-        "posterior_mean": posterior.mean,
-        "posterior_sd": np.sqrt(posterior.variance),
+        "prior_variance": mixture.prior_variance,
+        "shrinkage": posterior.unless_exact(mixture.shrinkage, 0.0),
+        "posterior_mean": mean,
+        "posterior_sd": posterior.sd,
         # A very skewed posterior can have its mean outside its central interval.
-        "lower": np.minimum(lower, posterior.mean),
-        "upper": np.maximum(upper, posterior.mean),
+        "lower": np.minimum(lower, mean),
+        "upper": np.maximum(upper, mean),
         "prob_above": above,
-        "lfsr": lfsr,
+        "lfsr": np.minimum(at_least, at_most),
     }
     if reporting.with_prob_null:
-        columns["prob_null"] = posterior.weights[0]
-    if (is_exact := rows.status == EXACT).any():
-        known = {
-            **dict.fromkeys(("posterior_mean", "lower", "upper"), rows.estimate),
-            **dict.fromkeys(("shrinkage", "posterior_sd"), np.zeros(1)),
-            "prob_above": rows.estimate > threshold,
-            "lfsr": rows.estimate == threshold,
-            "prob_null": rows.estimate == 0,
-        }
-        for name in known.keys() & columns.keys():
-            columns[name] = np.where(is_exact, known[name], columns[name])
+        columns["prob_null"] = posterior.unless_exact(mixture.weights[0], rows.estimate == 0)
     return columns
 
 
@@ -127,7 +117,7 @@ def as_relative_lifts(columns: dict[str, Floats]) -> dict[str, Floats]:
     return columns | {
         "estimate": RELATIVE.reported(columns["estimate"]),
         "se": columns["se"] * relative_slope(np.nan_to_num(columns["estimate"])),
-        # Its expected value would take A from the row's own fold.
+        # Not the lift's expected value, which would depend on an A from the row's own fold.
         "prior_mean": RELATIVE.reported(prior_mean),
         "prior_variance": columns["prior_variance"] * relative_slope(prior_mean) ** 2,
         "posterior_mean": mean,
@@ -137,30 +127,8 @@ def as_relative_lifts(columns: dict[str, Floats]) -> dict[str, Floats]:
     }
 
 
-def _posterior_interval(
-    rows: Observed, posterior: Posterior, prior: Prior, level: float
-) -> list[Floats]:
-    """Equal-tailed. An end is 0 if the point mass spans its probability, and else in the slab."""
-    weights, components = posterior.weights, posterior.components
-    tails = (1 - level) / 2, (1 + level) / 2
-    if prior.null_variance:
-        variances = components.variances.copy()
-        variances[0] += prior.null_variance
-        components = rows.noise.conjugate(components.means, variances)
-    if prior.null_variance or not prior.mixture.has_null:
-        return [quantile(weights, components, p) for p in tails]
-    slab, slab_mass = components.select(np.s_[1:, :]), weights[1:].sum(axis=0) + 1e-300
-    negative = (weights[1:] * slab.cdf(0.0)).sum(axis=0)
-    ends = []
-    for p in tails:
-        within_slab = (np.where(p < negative, p, p - weights[0]) / slab_mass).clip(1e-12, 1 - 1e-12)
-        is_zero = (negative <= p) & (p <= negative + weights[0])
-        ends.append(np.where(is_zero, 0, quantile(weights[1:] / slab_mass, slab, within_slab)))
-    return ends
-
-
 def _robust_interval(
-    rows: Observed, posterior: Posterior, prior: Prior, level: float
+    rows: Observed, posterior: PosteriorMixture, prior: Prior, level: float
 ) -> list[Floats]:
     """m + w·r ± χ·w·σ with w = A/(A + σ²): the guarantee holds about this linear estimate.
 

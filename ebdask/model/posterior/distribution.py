@@ -1,46 +1,106 @@
-"""On which side of the threshold each effect lies."""
+"""Each row's posterior, as an object that every output column and answer is read from."""
 
 from dataclasses import replace
+from functools import cached_property
 
 import numpy as np
 
 from ebdask.base.arrays import Floats
-from ebdask.model.posterior.update import Posterior, update
+from ebdask.model.noise.protocol import EXACT, Distributions
+from ebdask.model.posterior.quantiles import quantile
+from ebdask.model.posterior.update import PosteriorMixture, allow_for_estimation, update
 from ebdask.model.priors.mixture import Mixture
 from ebdask.model.priors.prior import Prior
 from ebdask.model.rows import Observed
 
 
-def sign_probabilities(
-    rows: Observed, posterior: Posterior, prior: Prior, threshold: float
-) -> tuple[Floats, Floats]:
-    """P(μ > t), and the lesser of P(μ ≥ t) and P(μ ≤ t), each accurate in its own tail."""
-    above, at_least, below = sides_of(rows, posterior, prior, threshold)
-    return above, np.minimum(at_least, below)
+class Posterior:
+    """The distribution of each row's true effect, on the working scale.
+
+    `mean` takes the fitted prior as known. All else also allows for the error in that prior.
+    Arguments are one number, or an array with one for each row.
+    """
+
+    def __init__(self, rows: Observed, prior: Prior) -> None:
+        self.given, self.rows, self.prior = rows, rows.adjusted(), prior
+        self.mixture = allow_for_estimation(update(self.rows, prior), self.rows, prior)
+        self._is_exact = self.rows.status == EXACT
+
+    @property
+    def mean(self) -> Floats:
+        return self.unless_exact(self.mixture.mean, self.rows.estimate)
+
+    @property
+    def sd(self) -> Floats:
+        return self.unless_exact(np.sqrt(self.mixture.variance), 0.0)
+
+    def cdf(self, x: Floats | float) -> Floats:
+        """P(μ ≤ x), in the distribution that intervals are taken from."""
+        at_zero, weights, components = self._continuous_part
+        below = at_zero * (np.asarray(x) >= 0) + (weights * components.cdf(x)).sum(axis=0)
+        return self.unless_exact(below.clip(0, 1), self.rows.estimate <= x)
+
+    def quantile(self, probability: Floats | float) -> Floats:
+        """The inverse of `cdf`, for probabilities strictly between 0 and 1."""
+        at_zero, weights, components = self._continuous_part
+        if not np.any(at_zero):
+            found = quantile(weights, components, probability)
+            return self.unless_exact(found, self.rows.estimate)
+        # A quantile is 0 if the point mass spans its probability, and otherwise lies in the slab.
+        negative, mass = (weights * components.cdf(0.0)).sum(axis=0), weights.sum(axis=0) + 1e-300
+        in_slab = np.where(probability < negative, probability, probability - at_zero) / mass
+        is_zero = (negative <= probability) & (probability <= negative + at_zero)
+        found = quantile(weights / mass, components, in_slab.clip(1e-12, 1 - 1e-12))
+        return self.unless_exact(np.where(is_zero, 0, found), self.rows.estimate)
+
+    def draws(self, count: int, random: np.random.Generator) -> Floats:
+        """`count` draws down axis 0. Rows are drawn independently, even if they share errors."""
+        uniforms = random.random((count, len(self.rows))).clip(1e-12, 1 - 1e-12)
+        return np.array([self.quantile(each) for each in uniforms]).reshape(uniforms.shape)
+
+    def sides(self, threshold: float) -> Floats:
+        """P(μ > t), P(μ ≥ t) and P(μ ≤ t), each accurate in its own tail.
+
+        They are more cautious than `cdf`: they allow that the table may hold no effects at all.
+        """
+        rows, prior = self.rows, self.prior
+        sides = _sides(self.mixture, threshold, prior.mixture.has_null)
+        if prior.no_signal:
+            chance, if_none = prior.no_signal.probability, _without_signal(rows, prior, threshold)
+            mixed = (1 - chance) * sides + chance * _sides(if_none, threshold, has_null=False)
+            # That chance may make a sign less sure, but never surer.
+            if prior.mixture.has_null:  # Mass may only leave either side, for the point at 0.
+                sides = np.array([np.minimum(sides[0], mixed[0]), *np.maximum(sides, mixed)[1:]])
+            else:
+                sides = mixed.clip(np.minimum(sides, 0.5), np.maximum(sides, 0.5))
+        known = [rows.estimate > threshold, rows.estimate >= threshold, rows.estimate <= threshold]
+        return self.unless_exact(sides, np.array(known))
+
+    def unless_exact(self, values: Floats, if_exact: Floats | float) -> Floats:
+        """A row without noise is its own effect, whatever the prior."""
+        return np.where(self._is_exact, if_exact, values) if self._is_exact.any() else values
+
+    @cached_property
+    def _continuous_part(self) -> tuple[Floats | float, Floats, Distributions]:
+        """The mass at exactly 0, and the other components with their weights."""
+        weights, components = self.mixture.weights, self.mixture.components
+        if self.prior.null_variance:  # A point mass that was only inferred is given a width.
+            variances = components.variances.copy()
+            variances[0] += self.prior.null_variance
+            return 0.0, weights, self.rows.noise.conjugate(components.means, variances)
+        if self.prior.mixture.has_null:
+            return weights[0], weights[1:], components.select(np.s_[1:, :])
+        return 0.0, weights, components
 
 
-def sides_of(rows: Observed, posterior: Posterior, prior: Prior, threshold: float) -> Floats:
-    """P(μ > t), P(μ ≥ t) and P(μ ≤ t), allowing that the table may hold no effects."""
-    sides = _sides(posterior, threshold, prior.mixture.has_null)
-    if prior.no_signal:
-        chance, if_none = prior.no_signal.probability, _without_signal(rows, prior, threshold)
-        mixed = (1 - chance) * sides + chance * _sides(if_none, threshold, has_null=False)
-        # That chance may make a sign less sure, but never surer.
-        if prior.mixture.has_null:  # Mass may only leave either side, for the point at 0.
-            sides = np.array([np.minimum(sides[0], mixed[0]), *np.maximum(sides[1:], mixed[1:])])
-        else:
-            sides = mixed.clip(np.minimum(sides, 0.5), np.maximum(sides, 0.5))
-    return sides
-
-
-def _without_signal(rows: Observed, prior: Prior, threshold: float) -> Posterior:
+def _without_signal(rows: Observed, prior: Prior, threshold: float) -> PosteriorMixture:
     assert prior.no_signal is not None
     rows = replace(rows, prior_mean=np.full(len(rows), threshold), log_spread=None)
     narrow = Mixture.single(prior.no_signal.variance)
     return update(rows, Prior(prior.name, prior.reason, narrow, prior.bulk_radius, np.empty(0)))
 
 
-def _sides(posterior: Posterior, threshold: float, has_null: bool) -> Floats:
+def _sides(posterior: PosteriorMixture, threshold: float, has_null: bool) -> Floats:
     components, weights = posterior.components, posterior.weights
     below, above = components.tails(threshold)
     at_least, means, is_point = above, components.means, components.variances == 0

@@ -1,21 +1,16 @@
-"""Moments and quantiles of a mixture for each row. Components run down axis 0."""
+"""Quantiles of a mixture for each row. Components run down axis 0."""
 
 import numpy as np
 from scipy.special import ndtri
 
 from ebdask.base.arrays import Floats
 from ebdask.model.noise.protocol import Distributions
+from ebdask.model.priors.mixture import moments
 
 #: Enough for bisection alone to reach float64's precision.
 MOST_STEPS = 50
 #: On the probit scale. The step taken after a miss this small squares it.
 TOLERANCE = 2e-3
-
-
-def moments(weights: Floats, means: Floats, variances: Floats) -> tuple[Floats, Floats]:
-    """The mean and, by the law of total variance, the variance."""
-    mean = (weights * means).sum(axis=0)
-    return mean, (weights * (variances + (means - mean) ** 2)).sum(axis=0)
 
 
 def quantile(weights: Floats, components: Distributions, probability: Floats | float) -> Floats:

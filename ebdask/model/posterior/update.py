@@ -7,8 +7,7 @@ import numpy as np
 from ebdask.base.arrays import Floats, Mask
 from ebdask.model.noise.protocol import OK, Distributions
 from ebdask.model.numerics.outliers import is_gross
-from ebdask.model.posterior.quantiles import moments
-from ebdask.model.priors.mixture import softmax_and_logsumexp
+from ebdask.model.priors.mixture import moments, softmax_and_logsumexp
 from ebdask.model.priors.prior import Prior
 from ebdask.model.rows import Observed
 
@@ -17,7 +16,7 @@ GROSS_WIDTH = 1e6
 
 
 @dataclass(frozen=True)
-class Posterior:
+class PosteriorMixture:
     """For each row, a mixture of conjugate distributions."""
 
     weights: Floats
@@ -30,7 +29,7 @@ class Posterior:
     shrinkage: Floats
 
 
-def update(rows: Observed, prior: Prior) -> Posterior:
+def update(rows: Observed, prior: Prior) -> PosteriorMixture:
     """The posterior with the prior taken as known. Exact rows are left to the caller."""
     return _update(rows, prior, is_gross(rows, prior.bulk_radius), 0.0)
 
@@ -42,7 +41,9 @@ def _calibrated(rows: Observed, prior: Prior) -> tuple[Observed, Floats | float]
     return replace(rows, prior_mean=mean), variance
 
 
-def _update(rows: Observed, prior: Prior, gross: Mask, mean_variance: Floats | float) -> Posterior:
+def _update(
+    rows: Observed, prior: Prior, gross: Mask, mean_variance: Floats | float
+) -> PosteriorMixture:
     """Each component is updated on its own, and reweighted by its marginal likelihood.
 
     `mean_variance` is that of the prior mean. It widens every component but a point mass.
@@ -64,7 +65,7 @@ def _update(rows: Observed, prior: Prior, gross: Mask, mean_variance: Floats | f
     components, kept = rows.noise.posterior(rows, means, variances)
     if len(log_weights) == 1:
         mean, variance = components.means[0], components.variances[0]
-        return Posterior(np.ones(shape), components, mean, variance, prior_variance, kept[0])
+        return PosteriorMixture(np.ones(shape), components, mean, variance, prior_variance, kept[0])
 
     log_marginals = np.where(is_ok, rows.noise.log_marginal(rows, means, variances), 0)
     weights, _ = softmax_and_logsumexp(log_weights + log_marginals)
@@ -72,10 +73,14 @@ def _update(rows: Observed, prior: Prior, gross: Mask, mean_variance: Floats | f
     shrinkage = (weights * kept).sum(axis=0)
     if not prior.mixture.is_centred:
         np.divide(rows.estimate - mean, rows.residual, out=shrinkage, where=rows.residual != 0)
-    return Posterior(weights, components, mean, variance, prior_variance, shrinkage.clip(0, 1))
+    return PosteriorMixture(
+        weights, components, mean, variance, prior_variance, shrinkage.clip(0, 1)
+    )
 
 
-def allow_for_estimation(posterior: Posterior, rows: Observed, prior: Prior) -> Posterior:
+def allow_for_estimation(
+    posterior: PosteriorMixture, rows: Observed, prior: Prior
+) -> PosteriorMixture:
     """Keep the mean. Take all else from a posterior that allows for the errors in A and in m.
 
     The variance becomes the expected squared error of the mean that is kept.

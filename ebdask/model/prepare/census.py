@@ -1,18 +1,19 @@
-"""The first pass: count, check and sample a partition, as a mergeable summary."""
+"""What the first pass counts of each metric's rows, as a mergeable summary."""
 
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
-from ebdask.base.arrays import Floats, Hashes, Integers, Sized
-from ebdask.base.arrow.chunk import Chunk
-from ebdask.model.hashing import FoldRule, combine
+from ebdask.base.arrays import Floats, Hashes, Integers, Sized, positions_by_code
+from ebdask.model.arms.controls import FLAWS, WITHOUT_LIFT
 from ebdask.model.noise.protocol import PRIOR_ONLY
-from ebdask.model.prepare.level_text import merge_spellings, some_spellings
-from ebdask.model.prepare.parsing import ParsedRows, Problem, merge_problems, parse_chunk
+from ebdask.model.prepare.chunks import ParsedChunk
+from ebdask.model.prepare.parsing import Problem, merge_problems
 from ebdask.model.prepare.roles import Roles
+from ebdask.model.rows import DesignEffect
 
 #: A level takes about 32 bytes of a model that every worker holds.
 MAX_LEVELS = 4_000_000
@@ -39,15 +40,28 @@ class LevelCounts(Sized):
         )
 
 
+class Flawed(NamedTuple):
+    """The arms whose controls have one flaw."""
+
+    arms: int
+    #: The id of one of them.
+    first: str
+
+
 @dataclass(frozen=True)
 class Census(Sized):
+    """Of one metric's rows. Controls are counted in `controls` and nowhere else."""
+
     by_status: Integers
-    #: Impossible values, and odd ones.
+    controls: int
+    #: Impossible values, and odd ones that have a defined reading.
     problems: list[Problem]
     remarks: list[Problem]
+    flaws: dict[str, Flawed]
+    #: The sums over usable rows of the two factors in `DesignEffect`.
+    design_effects: Floats
     infinite_covariates: Counter[str]
     levels: list[LevelCounts]
-    spellings: list[frozenset[str]]
     repeated_ids: int
     compared_ids: Hashes
 
@@ -59,6 +73,16 @@ class Census(Sized):
     def usable(self) -> int:
         return self.rows - int(self.by_status[PRIOR_ONLY])
 
+    @property
+    def without_control(self) -> int:
+        """Arms that have data, but no lift."""
+        flaws = self.flaws.items()
+        return sum(found.arms for flaw, found in flaws if FLAWS.index(flaw) in WITHOUT_LIFT)
+
+    @property
+    def design_effect(self) -> DesignEffect:
+        return DesignEffect(*(self.design_effects / max(self.usable, 1)).clip(1).tolist())
+
     def with_all_repeats(self, rows: int) -> "Census":
         """With repeats across partitions: exactly, if the table has up to `COMPARED_IDS` rows."""
         compared = np.count_nonzero(np.diff(np.sort(self.compared_ids)) == 0)
@@ -67,64 +91,59 @@ class Census(Sized):
 
     @staticmethod
     def merge(parts: Sequence["Census"]) -> "Census":
+        flaws: dict[str, Flawed] = {}
+        for flaw, found in (item for census in parts for item in census.flaws.items()):
+            earlier = flaws.get(flaw, found._replace(arms=0))
+            flaws[flaw] = earlier._replace(arms=earlier.arms + found.arms)
         return Census(
             np.sum([census.by_status for census in parts], axis=0),
+            sum(census.controls for census in parts),
             merge_problems([problem for census in parts for problem in census.problems]),
             merge_problems([remark for census in parts for remark in census.remarks]),
+            flaws,
+            np.sum([census.design_effects for census in parts], axis=0),
             sum((census.infinite_covariates for census in parts), Counter()),
             [LevelCounts.merge(c) for c in zip(*(s.levels for s in parts), strict=True)],
-            [merge_spellings(c) for c in zip(*(s.spellings for s in parts), strict=True)],
             sum(census.repeated_ids for census in parts),
             np.concatenate([census.compared_ids for census in parts]),
         )
 
 
-def take_census(
-    chunk: Chunk, roles: Roles, rule: FoldRule, rows: int, share: float
-) -> tuple[Census, ParsedRows]:
-    """The chunk's summary, and about `share` of its usable rows. `rows` is the table's length."""
-    parsed, problems = parse_chunk(chunk, roles)
-    spellings = [some_spellings(chunk.table[name]) for name in roles.levels]
-    census = census_of(parsed, problems, spellings, roles, rows)
-    repeat = census.repeated_ids > 0
-    sampled, priority = sample_positions(parsed.id_key, parsed.status, rule, share, repeat)
-    return census, replace(parsed.take(sampled), priority=priority)
+def take_census(parsed: ParsedChunk, roles: Roles, table_rows: int) -> dict[str, Census]:
+    """By metric."""
+    rows, problems, censuses = parsed.rows, dict[str, list[Problem]](), {}
+    for problem in parsed.problems:
+        problems.setdefault(parsed.metric_names[problem.metric], []).append(problem)
+    masks = zip(roles.numbers, map(np.isinf, rows.numbers), strict=True)
+    infinite = {name: mask for name, mask in masks if mask.any()}
+    for name, positions, controls in parsed.by_metric():
+        status, ids = rows.status[positions], np.sort(rows.id_key[positions])
+        distinct = ids[np.append(True, ids[1:] != ids[:-1])[: len(ids)]]
+        flaws, effects = {}, np.full(2, float(np.count_nonzero(status != PRIOR_ONLY)))
+        if parsed.lifts is not None:
+            arms = np.arange(len(rows))[positions]
+            flaws = dict(_flaws(parsed.lifts.flaw[arms], arms, parsed, roles))
+            usable = parsed.lifts.design_effects.take(arms[status != PRIOR_ONLY], axis=1)
+            effects = usable.sum(axis=1, dtype=np.float64)
+        censuses[name] = Census(
+            np.bincount(status, minlength=3),
+            len(controls),
+            [problem for problem in problems.get(name, []) if not problem.oddity],
+            [problem for problem in problems.get(name, []) if problem.oddity],
+            flaws,
+            effects,
+            +Counter({column: int(mask[positions].sum()) for column, mask in infinite.items()}),
+            [LevelCounts(*np.unique(h[positions], return_counts=True)) for h in rows.levels],
+            len(ids) - len(distinct),
+            distinct[distinct * 2.0**-64 <= COMPARED_IDS / max(table_rows, 1)],
+        )
+    return censuses
 
 
-def census_of(
-    parsed: ParsedRows,
-    problems: Sequence[Problem],
-    spellings: list[frozenset[str]],
-    roles: Roles,
-    rows: int,
-) -> Census:
-    ids = np.sort(parsed.id_key)
-    distinct = ids[np.append(True, ids[1:] != ids[:-1])[: len(ids)]]
-    infinite = zip(roles.numbers, (int(np.isinf(x).sum()) for x in parsed.numbers), strict=True)
-    return Census(
-        np.bincount(parsed.status, minlength=3),
-        [problem for problem in problems if not problem.oddity],
-        [problem for problem in problems if problem.oddity],
-        +Counter(dict(infinite)),
-        [LevelCounts(*np.unique(hashes, return_counts=True)) for hashes in parsed.levels],
-        spellings,
-        len(ids) - len(distinct),
-        distinct[distinct * 2.0**-64 <= COMPARED_IDS / max(rows, 1)],
-    )
-
-
-def sample_positions(
-    id_key: Hashes, status: Integers, rule: FoldRule, share: float, ids_repeat: bool
-) -> tuple[Integers, Floats]:
-    """About `share` of the usable rows, and their priorities."""
-    # Rows with one id take separate turns, or a sample could be all of a few ids.
-    priority = rule.priority(_numbered_repeats(id_key) if ids_repeat else id_key)
-    sampled = np.flatnonzero((priority < share) & (status != PRIOR_ONLY))
-    return sampled, priority[sampled]
-
-
-def _numbered_repeats(keys: Hashes) -> Hashes:
-    order = np.argsort(keys, kind="stable")
-    turn = np.empty(len(keys), np.uint64)
-    turn[order] = np.arange(len(keys)) - np.searchsorted(keys[order], keys[order])
-    return np.where(turn == 0, keys, combine([keys, turn]))
+def _flaws(
+    flaw: Integers, positions: Integers, parsed: ParsedChunk, roles: Roles
+) -> Iterator[tuple[str, Flawed]]:
+    for code, some in positions_by_code(flaw - 1):
+        [row] = parsed.carried.select(roles.id or [0]).slice(positions[some[0]], 1).to_pylist()
+        first = ", ".join(f"{name} {value!s:.60}" for name, value in row.items())
+        yield FLAWS[code + 1], Flawed(len(some), first)

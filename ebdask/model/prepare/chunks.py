@@ -1,17 +1,19 @@
-"""A partition of a table with arms or metrics: each row's metric, and its control."""
+"""A parsed partition: its checked rows, each with its metric, experiment and control."""
 
 import unicodedata
-from collections.abc import Mapping
-from dataclasses import dataclass
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from ebdask.base.arrays import Hashes, Mask, Sized, distinct
+from ebdask.base.arrays import Hashes, Integers, Mask, Positions, Sized, distinct, positions_by_code
 from ebdask.base.arrow.chunk import Chunk
 from ebdask.base.arrow.types import is_string, is_text
 from ebdask.base.errors import InputError
+from ebdask.model.arms.controls import Arms
+from ebdask.model.arms.lifts import Lifts
 from ebdask.model.hashing import MISSING, canonical_texts, mix
 from ebdask.model.noise.protocol import Estimates, Oddity, statuses
 from ebdask.model.prepare.level_text import level_hashes, some_spellings, text_hash
@@ -19,8 +21,8 @@ from ebdask.model.prepare.parsing import (
     CheckedColumns,
     ParsedRows,
     Problem,
-    carried_by,
-    parse_checked,
+    parse_rows,
+    row_numbers,
 )
 from ebdask.model.prepare.roles import ExperimentRoles, Roles
 from ebdask.model.prepare.values import to_numbers
@@ -39,55 +41,84 @@ PARTLY_BLANK_GROUP = Oddity(
 
 
 @dataclass(frozen=True)
-class ExperimentChunk(Sized):
-    """All that is needed of a partition, so that the input is read once."""
+class ParsedChunk(Sized):
+    """All that later passes need of a partition of the input."""
 
     rows: ParsedRows
+    #: The columns that the output starts with.
+    carried: pa.Table
+    problems: list[Problem]
+    #: Some of the texts of each covariate that has levels.
+    spellings: list[frozenset[str]]
     experiment: Hashes
-    #: 0 for every row of a table without metrics.
-    metric: Hashes
+    #: Hashes of the metrics' names, or None in a table without that column.
+    metric: Hashes | None
+    #: By hash. A table without metrics has one, whose name is empty.
+    metric_names: dict[int, str]
     is_control: Mask
     #: Each row's control, if the table gives it beside the arm.
     controls: Estimates | None
-    carried: pa.Table
-    #: By hash.
-    metric_names: dict[int, str]
-    problems: list[Problem]
-    spellings: list[frozenset[str]]
+    #: Set once arms are compared with their controls. `rows` then holds the lifts too.
+    lifts: Lifts | None = None
+
+    def arms(self) -> Arms:
+        rows = self.rows
+        own = Estimates(rows.estimate, rows.dispersion, rows.ancillary, rows.status, rows.noise)
+        metric = np.zeros(len(rows), np.uint64) if self.metric is None else self.metric
+        return Arms(self.experiment, metric, self.is_control, own, self.controls)
+
+    def with_lifts(self, lifts: Lifts) -> "ParsedChunk":
+        measured = {name: getattr(lifts, name) for name in Estimates.__dataclass_fields__}
+        return replace(self, rows=replace(self.rows, **measured), controls=None, lifts=lifts)
+
+    def by_metric(self) -> Iterator[tuple[str, Positions, Integers]]:
+        """Each metric's name, the positions of its rows without controls, and its controls'."""
+        if self.metric is None:
+            controls = np.flatnonzero(self.is_control)
+            yield "", np.flatnonzero(~self.is_control) if len(controls) else slice(None), controls
+            return
+        hashes, codes = distinct(self.metric)
+        for code, positions in positions_by_code(codes):
+            name, is_control = self.metric_names[int(hashes[code])], self.is_control[positions]
+            yield name, positions[~is_control], positions[is_control]
 
 
-def parse_experiments(
-    chunk: Chunk, roles: Roles, known_levels: Mapping[str, Hashes] | None = None
-) -> ExperimentChunk:
-    assert roles.experiments is not None
+def parse_chunk(chunk: Chunk, roles: Roles, known_levels: Mapping[str, Hashes]) -> ParsedChunk:
+    """`known_levels` are a fitted model's, whose spellings the chunk's levels then follow."""
     checks, table = CheckedColumns(chunk, roles), chunk.table
-    metric, names = np.zeros(len(table), np.uint64), {0: ""}
+    metric, names = None, {0: ""}
     if roles.metric is not None:
-        metric = checks.metrics = _label_hashes(table[roles.metric])
+        metric = checks.metrics = label_hashes(table[roles.metric])
         checks.reject(metric == MISSING, roles.metric, "missing value", "Every row needs a metric.")
         names = _metric_names(table[roles.metric], metric, roles.metric)
     is_control = _is_control(checks, roles.experiments)
-    rows, controls = parse_checked(checks, known_levels), None
-    if given := roles.control_measurements:
-        of_control = CheckedColumns(chunk, roles)
-        of_control.given, of_control.metrics = given, checks.metrics
-        estimate, dispersion, ancillary = rows.noise.parse(of_control)
-        estimate = np.where(of_control.bad, np.nan, estimate)
-        status = statuses(estimate, dispersion)
-        controls = Estimates(estimate, dispersion, ancillary, status, rows.noise)
-        checks.problems += of_control.problems
+    rows = parse_rows(checks, known_levels)
+    controls, experiment = _controls_beside(rows, checks), _experiments(rows, checks)
+    carried = table.select(roles.carried)
+    if not roles.id:
+        carried = carried.add_column(0, "row", row_numbers(chunk))
     spellings = [some_spellings(table[name]) for name in roles.levels]
-    carried = carried_by(chunk, roles)
-    experiment = _experiments(rows, checks)
-    return ExperimentChunk(
-        rows, experiment, metric, is_control, controls, carried, names, checks.problems, spellings
+    return ParsedChunk(
+        rows, carried, checks.problems, spellings, experiment, metric, names, is_control, controls
     )
+
+
+def _controls_beside(rows: ParsedRows, checks: CheckedColumns) -> Estimates | None:
+    """A bad value in a control's columns is reported, but does not spoil the arm's own row."""
+    if not (given := checks.roles.control_measurements):
+        return None
+    of_control = CheckedColumns(checks.chunk, checks.roles)
+    of_control.given, of_control.metrics = given, checks.metrics
+    estimate, dispersion, ancillary = rows.noise.parse(of_control)
+    estimate = np.where(of_control.bad, np.nan, estimate)
+    checks.problems += of_control.problems
+    return Estimates(estimate, dispersion, ancillary, statuses(estimate, dispersion), rows.noise)
 
 
 def _experiments(rows: ParsedRows, checks: CheckedColumns) -> Hashes:
     """Each row's experiment: with arms its group, and otherwise its id."""
     roles, table = checks.roles, checks.chunk.table
-    if not (roles.has_arms and roles.group):
+    if not roles.compares_arms:
         return rows.id_key
     is_blank = np.array([_is_blank(table[name]) for name in roles.group])
     has_no_group = is_blank.all(axis=0)
@@ -116,7 +147,7 @@ def refuse_many_metrics(count: int, column: str | None) -> None:
         )
 
 
-def _label_hashes(column: pa.ChunkedArray) -> Hashes:
+def label_hashes(column: pa.ChunkedArray) -> Hashes:
     """Metrics and arms have few values, so each is hashed once."""
     is_plain = is_string(column.type) or pa.types.is_integer(column.type)
     return level_hashes(column.dictionary_encode() if is_plain else column)
@@ -137,13 +168,13 @@ def _metric_names(column: pa.ChunkedArray, hashes: Hashes, name: str) -> dict[in
     }
 
 
-def _is_control(checks: CheckedColumns, roles: ExperimentRoles) -> Mask:
-    if roles.control_column is None:
+def _is_control(checks: CheckedColumns, roles: ExperimentRoles | None) -> Mask:
+    if roles is None or roles.control_column is None:
         return np.zeros(len(checks.bad), bool)
     column, value = checks.chunk.table[roles.control_column], roles.control_value
     if value is not None:
         value = value.lower() if pa.types.is_boolean(column.type) else value
-        return np.asarray(_label_hashes(column) == text_hash(value))
+        return np.asarray(label_hashes(column) == text_hash(value))
     if is_text(column.type):
         text = pc.utf8_lower(pc.utf8_trim_whitespace(column.cast(pa.large_string()))).fill_null("")
         is_true, is_false = (

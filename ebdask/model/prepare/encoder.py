@@ -1,6 +1,6 @@
 """Parsed rows become rows that learners can use. Nothing here depends on an estimate's value."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -99,17 +99,15 @@ def positions_in(known: Integers, values: Integers) -> Integers:
 def fit_encoder(
     sample: ParsedRows, census: Census, roles: Roles, rule: FoldRule
 ) -> tuple[Encoder, list[str]]:
-    """The encoder for a table, and notes on the covariates and folds."""
+    """The encoder for a table, and notes on the covariates."""
     notes = [
         f"Covariate {name!r} has {counted(count, 'infinite value')}, treated as missing."
         for name, count in census.infinite_covariates.items()
     ]
     used_numbers = _informative_numbers(sample, roles, notes)
     used_levels = _informative_levels(sample, census, roles, notes)
-    notes += _suspect_values(sample, census, roles)
+    notes += _suspect_values(sample, roles)
     scaling = np.array([_scaling(sample.numbers[i]) for i in used_numbers]).reshape(-1, 2)
-    workable = workable_rule(sample.fold_key, rule)
-    notes += notes_on_the_seed(rule, workable)
     noise = sample.noise.fitted(sample.head(SCALING_ROWS), frozenset(roles.measurements))
     vocabularies = tuple(census.levels[i].hashes for i in used_levels)
     centres, scales = scaling.T.copy()
@@ -117,7 +115,7 @@ def fit_encoder(
         np.log(np.append(census.levels[i].counts, 1), dtype=np.float32) for i in used_levels
     )
     used = used_numbers, used_levels
-    return Encoder(workable, noise, *used, centres, scales, vocabularies, sizes), notes
+    return Encoder(rule, noise, *used, centres, scales, vocabularies, sizes), notes
 
 
 def _informative_numbers(sample: ParsedRows, roles: Roles, notes: list[str]) -> tuple[int, ...]:
@@ -165,15 +163,18 @@ def _informative_levels(
     return tuple(used)
 
 
-def _suspect_values(sample: ParsedRows, census: Census, roles: Roles) -> Iterator[str]:
+def _suspect_values(sample: ParsedRows, roles: Roles) -> Iterator[str]:
     for name, values in zip(roles.numbers, sample.numbers, strict=True):
         if codes := repeated_codes(values[:FILLER_ROWS].astype(np.float64)):
             yield (
                 f"Covariate {name!r} often has the value {codes[0]:.12g}. If that stands for no "
                 "value, name it in 'missing'."
             )
-    for name, spellings in zip(roles.levels, census.spellings, strict=True):
-        if twins := near_twins(spellings):
+
+
+def notes_on_spellings(spellings: Sequence[frozenset[str]], roles: Roles) -> Iterator[str]:
+    for name, texts in zip(roles.levels, spellings, strict=True):
+        if twins := near_twins(texts):
             yield (
                 f"Covariate {name!r} has levels that differ only in case or spaces, such as "
                 f"{twins[0]!r:.60} and {twins[1]!r:.60}. They are kept apart."
@@ -193,11 +194,6 @@ def _scaling(values: Floats) -> tuple[float, float]:
     low, centre, high = np.quantile(finite[:SCALING_ROWS], [0.1, 0.5, 0.9], method="nearest")
     half_width = high - low or np.ptp(finite)
     return 2 * centre, half_width if half_width > 1e-300 else 1.0
-
-
-def notes_on_the_seed(asked: FoldRule, used: FoldRule) -> list[str]:
-    note = f"Seed {asked.seed} put nearly all rows in one fold, so folds use seed {used.seed}."
-    return [note] if used != asked else []
 
 
 def workable_rule(keys: Hashes, rule: FoldRule) -> FoldRule:

@@ -1,6 +1,6 @@
 """The one place where a row's values are checked and given a status."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -10,7 +10,7 @@ import pyarrow.compute as pc
 from ebdask.base.arrays import Floats, Hashes, Mask, distinct, positions_by_code
 from ebdask.base.arrow.chunk import Chunk
 from ebdask.base.arrow.codes import CONTROLLED_CODE, decoded
-from ebdask.base.errors import counted
+from ebdask.base.errors import InputError, counted
 from ebdask.model.hashing import MISSING, combine, hash_column
 from ebdask.model.noise import noise_of
 from ebdask.model.noise.protocol import Estimates, Oddity, statuses
@@ -20,7 +20,8 @@ from ebdask.model.prepare.values import census_codes, to_numbers
 
 NOT_A_NUMBER = "non-numeric value"
 NINES = 10.0 ** np.arange(3, 10) - 1
-#: 999 is a likely size, and any of them a likely `df`. Estimates have a search of their own.
+#: The least run of nines that looks like a code for no value, by option. 999 is a plausible size,
+#: and any run a plausible `df`. Estimates are searched separately, in `numerics/fillers.py`.
 LEAST_NINES = dict.fromkeys(("count", "trials", "exposure", "successes"), 9999.0)
 LEAST_NINES |= dict.fromkeys(("estimate", "df"), np.inf)
 FILLER = Oddity(
@@ -34,7 +35,7 @@ WITHHELD = Oddity("withheld value", "Agencies' codes and bounds are read as miss
 CONTROLLED = Oddity(
     "controlled estimate", "The Census Bureau's ***** or -555555555 is read as a noise of 0."
 )
-#: The options in which that code means 0.
+#: The options in which the Census Bureau's code for a controlled estimate means 0.
 SPREADS = ("margin", "se", "variance")
 
 
@@ -46,8 +47,9 @@ class ParsedRows(Estimates):
     fold_key: Hashes
     numbers: list[Floats]
     levels: list[Hashes]
-    #: As in `Rows`.
+    #: The covariates as they came, when a user's regressor is to see them.
     frame: pa.Table | None
+    #: A random number that decides when the row joins a sample. Only sampled rows have one.
     priority: Floats | None = None
 
 
@@ -83,23 +85,8 @@ def row_numbers(chunk: Chunk) -> pa.Array:
     return pa.array(np.arange(chunk.first_row, chunk.first_row + len(chunk.table)))
 
 
-def carried_by(chunk: Chunk, roles: Roles) -> pa.Table:
-    """The columns that the output starts with."""
-    carried = chunk.table.select(roles.carried)
-    return carried if roles.id else carried.add_column(0, "row", row_numbers(chunk))
-
-
-def parse_chunk(
-    chunk: Chunk, roles: Roles, known_levels: Mapping[str, Hashes] | None = None
-) -> tuple[ParsedRows, list[Problem]]:
-    """The chunk's rows, with every impossible one as `prior_only`, and what was wrong or odd."""
-    checks = CheckedColumns(chunk, roles)
-    return parse_checked(checks, known_levels), checks.problems
-
-
-def parse_checked(
-    checks: "CheckedColumns", known_levels: Mapping[str, Hashes] | None
-) -> ParsedRows:
+def parse_rows(checks: "CheckedColumns", known_levels: Mapping[str, Hashes]) -> ParsedRows:
+    """The chunk's rows, with every impossible one as `prior_only`."""
     chunk, roles = checks.chunk, checks.roles
     noise = noise_of(roles.noise_family)
     id_key = combine([checks.id(name) for name in roles.id] or [hash_column(row_numbers(chunk))])
@@ -113,7 +100,7 @@ def parse_checked(
     if roles.group:
         groups = combine([hash_column(chunk.table[name]) for name in roles.group])
         fold_key = np.where(groups == MISSING, id_key, groups)
-    levels = [level_hashes(chunk.table[n], (known_levels or {}).get(n)) for n in roles.levels]
+    levels = [level_hashes(chunk.table[n], known_levels.get(n)) for n in roles.levels]
     frame = chunk.table.select(roles.covariates) if roles.keeps_frame else None
     measured = estimate, dispersion, ancillary, statuses(estimate, dispersion), noise
     return ParsedRows(*measured, id_key, fold_key, numbers, levels, frame)
@@ -163,7 +150,7 @@ class CheckedColumns:
         values = self._values(str(name), is_spread=is_spread).astype(np.float64, copy=False)
         if pa.types.is_temporal(self.chunk.table[name].type):
             self.forbid(~np.isnan(values), option, "date or time", "It must hold numbers.")
-        # That search sees only lifts, in which an arm's filler is hidden.
+        # The search for fillers sees only lifts, which would hide a code in an arm's estimate.
         is_level = option == "estimate" and self.roles.has_arms
         least = NINES[0] if is_level else LEAST_NINES.get(option, NINES[0])
         if (np.abs(values) >= least).any():
@@ -209,3 +196,15 @@ class CheckedColumns:
         origin = self.chunk.origin_of(row)
         shown = "" if value is None else f"{value!r:.60} at "
         return shown + place + (f", in {origin}" if origin else "")
+
+
+def refuse_bad_rows(of_any_metrics: Iterable[Problem], bad_rows: str) -> None:
+    problems = merge_problems([replace(problem, metric=0) for problem in of_any_metrics])
+    if problems and bad_rows == "error":
+        found = " ".join(map(str, problems[:3]))
+        if all(problem.noun == NOT_A_NUMBER for problem in problems):
+            raise InputError(found)
+        raise InputError(
+            f"{found} If a code such as -999 stands for no value, name it in 'missing'. Otherwise, "
+            "to give such rows the prior alone, set bad_rows to 'prior_only'."
+        )

@@ -33,7 +33,6 @@ class ExperimentRoles:
     control_value: str | None
     #: None if the rows are no arms.
     lift: str | None
-    lower_is_better: bool
 
     @property
     def columns(self) -> tuple[str, ...]:
@@ -74,6 +73,11 @@ class Roles:
     @property
     def has_arms(self) -> bool:
         return self.experiments is not None and self.experiments.lift is not None
+
+    @property
+    def compares_arms(self) -> bool:
+        """Whether a `group` says which arms share a control, and so compete."""
+        return self.has_arms and bool(self.group)
 
     @property
     def is_relative(self) -> bool:
@@ -210,7 +214,7 @@ def _experiment_roles(options: Options, columns: Sequence[str]) -> ExperimentRol
         column, value = (text.strip() for text in column.split("=", 1))
     metric, column = (name and find_column(name, columns) for name in (options.metric, column))
     lift = options.lift if options.has_arms else None
-    return ExperimentRoles(metric, column, value, lift, options.better == "lower")
+    return ExperimentRoles(metric, column, value, lift)
 
 
 def roles_in_new_table(fitted: Roles, columns: Sequence[str]) -> Roles:

@@ -202,3 +202,9 @@ def fit_mixture(rows: Observed, start: Mixture) -> Mixture:
 def least_variance(rows: Observed) -> float:
     """What the rows can resolve or, if they are too few for that to be small, the median σ²."""
     return min(variance_standard_error(rows), float(np.median(rows.noise_variance / rows.spread)))
+
+
+def moments(weights: Floats, means: Floats, variances: Floats) -> tuple[Floats, Floats]:
+    """The mean and, by the law of total variance, the variance."""
+    mean = (weights * means).sum(axis=0)
+    return mean, (weights * (variances + (means - mean) ** 2)).sum(axis=0)

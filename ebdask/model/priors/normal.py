@@ -69,7 +69,6 @@ class NormalRule:
     #: Whether one A may replace the folds' own. `auto` allows it, and `normal` does not.
     may_pool: bool
     design_effect: float
-    surfaces = None  # Nothing but the mean varies with the covariates.
 
     def solve(self, estimator: VarianceEstimator) -> Prior:
         if estimator.pooled.rows < LEAST_ROWS:

@@ -38,8 +38,12 @@ class Prior:
     #: component's, so that where events are very rare a row's own event still counts in full.
     overall_rate_variance: float = 0.0
 
+    @property
+    def from_sample(self) -> "Prior":
+        """A prior that needs no more than the sample is its own `PriorRule`."""
+        return self
+
     def solve(self, estimator: VarianceEstimator) -> "Prior":
-        """A prior that needs no more than the sample is its own rule."""
         return self
 
     def summary(self) -> PriorSummary:
@@ -48,11 +52,11 @@ class Prior:
 
 
 class PriorRule(Protocol):
-    """What a sample of rows decides. It is applied to the whole table in two steps."""
+    """What a sample of rows decides about a prior. The whole table may then refine its variance."""
 
     @property
-    def surfaces(self) -> Surfaces | None:
-        """Evaluated for each row in the pass that predicts it, while its covariates are at hand."""
+    def from_sample(self) -> Prior:
+        """It has the final surfaces and bulk radius, which the pass over every row needs."""
 
     def solve(self, estimator: VarianceEstimator) -> Prior:
         """The finished prior, given that pass's summary of every row."""

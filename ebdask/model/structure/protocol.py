@@ -1,20 +1,20 @@
-"""The rows of whole experiments with their prior means, and their residuals on one scale."""
+"""`Structure`: how rows inform each other. A model whose rows stand alone has none.
 
-from collections.abc import Iterator, Sequence
+Each metric keeps its own prior. A structure names the blocks of rows that belong together. The
+pipeline brings each block into one partition, and the structure conditions each row on the others.
+"""
+
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
-from ebdask.base.arrays import Columns, Floats, Hashes, Integers, Mask, positions_by_code
-from ebdask.model.noise.protocol import CONTROL, PRIOR_ONLY, Noise
-from ebdask.model.numerics.outliers import is_gross
-from ebdask.model.posterior.quantiles import moments
+from ebdask.base.arrays import Columns, Floats, Hashes, Integers, positions_by_code
+from ebdask.base.summary import WarningCode
+from ebdask.model.noise.protocol import CONTROL, Noise
 from ebdask.model.priors.prior import Prior
 from ebdask.model.rows import Adjustment, Observed
-
-#: A row whose σ² is this many times its prior variance says nothing, and counts as unobserved.
-MOST_NOISE_TO_SIGNAL = 1e6
 
 
 class MetricPrior(NamedTuple):
@@ -23,16 +23,25 @@ class MetricPrior(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Members(Columns):
+class Links(Columns):
+    """What ties each row to others."""
+
     experiment: Hashes
-    #: The id's hash, which an arm's metrics share.
+    #: A hash of the id, which an arm's metrics share.
     arm: Hashes
-    #: A place among the metrics that have a fit, or −1.
+    #: The metric's place among those that have a fit, or −1.
     metric: Integers
-    #: As in `Lifts`.
+    #: The correlation of a lift's noise with the noise that all arms of its experiment share.
     control_loading: Floats
+    #: For relative lifts: −1 where a negative control reverses the sign of the noise.
     noise_sign: Integers | None
-    #: Their `noise` is only the family. Each metric has its own parameters.
+
+
+@dataclass(frozen=True)
+class Members(Links):
+    """Rows of any metrics, with their prior means and their links."""
+
+    #: Their `noise` is only the family. `by_metric` gives each metric's own parameters.
     rows: Observed
 
     def with_adjustment(self, adjustment: Adjustment) -> "Members":
@@ -41,7 +50,10 @@ class Members(Columns):
     def by_metric(
         self, priors: Sequence[MetricPrior]
     ) -> Iterator[tuple[int, Integers, Observed, Prior]]:
-        """Each fitted metric, with the positions of its rows but for controls, those, its prior."""
+        """By fitted metric: its place, its rows' positions, those rows and its prior.
+
+        Controls are left out.
+        """
         codes = np.where(self.rows.status == CONTROL, -1, self.metric)
         for metric, positions in positions_by_code(codes):
             noise, prior = priors[metric]
@@ -49,54 +61,60 @@ class Members(Columns):
 
 
 @dataclass(frozen=True)
-class Residuals(Columns):
-    """For the rows that have a prior. Where one is observed, its two variances add up to 1."""
+class Conditional(Columns):
+    """What each row takes from the other rows of its block."""
 
-    #: Among the members.
-    position: Integers
-    experiment: Hashes
-    arm: Hashes
-    metric: Integers
-    control_loading: Floats
-    is_observed: Mask
-    #: The estimate is centre + unit·residual.
-    centre: Floats
-    unit: Floats
-    residual: Floats
-    effect_sd: Floats
-    #: Negative where the noise has the opposite sign to that of the input's estimates.
-    noise_sd: Floats
-
-    @staticmethod
-    def of(members: Members, priors: Sequence[MetricPrior]) -> "Residuals":
-        """Gross outliers count as unobserved, so that they do not spoil the other rows."""
-        values, is_observed = np.zeros((3, len(members))), np.zeros(len(members), bool)
-        for _, positions, rows, prior in members.by_metric(priors):
-            mean, variance = _prior_moments(rows, prior)
-            noise = rows.noise_variance
-            is_observed[positions] = (
-                (rows.status != PRIOR_ONLY)
-                & (noise < MOST_NOISE_TO_SIGNAL * variance)
-                & ~is_gross(rows, prior.bulk_radius)
-            )
-            for row, found in zip(values, (mean, variance, noise), strict=True):
-                row[positions] = found
-        kept = np.flatnonzero(values[1] > 0)
-        (centre, variance, noise), is_observed = values.take(kept, axis=1), is_observed[kept]
-        noise = np.where(is_observed, noise, 0)
-        unit = np.sqrt(variance + noise)
-        residual = np.where(is_observed, members.rows.estimate[kept] - centre, 0) / unit
-        keys = members.experiment[kept], members.arm[kept], members.metric[kept]
-        sign = 1 if members.noise_sign is None else members.noise_sign[kept]
-        scaled = centre, unit, residual, np.sqrt(variance) / unit, sign * np.sqrt(noise) / unit
-        loading = members.control_loading[kept].astype(np.float64)
-        return Residuals(kept, *keys, loading, is_observed, *scaled)
+    #: The product of two arms' loadings is the correlation of their posterior errors.
+    error_loading: Floats
+    adjustment: Adjustment
+    prob_best: Floats | None
 
 
-def _prior_moments(rows: Observed, prior: Prior) -> tuple[Floats, Floats]:
-    """With one A for all folds, and its posterior mean where it is uncertain, so it is never 0."""
-    log_weights, means, variances = prior.mixture.components(rows)
-    for values in (prior.variance_quantiles, prior.fold_variances):
-        if values is not None and len(values):
-            return means[0], values.mean() * rows.spread * np.ones(len(rows))
-    return moments(np.exp(log_weights), means, variances)
+#: Gives each row a key. Rows with equal keys are one block.
+Blocks = Callable[[Links], Hashes]
+
+
+def by_experiment(links: Links) -> Hashes:
+    return links.experiment
+
+
+class MetricRole(NamedTuple):
+    """How one metric takes part in a structure."""
+
+    arm_correlation: float | None = None
+    is_joint: bool = False
+    #: The standard error that the structure's own estimates add to the metric's stated risk.
+    risk_error: float = 0.0
+
+
+class Structure(Protocol):
+    """It is stored with its model, so its class is listed in `io/store/schema.py`."""
+
+    @property
+    def blocks(self) -> Blocks: ...
+
+    def condition(self, members: Members, priors: Sequence[MetricPrior]) -> Conditional:
+        """For the rows of whole blocks."""
+
+    def role_of(self, metric: int) -> MetricRole: ...
+
+    def summary(self, metrics: Sequence[str]) -> dict[str, Any]:
+        """Its keys of `run.json`."""
+
+
+class FittedStructure(NamedTuple):
+    structure: Structure
+    #: The parameters that each metric's posterior took from these same rows.
+    degrees_of_freedom: int
+    #: By metric: what its user should hear, as a warning's code (None for a note) and a sentence.
+    remarks: Sequence[tuple[WarningCode | None, str] | None]
+
+
+class StructureRule(Protocol):
+    """A kind of structure, before it is fitted."""
+
+    @property
+    def blocks(self) -> Blocks: ...
+
+    def fit(self, sample: Members, priors: Sequence[MetricPrior]) -> FittedStructure:
+        """To a sample of whole blocks."""

@@ -16,6 +16,7 @@ from ebdask.engine.executor import active_engine
 from ebdask.io.locations import folder_of
 from ebdask.io.store.finding import open_run
 from ebdask.io.store.lake_folder import Lake
+from ebdask.io.store.run import load_run
 from ebdask.options.fitting import Options
 from ebdask.options.lake import LakeOptions
 from tests.harness import ROLES, command, experiments, job_file, succeed, write_input
@@ -47,7 +48,7 @@ def refreshed(tmp_path, monkeypatch):
 
 
 def assert_mirrors(delta, run):
-    expected = pa.concat_tables(run.load(active_engine()).tables.collect()).to_pylist()
+    expected = pa.concat_tables(load_run(run, active_engine()).tables.collect()).to_pylist()
     assert delta.rows().sort_by("id").to_pylist() == expected
     assert (
         load(delta.location, storage_options=delta.storage).table.sort_by("id").to_pylist()

@@ -143,7 +143,7 @@ def test_a_dask_ml_estimator_trains_on_every_partition():
     learner = Incremental(SGDRegressor(random_state=0), random_state=0)
     result = fit(dd.from_pandas(table, 4), learner=learner, covariates="x1", max_train_rows=500)
     found = result.to_pandas()
-    trained = result.model._model.means.predictors[0].regressor.value.estimator_
+    trained = result.model._model.metrics[""].means.predictors[0].regressor.value.estimator_
     assert trained.t_ - 1 == (found.fold != 0).sum()
     assert error(found, table) < 1.03 * error(shrunk(table, covariates="x1"), table)
 

@@ -11,6 +11,7 @@ from ebdask.base.errors import InputError
 from ebdask.model.noise import noise_of
 from ebdask.model.noise.ties import noise_covariate
 from ebdask.model.posterior.columns import Reporting, posterior_columns
+from ebdask.model.posterior.distribution import Posterior
 from ebdask.model.priors.mixture import Mixture
 from ebdask.model.priors.prior import Prior
 from tests.model.rows import observed
@@ -51,7 +52,7 @@ def test_the_likelihood_and_the_posterior_match_numerical_integration(degrees, v
     mean, ends = grid @ mass, grid[np.searchsorted(np.cumsum(mass), [0.05, 0.95])]
     sd = np.sqrt((grid - mean) ** 2 @ mass)
     prior = Prior("", "", Mixture.single(variance), 1e3, np.empty(0))
-    columns = posterior_columns(rows, prior, Reporting(0.9, "posterior", 0, False))
+    columns = posterior_columns(Posterior(rows, prior), Reporting(0.9, "posterior", 0, False))
     ours = [columns[name][0] for name in ("posterior_mean", "posterior_sd", "lower", "upper")]
     assert ours == pytest.approx([mean, sd, *ends], abs=(0.02 if z < 40 else 0.15) * sd)
     assert columns["prob_above"][0] == pytest.approx(mass[grid > 0].sum(), abs=0.01)
@@ -74,9 +75,9 @@ def test_a_row_with_many_degrees_is_gaussian_alone_or_among_others():
         Prior("", "", Mixture.single(1), 9, np.array([0.5, 2])),
     )
     reporting = Reporting(0.9, "posterior", 0, False)
-    expected = posterior_columns(observed(2, 3), prior, reporting)
+    expected = posterior_columns(Posterior(observed(2, 3), prior), reporting)
     for some in (rows, rows.take(slice(1, 2))):
-        found = posterior_columns(some, prior, reporting)
+        found = posterior_columns(Posterior(some, prior), reporting)
         for name, values in expected.items():
             assert found[name][-1] == pytest.approx(values[0], abs=1e-6)
 

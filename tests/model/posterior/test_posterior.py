@@ -6,6 +6,7 @@ import pytest
 from scipy import stats
 
 from ebdask.model.posterior.columns import Reporting, posterior_columns
+from ebdask.model.posterior.distribution import Posterior
 from ebdask.model.posterior.robust import critical_values
 from ebdask.model.priors.mixture import Mixture
 from ebdask.model.priors.prior import Prior
@@ -28,7 +29,7 @@ def prior_with(mixture, **more):
 
 def first_row(rows, prior, interval="posterior", threshold=0.0):
     found = posterior_columns(
-        rows, prior, Reporting(0.9, interval, threshold, prior.mixture.has_null)
+        Posterior(rows, prior), Reporting(0.9, interval, threshold, prior.mixture.has_null)
     )
     return {name: values[0] for name, values in found.items()}
 
@@ -125,7 +126,9 @@ def test_a_row_gets_the_same_answer_alone_as_among_others(family, prior, interva
     z, dispersion = np.array([0, 0.2, 0.9, 1, np.nan, 0.5]), [0.1, 0.5, 0.01, 0.2, 1, 0.04]
     z = z if family == "binomial" else 9 * z - 4
     rows = observed(z, dispersion, np.linspace(0.1, 0.8, 6), family, status=[0, 0, 0, 0, 2, 1])
-    together = posterior_columns(rows, prior, Reporting(0.9, interval, 0, prior.mixture.has_null))
+    together = posterior_columns(
+        Posterior(rows, prior), Reporting(0.9, interval, 0, prior.mixture.has_null)
+    )
     for row in range(6):
         alone = first_row(rows.take(slice(row, row + 1)), prior, interval)
         found = {name: values[row] for name, values in together.items()}
@@ -189,7 +192,7 @@ def test_commuting_zones_get_the_intervals_of_ebci(data_folder):
     prior = prior_with(Mixture.single(second), kurtosis=max(fourth, least) / second**2)
     for interval, published in (("posterior", 0.123), ("robust", 0.195)):
         found = posterior_columns(
-            observed(z, noise, mean), prior, Reporting(0.9, interval, 0, False)
+            Posterior(observed(z, noise, mean), prior), Reporting(0.9, interval, 0, False)
         )
         assert np.mean(found["upper"] - found["lower"]) / 2 == pytest.approx(published, rel=0.02)
         np.testing.assert_allclose((found["upper"] + found["lower"]) / 2, found["posterior_mean"])

@@ -6,7 +6,7 @@ import pytest
 
 from ebdask.base.arrow.chunk import Chunk
 from ebdask.model.noise.protocol import STATUSES
-from ebdask.model.prepare.parsing import parse_chunk
+from ebdask.model.prepare.chunks import parse_chunk
 from ebdask.model.prepare.roles import resolve_roles
 from ebdask.options.fitting import Options
 
@@ -15,7 +15,8 @@ def parsed(values):
     """One row, whose columns are named after their options."""
     roles = resolve_roles(Options(**{name: name for name in values}), list(values), {})
     table = pa.table({name: [float(value)] for name, value in values.items()})
-    return parse_chunk(Chunk(table, 0), roles)
+    found = parse_chunk(Chunk(table, 0), roles, {})
+    return found.rows, found.problems
 
 
 @pytest.mark.parametrize(

@@ -1,5 +1,6 @@
-"""Rows that belong together: an experiment's arms and metrics. Other tables never come here.
+"""Arms and metrics as jointly Gaussian, in their effects and in their noise.
 
-Each metric keeps its own prior. The other rows of an experiment only show part of a row's noise,
-which is taken out of its estimate before that prior is applied.
+The other rows of an experiment show part of a row's noise, which is taken out of its estimate
+before its metric's own prior is applied. `joint.py` and `contrasts.py` are that model, which is
+exact under normal priors. `heavy_tails.py` and `borrowing.py` correct it where it fails.
 """

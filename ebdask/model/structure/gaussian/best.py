@@ -26,19 +26,19 @@ def normal_stand_in(mean: Floats, sd: Floats, beats_control: Floats) -> Floats:
 
 
 def probability_best(
-    block: Integers, mean: Floats, sd: Floats, loading: Floats, blocks: int
+    contest: Integers, mean: Floats, sd: Floats, loading: Floats, contests: int
 ) -> tuple[Floats, Floats]:
-    """By arm, and by block for its control.
+    """By arm, and by contest for its control. A contest is one experiment's arms in one metric.
 
-    The lifts are jointly normal, with correlations loading·loading within a block.
+    The lifts are jointly normal, with correlations loading·loading within a contest.
     """
-    of_arms, of_controls = np.empty(len(block)), np.ones(blocks)
-    for grid in arm_grids(block):
+    of_arms, of_controls = np.empty(len(contest)), np.ones(contests)
+    for grid in arm_grids(contest):
         is_arm = grid.rows >= 0
         normals = _as_independent(grid.of(mean), grid.of(sd), grid.of(loading), is_arm)
         shares = _highest(*normals, np.concatenate([is_arm[:1], is_arm]))
         grid.put(shares[1:], of_arms)
-        of_controls[block[grid.rows[0]]] = shares[0]
+        of_controls[contest[grid.rows[0]]] = shares[0]
     return of_arms, of_controls
 
 

@@ -22,7 +22,8 @@ from ebdask.model.priors.mixture import softmax_and_logsumexp
 from ebdask.model.rows import Adjustment
 from ebdask.model.structure.gaussian.grids import Grid, arm_grids, metric_grids
 from ebdask.model.structure.gaussian.joint import Covariance, joint_posterior
-from ebdask.model.structure.protocol import Members, MetricPrior, Residuals
+from ebdask.model.structure.gaussian.residuals import Residuals
+from ebdask.model.structure.protocol import Members, MetricPrior
 
 #: The cost of a joint posterior grows as the cube of the arms. So many show the control's noise
 #: almost as well as any number.
@@ -33,11 +34,11 @@ LEAST_SHARE = 1e-9
 
 @dataclass(frozen=True)
 class Correlations:
-    """By metric."""
+    """Each array has metrics on axis 0."""
 
     #: Between the effects of two arms of one experiment.
     arms: Floats
-    #: By factor too. Their products are the correlations between metrics.
+    #: With factors on axis 1. L·Lᵀ has the correlations between metrics, off its diagonal.
     effect_loadings: Floats
     noise_loadings: Floats
 
@@ -45,8 +46,8 @@ class Correlations:
         return Correlations(self.arms, self.effect_loadings[:, :0], self.noise_loadings[:, :0])
 
 
-class Averaged(NamedTuple):
-    """`Evidence` over all scales, and each row's posterior weights on them."""
+class MomentMatched(NamedTuple):
+    """One normal likelihood with the moments of the mixture over scales, and its weights."""
 
     estimate: Floats
     variance: Floats
@@ -54,28 +55,32 @@ class Averaged(NamedTuple):
     scale_weights: Floats
 
 
-class Evidence(NamedTuple):
-    """By scale and row, in the residuals' units."""
+class LikelihoodByScale(NamedTuple):
+    """By scale and row: a normal likelihood for the row's effect, in the residuals' units."""
 
     estimate: Floats
     variance: Floats
-    #: Of the row's contrasts.
+    #: Of the scale, from the contrasts that are free of the row's own effect.
     log_likelihood: Floats
-    #: As in `JointPosterior`.
+    #: The sum of the correlations of the row's posterior error with the other arms'.
     correlation_sums: Floats
 
-    def averaged(self, weights: Floats) -> "Averaged":
+    def averaged(self, weights: Floats) -> "MomentMatched":
         """Given each row's prior weights on the scales."""
         if len(weights) == 1:
-            return Averaged(self.estimate[0], self.variance[0], self.correlation_sums[0], weights)
+            return MomentMatched(
+                self.estimate[0], self.variance[0], self.correlation_sums[0], weights
+            )
         weights, _ = softmax_and_logsumexp(np.log(weights + 1e-300) + self.log_likelihood)
         estimate = (weights * self.estimate).sum(axis=0)
         variance = (weights * (self.variance + (self.estimate - estimate) ** 2)).sum(axis=0)
-        return Averaged(estimate, variance, (weights * self.correlation_sums).sum(axis=0), weights)
+        return MomentMatched(
+            estimate, variance, (weights * self.correlation_sums).sum(axis=0), weights
+        )
 
 
-def blocks_of(rows: Residuals | Members) -> Integers:
-    """A number for each experiment's rows of one metric."""
+def contests_of(rows: Residuals | Members) -> Integers:
+    """A number for each contest: the arms of one experiment, in one metric."""
     return distinct(combine([rows.experiment, rows.metric.astype(np.uint64)]))[1]
 
 
@@ -89,7 +94,7 @@ def is_unrepeated(rows: Residuals) -> Mask:
 def grids_of(rows: Residuals, across_metrics: bool) -> list[Grid]:
     if across_metrics:
         return metric_grids(rows.experiment, rows.arm, rows.metric, MOST_JOINT_ARMS)
-    return arm_grids(blocks_of(rows))
+    return arm_grids(contests_of(rows))
 
 
 def covariances(rows: Residuals, grid: Grid, known: Correlations) -> tuple[Covariance, Covariance]:
@@ -105,8 +110,10 @@ def covariances(rows: Residuals, grid: Grid, known: Correlations) -> tuple[Covar
     )
 
 
-def weigh(rows: Residuals, known: Correlations, scales: Floats, across_metrics: bool) -> Evidence:
-    """Across metrics, no row may be repeated."""
+def likelihood_from_block(
+    rows: Residuals, known: Correlations, scales: Floats, across_metrics: bool
+) -> LikelihoodByScale:
+    """What each row's experiment says of its effect. Across metrics, no row may be repeated."""
     found = np.empty((4, len(scales), len(rows)))
     known = known if across_metrics else known.within_metrics()
     for grid in grids_of(rows, across_metrics):
@@ -114,24 +121,24 @@ def weigh(rows: Residuals, known: Correlations, scales: Floats, across_metrics: 
         residual, is_observed = grid.of(rows.residual), grid.of(rows.is_observed)
         for index, scale in enumerate(scales):
             joint = joint_posterior(residual, is_observed, effects.scaled(scale), noise)
-            # The posterior over the prior is the likelihood of the effect.
+            # The effect's likelihood is its posterior divided by its prior.
             prior = scale * (effects.shared**2 + effects.own**2) + (grid.rows < 0)
             explained = np.maximum(1 - joint.variance / prior, LEAST_SHARE**1.5)
             estimate, total = joint.mean / explained, prior / explained
             logs = joint.log_likelihood[:, None] + (np.log(total) + estimate**2 / total) / 2
             each = estimate, joint.variance / explained, logs, joint.correlation_sums
             grid.put(np.array(each), found[:, index])
-    return Evidence(*found)
+    return LikelihoodByScale(*found)
 
 
 def as_adjustment(
     members: Members,
     priors: Sequence[MetricPrior],
     rows: Residuals,
-    found: Averaged,
+    found: MomentMatched,
     odds: Floats | None,
 ) -> Adjustment:
-    """For every member. `odds` are as in `Dependence.component_odds`."""
+    """The likelihoods as changes to the members' estimates and, by `odds`, to their priors."""
     given, estimate, variance = members.rows, found.estimate, found.variance
     factors = np.array([noise.variance_function(0.0) for noise, _ in priors])
     offset, left = np.zeros(len(members)), np.where(given.status == PRIOR_ONLY, np.inf, 1)

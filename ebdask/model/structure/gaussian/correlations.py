@@ -17,7 +17,7 @@ from scipy.optimize import minimize
 from ebdask.base.arrays import Floats, Integers, distinct
 from ebdask.base.errors import InputError, did_you_mean
 from ebdask.model.hashing import combine
-from ebdask.model.structure.protocol import Residuals
+from ebdask.model.structure.gaussian.residuals import Residuals
 
 #: The numbers of factors that are tried, for as long as each fits better out of fold.
 RANKS = (1, 2, 3, 4, 6, 8, 12, 16, 24)
@@ -123,7 +123,9 @@ def _loadings(score: Floats, weight: Floats, start: Floats) -> Floats:
     return bounded(found.x)[0]
 
 
-def noise_doubts(sums: PairSums, effect_shares: Floats, kurtosis: Floats, rank: int) -> Floats:
+def excess_risk_from_estimated_correlation(
+    sums: PairSums, effect_shares: Floats, kurtosis: Floats, rank: int
+) -> Floats:
     """By metric, the share that the error in an estimated Q adds to the risk, to first order.
 
     An error e in Q is one of −e·Σabq/Σaaq in R. For the standard deviations a and b of metric k,
@@ -184,3 +186,8 @@ def _given_matrix(given: Any, names: Sequence[str]) -> Floats:
             matrix[pair, pair[::-1]] = value
     np.fill_diagonal(matrix, 1)
     return np.nan_to_num(matrix, nan=0 if isinstance(given, Mapping) else given)
+
+
+def arm_overlap(arms: Floats) -> Floats:
+    """What R is multiplied by in one arm, if two metrics' effects are unequally shared by arms."""
+    return np.asarray(np.sqrt(np.outer(arms, arms)) + np.sqrt(np.outer(1 - arms, 1 - arms)))

@@ -1,7 +1,7 @@
 """Fit how an experiment's rows depend on each other, to a sample of whole experiments."""
 
 from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import Literal
 
 import numpy as np
@@ -9,16 +9,12 @@ import numpy as np
 from ebdask.base.arrays import Floats, positions_by_code
 from ebdask.model.numerics.search import minimise_from_grid
 from ebdask.model.priors.mixture import softmax_and_logsumexp
-from ebdask.model.structure.gaussian.borrowing import (
-    FittedDependence,
-    fit_across_metrics,
-    stein_risks,
-)
+from ebdask.model.structure.gaussian.borrowing import fit_across_metrics, stein_risks
 from ebdask.model.structure.gaussian.contrasts import (
     Correlations,
     covariances,
     grids_of,
-    weigh,
+    likelihood_from_block,
 )
 from ebdask.model.structure.gaussian.heavy_tails import (
     SCALES,
@@ -27,38 +23,51 @@ from ebdask.model.structure.gaussian.heavy_tails import (
     scale_weights_by_metric,
 )
 from ebdask.model.structure.gaussian.joint import joint_posterior
-from ebdask.model.structure.gaussian.structure import Dependence
-from ebdask.model.structure.protocol import Members, MetricPrior, Residuals
+from ebdask.model.structure.gaussian.residuals import Residuals
+from ebdask.model.structure.gaussian.structure import GaussianStructure
+from ebdask.model.structure.protocol import (
+    Blocks,
+    FittedStructure,
+    Members,
+    MetricPrior,
+    by_experiment,
+)
 
 #: Arms' effects are never taken to agree more closely than this.
 MOST_ARM_CORRELATION = 0.995
 
 
-def fit_dependence(
-    members: Members,
-    priors: Sequence[MetricPrior],
-    noise_loadings: Floats | Literal["estimate"] | None,
-) -> FittedDependence:
-    """Without noise loadings, only arms depend on each other."""
-    members = members.take(np.lexsort((members.metric, members.arm, members.experiment)))
-    rows, metrics = Residuals.of(members, priors), len(priors)
-    is_normal = np.array([len(prior.mixture.weights) == 1 for _, prior in priors])
-    scales = np.ones(1) if is_normal.all() else SCALES
-    arms = np.zeros(metrics)
-    for metric, positions in positions_by_code(np.where(rows.is_observed, rows.metric, -1)):
-        own = replace(rows.take(positions), metric=np.zeros(len(positions), np.intp))
-        arms[metric] = _arm_correlation(own, np.ones(1) if is_normal[metric] else SCALES)
-    known = Correlations(arms, np.zeros((metrics, 0)), np.zeros((metrics, 0)))
-    evidence = weigh(rows, known, scales, across_metrics=False)
-    weights = scale_weights_by_metric(evidence, rows.metric, metrics)
-    weights[is_normal] = scales == 1
-    found = evidence.averaged(weights[rows.metric].T)
-    odds = fit_component_odds(members, priors, rows, found)
-    alone = Dependence(known, scales, weights, odds, np.zeros(metrics, bool), np.zeros(metrics))
-    if noise_loadings is None:
-        return FittedDependence(alone, [None] * metrics, int(arms.any()))
-    risks = stein_risks(members, priors, rows, found, odds)
-    return fit_across_metrics(members, priors, rows, alone, risks, noise_loadings)
+@dataclass(frozen=True)
+class GaussianRule:
+    #: By metric and factor, for the noise's correlations. With None, only arms inform each other.
+    noise_loadings: Floats | Literal["estimate"] | None
+    best_sign: int
+
+    @property
+    def blocks(self) -> Blocks:
+        return by_experiment
+
+    def fit(self, sample: Members, priors: Sequence[MetricPrior]) -> FittedStructure:
+        members = sample.take(np.lexsort((sample.metric, sample.arm, sample.experiment)))
+        rows, metrics = Residuals.of(members, priors), len(priors)
+        is_normal = np.array([len(prior.mixture.weights) == 1 for _, prior in priors])
+        scales = np.ones(1) if is_normal.all() else SCALES
+        arms = np.zeros(metrics)
+        for metric, positions in positions_by_code(np.where(rows.is_observed, rows.metric, -1)):
+            own = replace(rows.take(positions), metric=np.zeros(len(positions), np.intp))
+            arms[metric] = _arm_correlation(own, np.ones(1) if is_normal[metric] else SCALES)
+        known = Correlations(arms, np.zeros((metrics, 0)), np.zeros((metrics, 0)))
+        by_scale = likelihood_from_block(rows, known, scales, across_metrics=False)
+        weights = scale_weights_by_metric(by_scale, rows.metric, metrics)
+        weights[is_normal] = scales == 1
+        found = by_scale.averaged(weights[rows.metric].T)
+        odds = fit_component_odds(members, priors, rows, found)
+        no_borrowing = np.zeros(metrics, bool), np.zeros(metrics), False
+        alone = GaussianStructure(known, scales, weights, odds, *no_borrowing, self.best_sign)
+        if self.noise_loadings is None:
+            return FittedStructure(alone, int(arms.any()), [None] * metrics)
+        risks = stein_risks(members, priors, rows, found, odds)
+        return fit_across_metrics(members, priors, rows, alone, risks, self.noise_loadings)
 
 
 def _arm_correlation(rows: Residuals, scales: Floats) -> float:

@@ -35,9 +35,9 @@ class Grid:
         into[..., self.rows.ravel()[is_row]] = values.reshape(*values.shape[:-3], -1)[..., is_row]
 
 
-def arm_grids(block: Integers) -> list[Grid]:
-    """With one metric: each row is an arm of the block with that number."""
-    return list(_grids(block, _ranks_within(block), np.zeros(len(block), np.intp)))
+def arm_grids(contest: Integers) -> list[Grid]:
+    """With one metric: each row is an arm of the contest with that number."""
+    return list(_grids(contest, _ranks_within(contest), np.zeros(len(contest), np.intp)))
 
 
 def metric_grids(experiment: Hashes, arm: Hashes, metric: Integers, most_arms: int) -> list[Grid]:

@@ -8,11 +8,12 @@ from ebdask.base.arrays import Floats, Integers, positions_by_code
 from ebdask.model.noise.protocol import OK
 from ebdask.model.posterior.update import update
 from ebdask.model.structure.gaussian.contrasts import (
-    Averaged,
-    Evidence,
+    LikelihoodByScale,
+    MomentMatched,
     as_adjustment,
 )
-from ebdask.model.structure.protocol import Members, MetricPrior, Residuals
+from ebdask.model.structure.gaussian.residuals import Residuals
+from ebdask.model.structure.protocol import Members, MetricPrior
 
 #: From effects that are all but 0, to ones over six times the usual size.
 SCALES = np.array([0.03, 0.2, 1, 5, 40])
@@ -34,8 +35,8 @@ def fit_scale_weights(log_likelihoods: Floats) -> Floats:
     return np.asarray(weights)
 
 
-def scale_weights_by_metric(evidence: Evidence, metric: Integers, metrics: int) -> Floats:
-    logs = evidence.log_likelihood
+def scale_weights_by_metric(by_scale: LikelihoodByScale, metric: Integers, metrics: int) -> Floats:
+    logs = by_scale.log_likelihood
     weights = np.tile(fit_scale_weights(logs[:, :0]), (metrics, 1))
     for index, positions in positions_by_code(metric):
         weights[index] = fit_scale_weights(logs[:, positions])
@@ -43,7 +44,7 @@ def scale_weights_by_metric(evidence: Evidence, metric: Integers, metrics: int) 
 
 
 def fit_component_odds(
-    members: Members, priors: Sequence[MetricPrior], rows: Residuals, found: Averaged
+    members: Members, priors: Sequence[MetricPrior], rows: Residuals, found: MomentMatched
 ) -> Floats:
     """By iterative scaling, until each scale and component meet as often as is expected."""
     most = max(len(prior.mixture.weights) for _, prior in priors)

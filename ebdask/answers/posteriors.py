@@ -1,0 +1,37 @@
+"""Each row's posterior in a finished run, new or stored, for answers to be built on."""
+
+from typing import NamedTuple
+
+from ebdask.engine.partitions import Partitions
+from ebdask.io.store.run import Run
+from ebdask.model.fitted import FittedModel, ObservedChunk
+from ebdask.model.rebuild import lacking_names, moment_matched, moments_from, observed_from
+from ebdask.pipeline.apply import conditioned, gather
+
+ONLY_MOMENTS = (
+    "This run was first stored by an older ebdask, without all that its posteriors depend on. So "
+    "each has its stored mean and standard deviation, but not its exact shape. Score the run's "
+    "table with its model to get that."
+)
+
+
+class RunPosteriors(NamedTuple):
+    """`model.posteriors(chunk)` gives those of a chunk, which has the rows of one output table."""
+
+    model: FittedModel
+    chunks: Partitions[ObservedChunk]
+    #: None if they are exact. Otherwise a sentence, which any answer from them must repeat.
+    caveat: str | None
+
+
+def posteriors_of(run: Run) -> RunPosteriors:
+    model = run.load_model(with_learners=False).without_learners()
+    if lacking_names(model, run.further_names):
+        matched = moment_matched(model)
+        return RunPosteriors(matched, run.tables.map(moments_from, matched), ONLY_MOMENTS)
+    further = [None] * len(run.tables) if run.further is None else run.further.tasks
+    chunks = run.tables.map_with(observed_from, further, model)
+    if model.structure is not None:
+        chunks = chunks.keep()
+        chunks = conditioned(chunks, gather(chunks, model.structure.blocks), model)
+    return RunPosteriors(model, chunks, None)

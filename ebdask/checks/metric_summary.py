@@ -1,0 +1,227 @@
+"""What a run says of each metric, and of several together."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from ebdask.base.arrays import Integers
+from ebdask.base.summary import (
+    FoldSummary,
+    MetricSummary,
+    PriorSummary,
+    RiskEstimate,
+    RunSummary,
+    RunWarning,
+    WarningCode,
+    voids_the_risk,
+)
+from ebdask.checks.diagnose import Diagnosis, with_table_findings
+from ebdask.checks.exhibits import sure_curves
+from ebdask.checks.risk import METHODS
+from ebdask.checks.tally import TableTally, Tally
+from ebdask.checks.verdict import UNSHRUNK, verdict, verdict_on_metrics
+from ebdask.checks.warnings import in_order
+from ebdask.checks.warnings.arms_and_metrics import (
+    about_the_controls,
+    notes_of_all,
+    small_metric,
+    warnings_of_all,
+)
+from ebdask.checks.warnings.model import about_the_model, from_the_fit
+from ebdask.checks.warnings.rows import about_bad_rows, about_the_risk, about_the_rows, notes_on
+from ebdask.model.fitted import FittedModel, MetricModel
+from ebdask.model.noise.protocol import STATUSES
+from ebdask.model.noise.scales import SCALES
+from ebdask.model.prepare.census import Census
+from ebdask.model.prepare.roles import Roles
+from ebdask.model.priors.prior import Prior
+from ebdask.model.priors.variance import VarianceEstimator
+from ebdask.model.structure.protocol import FittedStructure, MetricRole
+from ebdask.options.fitting import Options
+
+Warnings = Sequence[tuple[WarningCode, str]]
+
+
+@dataclass(frozen=True)
+class FitFindings:
+    """What one metric's fit showed, before its rows are assessed. A scoring repeats part of it."""
+
+    prior: PriorSummary
+    #: Their rows are counted in the last pass.
+    folds: list[FoldSummary]
+    leading_covariate: str | None
+    warnings: Warnings
+    notes: Sequence[str]
+    #: The parameters that the model took from the rows that are assessed.
+    degrees_of_freedom: float
+    #: Keys of `Exhibits`.
+    figures: Mapping[str, Any]
+
+
+def findings_of_fit(
+    model: MetricModel,
+    estimator: VarianceEstimator,
+    diagnosis: Diagnosis,
+    notes: Sequence[str],
+    structure: FittedStructure | None,
+    place: int,
+    options: Options,
+) -> FitFindings:
+    prior, criterion = model.prior, options.criterion
+    seen = with_table_findings(diagnosis.findings, estimator, prior, model.encoder.noise, criterion)
+    warnings, degrees = list(about_the_model(seen)), estimator.in_sample.rank + _degrees(prior)
+    if structure is not None:
+        degrees += structure.degrees_of_freedom
+        match structure.remarks[place]:
+            case (None, str(note)):
+                notes = [*notes, note]
+            case (code, str(message)) if code is not None:
+                warnings.append((code, message))
+    folds = [
+        FoldSummary(
+            fold=fold,
+            prior_variance=estimator.estimate(criterion, fold),
+            sure_prior_variance=estimator.estimate("sure", fold),
+            rows=0,
+        )
+        for fold in range(options.folds)
+    ]
+    figures = {"sure_curves": sure_curves(estimator), "importances": diagnosis.importances}
+    leading = next(iter(diagnosis.importances), None)
+    return FitFindings(prior.summary(), folds, leading, warnings, notes, degrees, figures)
+
+
+def findings_for_scoring(fit: RunSummary, warnings: Warnings) -> FitFindings:
+    """From the summary of one metric in the model's own run, with these warnings added."""
+    inherited = from_the_fit(fit["warnings"], fit.get("scored", False))
+    leading = fit.get("leading_covariate")
+    return FitFindings(fit["prior"], fit["folds"], leading, [*inherited, *warnings], [], 0, {})
+
+
+def of_fitted_metric(
+    model: FittedModel,
+    name: str,
+    place: int,
+    census: Census | None,
+    tally: Tally | None,
+    fit: FitFindings,
+    of_table: Warnings,
+) -> MetricSummary:
+    """A table to score may lack the metric, which then has no census or no tally."""
+    raised = [*of_table, *fit.warnings]
+    if census is None or tally is None:
+        counts = _counts([0, 0, 0], census.controls if census else 0, model.roles)
+        folds = [fold | {"rows": 0} for fold in fit.folds]
+        sentence = "The table has no rows to shrink."
+        return _unassessed(
+            counts, sentence, fit.prior, folds, in_order(raised), [], fit.leading_covariate
+        )
+    own, role = (
+        model.metrics[name],
+        model.structure.role_of(place) if model.structure else MetricRole(),
+    )
+    risk = tally.risk.estimates(fit.degrees_of_freedom)
+    if error := risk["shrunk"]["se"]:
+        risk["shrunk"]["se"] = float(np.hypot(error, role.risk_error))
+    fillers = SCALES[model.roles.scale].reported(np.array(own.fillers.values)).tolist()
+    raised += [*about_the_controls(census), *about_the_rows(census, tally, fillers)]
+    if not voids_the_risk(in_order(raised)):  # Otherwise its likely cause is already named.
+        raised += about_the_risk(risk["shrunk"])
+    warnings, counts = (
+        in_order(raised),
+        _counts(tally.by_status.tolist(), census.controls, model.roles),
+    )
+    return MetricSummary(
+        rows=sum(counts.values()),
+        rows_by_status=counts,
+        verdict=verdict(risk, warnings, fit.leading_covariate, tally.risk.mean_shrinkage),
+        risk=risk,
+        warnings=warnings,
+        notes=[*fit.notes, *notes_on(census.remarks, census.rows)],
+        prior=fit.prior,
+        folds=list(_folds(fit.folds, tally, own)),
+        leading_covariate=fit.leading_covariate,
+        arm_correlation=role.arm_correlation,
+        joint=role.is_joint,
+    )
+
+
+def of_unfitted_metric(
+    census: Census, reason: str, fold_rows: Integers, roles: Roles
+) -> MetricSummary:
+    counts = _counts(census.by_status.tolist(), census.controls, roles)
+    prior = PriorSummary(name="none", reason=reason, applied_variances=None)
+    raised = [small_metric(reason), *about_the_controls(census), *about_bad_rows(census.problems)]
+    return _unassessed(counts, UNSHRUNK, prior, _bare_folds(fold_rows), in_order(raised), [])
+
+
+def of_all_metrics(metrics: Mapping[str, MetricSummary], tally: TableTally) -> MetricSummary:
+    """Metrics differ in their units, so together they state no risk and no prior variance."""
+    each = list(metrics.values())
+    names = {own["prior"]["name"] for own in each} - {"none"}
+    name = names.pop() if len(names) == 1 else "by_metric"
+    return _unassessed(
+        {s: sum(own["rows_by_status"][s] for own in each) for s in each[0]["rows_by_status"]},
+        verdict_on_metrics(metrics),
+        PriorSummary(name=name, reason="Each metric has its own.", applied_variances=None),
+        _bare_folds(tally.fold_rows),
+        warnings_of_all({name: own["warnings"] for name, own in metrics.items()}),
+        notes_of_all({name: own["notes"] for name, own in metrics.items()}),
+    )
+
+
+def _unassessed(
+    counts: dict[str, int],
+    sentence: str,
+    prior: PriorSummary,
+    folds: list[FoldSummary],
+    warnings: list[RunWarning],
+    notes: list[str],
+    leading_covariate: str | None = None,
+) -> MetricSummary:
+    return MetricSummary(
+        rows=sum(counts.values()),
+        rows_by_status=counts,
+        verdict=sentence,
+        risk={method: RiskEstimate(value=None, se=None) for method in METHODS},
+        warnings=warnings,
+        notes=notes,
+        prior=prior,
+        folds=folds,
+        leading_covariate=leading_covariate,
+        arm_correlation=None,
+        joint=False,
+    )
+
+
+def _counts(by_status: list[int], controls: int, roles: Roles) -> dict[str, int]:
+    return dict(zip(STATUSES, by_status + [controls] * roles.has_arms, strict=False))
+
+
+def _bare_folds(fold_rows: Integers) -> list[FoldSummary]:
+    return [
+        FoldSummary(fold=fold, prior_variance=None, sure_prior_variance=None, rows=rows)
+        for fold, rows in enumerate(fold_rows.tolist())
+    ]
+
+
+def _folds(fitted: list[FoldSummary], found: Tally, model: MetricModel) -> Iterator[FoldSummary]:
+    """Where squared residuals do not settle A, it is the mean of the prior variances applied."""
+    totals = zip(fitted, found.fold_rows.tolist(), found.fold_variances.tolist(), strict=True)
+    overall = float(found.fold_variances.sum() / max(found.fold_rows.sum(), 1))
+    for fold, rows, variances in totals:
+        fold = fold | {"rows": rows}
+        if not model.encoder.noise.squares_are_sufficient:
+            fold["prior_variance"] = variances / rows if rows else overall
+        yield fold
+
+
+def _degrees(prior: Prior) -> float:
+    """Two for each distinct variance: in James and Stein's rule, fitting one costs at most that.
+
+    A grid's components share a variance, and cost one for each weight.
+    """
+    variances = prior.mixture.variances if prior.fold_variances is None else prior.fold_variances
+    return float(max(2 * len(np.unique(variances)), len(prior.mixture.weights)))

@@ -1,0 +1,131 @@
+"""What a run stores beside its output, and each row's posterior from the two.
+
+A posterior needs the row as it was observed, and its links. The output holds most of that, so a
+plain table with known noise and one prior for all rows stores nothing more.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from ebdask.base.arrays import Floats
+from ebdask.model.fitted import FittedModel, ObservedChunk
+from ebdask.model.hashing import combine, hash_column, mix
+from ebdask.model.noise import noise_of
+from ebdask.model.noise.protocol import OK, PRIOR_ONLY, STATUSES
+from ebdask.model.noise.scales import RELATIVE, SCALES, relative_slope
+from ebdask.model.output import renamed_columns
+from ebdask.model.prepare.chunks import label_hashes
+from ebdask.model.prepare.encoder import positions_in
+from ebdask.model.prepare.level_text import text_hash
+from ebdask.model.priors.mixture import Mixture
+from ebdask.model.priors.prior import Prior
+from ebdask.model.rows import Observed
+from ebdask.model.structure.protocol import Links
+
+SURFACES = "log_spread", "slab_log_odds"
+
+
+def further_names(model: FittedModel) -> list[str]:
+    """The columns that a run of this model stores beside its output."""
+    roles, priors = model.roles, model.priors
+    surfaces = [prior.surfaces for _, prior in priors if prior.surfaces]
+    names = [*priors[0].noise.ancillary_names]
+    names += [name for name in SURFACES if any(getattr(each, name) for each in surfaces)]
+    if roles.is_relative:  # The output has the lift itself, and not its working scale.
+        names += ["estimate", "dispersion", "noise_sign"]
+    if roles.has_arms and model.structure is not None:
+        names += ["experiment", "control_loading", "loading"]
+    return names
+
+
+def further_columns(chunk: ObservedChunk, model: FittedModel) -> pa.Table:
+    rows = chunk.rows
+    known = vars(rows) | dict(zip(rows.noise.ancillary_names, rows.ancillary, strict=True))
+    known |= vars(chunk.links) if chunk.links is not None else {}
+    if chunk.conditional is not None:
+        known["loading"] = chunk.conditional.error_loading
+    return pa.table({name: known[name] for name in further_names(model)})
+
+
+def lacking_names(model: FittedModel, stored: list[str]) -> list[str]:
+    """What a run of format 1 or 2 cannot give. A lone varying spread shows in `prior_variance`."""
+    lacking = [name for name in further_names(model) if name not in stored]
+    is_centred = all(prior.mixture.is_centred for _, prior in model.priors)
+    return [] if lacking == ["log_spread"] and is_centred and not model.structure else lacking
+
+
+def observed_from(output: pa.Table, further: pa.Table | None, model: FittedModel) -> ObservedChunk:
+    """The partition as it was before any conditioning. No column may be lacking."""
+    stored = {} if further is None else {n: further[n].to_numpy() for n in further.column_names}
+    noise, rows = model.priors[0].noise, _rows_of(output, "estimate", "prior_mean", model)
+    rows = replace(
+        rows,
+        estimate=stored.get("estimate", rows.estimate),
+        ancillary=[stored[name] for name in noise.ancillary_names],
+        log_spread=stored.get("log_spread"),
+        slab_log_odds=stored.get("slab_log_odds"),
+    )
+    chunk = ObservedChunk(rows, output.select([]), links=_links(output, stored, model))
+    if "log_spread" in further_names(model) and rows.log_spread is None:
+        rows = replace(rows, log_spread=np.zeros(len(rows)))
+    for name, at, own in model.by_metric(chunk):
+        prior, factor = model.metrics[name].prior, own.noise.variance_function(own.prior_mean)
+        rows.dispersion[at] = output["se"].to_numpy()[at] ** 2 / factor
+        if own.log_spread is None and rows.log_spread is not None:
+            varying = output["prior_variance"].to_numpy()[at] - prior.overall_rate_variance
+            usual = prior.mixture.weights @ prior.mixture.variances * own.spread
+            rows.log_spread[at] = np.log(np.maximum(varying / usual, 1e-300))
+    return replace(chunk, rows=replace(rows, dispersion=stored.get("dispersion", rows.dispersion)))
+
+
+def moment_matched(model: FittedModel) -> FittedModel:
+    """A model whose posteriors are its rows' priors, for the rows of `moments_from`."""
+    prior, noise = (
+        Prior("none", "", Mixture.single(1.0), np.inf, np.empty(0)),
+        model.priors[0].noise,
+    )
+    noise = noise_of("gaussian") if noise.ancillary_names else noise
+    metrics = {
+        name: replace(own, encoder=replace(own.encoder, noise=noise), prior=prior)
+        for name, own in model.metrics.items()
+    }
+    return replace(model, metrics=metrics, structure=None)
+
+
+def moments_from(output: pa.Table, matched: FittedModel) -> ObservedChunk:
+    """Rows without data, whose priors have the stored posterior means and standard deviations."""
+    rows = _rows_of(output, "posterior_mean", "posterior_mean", matched)
+    sd = output["posterior_sd"].to_numpy()
+    if matched.roles.is_relative:
+        sd = sd / relative_slope(rows.prior_mean)
+    with np.errstate(all="ignore"):
+        log_spread = np.log(np.maximum(sd**2 / rows.spread, 1e-300))
+    status = np.where(rows.status == OK, np.int8(PRIOR_ONLY), rows.status)
+    rows = replace(rows, status=status, log_spread=log_spread)
+    return ObservedChunk(rows, output.select([]), links=_links(output, {}, matched))
+
+
+def _rows_of(output: pa.Table, estimate: str, mean: str, model: FittedModel) -> Observed:
+    """With these two columns on the working scale, and dispersions of 1 to be filled in."""
+    scale = RELATIVE if model.roles.is_relative else SCALES[model.roles.scale]
+    estimates, means = (scale.working(output[name].to_numpy()) for name in (estimate, mean))
+    status = pc.index_in(output["status"], pa.array(STATUSES)).to_numpy().astype(np.int8)
+    noise, fold = model.priors[0].noise, output["fold"].to_numpy()
+    return Observed(estimates, np.ones(len(output)), [], status, noise, fold, means)
+
+
+def _links(output: pa.Table, stored: dict[str, Floats], model: FittedModel) -> Links | None:
+    roles = model.roles
+    if not roles.experiments:
+        return None
+    ids = combine([hash_column(column) for column in output.columns[: max(len(roles.id), 1)]])
+    metric = np.zeros(len(output), np.int16)
+    if roles.metric is not None:
+        hashes = label_hashes(output[renamed_columns(model).get(roles.metric, roles.metric)])
+        known = np.array([text_hash(name) for name in model.metrics])
+        metric = positions_in(known, hashes).astype(np.int16)
+    loading = stored.get("control_loading", np.zeros(len(output), np.float32))
+    return Links(stored.get("experiment", ids), mix(ids), metric, loading, stored.get("noise_sign"))

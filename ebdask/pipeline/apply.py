@@ -1,0 +1,94 @@
+"""Apply a model to every row. A fit and a scoring both end here."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+from ebdask.base.progress import Stages
+from ebdask.checks.metric_summary import FitFindings
+from ebdask.checks.tally import TableTally, tally_chunk
+from ebdask.engine.partitions import Partitions
+from ebdask.engine.shuffle import Gathered, Gathering
+from ebdask.io.read.source import Source
+from ebdask.io.store.run import Run
+from ebdask.model.fitted import FittedModel, ObservedChunk
+from ebdask.model.output import output_schema, output_table
+from ebdask.model.prepare.census import Census
+from ebdask.model.prepare.chunks import ParsedChunk
+from ebdask.model.rebuild import further_columns, further_names
+from ebdask.model.structure.protocol import Blocks
+from ebdask.pipeline.scan import ScannedTable
+from ebdask.pipeline.summarise import summarise
+
+
+@dataclass(frozen=True)
+class ObservedTable:
+    source: Source
+    censuses: dict[str, Census]
+    #: Kept, so no later pass reads the input.
+    chunks: Partitions[ObservedChunk]
+    #: For a structure: the same rows as `Members`, with each block in one partition.
+    blocks: Gathered | None
+
+
+def observe(table: ScannedTable, model: FittedModel, blocks: Blocks | None) -> ObservedTable:
+    """The last pass that needs the covariates, or the learners."""
+    chunks = table.chunks.map(_observe, model).keep()
+    gathered = blocks and gather(chunks, blocks, table.gatherings.get(blocks))
+    return ObservedTable(table.source, table.censuses, chunks, gathered)
+
+
+def gather(
+    chunks: Partitions[ObservedChunk], blocks: Blocks, known: Gathering | None = None
+) -> Gathered:
+    members = chunks.map(ObservedChunk.members)
+    return (known or Gathering.by(members.map(blocks))).gather(members)
+
+
+def conditioned(
+    chunks: Partitions[ObservedChunk], blocks: Gathered, model: FittedModel
+) -> Partitions[ObservedChunk]:
+    assert model.structure is not None
+    conditionals = blocks.returned(blocks.parts.map(model.structure.condition, model.priors))
+    return chunks.map_with(ObservedChunk.conditioned, conditionals.tasks)
+
+
+def apply(
+    model: FittedModel,
+    table: ObservedTable,
+    findings: Mapping[str, FitFindings],
+    unfitted: Mapping[str, str],
+    of_job: Mapping[str, Any],
+    stages: Stages,
+) -> Run:
+    """Condition and assess every row. The output itself is computed when it is asked for.
+
+    Each metric has its fit's `findings` or, in `unfitted`, the reason why it has no fit. `of_job`
+    has the keys of `run.json` that describe the training and the options.
+    """
+    chunks, light, source = table.chunks, model.without_learners(), table.source
+    if table.blocks is not None:
+        with stages("pool"):
+            chunks = conditioned(chunks, table.blocks, model)
+    with stages("assess"):
+        usable = {name: census.usable for name, census in table.censuses.items()}
+        tally = chunks.reduce(tally_chunk, TableTally.merge, light, usable)
+    schema = output_schema(model, source.schema)
+    summary, exhibits = summarise(
+        model,
+        source,
+        schema,
+        table.censuses,
+        tally,
+        findings,
+        unfitted,
+        {**of_job, "seconds": stages.seconds},
+    )
+    tables = chunks.map(output_table, light, schema)
+    names = further_names(model)
+    further = chunks.map(further_columns, light) if names else None
+    return Run(tables, schema, further, names, summary, exhibits, lambda **_: model, source.index)
+
+
+def _observe(chunk: ParsedChunk, model: FittedModel) -> ObservedChunk:
+    return model.observe(chunk)

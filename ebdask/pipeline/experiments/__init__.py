@@ -1,1 +1,0 @@
-"""The passes over a table with arms or metrics. Start reading at `fit.py`."""

@@ -1,0 +1,78 @@
+"""Fit what needs every row: each prior's variance, and how rows inform each other."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from functools import partial
+from operator import attrgetter
+
+import numpy as np
+
+from ebdask.base.arrays import merge_by_key
+from ebdask.base.progress import Stages
+from ebdask.checks.diagnose import in_sample_fit
+from ebdask.checks.metric_summary import FitFindings, findings_of_fit
+from ebdask.model.fitted import FittedModel, ObservedChunk
+from ebdask.model.noise.protocol import OK
+from ebdask.model.numerics.outliers import is_gross
+from ebdask.model.priors.residual_summary import ResidualSummary
+from ebdask.model.priors.variance import VarianceEstimator
+from ebdask.model.structure.protocol import FittedStructure, StructureRule
+from ebdask.model.structure.sample import BlockSample, draw_blocks
+from ebdask.options.fitting import Options
+from ebdask.pipeline.apply import ObservedTable
+from ebdask.pipeline.learn import Learned
+
+
+def solve(
+    model: FittedModel,
+    learned: Mapping[str, Learned],
+    rule: StructureRule | None,
+    table: ObservedTable,
+    options: Options,
+    stages: Stages,
+) -> tuple[FittedModel, dict[str, FitFindings]]:
+    """The finished model, from one that has its samples' priors, and each metric's findings."""
+    with stages("solve"):
+        merge = partial(merge_by_key, merge=ResidualSummary.merge)
+        residuals = table.chunks.reduce(_summarise_residuals, merge, model.without_learners())
+        estimators, metrics = {}, {}
+        for name, own in learned.items():
+            in_sample = in_sample_fit(own.model.means)
+            estimators[name] = VarianceEstimator(residuals[name], options.folds, in_sample)
+            metrics[name] = replace(own.model, prior=own.rule.solve(estimators[name]))
+        model, fitted = replace(model, metrics=metrics), None
+        if rule is not None:
+            fitted = _fit_structure(rule, model, table)
+            model = replace(model, structure=fitted.structure)
+        findings = {
+            name: findings_of_fit(
+                metrics[name], estimators[name], own.diagnosis, own.notes, fitted, place, options
+            )
+            for place, (name, own) in enumerate(learned.items())
+        }
+    return model, findings
+
+
+def _summarise_residuals(chunk: ObservedChunk, model: FittedModel) -> dict[str, ResidualSummary]:
+    """Of each metric's noisy rows, without gross outliers, in the units of its prior variance."""
+    summaries = {}
+    for name, _, rows in model.by_metric(chunk):
+        rows = rows.where(
+            (rows.status == OK) & ~is_gross(rows, model.metrics[name].prior.bulk_radius)
+        )
+        residual, variance = rows.residual, rows.noise_variance
+        if rows.noise.squares_are_sufficient:
+            unit = rows.noise.prior_unit(rows, rows.prior_mean)
+            residual, variance = residual / np.sqrt(unit), variance / unit
+        summaries[name] = ResidualSummary.of(residual, variance, rows.fold)
+    return summaries
+
+
+def _fit_structure(
+    rule: StructureRule, model: FittedModel, table: ObservedTable
+) -> FittedStructure:
+    assert table.blocks is not None
+    usable = np.array([table.censuses[name].usable for name in model.metrics])
+    samples = table.blocks.parts.map(draw_blocks, rule.blocks, model.rule, usable)
+    members = samples.merged(BlockSample.merge).map(attrgetter("members"))
+    return members.map(rule.fit, model.priors).collect()[0]
