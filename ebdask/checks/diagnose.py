@@ -63,7 +63,8 @@ def _with_leaks(
         return findings
     covariates, rows = sample.covariates, sample.rows
     leaks = find_leaks(covariates, rows, names, options.seed)
-    shared = find_shared_noise(covariates, rows, names, in_sample=options.folds == 1)
+    stated, in_sample = rows.noise.stated, options.folds == 1
+    shared = find_shared_noise(covariates, rows, stated, names, in_sample) if stated else None
     if shared is None:
         return replace(findings, leaks=leaks)
     others = [leak for leak in leaks if leak.covariate != shared.covariate]
@@ -85,7 +86,7 @@ def _about_the_noise(sample: ResidualSample, roles: Roles) -> ModelFindings:
         least = 1e-3 * variance_standard_error(rows)
         first, second = (Mixture.single(a).log_likelihood(rows) for a in (least, 2 * least))
         findings = replace(findings, has_zero_prior_variance=first > second)
-    if not noise.is_stated:
+    if (stated := noise.stated) is None:
         return findings
     # Confidence limits are checked for their scale when they are parsed.
     if roles.scale == "identity" and "ci_lower" not in roles.measurements:
@@ -94,8 +95,8 @@ def _about_the_noise(sample: ResidualSample, roles: Roles) -> ModelFindings:
             findings = replace(findings, ratios=(column, evidence))
     return replace(
         findings,
-        low_scatter=find_low_scatter(rows, sample.setting.fitted_degrees),
-        significance_filter=find_filter(rows),
+        low_scatter=find_low_scatter(rows, stated, sample.setting.fitted_degrees),
+        significance_filter=find_filter(rows, stated),
     )
 
 

@@ -45,7 +45,7 @@ def misnamed_noise(measurements: Mapping[str, str | float]) -> tuple[str, str, s
 def ratio_evidence(rows: Observed, column: str) -> str | None:
     """A clause saying why these estimates look like ratios, with the errors of their logarithms."""
     rows = rows.head(RATIO_ROWS)
-    if not rows.noise.is_stated or rows.estimate.min() <= 0:
+    if rows.estimate.min() <= 0:
         return None
     logs = np.log(rows.estimate)
     if abs(logs.mean()) > 2 * logs.std() or not logs.min() < 0 < logs.max():

@@ -6,6 +6,7 @@ import numpy as np
 from scipy.special import ndtri
 
 from ebdask.base.arrays import Integers
+from ebdask.model.noise.protocol import StatedErrors
 from ebdask.model.numerics.scatter import LEAST_SCATTER, is_low
 from ebdask.model.rows import Observed, Rows
 
@@ -28,18 +29,16 @@ class SharedNoise:
 
 
 def find_shared_noise(
-    covariates: Rows, rows: Observed, names: list[str], in_sample: bool
+    covariates: Rows, rows: Observed, stated: StatedErrors, names: list[str], in_sample: bool
 ) -> SharedNoise | None:
     """The covariate that shows it most, and a level before a number, since that names a group.
 
     Rows of one fold do not mislead each other, so only values that are in several folds count.
     """
-    if not rows.noise.is_stated:
-        return None
     numbers = len(covariates.numbers)
     columns = [*covariates.numbers[:MOST_NUMBERS], *covariates.codes]
     names = names[: min(numbers, MOST_NUMBERS)] + names[numbers:]
-    overall, _ = _scatter_within(rows, np.zeros(len(rows), np.intp))
+    overall, _ = _scatter_within(rows, stated, np.zeros(len(rows), np.intp))
     limit, z = min(LEAST_SCATTER, overall / LEAST_CONTRAST), -ndtri(P_VALUE / max(len(names), 1))
     found = []
     for name, values in zip(names, columns, strict=True):
@@ -54,18 +53,17 @@ def find_shared_noise(
         spans_folds = np.bincount(code, is_astray) > 0
         if spans_folds.sum() >= LEAST_VALUES:
             is_tested = spans_folds[code]
-            scatter, degrees = _scatter_within(rows.where(is_tested), code[is_tested])
+            scatter, degrees = _scatter_within(rows.where(is_tested), stated, code[is_tested])
             if is_low(scatter, degrees, limit, z):
                 found.append(SharedNoise(name, scatter**0.5, values.dtype.kind == "i"))
     return min(found, key=lambda shared: (not shared.is_level, shared.ratio), default=None)
 
 
-def _scatter_within(rows: Observed, code: Integers) -> tuple[float, int]:
-    """Cochran's Q about each code's weighted mean, over its degrees of freedom; and those."""
+def _scatter_within(rows: Observed, stated: StatedErrors, code: Integers) -> tuple[float, int]:
+    """Cochran's Q about each code's weighted mean for one degree of freedom, and the degrees."""
     weight = rows.noise_variance.min() / rows.noise_variance
     totals = np.bincount(code, weight)
     means = np.bincount(code, weight * rows.estimate) / np.maximum(totals, 1e-300)
     degrees = len(rows) - int(np.count_nonzero(totals))
-    return float(
-        np.sum(rows.noise.normal_scores(rows, means[code]) ** 2) / max(degrees, 1)
-    ), degrees
+    squares = np.sum(stated.normal_scores(rows, means[code]) ** 2)
+    return float(squares / max(degrees, 1)), degrees

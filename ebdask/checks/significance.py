@@ -9,6 +9,7 @@ import numpy as np
 from scipy.special import bdtr, ndtr
 
 from ebdask.base.arrays import Floats
+from ebdask.model.noise.protocol import StatedErrors
 from ebdask.model.rows import Observed
 
 #: |z| at p = 0.1, 0.05, 0.01, 0.001 and 5e-8. The least |z| is tried too, if it is in this range.
@@ -25,9 +26,9 @@ CLIMBING = 0.6
 LEAST_OF_A_SIGN, LEAST_BEYOND = 0.1, 0.1
 
 
-def find_filter(rows: Observed) -> str | None:
+def find_filter(rows: Observed, stated: StatedErrors) -> str | None:
     """A clause that gives the evidence, if there is any."""
-    statistics = rows.noise.test_statistics(rows)
+    statistics = stated.test_statistics(rows)
     statistics = statistics[np.isfinite(statistics)]
     # Rounded and counted estimates leave gaps that mean nothing. So ties count once, and a window
     # must span three steps of the estimates' grid.

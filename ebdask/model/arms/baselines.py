@@ -7,16 +7,16 @@ import numpy as np
 from ebdask.base.arrays import Floats, Integers, Mask
 from ebdask.model.noise.protocol import Estimates
 
-#: Levels differ by as much as their chi-squared exceeds its mean plus this, as chance seldom does.
+#: Arms' levels are pooled unless their chi-squared exceeds its mean by this, as chance seldom does.
 CHI_SQUARED_MARGIN = 10.0
 #: In a difference's variance, an arm's own rate counts half once it has this many events.
 OWN_RATE_EVENTS = 400.0
 
 
 class Levels(NamedTuple):
-    """True levels to take variances at. They hardly share the noise of any lift."""
+    """Estimates of the true levels, at which variances are taken. They share little noise."""
 
-    #: Of all the experiment's arms.
+    #: The precision-weighted level of all the experiment's arms.
     pooled: Floats
     arm: Floats
     control: Floats
@@ -45,22 +45,13 @@ def steady_levels(
     is_compared = is_compared & np.isfinite(first + second)
     arm_count = np.bincount(cell, is_compared)[cell]
     pooled = total(first * own.estimate, second * control.estimate) / total(first, second)
-    trust = np.ones(1)
-    if noise.is_bounded:
-        dispersion = 1 / total(1 / own.dispersion, 1 / control.dispersion)
-        is_certain = noise.variance_function(pooled) <= 0
-        pooled = np.where(is_certain, noise.with_half_an_event(pooled, dispersion), pooled)
-        first, second = precisions(pooled)
-        if not is_relative:
-            trust = 1 / (
-                1 + OWN_RATE_EVENTS * (arm_count + 1) / expected_events(pooled, dispersion, own)
-            )
+    dispersion = 1 / total(1 / own.dispersion, 1 / control.dispersion)
+    pooled, trust = noise.space.off_the_edge(pooled, dispersion), np.ones(1)
+    first, second = precisions(pooled)
+    if not is_relative:
+        events = noise.space.expected_events(pooled, dispersion)
+        trust = 1 / (1 + OWN_RATE_EVENTS * (arm_count + 1) / events)
     gaps = own.estimate - pooled, control.estimate - pooled
     chi_squared = total(first * gaps[0] ** 2, second * gaps[1] ** 2)
     kept = trust * np.maximum(1 - (arm_count + CHI_SQUARED_MARGIN) / chi_squared, 0)
     return Levels(pooled, pooled + kept * gaps[0], pooled + kept * gaps[1])
-
-
-def expected_events(rate: Floats, dispersion: Floats, rows: Estimates) -> Floats:
-    """The variance of the count: about the expected events, or the failures if those are fewer."""
-    return np.asarray(rows.noise.variance_function(rate) / dispersion)

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ebdask.base.arrays import Floats, Integers, Mask
-from ebdask.model.arms.baselines import Levels, expected_events, steady_levels
+from ebdask.model.arms.baselines import Levels, steady_levels
 from ebdask.model.arms.controls import (
     FEW_EVENTS,
     NEAR_ZERO,
@@ -19,13 +19,13 @@ from ebdask.model.noise import noise_of
 from ebdask.model.noise.protocol import CONTROL, PRIOR_ONLY, Estimates, Sampling, statuses
 from ebdask.model.noise.scales import LEAST_LOGGED_RATIO, RELATIVE
 
-#: The standard errors by which a control's steady level, and its own estimate, must be off 0 for a
-#: ratio's noise to be near Gaussian. The second is lower, so it seldom picks lucky controls.
+#: A ratio's noise is near Gaussian only if its control is this many standard errors from 0: by its
+#: pooled level, and by its own estimate. The second is lower, or it would pick lucky controls.
 LEAST_STEADY_Z, LEAST_OWN_Z = 3.5, 2.0
 #: A difference of counts is not Gaussian if the arm or the control expects fewer events.
 LEAST_EVENTS = 2.0
-#: The control's share of the noise is that of its sample size, with the weight of so many degrees
-#: of freedom, and that of its stated variance with the weight of its own.
+#: The control's share of a lift's noise is a weighted mean of two estimates: one from the sample
+#: sizes, which counts as this many degrees of freedom, and one from the stated variances.
 SIZE_SHARE_DEGREES = 10
 
 
@@ -33,11 +33,12 @@ SIZE_SHARE_DEGREES = 10
 class Lifts(Estimates):
     #: For relative lifts: arm over control less 1. `estimate` is then on their working scale.
     ratio: Floats | None
-    #: For relative lifts: −1 where a negative control turns the noise about.
+    #: For relative lifts: −1 where a negative control reverses the sign of the noise.
     noise_sign: Integers | None
     #: The correlation of a lift's noise with what all arms of its experiment share.
     control_loading: Floats
-    #: 1 + Σ c and 1 + Σ c², for its noise's correlations c with the other arms'.
+    #: How much a shared control inflates the variance of a mean, 1 + Σc, and of a sum of squares,
+    #: 1 + Σc². The c are the correlations of this lift's noise with the other arms'.
     design_effects: Floats
     flaw: Integers
 
@@ -96,9 +97,8 @@ def lifts_of(arms: Arms, is_relative: bool) -> Lifts:
 def _difference(
     own: Estimates, control: Estimates, levels: Levels, first: Sampling, second: Sampling
 ) -> _Lift:
-    events = np.full(len(own), np.inf)
-    if own.noise.is_bounded:
-        events = expected_events(levels.pooled, np.maximum(own.dispersion, control.dispersion), own)
+    smaller = np.maximum(own.dispersion, control.dispersion)  # The smaller sample's dispersion.
+    events = own.noise.space.expected_events(levels.pooled, smaller)
     difference = own.estimate - control.estimate
     return _Lift(difference, first.variance, second.variance, events < LEAST_EVENTS, FEW_EVENTS)
 
@@ -120,7 +120,7 @@ def _ratio(
 
 
 def _of_a_difference(arm: Sampling, control: Sampling, share: Floats) -> tuple[Sampling, Floats]:
-    """With Welch's degrees of freedom; and the control's `share`, steadied if those are few."""
+    """The difference's sampling, with Welch's degrees of freedom, and the control's share of it."""
     found = Sampling(arm.variance + control.variance)
     if arm.size is None or control.size is None:
         return found, share

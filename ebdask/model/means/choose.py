@@ -40,7 +40,7 @@ class PriorMeans:
             if len(members := np.flatnonzero(rows.fold == fold)):
                 predicted = predictor.predict(rows.take(members))
                 training = self.typical_effects[fold], self.pooled_dispersions[fold]
-                means[members] = rows.noise.as_prior_mean(predicted, *training)
+                means[members] = rows.noise.space.as_prior_mean(predicted, *training)
         return means
 
     def overall_rate_variance(self, noise: Noise) -> float:
@@ -72,4 +72,4 @@ def learn(learner: Learner, training: Training) -> PriorMeans:
 def _overall(rows: Rows, context: Context) -> list[tuple[float, float]]:
     bare = replace(rows, numbers=rows.numbers[:0], codes=rows.codes[:0], frame=None)
     others = (outside(bare, fold, context) for fold in range(context.folds))
-    return [(r.noise.typical_effect(r), r.noise.pooled_dispersion(r)) for r in others]
+    return [(r.noise.space.typical_effect(r), r.noise.space.pooled_dispersion(r)) for r in others]

@@ -50,7 +50,7 @@ def fit_response(rows: Rows) -> Response:
     """The scale is a root mean square, winsorised at the bulk radius, with the noise added."""
     rows, fillers = rows.head(SCALING_ROWS), find_fillers(rows)
     rows = rows.where(~fillers.found_in(rows))
-    centre, dispersion = rows.noise.typical_effect(rows), rows.dispersion
+    centre, dispersion = rows.noise.space.typical_effect(rows), rows.dispersion
     distance = np.abs(rows.estimate - centre)
     radius = bulk_radius(distance)
     near = rows.where(distance <= TRAINING_OUTLIER * radius)

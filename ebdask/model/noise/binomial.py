@@ -7,7 +7,13 @@ import numpy as np
 from scipy.special import betainc, betaln, digamma, expit, logit, xlog1py, xlogy
 
 from ebdask.base.arrays import Floats, Integers
-from ebdask.model.noise.counts import CountNoise, cantelli_bracket, softly_above, with_point_mass
+from ebdask.model.noise.counts import (
+    CountNoise,
+    Rates,
+    cantelli_bracket,
+    softly_above,
+    with_point_mass,
+)
 from ebdask.model.noise.protocol import MOST_COUNTED, Estimates, InputColumns, RiskTerms
 
 #: A beta distribution's mean must be strictly between 0 and 1.
@@ -44,17 +50,38 @@ class Betas:
         return self.cdf(x), Betas(self.beta, self.alpha).cdf(1 - x)
 
     def bracket(self, probability: Floats | float) -> tuple[Floats, Floats]:
-        return cantelli_bracket(self, probability, Binomial.support)
+        return cantelli_bracket(self, probability, Shares.support)
 
     def averaged(self, mean: Floats, variance: Floats) -> "Betas":
         """Near 0 or 1, one beta with the same moments is far from the average of several."""
         return self
 
 
-class Binomial(CountNoise):
+class Shares(Rates):
     support = 0.0, 1.0
     # At 1, a beta distribution has all its mass at 0 and 1.
     most_prior_variance = 0.98
+
+    def variance_function(self, mean: Floats | float) -> Floats | float:
+        return mean * (1 - mean)
+
+    def link(self, mean: Floats) -> Floats:
+        return np.asarray(logit(mean.clip(EDGE, 1 - EDGE)))
+
+    def inverse_link(self, linked: Floats) -> Floats:
+        return np.asarray(expit(linked)).clip(EDGE, 1 - EDGE)
+
+    def with_half_an_event(self, rate: Floats | float, dispersion: Floats | float) -> Any:
+        return (rate + dispersion / 2) / (1 + dispersion)
+
+    def within_support(self, predicted: Floats, typical_effect: float) -> Floats:
+        predicted = softly_above(predicted, typical_effect)
+        predicted = 1 - softly_above(1 - predicted, 1 - typical_effect)
+        return predicted.clip(EDGE, 1 - EDGE)
+
+
+class Binomial(CountNoise):
+    space = Shares()
 
     def parse(self, columns: InputColumns) -> tuple[Floats, Floats, list[Floats]]:
         successes = columns.non_negative("successes", "Successes")
@@ -66,31 +93,14 @@ class Binomial(CountNoise):
             is_counted = (trials > 1 / MOST_COUNTED) & ~columns.bad
             return successes / trials, np.where(is_counted, 1 / trials, np.inf), []
 
-    def variance_function(self, mean: Floats | float) -> Floats | float:
-        return mean * (1 - mean)
-
     def prior_unit(self, rows: Estimates, mean: Floats) -> Floats:
         return mean * (1 - mean)
-
-    def link(self, mean: Floats) -> Floats:
-        return np.asarray(logit(mean.clip(EDGE, 1 - EDGE)))
-
-    def inverse_link(self, linked: Floats) -> Floats:
-        return np.asarray(expit(linked)).clip(EDGE, 1 - EDGE)
 
     def unshrunk(self, parsed: Estimates) -> Any:
         from scipy.stats import beta  # Slow to import, and seldom needed.
 
         after = _updated(Betas(np.array(0.5), np.array(0.5)), parsed)
         return beta(after.alpha, after.beta)
-
-    def with_half_an_event(self, rate: Floats | float, dispersion: Floats | float) -> Any:
-        return (rate + dispersion / 2) / (1 + dispersion)
-
-    def within_support(self, predicted: Floats, typical_effect: float) -> Floats:
-        predicted = softly_above(predicted, typical_effect)
-        predicted = 1 - softly_above(1 - predicted, 1 - typical_effect)
-        return predicted.clip(EDGE, 1 - EDGE)
 
     def log_marginal(self, rows: Estimates, mean: Floats, variance: Floats) -> Floats:
         """The beta-binomial: B(α + successes, β + failures) / B(α, β)."""
@@ -109,7 +119,7 @@ class Binomial(CountNoise):
         by_size = rate * by_alpha + (1 - rate) * by_beta
         by_size += digamma(size) - digamma(after.alpha + after.beta)
         ratio = variance / (rate * (1 - rate))
-        is_free = (ratio > LEAST_PRIOR_VARIANCE) & (ratio < self.most_prior_variance)
+        is_free = (ratio > LEAST_PRIOR_VARIANCE) & (ratio < Shares.most_prior_variance)
         by_log_variance = -(size + 1) * by_size * is_free
         by_mean = size * (by_alpha - by_beta) - by_log_variance * (1 / rate - 1 / (1 - rate))
         is_inside = (mean > EDGE) & (mean < 1 - EDGE)
@@ -119,7 +129,7 @@ class Binomial(CountNoise):
         """α + β = V(mean)/variance − 1."""
         mean = np.clip(mean, EDGE, 1 - EDGE)
         ratio = variance / (mean * (1 - mean))
-        size = 1 / np.clip(ratio, LEAST_PRIOR_VARIANCE, self.most_prior_variance) - 1
+        size = 1 / np.clip(ratio, LEAST_PRIOR_VARIANCE, Shares.most_prior_variance) - 1
         return Betas(mean * size, (1 - mean) * size)
 
     def posterior(self, rows: Estimates, mean: Floats, variance: Floats) -> tuple[Betas, Floats]:

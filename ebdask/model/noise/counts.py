@@ -1,11 +1,12 @@
 """What the families of counted events share. Z is a rate, and φ one over its denominator."""
 
-from abc import abstractmethod
+from abc import ABC, abstractmethod
+from typing import Any, ClassVar
 
 import numpy as np
 
 from ebdask.base.arrays import Floats
-from ebdask.model.noise.protocol import Distributions, Estimates, Noise, Sampling
+from ebdask.model.noise.protocol import Distributions, EffectSpace, Estimates, Noise, Sampling
 
 #: A prior mean near 0 would overrule any event. It stays above this share of the overall rate.
 LEAST_RATE_SHARE = 0.02
@@ -13,23 +14,9 @@ LEAST_RATE_SHARE = 0.02
 MOST_SHIFT = 20.0
 
 
-class CountNoise(Noise):
-    is_stated = has_outliers = False
-
-    @property
-    def prior_sample_rows(self) -> int:
-        return 40_000
-
-    def inverse_sizes(self, rows: Estimates) -> Floats:
-        return rows.dispersion
-
-    def sampling(self, parsed: Estimates, effect: Floats) -> Sampling:
-        return Sampling(
-            self.variance_function(effect) * parsed.dispersion, None, 1 / parsed.dispersion
-        )
-
-    def lift_family(self, is_relative: bool) -> str:
-        return "lift"
+class Rates(EffectSpace, ABC):
+    #: The greatest variance that a prior's component can have, over `Noise.prior_unit`.
+    most_prior_variance: float
 
     def pooled_dispersion(self, rows: Estimates) -> float:
         return 1 / float(np.sum(1 / rows.dispersion))
@@ -42,6 +29,29 @@ class CountNoise(Noise):
         """Training rows without an event do not show that the rate is 0."""
         corrected = np.asarray(self.with_half_an_event(predicted, pooled_dispersion))
         return self.within_support(corrected, typical)
+
+    def off_the_edge(self, effect: Floats, dispersion: Floats) -> Floats:
+        is_certain = self.variance_function(effect) <= 0
+        return np.where(is_certain, self.with_half_an_event(effect, dispersion), effect)
+
+    def expected_events(self, effect: Floats, dispersion: Floats) -> Floats:
+        return np.asarray(self.variance_function(effect) / dispersion)
+
+    def outlier_limit(self, usual: float) -> float:
+        """Rare events lie far out by nature."""
+        return np.inf
+
+    def offset_bounds(self, usual: list[tuple[float, float]]) -> list[tuple[float, float]]:
+        """A component that left the prior mean could cross a bound."""
+        return [(0, 0)] * len(usual)
+
+    def variance_bounds(self, least: float, most: float, room: float) -> tuple[float, float]:
+        """Without an event, residuals are tiny whatever A is."""
+        return min(least, 1e-3 * room), min(max(most, 100 * room), self.most_prior_variance)
+
+    def log_variance_weight(self, variance: float) -> float:
+        """This gives the mode of log A, which is never at A = 0."""
+        return float(np.log(variance))
 
     def shifted(self, mean: Floats, variance: Floats, shift: Floats) -> tuple[Floats, Floats]:
         """Along the canonical link, whose slope is 1/V."""
@@ -62,6 +72,31 @@ class CountNoise(Noise):
 
     @abstractmethod
     def within_support(self, predicted: Floats, typical_effect: float) -> Floats: ...
+
+    @abstractmethod
+    def variance_function(self, mean: Any) -> Any: ...
+
+    @abstractmethod
+    def with_half_an_event(self, rate: Floats | float, dispersion: Floats | float) -> Any:
+        """The posterior mean under Jeffreys' prior, given an estimate with this dispersion."""
+
+
+class CountNoise(Noise):
+    space: ClassVar[Rates]
+
+    def variance_function(self, mean: Any) -> Any:
+        return self.space.variance_function(mean)
+
+    def inverse_sizes(self, rows: Estimates) -> Floats:
+        return rows.dispersion
+
+    def sampling(self, parsed: Estimates, effect: Floats) -> Sampling:
+        return Sampling(
+            self.variance_function(effect) * parsed.dispersion, None, 1 / parsed.dispersion
+        )
+
+    def lift_family(self, is_relative: bool) -> str:
+        return "lift"
 
 
 def softly_above(values: Floats, typical: float) -> Floats:

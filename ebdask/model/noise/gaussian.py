@@ -14,6 +14,7 @@ from ebdask.model.noise.protocol import (
     Noise,
     RiskTerms,
     Sampling,
+    StatedErrors,
 )
 from ebdask.model.noise.standard_errors import read_with_errors
 
@@ -50,8 +51,9 @@ class Normals:
 
 
 class Gaussian(Noise):
-    support = -np.inf, np.inf
-    is_stated = has_outliers = True
+    @property
+    def stated(self) -> StatedErrors | None:
+        return self
 
     @property
     def prior_sample_rows(self) -> int:
@@ -76,9 +78,6 @@ class Gaussian(Noise):
 
         variance, degrees, _ = self.sampling(parsed, parsed.estimate)
         return t(np.inf if degrees is None else degrees, parsed.estimate, np.sqrt(variance))
-
-    def typical_effect(self, rows: Estimates) -> float:
-        return float(np.median(rows.estimate))
 
     def normal_scores(self, rows: Estimates, mean: Floats) -> Floats:
         return (rows.estimate - mean) / np.sqrt(self._variances(rows))

@@ -12,7 +12,7 @@ from scipy.special import logsumexp, softmax
 
 from ebdask.base.arrays import Floats
 from ebdask.model.noise.moderation import VariancePrior
-from ebdask.model.noise.protocol import Estimates
+from ebdask.model.noise.protocol import Estimates, StatedErrors
 from ebdask.model.noise.student import Student, degrees_parameters
 
 #: The prior variance of a difference of rates is proportional to one of these powers of V(rate): 0
@@ -56,8 +56,8 @@ class Lift(Student):
         )
 
     @property
-    def is_stated(self) -> bool:  # type: ignore[override]
-        return bool(self.parameters["is_stated"])
+    def stated(self) -> StatedErrors | None:
+        return self if self.parameters["is_stated"] else None
 
     def dispersion(self, parsed: Estimates) -> Floats:
         return np.asarray(super().dispersion(parsed) * parsed.ancillary[3])

@@ -8,7 +8,13 @@ import numpy as np
 from scipy.special import digamma, gammainc, gammaincc, gammaln, xlogy
 
 from ebdask.base.arrays import Floats, Integers
-from ebdask.model.noise.counts import CountNoise, cantelli_bracket, softly_above, with_point_mass
+from ebdask.model.noise.counts import (
+    CountNoise,
+    Rates,
+    cantelli_bracket,
+    softly_above,
+    with_point_mass,
+)
 from ebdask.model.noise.protocol import MOST_COUNTED, AnyRows, Estimates, InputColumns, RiskTerms
 
 #: A gamma distribution's mean must be positive.
@@ -44,16 +50,35 @@ class Gammas:
         return self.cdf(x), np.asarray(gammaincc(self.shape, self.rate * max(x, 0)))
 
     def bracket(self, probability: Floats | float) -> tuple[Floats, Floats]:
-        return cantelli_bracket(self, probability, Poisson.support)
+        return cantelli_bracket(self, probability, EventRates.support)
 
     def averaged(self, mean: Floats, variance: Floats) -> "Gammas":
         """Near 0, one gamma with the same moments is far from the average of several."""
         return self
 
 
-class Poisson(CountNoise):
+class EventRates(Rates):
     support = 0.0, np.inf
     most_prior_variance = 1 / LEAST_SHAPE
+
+    def variance_function(self, mean: Floats | float) -> Floats | float:
+        return mean
+
+    def link(self, mean: Floats) -> Floats:
+        return np.log(np.maximum(mean, EDGE))
+
+    def inverse_link(self, linked: Floats) -> Floats:
+        return np.exp(linked)
+
+    def with_half_an_event(self, rate: Floats | float, dispersion: Floats | float) -> Any:
+        return rate + dispersion / 2
+
+    def within_support(self, predicted: Floats, typical_effect: float) -> Floats:
+        return softly_above(predicted, typical_effect)
+
+
+class Poisson(CountNoise):
+    space = EventRates()
 
     def parse(self, columns: InputColumns) -> tuple[Floats, Floats, list[Floats]]:
         events = columns.non_negative("events", "Events")
@@ -66,29 +91,14 @@ class Poisson(CountNoise):
         with np.errstate(all="ignore"):
             return events / exposure, np.where(is_exposed & ~columns.bad, 1 / exposure, np.inf), []
 
-    def variance_function(self, mean: Floats | float) -> Floats | float:
-        return mean
-
     def prior_unit(self, rows: Estimates, mean: Floats) -> Floats:
         """Effects differ from their prior means by a factor, as in negative binomial regression."""
         return mean**2
-
-    def link(self, mean: Floats) -> Floats:
-        return np.log(np.maximum(mean, EDGE))
-
-    def inverse_link(self, linked: Floats) -> Floats:
-        return np.exp(linked)
 
     def unshrunk(self, parsed: Estimates) -> Any:
         from scipy.stats import gamma  # Slow to import, and seldom needed.
 
         return gamma(parsed.estimate / parsed.dispersion + 0.5, scale=parsed.dispersion)
-
-    def with_half_an_event(self, rate: Floats | float, dispersion: Floats | float) -> Any:
-        return rate + dispersion / 2
-
-    def within_support(self, predicted: Floats, typical_effect: float) -> Floats:
-        return softly_above(predicted, typical_effect)
 
     def log_marginal(self, rows: Estimates, mean: Floats, variance: Floats) -> Floats:
         """The negative binomial."""

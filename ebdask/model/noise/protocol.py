@@ -45,7 +45,7 @@ def statuses(estimate: Floats, dispersion: Floats) -> Integers:
 
 
 class Sampling(NamedTuple):
-    """How each estimate scatters, by its own row alone. That is all that a lift needs of it."""
+    """How each estimate scatters, judged from its own row alone. Lifts are built from this."""
 
     variance: Floats
     #: The variance's degrees of freedom, and the sample's size. Either is None if it is not known.
@@ -121,6 +121,66 @@ class RiskTerms(NamedTuple):
     slope: Floats
 
 
+class StatedErrors(Protocol):
+    """What the checks of a stated standard error need."""
+
+    def normal_scores(self, rows: Estimates, mean: Floats) -> Floats:
+        """Residuals that noise alone would make standard normal."""
+
+    def test_statistics(self, rows: Estimates) -> Floats:
+        """As z values, the tests of μ = 0 that a user would run."""
+
+
+class EffectSpace:
+    """Where effects can lie. Here that is the whole real line; `counts.py` has rates."""
+
+    support = -np.inf, np.inf
+
+    def typical_effect(self, rows: Estimates) -> float:
+        """Learners centre the estimates on it, and weight them by φ·V(it)."""
+        return float(np.median(rows.estimate))
+
+    def pooled_dispersion(self, rows: Estimates) -> float:
+        """The φ of all these rows' events together. It is 0 where no events are counted."""
+        return 0.0
+
+    def as_prior_mean(self, predicted: Floats, typical: float, pooled_dispersion: float) -> Floats:
+        """Predictions kept in range, by the training rows' typical effect and pooled dispersion."""
+        return predicted
+
+    def off_the_edge(self, effect: Floats, dispersion: Floats) -> Floats:
+        """An estimate at which the noise's variance is not 0."""
+        return effect
+
+    def expected_events(self, effect: Floats, dispersion: Floats) -> Floats:
+        """About the expected events, or the failures if those are fewer. Infinite if uncounted."""
+        return np.full(len(effect), np.inf)
+
+    def outlier_limit(self, usual: float) -> float:
+        """The standard deviations beyond which an estimate is distrusted, given the usual limit."""
+        return usual
+
+    def shifted(self, mean: Floats, variance: Floats, shift: Floats) -> tuple[Floats, Floats]:
+        """The moments of a prior whose mean is moved by about `shift`, staying in range."""
+        return mean + shift, variance
+
+    def shift_between(self, mean: Floats, moved: Floats) -> Floats:
+        """The shift that takes one mean to the other."""
+        return moved - mean
+
+    def offset_bounds(self, usual: list[tuple[float, float]]) -> list[tuple[float, float]]:
+        """On how far a search may move each of a prior's components from the prior mean."""
+        return usual
+
+    def variance_bounds(self, least: float, most: float, room: float) -> tuple[float, float]:
+        """For the search for A, from those that residuals suggest. See `room_variance`."""
+        return least, most
+
+    def log_variance_weight(self, variance: float) -> float:
+        """Added to A's log posterior before its mode is found."""
+        return 0.0
+
+
 @dataclass(frozen=True)
 class Noise(ABC):
     #: The name of its file.
@@ -128,21 +188,19 @@ class Noise(ABC):
     #: What `fitted` and `calibrated` estimated. A stored model holds these, so their keys stay.
     parameters: Mapping[str, float]
 
-    #: The least and the greatest possible effect.
-    support: ClassVar[tuple[float, float]]
-    #: The greatest variance that a prior's component can have, over `prior_unit`.
-    most_prior_variance: ClassVar[float] = np.inf
+    space: ClassVar[EffectSpace] = EffectSpace()
     #: What its `Estimates.ancillary` columns hold. A run stores them under these names.
     ancillary_names: ClassVar[tuple[str, ...]] = ()
-    #: Whether the user states the noise's size. If so it may be wrong, and is checked.
-    is_stated: ClassVar[bool]
-    #: Whether far-out estimates may be trimmed. Rare events lie far out by nature, and may not.
-    has_outliers: ClassVar[bool]
 
     @property
-    @abstractmethod
+    def stated(self) -> StatedErrors | None:
+        """None unless the user states the noise's size. If so it may be wrong, and is checked."""
+        return None
+
+    @property
     def prior_sample_rows(self) -> int:
         """Rows that choose a prior's shape: as many as keep its many likelihoods quick."""
+        return 40_000
 
     @property
     def squares_are_sufficient(self) -> bool:
@@ -154,20 +212,16 @@ class Noise(ABC):
         """The standard error, as a share, of a factor that all rows' variances have in common."""
         return 0.0
 
-    @property
-    def is_bounded(self) -> bool:
-        return bool(np.isfinite(self.support).any())
-
     @abstractmethod
     def parse(self, columns: InputColumns) -> tuple[Floats, Floats, list[Floats]]:
         """The estimates, the dispersions and any ancillary columns, with the rules they obey."""
 
     def fitted(self, sample: Estimates, given: frozenset[str]) -> Self:
-        """With what the rows' noise has in common. All folds share it, so it must not read Z."""
+        """This family with its parameters fitted. All folds share them, so Z must not be read."""
         return self
 
     def calibrated(self, rows: Estimates, mean: Floats | float) -> Self:
-        """With whatever only the estimates' scatter about `mean` can show."""
+        """This family with the parameters that only the scatter of Z about `mean` can show."""
         return self
 
     def dispersion(self, parsed: Estimates) -> Floats:
@@ -181,16 +235,8 @@ class Noise(ABC):
         """What a prior's variances are proportional to, for rows with these prior means."""
         return 1.0
 
-    def shifted(self, mean: Floats, variance: Floats, shift: Floats) -> tuple[Floats, Floats]:
-        """The moments of a prior that is moved: by `shift`, as long as that is small."""
-        return mean + shift, variance
-
-    def shift_between(self, mean: Floats, moved: Floats) -> Floats:
-        """The shift that takes one mean to the other."""
-        return moved - mean
-
     def is_stated_as_zero(self, rows: Estimates) -> Mask:
-        """Where the input gave no noise at all, whatever was made of that."""
+        """The rows whose input stated a noise of 0, even if moderation then gave them some."""
         return np.asarray(rows.status == EXACT)
 
     def inverse_sizes(self, rows: Estimates) -> Floats | None:
@@ -198,12 +244,12 @@ class Noise(ABC):
         return None
 
     def spread_level(self, rows: Estimates) -> Floats | None:
-        """What a prior's spread may follow instead of the sizes or σ², if there is such a thing."""
+        """A value of each row that a prior's spread may follow, in place of its size or σ²."""
         return None
 
     @abstractmethod
     def sampling(self, parsed: Estimates, effect: Floats) -> Sampling:
-        """For rows whose true effects are these."""
+        """The rows' sampling variances, if these were their true effects."""
 
     def lift_family(self, is_relative: bool) -> str:
         """The family of an arm's lift over its control."""
@@ -216,30 +262,6 @@ class Noise(ABC):
     @abstractmethod
     def unshrunk(self, parsed: Estimates) -> Any:
         """A SciPy distribution of each effect given its own row alone, under a vague prior."""
-
-    @abstractmethod
-    def typical_effect(self, rows: Estimates) -> float:
-        """Learners centre the estimates on it, and weight them by φ·V(it)."""
-
-    def pooled_dispersion(self, rows: Estimates) -> float:
-        """The φ of all these rows' events together. It is 0 for noise that counts no events."""
-        return 0.0
-
-    def with_half_an_event(self, rate: Floats | float, dispersion: Floats | float) -> Any:
-        """The posterior mean under Jeffreys' prior, given an estimate with this dispersion."""
-        return rate
-
-    def as_prior_mean(self, predicted: Floats, typical: float, pooled_dispersion: float) -> Floats:
-        """A learner's predictions as means that a prior can have, given its training rows' two."""
-        return predicted
-
-    def normal_scores(self, rows: Estimates, mean: Floats) -> Floats:
-        """Residuals that noise alone would make standard normal. Only stated noise needs them."""
-        raise NotImplementedError
-
-    def test_statistics(self, rows: Estimates) -> Floats:
-        """As z values, the tests of μ = 0 that a user would run. Only stated noise needs them."""
-        raise NotImplementedError
 
     @abstractmethod
     def log_marginal(self, rows: Estimates, mean: Floats, variance: Floats) -> Floats:

@@ -24,7 +24,7 @@ def describe_tie(rows: Estimates, numbers: Floats) -> str | None:
     """A clause saying how σ follows from the row's own estimate, if it clearly does."""
     noisy = np.flatnonzero(rows.dispersion[:EXAMINED_ROWS] > 0)
     estimate, variance = rows.estimate[noisy], rows.dispersion[noisy]
-    if not rows.noise.is_stated or len(np.unique(variance)) < LEAST_VALUES:
+    if not rows.noise.stated or len(np.unique(variance)) < LEAST_VALUES:
         return None
     if _are_whole(estimate**2 / variance):
         return "it equals the estimate over the root of a whole count, as for a Poisson rate"

@@ -21,7 +21,7 @@ SEARCH_MARGIN = 1e4
 
 
 class UnknownSd(Gaussian):
-    is_stated = False
+    stated = None
 
     def parse(self, columns: InputColumns) -> tuple[Floats, Floats, list[Floats]]:
         return read_estimates(columns), 1 / read_counts(columns, "count", "Counts"), []

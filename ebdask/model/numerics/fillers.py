@@ -39,7 +39,7 @@ class Fillers:
 
 
 def find_fillers(rows: Rows) -> Fillers:
-    if not rows.noise.has_outliers:
+    if rows.noise.space.outlier_limit(TRAINING_OUTLIER) == np.inf:
         return Fillers()
     rows = rows.head(SCALING_ROWS)
     is_zero = _are_zeros(rows)
@@ -53,7 +53,7 @@ def find_fillers(rows: Rows) -> Fillers:
         # A count of 0 has a computed error of 0, and is real.
         and describe_tie(rows, rows.numbers) is None
     )
-    is_stated = rows.noise.is_stated and is_noisy.any()
+    is_stated = rows.noise.stated and is_noisy.any()
     noise = float(np.median(rows.dispersion[is_noisy])) if is_stated else 0.0
     return Fillers(repeated_codes(rows.estimate[~is_zero], noise), bool(has_zeros))
 

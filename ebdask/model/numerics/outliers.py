@@ -23,9 +23,9 @@ def is_outlier(
     noise: Noise, deviation: Floats, noise_variance: Floats, radius: float, times: float
 ) -> Mask:
     """|deviation| > times·√(radius² + σ²), where `radius` is that of the bulk of the rows."""
-    if not noise.has_outliers:
-        return np.zeros(len(deviation), bool)
-    return np.abs(deviation) > times * np.sqrt(radius**2 + noise_variance)
+    limit = noise.space.outlier_limit(times)
+    with np.errstate(invalid="ignore"):  # An infinite limit times 0 leaves no outlier, either.
+        return np.abs(deviation) > limit * np.sqrt(radius**2 + noise_variance)
 
 
 def is_gross(rows: Observed, radius: float) -> Mask:

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ebdask.model.noise.protocol import StatedErrors
 from ebdask.model.rows import Observed
 
 #: Mean r²/σ² must be below this to matter, and this many standard errors below 1 (p = 0.0007).
@@ -20,12 +21,12 @@ class LowScatter:
     share: float
 
 
-def find_low_scatter(rows: Observed, fitted_degrees: int = 0) -> LowScatter | None:
+def find_low_scatter(
+    rows: Observed, stated: StatedErrors, fitted_degrees: int = 0
+) -> LowScatter | None:
     """Noise alone gives mean r²/σ² = 1, and real differences only add to that."""
-    if not rows.noise.is_stated:
-        return None
     order = np.argsort(-rows.noise_variance, kind="stable")
-    squares = rows.noise.normal_scores(rows, rows.prior_mean)[order] ** 2
+    squares = stated.normal_scores(rows, rows.prior_mean)[order] ** 2
     free = max(1 - fitted_degrees / len(rows), 1 / len(rows))
     if is_low(squares.mean() / free, free * len(rows), LEAST_SCATTER, SCATTER_Z):
         return LowScatter(float(np.sqrt(squares.mean() / free)), 1.0)

@@ -148,4 +148,6 @@ def _robust_interval(
     )
     chi = critical_values(m2, prior.kurtosis, 1 - level)
     half_width = chi * np.sqrt(variance * m2) / (1 + m2)
-    return [end.clip(*rows.noise.support) for end in (centre - half_width, centre + half_width)]
+    return [
+        end.clip(*rows.noise.space.support) for end in (centre - half_width, centre + half_width)
+    ]

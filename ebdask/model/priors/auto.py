@@ -12,6 +12,7 @@ from functools import cache
 
 import numpy as np
 
+from ebdask.model.noise.protocol import StatedErrors
 from ebdask.model.numerics.scatter import find_low_scatter
 from ebdask.model.priors.heavy_tailed import TAILS_GAIN, tails_if_better
 from ebdask.model.priors.misshapen_noise import source_of_shape
@@ -107,7 +108,7 @@ def _reason_to_distrust_the_noise(sample: ResidualSample) -> str | None:
         return "There are too few noisy rows to judge a richer prior."
     if sample.noise_tie:
         return "The standard errors follow from the estimates, which would mislead a richer prior."
-    if sample.rows.noise.is_stated and _is_underdispersed(sample.rows):
+    if (stated := sample.rows.noise.stated) and _is_underdispersed(sample.rows, stated):
         return (
             "Some estimates scatter less than their standard errors say, "
             "which would mislead a richer prior."
@@ -115,14 +116,14 @@ def _reason_to_distrust_the_noise(sample: ResidualSample) -> str | None:
     return None
 
 
-def _is_underdispersed(rows: Observed) -> bool:
+def _is_underdispersed(rows: Observed, stated: StatedErrors) -> bool:
     """Whether mean r²/σ² is below 1 by 5% and 3 standard errors: overall or in a quintile of m.
 
     Or whether the noisiest rows scatter too little.
     """
-    if find_low_scatter(rows):
+    if find_low_scatter(rows, stated):
         return True
-    scores = rows.noise.normal_scores(rows, rows.prior_mean)
+    scores = stated.normal_scores(rows, rows.prior_mean)
     squares = scores[np.argsort(rows.prior_mean, kind="stable")] ** 2
     bands = squares, *np.array_split(squares, 5)
     return any(band.mean() < min(1 - 3 * np.sqrt(2 / len(band)), 0.95) for band in bands)

@@ -32,7 +32,7 @@ def source_of_shape(
     rich: Candidate, inner_part: Integers, point_mass: Callable[[], Candidate | None]
 ) -> Literal["effects", "noise", "either"]:
     rows = rich.rows
-    if rows.noise.is_bounded:  # The noise of counts is known exactly.
+    if np.isfinite(rows.noise.space.support).any():  # The noise of counts is known exactly.
         return "effects"
     total = fit_one_component(rows).variances[0] * rows.spread + rows.noise_variance
     standardised, zeros = rows.residual / np.sqrt(total), np.zeros(len(rows))

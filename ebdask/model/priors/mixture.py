@@ -33,7 +33,7 @@ class Mixture:
     weights: Floats
     variances: Floats
     offsets: Floats = field(default_factory=lambda: np.zeros(1))
-    #: Beside a point mass it starts at 1/(1 − its weight), since m averages effects with zeros.
+    #: With a point mass of weight w it starts at 1/(1 − w), since m averages effects with zeros.
     slope: float = 1.0
     #: Whether component 0 is instead a point mass at zero. The others are then "the slab".
     has_null: bool = False
@@ -53,7 +53,7 @@ class Mixture:
         variances, means = self.variances[:, None] * spread, rows.prior_mean[None]
         if not self.is_centred:
             shifts = self.offsets[:, None] * np.sqrt(spread)
-            means, variances = rows.noise.shifted(self.slope * means, variances, shifts)
+            means, variances = rows.noise.space.shifted(self.slope * means, variances, shifts)
         if self.has_null:
             means[0] = 0
             if rows.slab_log_odds is not None:
@@ -85,7 +85,7 @@ def softmax_and_logsumexp(logs: Floats) -> tuple[Floats, Floats]:
 
 
 def variance_standard_error(rows: Observed, prior_variance: float = 0.0) -> float:
-    """Of Â: √(2/Σ(A + σ²)⁻²). At A = 0 it is the least variance that the rows resolve."""
+    """The standard error of Â, √(2/Σ(A + σ²)⁻²). At A = 0 it is the least A that rows resolve."""
     total = prior_variance + rows.noise_variance / rows.spread
     least = total.min()
     return float(least * np.sqrt(2 / np.sum((least / total) ** 2)))
@@ -95,10 +95,8 @@ def best_variance(rows: Observed, loss: Callable[[float], float]) -> float:
     """The A of least loss, from what is in effect 0 up to the largest squared residual."""
     least = least_variance(rows) * 1e-3
     most = max(float(np.max(rows.residual**2 / rows.spread)), 10 * least)
-    if rows.noise.is_bounded:  # Without an event, residuals are tiny whatever A is.
-        least = min(least, 1e-3 * room_variance(rows))
-        most = max(most, 100 * room_variance(rows))
-    grid = np.linspace(np.log(least), np.log(min(most, rows.noise.most_prior_variance)), 12)
+    least, most = rows.noise.space.variance_bounds(least, most, room_variance(rows))
+    grid = np.linspace(np.log(least), np.log(most), 12)
     return float(
         np.exp(minimise_from_grid(lambda point: loss(np.exp(point)), grid, tolerance=1e-4))
     )
@@ -106,12 +104,12 @@ def best_variance(rows: Observed, loss: Callable[[float], float]) -> float:
 
 def room_variance(rows: Observed) -> float:
     """The A at which a typical prior's sd reaches the nearer bound on effects; else infinite."""
-    (least, most), mean = rows.noise.support, rows.prior_mean
+    (least, most), mean = rows.noise.space.support, rows.prior_mean
     return float(np.median(np.minimum(mean - least, most - mean) ** 2 / rows.spread))
 
 
 def log_posterior(rows: Observed, variance: float, room: float) -> float:
-    """Of A, under a prior that is flat well below `room`, and has its median there.
+    """A's log posterior, under a prior that is flat well below `room`, and has its median there.
 
     Where events are very rare, the likelihood alone favours a huge A: nearly all rates at 0.
     """
@@ -123,8 +121,8 @@ def fit_one_component(rows: Observed) -> Mixture:
 
     Unlike a mixture's variances it has no floor, since intervals allow for the uncertainty in it.
     """
-    room, is_bounded = room_variance(rows), rows.noise.is_bounded
-    found = best_variance(rows, lambda a: -log_posterior(rows, a, room) - is_bounded * np.log(a))
+    room, weight = room_variance(rows), rows.noise.space.log_variance_weight
+    found = best_variance(rows, lambda a: -log_posterior(rows, a, room) - weight(a))
     return Mixture.single(found)
 
 
@@ -192,15 +190,14 @@ def fit_mixture(rows: Observed, start: Mixture) -> Mixture:
 
     bounds = [(value - MOST_MOVE, value + MOST_MOVE) for value in origin]
     bounds[count : 2 * count] = [(np.log(floor), v + MOST_LOG_VARIANCE_RISE) for v in log_variances]
-    if noise.is_bounded:  # A component that left the prior mean could cross the bound.
-        bounds[2 * count : -1] = [(0, 0)] * count
+    bounds[2 * count : -1] = noise.space.offset_bounds(bounds[2 * count : -1])
     bounds[-1] = -start.slope / slope_unit, MOST_MOVE  # The slope is never negative.
     found = minimize(loss_and_gradient, origin, jac=True, bounds=bounds, options=SEARCH_LIMITS)
     return mixture_at(found.x)
 
 
 def least_variance(rows: Observed) -> float:
-    """What the rows can resolve or, if they are too few for that to be small, the median σ²."""
+    """The least A that the rows can tell from 0, but no more than their median σ²."""
     return min(variance_standard_error(rows), float(np.median(rows.noise_variance / rows.spread)))
 
 

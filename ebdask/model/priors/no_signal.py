@@ -33,7 +33,7 @@ def fit_no_signal(
     rows: Observed, log_likelihood: float, threshold: float, design_effect: float = 1.0
 ) -> NoSignal | None:
     """By the Bayes factor of the fit with this likelihood, in Laplace's approximation."""
-    least, most = rows.noise.support
+    least, most = rows.noise.space.support
     if not least < threshold < most:
         return None
     null = replace(rows, prior_mean=np.full(len(rows), threshold), log_spread=None)

@@ -70,7 +70,7 @@ def _grids(rows: Observed, simple: Mixture) -> Iterator[Mixture]:
     # Under a wider prior than the fitted one, posterior means span the effects but not the noise.
     _, means, variances = Mixture.single(4 * variance).components(rows)
     effects = rows.noise.posterior(rows, means, variances)[0].means[0]
-    shifts = rows.noise.shift_between(simple.slope * rows.prior_mean, effects)
+    shifts = rows.noise.space.shift_between(simple.slope * rows.prior_mean, effects)
     low, high = np.quantile(shifts / np.sqrt(rows.spread), [0.001, 0.999])
     for width in WIDTHS * np.sqrt(variance):
         steps = np.arange(np.floor(low / width), np.ceil(high / width) + 1)

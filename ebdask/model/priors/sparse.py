@@ -15,10 +15,10 @@ from ebdask.model.rows import Observed
 NEEDED_GAIN = 2.0
 #: The share of null effects whose estimate is within one σ of 0.
 WITHIN_ONE_SD = 0.68
-#: A point mass wins even from this far behind: to ignore real nulls overstates how sure signs are.
-#: Against a shape it may be further behind, since both are then judged on noisy held-out rows.
+#: A point mass wins even with this much less log-likelihood, since ignoring real nulls overstates
+#: how sure signs are. The second is against a free shape, which is judged on noisy held-out rows.
 HEAD_START, HEAD_START_ON_A_SHAPE = 1.0, 3.0
-#: But a free shape puts up to so many times √rows at zero by chance, and it must then hold more.
+#: Accept a point mass only if its weight exceeds 3/√n: a flexible prior reaches that by chance.
 NULLS_BY_CHANCE = 3.0
 #: A point mass is not tried unless this share of the estimates is within one σ of 0.
 LEAST_SHARE_NEAR_ZERO = 0.1
@@ -32,12 +32,13 @@ def fit_sparse(sample: ResidualSample) -> Prior:
 
 
 def share_near_zero(rows: Observed) -> float:
-    """Of estimates within one σ of 0."""
+    """The share of the estimates within one σ of 0."""
     return float(np.mean(rows.estimate**2 < rows.noise_variance))
 
 
 def point_mass_if_plausible(sample: ResidualSample) -> Candidate | None:
-    if sample.rows.noise.is_bounded or share_near_zero(sample.rows) <= LEAST_SHARE_NEAR_ZERO:
+    least, most = sample.rows.noise.space.support
+    if not least < 0 < most or share_near_zero(sample.rows) <= LEAST_SHARE_NEAR_ZERO:
         return None
     return spike_and_slab(sample)
 
@@ -69,7 +70,7 @@ def has_nulls(sparse: Candidate) -> bool:
 
 
 def null_variance(sample: ResidualSample) -> float:
-    """For a point mass that was inferred rather than asked for."""
+    """The width that intervals give a point mass that was inferred, and not asked for."""
     return NULL_STANDARD_ERRORS * variance_standard_error(sample.rows)
 
 
@@ -102,7 +103,7 @@ def _start(sample: ResidualSample) -> Mixture:
 
 
 def _likelihood(fit: Candidate) -> Likelihood:
-    """In the log-odds. A row tells most if its odds are even, and the slab clears its noise."""
+    """As a function of the log-odds. A row tells most if its odds are even and its σ is small."""
     mixture, rows = fit.mixture, fit.rows
     log_weights, means, variances = mixture.components(rows)
     null, slab_square = np.exp(log_weights[0]), (variances + means**2)[1:].mean(axis=0)

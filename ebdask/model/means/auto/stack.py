@@ -71,7 +71,7 @@ def _tree_data(plan: _StackPlan, position: int) -> TreeData:
 
 
 def _plan(rows: Rows, context: Context) -> _StackPlan:
-    stack = _Stack(start_fold(rows, context), context, rows.noise.has_outliers)
+    stack = _Stack(start_fold(rows, context), context, rows.noise.space.outlier_limit(HUBER_LIMIT))
     stack.add_linear()
     shares = {"linear": 1.0}
     if stack.splits.masks and len(stack.examples) >= LEAST_ROWS_FOR_A_STACK:
@@ -89,8 +89,8 @@ def _plan(rows: Rows, context: Context) -> _StackPlan:
 class _Stack:
     """One fold's candidates. All predict about the mean, and all but "trees" add level effects."""
 
-    def __init__(self, start: Start, context: Context, has_outliers: bool) -> None:
-        self.huber_limit = HUBER_LIMIT if has_outliers else np.inf
+    def __init__(self, start: Start, context: Context, huber_limit: float) -> None:
+        self.huber_limit = huber_limit
         self.start, self.context, self.examples = start, context, start.examples
         self.splits = Splits(inner_splits(self.examples.inner_part, VALIDATING_ROWS))
         self._fit_smooth_and_levels()

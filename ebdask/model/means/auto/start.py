@@ -40,7 +40,7 @@ def start_fold(rows: Rows, context: Context) -> Start:
     some = start.examples.head(CHOOSING_ROWS)
     scatter = np.mean((some.y - start.smooth.predict(some)) ** 2 / some.noise_variance)
     is_too_good = scatter < LEAST_HONEST_SCATTER - 3 * np.sqrt(2 / len(some))
-    if is_too_good and features.typical_noise is not None and rows.noise.is_stated:
+    if is_too_good and features.typical_noise is not None and rows.noise.stated:
         return _start(rows, context, replace(features, typical_noise=None))
     return start
 
