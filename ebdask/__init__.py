@@ -8,9 +8,8 @@ from ebdask.base.version import __version__
 
 if TYPE_CHECKING:
     from ebdask.answers.selection import Selection
-    from ebdask.api.functions import read, shrink
     from ebdask.api.model import Model, load_model
-    from ebdask.api.result import Result
+    from ebdask.api.result import Result, read, shrink
 
 __all__ = [
     "ClusterError",
@@ -31,8 +30,8 @@ _HOMES = {
     "Result": "api.result",
     "Selection": "answers.selection",
     "load_model": "api.model",
-    "read": "api.functions",
-    "shrink": "api.functions",
+    "read": "api.result",
+    "shrink": "api.result",
 }
 
 

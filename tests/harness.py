@@ -27,7 +27,7 @@ _forks = multiprocessing.get_context("forkserver")
 _forks.set_forkserver_preload(
     [
         "ebdask.cli",
-        "ebdask.api.functions",
+        "ebdask.api.result",
         "ebdask.api.refresh",
         "distributed",
         "xgboost.dask",

@@ -21,8 +21,7 @@ from ebdask.options.fitting import ModelOptions
 from ebdask.options.lake import LakeOptions
 from ebdask.options.noise import NoiseOptions
 from ebdask.options.reading import ReadOptions
-from ebdask.options.selecting import SelectOptions
-from ebdask.options.writing import WriteOptions
+from ebdask.options.results import SelectOptions, WriteOptions
 
 FOLDER = Path(__file__).parents[1] / "reference"
 NOTICE = "<!-- Written from the source by `make docs`. -->\n"

@@ -22,7 +22,7 @@ from ebdask.engine.partitions import Partitions
 from ebdask.io.export import Target
 from ebdask.io.store.run import Run
 from ebdask.model.prepare.level_text import level_hashes, text_hash
-from ebdask.options.selecting import SelectOptions
+from ebdask.options.results import SelectOptions
 
 #: The rows that an export holds at once. Each such batch takes a pass over the chosen rows.
 EXPORT_ROWS = 500_000

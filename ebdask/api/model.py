@@ -13,7 +13,7 @@ from ebdask.base.arrow.structs import holders_of, paths_to, picked
 from ebdask.base.errors import InputError
 from ebdask.base.summary import RunSummary
 from ebdask.io.locations import folder_of
-from ebdask.io.store.finding import open_run
+from ebdask.io.store.publish import open_run
 from ebdask.model.fitted import FittedModel
 from ebdask.model.output import output_in_memory, renamed_columns
 from ebdask.model.prepare.expansions import expanded_schema

@@ -3,7 +3,7 @@
 import hashlib
 import json
 import logging
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, ExitStack, suppress
 from dataclasses import dataclass
 from functools import cache
@@ -12,8 +12,8 @@ from typing import Any
 from ebdask.answers.comparison import compare
 from ebdask.base.errors import GateError, StorageError
 from ebdask.base.progress import Stages
+from ebdask.base.summary import RunSummary
 from ebdask.base.version import __version__
-from ebdask.checks.gates import objections
 from ebdask.engine.executor import job_engine
 from ebdask.io.faults import storage_faults
 from ebdask.io.lake.delta import DeltaMirror
@@ -124,3 +124,18 @@ def _add_comparison(run: Run, previous: StoredRun) -> None:
     except StorageError as error:
         # A damaged run is the best reason of all to publish a new one.
         log.warning("Not comparing with the previous run. %s", error)
+
+
+def objections(
+    summary: RunSummary, previous_rows: int | None, options: LakeOptions
+) -> Iterator[str]:
+    for warning in summary["warnings"]:
+        if warning["code"] in options.reject_warnings:
+            yield f"It has the warning {warning['code']!r}: {warning['message']}"
+    if previous_rows and options.max_row_drop is not None:
+        drop = (previous_rows - summary["rows"]) / previous_rows
+        if drop > options.max_row_drop:
+            yield (
+                f"Its rows fell by {drop:.1%}, from {previous_rows:,} to {summary['rows']:,}, "
+                f"and 'max_row_drop' allows {options.max_row_drop:.1%}."
+            )

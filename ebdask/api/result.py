@@ -1,4 +1,4 @@
-"""What a fit or a scoring returns."""
+"""`shrink` and `read`, and the `Result` that they return."""
 
 import os
 from dataclasses import replace
@@ -11,15 +11,21 @@ import pyarrow as pa
 from ebdask.answers.selection import Selection, select
 from ebdask.api.model import Model, carried_dtypes
 from ebdask.base.arrow.frames import to_pandas, with_pandas_types
+from ebdask.base.errors import InputError
 from ebdask.base.summary import RunSummary
 from ebdask.engine.collections import as_dask_frame
+from ebdask.engine.executor import active_engine
 from ebdask.io.export import Target
 from ebdask.io.locations import folder_of
-from ebdask.io.store.publish import staged
-from ebdask.io.store.run import Run, write_run
+from ebdask.io.store.publish import open_run, staged
+from ebdask.io.store.run import Run, load_run, write_run
 from ebdask.io.store.run_folder import RunFolder
-from ebdask.options.selecting import SelectOptions
-from ebdask.options.signature import Table, takes
+from ebdask.options.cluster import ClusterOptions
+from ebdask.options.fitting import Options
+from ebdask.options.lake import LakeOptions
+from ebdask.options.results import SelectOptions, WriteOptions
+from ebdask.options.signature import Table, takes, takes_table_and
+from ebdask.pipeline.jobs import fit
 from ebdask.report.text import describe
 
 if TYPE_CHECKING:
@@ -102,3 +108,37 @@ class Result:
         from ebdask.report.page import render_card
 
         return render_card(self.summary)
+
+
+@takes_table_and(Options)
+def shrink(data: Table, **options: Any) -> Result:
+    """Shrink each row's estimate toward what the other rows and its covariates predict.
+
+    `data` is a file, folder, glob or URL, a Delta or Iceberg table, a pandas, Polars or Dask
+    DataFrame, or an Arrow table:
+
+        shrink(tests, id="experiment_id", estimate="lift", se="lift_se", covariates=["country"])
+
+    The work runs on the active Dask client, or else on this process's threads.
+    """
+    for name in options:
+        if any(name in group.declared() for group in (ClusterOptions, WriteOptions, LakeOptions)):
+            raise InputError(
+                f"Option {name!r} is a flag and a job-file key, but no keyword of `shrink`. In "
+                "Python, start a Dask client for a cluster, and give `overwrite` to `write`."
+            )
+    return Result.of(fit(data, Options.parse(options)), data)
+
+
+def read(
+    location: str | os.PathLike[str],
+    *,
+    allow_pickle: bool = False,
+    storage_options: dict[str, Any] | None = None,
+) -> Result:
+    """Open a run folder, or a lake's published run.
+
+    `allow_pickle` consents to loading a custom regressor, which can run any code.
+    """
+    stored = open_run(*folder_of(location, storage_options))
+    return Result(load_run(stored, active_engine(), allow_pickle))

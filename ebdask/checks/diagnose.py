@@ -10,12 +10,12 @@ from ebdask.checks.warnings.model import ModelFindings
 from ebdask.model.means.choose import PriorMeans
 from ebdask.model.means.linear import LinearModel
 from ebdask.model.noise.protocol import Noise
-from ebdask.model.numerics.fillers import Fillers
+from ebdask.model.numerics.outliers import Fillers
 from ebdask.model.numerics.scatter import find_low_scatter
 from ebdask.model.prepare.encoder import Encoder
 from ebdask.model.prepare.roles import Roles
-from ebdask.model.priors.grand_mean import GrandMean
 from ebdask.model.priors.mixture import Mixture, variance_standard_error
+from ebdask.model.priors.normal import GrandMean
 from ebdask.model.priors.prior import Prior
 from ebdask.model.priors.sample import ResidualSample
 from ebdask.model.priors.variance import LEAST_ROWS, InSampleFit, VarianceEstimator

@@ -10,7 +10,7 @@ from ebdask.base.summary import RiskEstimate
 from ebdask.model.noise.protocol import EXACT, OK
 from ebdask.model.noise.scales import RELATIVE
 from ebdask.model.posterior.update import PosteriorMixture, update
-from ebdask.model.priors.grand_mean import GrandMean
+from ebdask.model.priors.normal import GrandMean
 from ebdask.model.priors.prior import Prior
 from ebdask.model.rows import Observed
 

@@ -56,8 +56,7 @@ def check(config: str | None, **flags: Any) -> None:
 
 def _propose(data: str, settings: Settings) -> None:
     from ebdask.cli.propose import propose
-    from ebdask.pipeline.check import check_table
-    from ebdask.pipeline.preview import preview_table
+    from ebdask.pipeline.check import check_table, preview_table
 
     table, rows = preview_table(data, settings.parse(ReadOptions))
     columns = [

@@ -14,7 +14,7 @@ from ebdask.options.cluster import PLACES, TLS_FILES, ClusterOptions
 from ebdask.options.fitting import Options
 from ebdask.options.job_file import beside_job_file, read_job_file
 from ebdask.options.lake import LakeOptions
-from ebdask.options.writing import WriteOptions
+from ebdask.options.results import WriteOptions
 
 Command = TypeVar("Command", bound=Callable[..., Any])
 Group = TypeVar("Group", bound=OptionGroup)

@@ -11,7 +11,7 @@ from ebdask.cli.flags import Settings, flags_for, storage_options_flag
 from ebdask.cli.shell import reported, running_on_cluster
 from ebdask.options.cluster import ClusterOptions
 from ebdask.options.reading import ReadOptions
-from ebdask.options.selecting import SelectOptions
+from ebdask.options.results import SelectOptions
 
 SHOWN_ROWS = 10
 overwrite_flag = click.option("--overwrite", is_flag=True, help="Replace FILE if it exists.")

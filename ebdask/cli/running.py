@@ -11,7 +11,7 @@ from ebdask.cli.shell import reported, running_on_cluster
 from ebdask.options.cluster import ClusterOptions
 from ebdask.options.fitting import Options
 from ebdask.options.reading import ReadOptions
-from ebdask.options.writing import WriteOptions
+from ebdask.options.results import WriteOptions
 
 
 @click.command()

@@ -11,14 +11,14 @@ from ebdask.base.arrays import Floats, Hashes, Integers, Positions, Sized, batch
 from ebdask.model.hashing import FoldRule, mix
 from ebdask.model.means.choose import PriorMeans
 from ebdask.model.noise.protocol import PRIOR_ONLY
-from ebdask.model.numerics.fillers import Fillers
+from ebdask.model.numerics.outliers import Fillers
 from ebdask.model.posterior.columns import POSTERIOR_BATCH, Reporting
 from ebdask.model.posterior.distribution import Posterior
 from ebdask.model.prepare.chunks import ParsedChunk
 from ebdask.model.prepare.encoder import Encoder
 from ebdask.model.prepare.parsing import ParsedRows
 from ebdask.model.prepare.roles import Roles
-from ebdask.model.priors.grand_mean import GrandMean
+from ebdask.model.priors.normal import GrandMean
 from ebdask.model.priors.prior import Prior
 from ebdask.model.rows import Observed
 from ebdask.model.structure.protocol import Conditional, Links, Members, MetricPrior, Structure

@@ -1,9 +1,14 @@
-"""Read and validate a table as a run would, and train nothing."""
+"""For `ebdask check`: a table's first rows, and its validation as a run would do it."""
 
+from contextlib import suppress
 from dataclasses import dataclass
 
 import numpy as np
+import pyarrow as pa
 
+from ebdask.base.arrow.chunk import Chunk
+from ebdask.base.arrow.codes import WITHHELD_LETTERS
+from ebdask.base.arrow.frames import UNNAMED_INDEX
 from ebdask.base.errors import InputError
 from ebdask.checks.warnings.arms_and_metrics import (
     about_the_controls,
@@ -13,16 +18,22 @@ from ebdask.checks.warnings.arms_and_metrics import (
 )
 from ebdask.checks.warnings.rows import about_the_remarks, notes_on
 from ebdask.engine.executor import job_engine
-from ebdask.io.read import Input
+from ebdask.io.read import Input, open_dataset
+from ebdask.io.read.source import Wanted
+from ebdask.io.read.values.decide import decide
+from ebdask.io.read.values.survey import survey
 from ebdask.model.means.choose import choose_learner
 from ebdask.model.noise.protocol import STATUSES
 from ebdask.model.prepare.census import Census
 from ebdask.model.prepare.roles import Roles
 from ebdask.model.structure.choose import choose_structure
 from ebdask.options.fitting import Options
+from ebdask.options.reading import ReadOptions
 from ebdask.pipeline.open import open_to_fit
 from ebdask.pipeline.sample import first_draw, sample_metrics
 from ebdask.pipeline.scan import scan
+
+PREVIEW_ROWS, PREVIEW_COLUMNS = 100_000, 500
 
 
 @dataclass(frozen=True)
@@ -85,3 +96,37 @@ def _role(name: str, roles: Roles, levels: dict[str, int]) -> str:
         "keep": roles.keep,
     }
     return ", ".join(role for role, names in holders.items() if name in names)
+
+
+def preview_table(data: Input, options: ReadOptions) -> tuple[pa.Table, int]:
+    """The first rows, and the table's length. One doubtful column does not stop the others."""
+    with job_engine() as engine:
+        dataset = open_dataset(data, options, engine)
+        plain = (
+            n for n in dataset.columns if n not in dataset.structs and not UNNAMED_INDEX.match(n)
+        )
+        names = tuple(plain)[:PREVIEW_COLUMNS]
+        source = dataset.load(Wanted(names, labels=frozenset(names)))
+        [table] = source.chunks.at([0]).map(_head).collect()
+    return pa.table({name: _typed(name, table[name], options) for name in names}), source.rows
+
+
+def _head(chunk: Chunk) -> pa.Table:
+    return chunk.table[:PREVIEW_ROWS]
+
+
+def _typed(name: str, column: pa.ChunkedArray, options: ReadOptions) -> pa.ChunkedArray:
+    if column.type != pa.string():
+        return column
+    texts = column.combine_chunks()
+    found = survey(texts, is_label=False, is_numeric=False, date_order=options.date_order)
+    # As an estimate, a column may also hold an agency's letters.
+    has_letters = found.traits.get("text", "").lower() in WITHHELD_LETTERS
+    is_numeric = has_letters and 2 * found.numbers > found.values
+    if is_numeric:
+        found = survey(texts, is_label=False, is_numeric=True, date_order=None)
+    wanted = Wanted((name,), numeric=frozenset([name] * is_numeric))
+    with suppress(InputError):
+        rules, _ = decide({name: found}, wanted, options, {","})
+        return pa.chunked_array([rules[name].apply(texts)])
+    return column

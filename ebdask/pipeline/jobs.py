@@ -21,8 +21,7 @@ from ebdask.options.fitting import Options
 from ebdask.options.reading import ReadOptions
 from ebdask.pipeline.apply import apply, observe
 from ebdask.pipeline.learn import Learned, learn_metrics
-from ebdask.pipeline.lists import unmet_tags, with_lists_expanded
-from ebdask.pipeline.open import open_to_fit, open_to_score
+from ebdask.pipeline.open import open_to_fit, open_to_score, unmet_tags, with_lists_expanded
 from ebdask.pipeline.sample import first_draw, sample_metrics
 from ebdask.pipeline.scan import scan
 from ebdask.pipeline.solve import solve

@@ -14,10 +14,8 @@ from ebdask.checks.metric_summary import FitFindings, findings_of_fit
 from ebdask.model.fitted import FittedModel, ObservedChunk
 from ebdask.model.noise.protocol import OK
 from ebdask.model.numerics.outliers import is_gross
-from ebdask.model.priors.residual_summary import ResidualSummary
-from ebdask.model.priors.variance import VarianceEstimator
-from ebdask.model.structure.protocol import FittedStructure, StructureRule
-from ebdask.model.structure.sample import BlockSample, draw_blocks
+from ebdask.model.priors.variance import ResidualSummary, VarianceEstimator
+from ebdask.model.structure.protocol import BlockSample, FittedStructure, StructureRule, draw_blocks
 from ebdask.options.fitting import Options
 from ebdask.pipeline.apply import ObservedTable
 from ebdask.pipeline.learn import Learned

@@ -58,7 +58,7 @@ def measure(lake: Path, scratch: Path, workers: int, flags: list[str]) -> None:
     ):
         idle = list(map(processor_seconds, processes))
         with Client(scheduler_file=scheduler_file) as importer:
-            importer.run(exec, "import ebdask.api.functions, xgboost")
+            importer.run(exec, "import ebdask.api.result, xgboost")
         output, before = Path(folder) / "output", list(map(processor_seconds, processes))
         imports = max(after - start for after, start in zip(before, idle, strict=True))
         command = [sys.executable, "-m", "ebdask", "run", lake, output, *JOB, *flags]

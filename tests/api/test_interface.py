@@ -14,7 +14,7 @@ from dask.sizeof import sizeof
 
 import ebdask
 from ebdask.cli import main
-from ebdask.engine.spill import SpillStore
+from ebdask.engine.executor import SpillStore
 from ebdask.io.read.parquet import reading
 from ebdask.model.fitted import ObservedChunk
 from ebdask.model.means import auto

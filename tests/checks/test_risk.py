@@ -6,8 +6,8 @@ import pytest
 from ebdask.checks.risk import RiskSums, risk_sums
 from ebdask.checks.verdict import verdict
 from ebdask.model.posterior.update import update
-from ebdask.model.priors.grand_mean import GrandMean
 from ebdask.model.priors.mixture import Mixture
+from ebdask.model.priors.normal import GrandMean
 from ebdask.model.priors.prior import Prior
 from tests.model.rows import noisy, observed
 

@@ -3,9 +3,8 @@
 import numpy as np
 
 from ebdask.model.noise import noise_of
-from ebdask.model.priors.residual_summary import ResidualSummary
 from ebdask.model.priors.sample import PriorSetting, ResidualSample
-from ebdask.model.priors.variance import InSampleFit, VarianceEstimator
+from ebdask.model.priors.variance import InSampleFit, ResidualSummary, VarianceEstimator
 from ebdask.model.rows import Observed, Rows
 
 FOLDS = 2

@@ -1,15 +1,18 @@
 """Tables in Python's memory as Arrow tables, and Arrow tables as pandas frames."""
 
+import json
+import re
 from collections import Counter
-from collections.abc import Collection, Iterable, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from contextlib import suppress
+from dataclasses import dataclass
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import pyarrow as pa
 
-from ebdask.base.arrow.pandas_index import with_index_named
 from ebdask.base.arrow.types import without_views
 from ebdask.base.errors import InputError
 
@@ -23,6 +26,8 @@ _NULLABLE = {
         for bits in (8, 16, 32, 64)
     },
 }
+#: What pandas and Dask call an index that they cannot store under a name of its own.
+UNNAMED_INDEX = re.compile(r"__index_level_\d+__|__null_dask_index__")
 
 
 class MemoryTable:
@@ -127,3 +132,56 @@ def from_pandas(frame: pd.DataFrame, columns: Sequence[str]) -> pa.Table:
         for name in columns
     )
     return without_views(pa.table(dict(zip(columns, map(arrow_column, found), strict=True))))
+
+
+@dataclass(frozen=True)
+class StoredIndex:
+    #: A named index of evenly spaced integers, which is described rather than stored.
+    ranges: Mapping[str, range]
+    #: The user's name for each level that is stored under another.
+    names: Mapping[str, str]
+
+    @staticmethod
+    def of(schema: pa.Schema, rows: int) -> "StoredIndex":
+        described = (schema.metadata or {}).get(b"pandas")
+        return NO_INDEX if described is None else _parsed(described, tuple(schema.names), rows)
+
+
+NO_INDEX = StoredIndex({}, {})
+
+
+def with_index_named(table: pa.Table) -> pa.Table:
+    index = StoredIndex.of(table.schema, len(table))
+    table = table.rename_columns([index.names.get(name, name) for name in table.column_names])
+    for name, values in index.ranges.items():
+        column = pa.array(np.arange(values.start, values.stop, values.step))
+        table = table.append_column(name, column)
+    return table
+
+
+@lru_cache(maxsize=4)
+def _parsed(described: bytes, stored: tuple[str, ...], rows: int) -> StoredIndex:
+    try:
+        metadata = json.loads(described)
+        levels = [level for level in metadata["index_columns"] if isinstance(level, dict)]
+        ranges = {
+            str(level["name"]): range(level["start"], level["stop"], level["step"])
+            for level in levels
+            if level["name"] is not None
+        }
+        names = {
+            column["field_name"]: str(column["name"])
+            for column in metadata["columns"]
+            if UNNAMED_INDEX.fullmatch(str(column.get("field_name"))) and column["name"] is not None
+        }
+    except (AttributeError, KeyError, TypeError, ValueError):
+        return NO_INDEX
+    # The description outlives a filter or a split into files, and is then not of these rows.
+    return StoredIndex(
+        {
+            name: found
+            for name, found in ranges.items()
+            if len(found) == rows and name not in stored
+        },
+        {old: new for old, new in names.items() if old in stored and new not in stored},
+    )

@@ -7,11 +7,11 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from ebdask.base.arrow.codes import to_numbers
 from ebdask.base.arrow.types import is_text
 from ebdask.checks.mislabelled import words_of
 from ebdask.cli.propose.noise import Guess
 from ebdask.model.hashing import MISSING, combine, hash_column
-from ebdask.model.prepare.values import to_numbers
 
 #: The words of a likely id, the surest first.
 ID_WORDS = (

@@ -7,9 +7,9 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from ebdask.base.arrow.codes import to_numbers
 from ebdask.base.arrow.types import is_number
 from ebdask.checks.mislabelled import RATIO_NAME, words_of
-from ebdask.model.prepare.values import to_numbers
 
 #: Options, with their values as a flag takes them.
 Guess = dict[str, str]

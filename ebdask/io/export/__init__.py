@@ -8,10 +8,14 @@ from tempfile import TemporaryDirectory
 from typing import Any
 
 import pyarrow as pa
+import pyarrow.parquet as pq
 from fsspec import AbstractFileSystem
+from pyarrow import csv
 
+from ebdask.base.arrow.types import is_string
 from ebdask.base.errors import InputError
-from ebdask.io.export.writers import WRITERS
+from ebdask.io.export.cells import defused, flat
+from ebdask.io.export.workbook import write_workbook
 from ebdask.io.faults import is_local, shown, storage_faults
 from ebdask.io.locations import folder_of
 from ebdask.io.store import disk
@@ -60,3 +64,23 @@ class Target:
             with disk.replacing(self.filesystem, self.path) as partial:
                 write(partial, tables, schema, rows)
                 disk.sync_file(self.filesystem, partial)
+
+
+def write_parquet(path: str, tables: Iterable[pa.Table], schema: pa.Schema, rows: int) -> None:
+    with pq.ParquetWriter(path, schema) as writer:
+        for table in filter(len, tables):
+            writer.write_table(table)
+
+
+def write_csv(path: str, tables: Iterable[pa.Table], schema: pa.Schema, rows: int) -> None:
+    with csv.CSVWriter(path, _as_csv(schema.empty_table()).schema) as writer:
+        for table in tables:
+            writer.write_table(_as_csv(table))
+
+
+def _as_csv(table: pa.Table) -> pa.Table:
+    columns = [defused(c) if is_string(c.type) else c for c in map(flat, table.columns)]
+    return pa.table(columns, names=defused(pa.chunked_array([table.column_names])).to_pylist())
+
+
+WRITERS = {".csv": write_csv, ".xlsx": write_workbook, ".parquet": write_parquet}

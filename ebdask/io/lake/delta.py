@@ -21,8 +21,7 @@ from ebdask.base.progress import Stages
 from ebdask.base.redaction import printable
 from ebdask.engine.executor import Engine
 from ebdask.io.faults import is_local
-from ebdask.io.lake.delta_files import Destination, Written, write_part
-from ebdask.io.lake.delta_types import delta_schema
+from ebdask.io.lake.delta_files import Destination, Written, delta_schema, write_part
 from ebdask.io.locations import folder_of
 from ebdask.io.read.lakehouse.delta_storage import delta_faults, delta_options
 from ebdask.io.store import disk

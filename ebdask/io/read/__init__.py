@@ -6,13 +6,11 @@ from ebdask.engine.executor import Engine
 from ebdask.io.read.files import FileList
 from ebdask.io.read.folders import open_files
 from ebdask.io.read.frames import open_frame
-from ebdask.io.read.lakehouse.dataset import TableDataset
-from ebdask.io.read.lakehouse.snapshot import Snapshot
+from ebdask.io.read.lakehouse.snapshot import Snapshot, TableDataset
 from ebdask.io.read.pinning import Pinned, pinned
-from ebdask.io.read.source import Dataset
-from ebdask.io.read.where.dataset import Filtered
+from ebdask.io.read.source import Dataset, WithFields, WithoutMissing
+from ebdask.io.read.where.rows import Filtered
 from ebdask.io.read.where.terms import Term, columns_of, tests_for_null
-from ebdask.io.read.wrappers import WithFields, WithoutMissing
 from ebdask.options.reading import ReadOptions
 from ebdask.options.signature import Table
 

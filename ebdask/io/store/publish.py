@@ -1,4 +1,4 @@
-"""Put a run at an output path, so that whenever we die the old run or the new one is whole.
+"""Put a run at an output path and find it there. Whenever we die, the old or the new is whole.
 
 The new run is written to a work folder. On a local disk the two folders then swap in one step.
 Elsewhere the new run is copied in from `OUTPUT/.ebdask/new`, which stands in for OUTPUT, to
@@ -12,12 +12,14 @@ import shutil
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 
-from ebdask.base.errors import InputError, counted
+from fsspec import AbstractFileSystem
+
+from ebdask.base.errors import InputError, StorageError, counted
 from ebdask.base.progress import Stages
 from ebdask.io.faults import is_local, storage_faults
 from ebdask.io.store import disk
 from ebdask.io.store.claim import claimed
-from ebdask.io.store.lake_folder import enclosing_lake
+from ebdask.io.store.lake_folder import Lake, enclosing_lake
 from ebdask.io.store.run_folder import REPORT, SUMMARY, RunFolder, StoredRun
 
 WORK = ".ebdask"
@@ -25,6 +27,8 @@ _DISPOSABLE = re.compile(rf"\{WORK}/.*|\{disk.TEMPORARY}\w+|(.*/)?(\.DS_Store|Th
 _RUN_FILE = re.compile(
     rf"{REPORT}|estimates/part-[\w-]+\.parquet|model/[\w-]+\.(json|parquet|ubj|pickle)"
 )
+#: Each further try means that a writer replaced the run while we looked.
+TRIES = 5
 
 
 def run_at(target: RunFolder) -> StoredRun | None:
@@ -145,3 +149,39 @@ def _copy(run: StoredRun, to: RunFolder) -> None:
     )
     disk.duplicate(to.filesystem, sources, copies)
     to.seal(run.summary)
+
+
+def open_run(filesystem: AbstractFileSystem, path: str) -> StoredRun:
+    """The run folder at `path`, or the published run of the lake there."""
+    with storage_faults("read", filesystem, path):
+        run = _find(filesystem, path)
+        for _ in range(TRIES):
+            if (fault := run.fault()) is None:
+                return run
+            # A writer may have replaced the run between our two looks.
+            run, before = _find(filesystem, path), run
+            if run == before:
+                raise StorageError(f"The run at {run.folder} is damaged: {fault}.")
+    raise StorageError(f"The run at {run.folder} keeps being replaced. Read it again later.")
+
+
+def _find(filesystem: AbstractFileSystem, path: str) -> StoredRun:
+    folder, lake = RunFolder(filesystem, path), Lake(filesystem, path)
+    if run := run_at(folder):
+        return run
+    if not lake.exists():
+        raise InputError(
+            f"There is no run at {folder}: it has no run.json, and is not a lake. Give the folder "
+            "that a run wrote."
+        )
+    pointer = lake.latest()
+    while pointer is not None:
+        if run := lake.run(pointer["run"]).open():
+            return run
+        if (newer := lake.latest()) == pointer:
+            raise StorageError(
+                f"The lake {lake} has lost its published run, {pointer['run']}. "
+                "Refresh it, or use `ebdask rollback`."
+            )
+        pointer = newer
+    raise InputError(f"The lake {lake} has no published run yet.")

@@ -10,8 +10,7 @@ from typing import Any, NamedTuple
 from ebdask.model.fitted import FittedModel, MetricModel
 from ebdask.model.hashing import FoldRule
 from ebdask.model.means.auto.directions import Directions
-from ebdask.model.means.auto.ensemble import Ensemble, TreeInputs, TreePart
-from ebdask.model.means.auto.features import Features
+from ebdask.model.means.auto.ensemble import Ensemble, Features, TreeInputs, TreePart
 from ebdask.model.means.auto.kernel import GaussianProcess
 from ebdask.model.means.auto.random_effects import Factor, LevelEffects
 from ebdask.model.means.boosted import BoostedTrees
@@ -24,16 +23,16 @@ from ebdask.model.means.trees import Booster, Categories
 from ebdask.model.noise import noise_of
 from ebdask.model.noise.protocol import Noise
 from ebdask.model.numerics.basis import Basis
-from ebdask.model.numerics.fillers import Fillers
+from ebdask.model.numerics.outliers import Fillers
 from ebdask.model.numerics.smooth import SmoothModel
 from ebdask.model.posterior.columns import Reporting
 from ebdask.model.prepare.encoder import Encoder
 from ebdask.model.prepare.expansions import Expansion
 from ebdask.model.prepare.roles import ExperimentRoles, Roles
-from ebdask.model.priors.grand_mean import GrandMean
 from ebdask.model.priors.mean_error import MeanError
 from ebdask.model.priors.mixture import Mixture
 from ebdask.model.priors.no_signal import NoSignal
+from ebdask.model.priors.normal import GrandMean
 from ebdask.model.priors.prior import Prior
 from ebdask.model.priors.surface import Surface, SurfaceInputs, Surfaces
 from ebdask.model.structure.gaussian.contrasts import Correlations

@@ -6,7 +6,6 @@ from typing import NamedTuple
 import numpy as np
 
 from ebdask.base.arrays import Floats, Integers, Mask
-from ebdask.model.arms.baselines import Levels, steady_levels
 from ebdask.model.arms.controls import (
     FEW_EVENTS,
     NEAR_ZERO,
@@ -19,6 +18,10 @@ from ebdask.model.noise import noise_of
 from ebdask.model.noise.protocol import CONTROL, PRIOR_ONLY, Estimates, Sampling, statuses
 from ebdask.model.noise.scales import LEAST_LOGGED_RATIO, RELATIVE
 
+#: Arms' levels are pooled unless their chi-squared exceeds its mean by this, as chance seldom does.
+CHI_SQUARED_MARGIN = 10.0
+#: In a difference's variance, an arm's own rate counts half once it has this many events.
+OWN_RATE_EVENTS = 400.0
 #: A ratio's noise is near Gaussian only if its control is this many standard errors from 0: by its
 #: pooled level, and by its own estimate. The second is lower, or it would pick lucky controls.
 LEAST_STEADY_Z, LEAST_OWN_Z = 3.5, 2.0
@@ -27,6 +30,50 @@ LEAST_EVENTS = 2.0
 #: The control's share of a lift's noise is a weighted mean of two estimates: one from the sample
 #: sizes, which counts as this many degrees of freedom, and one from the stated variances.
 SIZE_SHARE_DEGREES = 10
+
+
+class Levels(NamedTuple):
+    """Estimates of the true levels, at which variances are taken. They share little noise."""
+
+    #: The precision-weighted level of all the experiment's arms.
+    pooled: Floats
+    arm: Floats
+    control: Floats
+
+
+def steady_levels(
+    own: Estimates, control: Estimates, cell: Integers, is_compared: Mask, is_relative: bool
+) -> Levels:
+    """The arm's and the control's level, pulled to their experiment's as in James and Stein's rule.
+
+    A variance from a row's own estimate would share its lift's noise, and bias every weighted mean.
+    The precision-weighted level of all arms is independent of that noise.
+    """
+    noise = own.noise
+
+    def total(of_arm: Floats, of_control: Floats) -> Floats:
+        terms = np.where(is_compared, of_arm + of_control / arm_count, 0)
+        return np.asarray(np.bincount(cell, terms)[cell])
+
+    def precisions(level: Floats) -> list[Floats]:
+        first, second = (noise.sampling(rows, level).variance for rows in (own, control))
+        # An exact level outweighs any other.
+        return [1 / (variance + 1e-12 * (first + second) + 1e-150) for variance in (first, second)]
+
+    first, second = precisions(np.array(0.5))  # Their proportions are the same at any level.
+    is_compared = is_compared & np.isfinite(first + second)
+    arm_count = np.bincount(cell, is_compared)[cell]
+    pooled = total(first * own.estimate, second * control.estimate) / total(first, second)
+    dispersion = 1 / total(1 / own.dispersion, 1 / control.dispersion)
+    pooled, trust = noise.space.off_the_edge(pooled, dispersion), np.ones(1)
+    first, second = precisions(pooled)
+    if not is_relative:
+        events = noise.space.expected_events(pooled, dispersion)
+        trust = 1 / (1 + OWN_RATE_EVENTS * (arm_count + 1) / events)
+    gaps = own.estimate - pooled, control.estimate - pooled
+    chi_squared = total(first * gaps[0] ** 2, second * gaps[1] ** 2)
+    kept = trust * np.maximum(1 - (arm_count + CHI_SQUARED_MARGIN) / chi_squared, 0)
+    return Levels(pooled, pooled + kept * gaps[0], pooled + kept * gaps[1])
 
 
 @dataclass(frozen=True)

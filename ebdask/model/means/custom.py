@@ -12,12 +12,12 @@ import pandas as pd
 import pyarrow as pa
 
 from ebdask.base.arrays import Floats
+from ebdask.base.arrow.codes import census_codes, to_numbers
 from ebdask.base.errors import InputError
 from ebdask.model.means.protocol import Context, Predictor, Training, outside
 from ebdask.model.means.response import Response, fit_response
 from ebdask.model.numerics.weights import rough_prior_variance
 from ebdask.model.prepare.level_text import level_texts
-from ebdask.model.prepare.values import census_codes, to_numbers
 from ebdask.model.rows import Rows
 
 

@@ -10,7 +10,7 @@ from ebdask.base.errors import InputError
 from ebdask.model.means.protocol import Context, Predictor, Training, outside
 from ebdask.model.means.response import Response, fit_response
 from ebdask.model.means.trees import Categories
-from ebdask.model.numerics.gram import Gram
+from ebdask.model.numerics.ridge import Gram
 from ebdask.model.numerics.search import minimise_from_grid
 from ebdask.model.numerics.weights import LEAST_SIGNAL_TO_NOISE
 from ebdask.model.rows import Rows

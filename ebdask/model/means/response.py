@@ -5,8 +5,13 @@ from dataclasses import dataclass
 import numpy as np
 
 from ebdask.base.arrays import Floats, Mask
-from ebdask.model.numerics.fillers import Fillers, find_fillers
-from ebdask.model.numerics.outliers import TRAINING_OUTLIER, bulk_radius, is_outlier
+from ebdask.model.numerics.outliers import (
+    TRAINING_OUTLIER,
+    Fillers,
+    bulk_radius,
+    find_fillers,
+    is_outlier,
+)
 from ebdask.model.numerics.weights import SCALING_ROWS
 from ebdask.model.rows import Rows
 

@@ -8,8 +8,7 @@ import numpy as np
 
 from ebdask.base.arrays import BATCH, Columns, Floats, Integers, batches
 from ebdask.model.numerics.basis import Basis, Term
-from ebdask.model.numerics.gram import Gram
-from ebdask.model.numerics.ridge import fit_ridge, solve_ridge
+from ebdask.model.numerics.ridge import Gram, fit_ridge, solve_ridge
 from ebdask.model.rows import FEW_LEVELS
 
 #: Rows that screen candidate terms. A term too weak to show in these is too weak to matter.

@@ -10,6 +10,7 @@ import pyarrow.compute as pc
 
 from ebdask.base.arrays import Hashes, Integers, Mask, Positions, Sized, distinct, positions_by_code
 from ebdask.base.arrow.chunk import Chunk
+from ebdask.base.arrow.codes import to_numbers
 from ebdask.base.arrow.types import is_string, is_text
 from ebdask.base.errors import InputError
 from ebdask.model.arms.controls import Arms
@@ -25,7 +26,6 @@ from ebdask.model.prepare.parsing import (
     row_numbers,
 )
 from ebdask.model.prepare.roles import ExperimentRoles, Roles
-from ebdask.model.prepare.values import to_numbers
 
 #: Each metric has a model of its own. More suggest that the column is not the metric.
 MAX_METRICS = 5_000

@@ -11,7 +11,7 @@ from ebdask.base.arrays import Floats, Hashes, Integers
 from ebdask.base.errors import InputError, counted
 from ebdask.model.hashing import FoldRule
 from ebdask.model.noise.protocol import Noise
-from ebdask.model.numerics.fillers import repeated_codes
+from ebdask.model.numerics.outliers import repeated_codes
 from ebdask.model.numerics.weights import SCALING_ROWS
 from ebdask.model.prepare.census import MAX_LEVELS, Census
 from ebdask.model.prepare.level_text import near_twins

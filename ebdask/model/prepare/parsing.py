@@ -9,19 +9,18 @@ import pyarrow.compute as pc
 
 from ebdask.base.arrays import Floats, Hashes, Mask, distinct, positions_by_code
 from ebdask.base.arrow.chunk import Chunk
-from ebdask.base.arrow.codes import CONTROLLED_CODE, decoded
+from ebdask.base.arrow.codes import CONTROLLED_CODE, census_codes, decoded, to_numbers
 from ebdask.base.errors import InputError, counted
 from ebdask.model.hashing import MISSING, combine, hash_column
 from ebdask.model.noise import noise_of
 from ebdask.model.noise.protocol import Estimates, Oddity, statuses
 from ebdask.model.prepare.level_text import level_hashes
 from ebdask.model.prepare.roles import OF_CONTROL, Roles
-from ebdask.model.prepare.values import census_codes, to_numbers
 
 NOT_A_NUMBER = "non-numeric value"
 NINES = 10.0 ** np.arange(3, 10) - 1
 #: The least run of nines that looks like a code for no value, by option. 999 is a plausible size,
-#: and any run a plausible `df`. Estimates are searched separately, in `numerics/fillers.py`.
+#: and any run a plausible `df`. Estimates are searched separately, in `numerics/outliers.py`.
 LEAST_NINES = dict.fromkeys(("count", "trials", "exposure", "successes"), 9999.0)
 LEAST_NINES |= dict.fromkeys(("estimate", "df"), np.inf)
 FILLER = Oddity(

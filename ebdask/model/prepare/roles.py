@@ -8,7 +8,7 @@ from math import isfinite
 
 import pyarrow as pa
 
-from ebdask.base.arrow.pandas_index import UNNAMED_INDEX
+from ebdask.base.arrow.frames import UNNAMED_INDEX
 from ebdask.base.arrow.structs import fields_of
 from ebdask.base.arrow.types import is_text
 from ebdask.base.errors import InputError, did_you_mean

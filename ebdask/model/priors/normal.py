@@ -11,11 +11,17 @@ import numpy as np
 
 from ebdask.base.arrays import Floats
 from ebdask.model.noise.protocol import Distributions
+from ebdask.model.numerics.outliers import bulk_radius, is_gross
 from ebdask.model.priors.mixture import Mixture, best_variance
 from ebdask.model.priors.prior import Prior, PriorRule
-from ebdask.model.priors.residual_summary import Quadrature
 from ebdask.model.priors.sample import ASKED_FOR, NEGLIGIBLE_RANGE, ResidualSample
-from ebdask.model.priors.variance import LEAST_ROWS, VarianceEstimator, posterior_quantiles
+from ebdask.model.priors.variance import (
+    LEAST_ROWS,
+    Quadrature,
+    ResidualSummary,
+    VarianceEstimator,
+    posterior_quantiles,
+)
 from ebdask.model.rows import Observed
 
 #: SURE and the likelihood disagree when their estimates of A are this many of SURE's standard
@@ -131,3 +137,25 @@ def _excess_risk(rows: Quadrature, used: Floats, best: float) -> float:
     excess = np.mean((shrinkage - rows.noise_variance / total) ** 2 @ (rows.counts * total))
     least = rows.counts @ (best * rows.noise_variance / total)
     return float(excess / (least + excess)) if excess > 0 else 0.0
+
+
+@dataclass(frozen=True)
+class GrandMean:
+    mean: float
+    prior_variance: float
+    bulk_radius: float
+
+    @staticmethod
+    def fit(rows: Observed) -> "GrandMean":
+        """With the prior variance that minimises SURE."""
+        mean = float(rows.estimate.mean())
+        deviation = rows.estimate - mean
+        pooled = ResidualSummary.of(deviation, rows.noise_variance, 0 * rows.fold).quadrature()
+        return GrandMean(mean, pooled.minimise(pooled.sure), bulk_radius(deviation))
+
+    def shrinkage(self, rows: Observed) -> Floats:
+        gross = is_gross(replace(rows, prior_mean=np.array(self.mean)), self.bulk_radius)
+        return ~gross * rows.noise_variance / (rows.noise_variance + self.prior_variance)
+
+    def shrunk(self, rows: Observed) -> Floats:
+        return rows.estimate - self.shrinkage(rows) * (rows.estimate - self.mean)

@@ -9,8 +9,7 @@ import numpy as np
 from ebdask.base.arrays import Floats
 from ebdask.model.noise.protocol import OK
 from ebdask.model.noise.ties import describe_tie, for_spread, typical_noise_if_safe
-from ebdask.model.numerics.fillers import find_fillers
-from ebdask.model.numerics.outliers import GROSS, bulk_radius, is_gross
+from ebdask.model.numerics.outliers import GROSS, bulk_radius, find_fillers, is_gross
 from ebdask.model.priors.mean_error import fit_mean_error
 from ebdask.model.priors.mixture import (
     Mixture,

@@ -14,8 +14,8 @@ from ebdask.api.refresh import Refresh, refresh
 from ebdask.base.errors import InputError
 from ebdask.engine.executor import active_engine
 from ebdask.io.locations import folder_of
-from ebdask.io.store.finding import open_run
 from ebdask.io.store.lake_folder import Lake
+from ebdask.io.store.publish import open_run
 from ebdask.io.store.run import load_run
 from ebdask.options.fitting import Options
 from ebdask.options.lake import LakeOptions

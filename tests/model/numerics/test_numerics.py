@@ -3,9 +3,8 @@ import pytest
 from scipy.optimize import minimize_scalar
 from sklearn.linear_model import BayesianRidge
 
-from ebdask.model.numerics.gram import Gram
 from ebdask.model.numerics.outliers import bulk_radius, is_gross
-from ebdask.model.numerics.ridge import fit_ridge, solve_ridge
+from ebdask.model.numerics.ridge import Gram, fit_ridge, solve_ridge
 from ebdask.model.numerics.search import minimise_from_grid
 from ebdask.model.numerics.weights import precision_weights, rough_prior_variance
 from tests.model.rows import observed

@@ -12,7 +12,7 @@ from sklearn.linear_model import Ridge
 
 import ebdask
 from ebdask.model.prepare import expansions
-from ebdask.pipeline import lists as passes
+from ebdask.pipeline import open as passes
 from pipelines import tasks
 from pipelines.benchmarks import lists
 from tests.pipeline.test_guarantees import assert_own_fold_is_not_used

@@ -4,7 +4,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy.optimize import minimize_scalar
 
-from ebdask.model.priors.residual_summary import ResidualSummary
+from ebdask.model.priors.variance import ResidualSummary
 
 
 def summarise(residual, variance):

@@ -7,10 +7,9 @@ import pytest
 from scipy import stats
 from scipy.special import expit, logit
 
-from ebdask.model.numerics.proportions import TOLERANCE, fit_proportions
 from ebdask.model.priors.choose import RULES
 from ebdask.model.priors.mixture import Mixture
-from ebdask.model.priors.shape import with_any_shape
+from ebdask.model.priors.shape import TOLERANCE, fit_proportions, with_any_shape
 from tests.model.rows import estimator_of, noisy, observed, sample_of
 
 ROWS = 4000

@@ -7,7 +7,7 @@ from scipy import stats
 
 import ebdask
 from ebdask.io.read.parquet import spans
-from ebdask.model.structure.gaussian import borrowing
+from ebdask.model.structure.gaussian import corrections
 from ebdask.model.structure.gaussian.correlations import Factors
 from pipelines.benchmarks.experiment_worlds import calibration_gap, is_best
 from tests.experiments import (
@@ -183,7 +183,7 @@ def test_a_metric_that_borrowing_harms_out_of_fold_stays_alone(monkeypatch):
         loadings = np.array([[-0.9], [0.9], [0.9], [0.9]])
         return Factors(loadings, [loadings] * 5)
 
-    monkeypatch.setattr(borrowing, "fit_factors", misleading)
+    monkeypatch.setattr(corrections, "fit_factors", misleading)
     table = metrics_table(1000)
     result, is_first = fit_metrics(table, noise_correlation=0.4), table.metric == "m0"
     assert not result.summary["metrics"]["m0"]["joint"]

@@ -21,8 +21,7 @@ from ebdask.io.faults import is_local, shown
 from ebdask.io.locations import resolved
 from ebdask.io.read.files import InputFile, natural_order
 from ebdask.io.read.lakehouse.delta_storage import delta_faults, delta_options
-from ebdask.io.read.lakehouse.fields import TableField, children_of
-from ebdask.io.read.lakehouse.snapshot import DataFile, Scan, Snapshot
+from ebdask.io.read.lakehouse.snapshot import DataFile, Scan, Snapshot, TableField, children_of
 from ebdask.io.read.where.pruning import Bounds
 from ebdask.options.reading import ReadOptions
 

@@ -27,9 +27,15 @@ from ebdask.engine.executor import Engine
 from ebdask.engine.partitions import Partitions
 from ebdask.io.faults import explained, shown, storage_faults
 from ebdask.io.read.files import InputFile, in_batches
-from ebdask.io.read.lakehouse.fields import TableField, children_of, id_of
 from ebdask.io.read.lakehouse.iceberg_storage import FilesystemIO, IOFilesystem
-from ebdask.io.read.lakehouse.snapshot import DataFile, Scan, Snapshot
+from ebdask.io.read.lakehouse.snapshot import (
+    DataFile,
+    Scan,
+    Snapshot,
+    TableField,
+    children_of,
+    id_of,
+)
 from ebdask.io.read.parquet.opening import leaves_of, open_parquet
 from ebdask.io.read.unchanged import open_unchanged
 from ebdask.io.read.where.pruning import Bounds

@@ -8,7 +8,7 @@ from functools import cache, cached_property
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from ebdask.base.arrow.pandas_index import StoredIndex
+from ebdask.base.arrow.frames import StoredIndex
 from ebdask.io.read.files import InputFile
 from ebdask.io.read.parquet.opening import leaves_of
 from ebdask.io.read.where.pruning import Bounds

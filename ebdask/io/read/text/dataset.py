@@ -15,15 +15,14 @@ from ebdask.base.arrow.chunk import Chunk
 from ebdask.base.errors import InputError
 from ebdask.engine.executor import Engine
 from ebdask.engine.partitions import Partitions, shared, task
-from ebdask.io.read.drift import Headers
 from ebdask.io.read.files import FILES_PER_TASK, InputFile, in_batches
+from ebdask.io.read.schemas import Headers
 from ebdask.io.read.source import Source, Wanted
 from ebdask.io.read.text.blocks import Block, fits
 from ebdask.io.read.text.names import as_asked
 from ebdask.io.read.text.reader import Layout, Reader
 from ebdask.io.read.text.streams import Cursor
-from ebdask.io.read.values.decide import decide
-from ebdask.io.read.values.rules import Rule
+from ebdask.io.read.values.decide import Rule, decide
 from ebdask.io.read.values.survey import Survey, merge_surveys, survey, tidy
 
 

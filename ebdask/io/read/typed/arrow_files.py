@@ -10,11 +10,11 @@ import pyarrow as pa
 from fsspec import AbstractFileSystem
 from pyarrow import feather, ipc
 
-from ebdask.base.arrow.pandas_index import StoredIndex, with_index_named
+from ebdask.base.arrow.frames import StoredIndex, with_index_named
 from ebdask.base.arrow.types import without_views
 from ebdask.base.errors import InputError
 from ebdask.io.read.files import InputFile
-from ebdask.io.read.typed.reader import Contents
+from ebdask.io.read.typed.dataset import Contents
 from ebdask.io.read.unchanged import open_unchanged
 
 FILE_MARK, FIRST_FEATHER_MARK = b"ARROW1", b"FEA1"

@@ -1,21 +1,41 @@
 """Typed files as partitions with one schema."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import dataclass, field
 from itertools import accumulate
+from typing import Protocol
 
 import pyarrow as pa
 
 from ebdask.base.arrow.chunk import Chunk
 from ebdask.engine.executor import Engine
 from ebdask.engine.partitions import Partitions
-from ebdask.io.read.drift import Headers
 from ebdask.io.read.files import InputFile, in_batches
-from ebdask.io.read.schemas import conform, struct_types, unify_tables
+from ebdask.io.read.schemas import Headers, conform, struct_types, unify_tables
 from ebdask.io.read.source import Source, Wanted, cut_up, partition_rows, regrouped
-from ebdask.io.read.typed.reader import Contents, TypedReader
+
+
+@dataclass(frozen=True)
+class Contents:
+    file: InputFile
+    columns: tuple[str, ...]
+    #: How many pieces it is read in.
+    parts: int = 1
+    #: If the file states one before it is read.
+    schema: pa.Schema = field(default_factory=lambda: pa.schema([]))
+
 
 #: A file, which of its parts, and where the wanted columns are in it.
 Piece = tuple[Contents, int, Mapping[str, int]]
+
+
+class TypedReader(Protocol):
+    def inspect(self, file: InputFile) -> Contents: ...
+
+    def read(
+        self, contents: Contents, part: int, places: Sequence[int], as_numbers: Collection[int]
+    ) -> pa.Table:
+        """The columns at `places`. Those `as_numbers` keep their codes, whatever their labels."""
 
 
 class TypedDataset:

@@ -19,7 +19,7 @@ from ebdask.base.arrow.types import is_string
 from ebdask.base.errors import InputError
 from ebdask.io.faults import is_local
 from ebdask.io.read.files import InputFile
-from ebdask.io.read.typed.reader import Contents
+from ebdask.io.read.typed.dataset import Contents
 from ebdask.io.read.unchanged import open_unchanged, unchanged
 
 #: A SAS transport file states no count of rows, but is written in records of this size.

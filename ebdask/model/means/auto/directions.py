@@ -10,8 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ebdask.base.arrays import Floats, Integers
-from ebdask.model.numerics.gram import Gram, sums_without_each
-from ebdask.model.numerics.ridge import fit_ridge, solve_ridge
+from ebdask.model.numerics.ridge import Gram, fit_ridge, solve_ridge, sums_without_each
 
 #: Training rows are in so many parts, and each part's directions come from the others.
 PARTS = 5

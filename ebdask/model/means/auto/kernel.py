@@ -9,7 +9,7 @@ from scipy.optimize import minimize
 
 from ebdask.base.arrays import Floats, Integers, batches
 from ebdask.model.numerics.basis import Basis
-from ebdask.model.numerics.gram import Gram
+from ebdask.model.numerics.ridge import Gram
 from ebdask.model.numerics.smooth import Examples, SmoothModel
 
 #: In more dimensions, a few hundred points say little about one another.

@@ -6,7 +6,7 @@ import numpy as np
 
 from ebdask.base.arrays import Floats
 from ebdask.model.means.auto.directions import fit_directions
-from ebdask.model.means.auto.features import Features, fit_features
+from ebdask.model.means.auto.ensemble import Features, fit_features
 from ebdask.model.means.protocol import Context
 from ebdask.model.numerics.basis import fit_basis
 from ebdask.model.numerics.smooth import Examples, SmoothModel, fit_smooth, fit_terms, linear_terms

@@ -11,7 +11,7 @@ from scipy.special import expit
 from ebdask.base.arrays import Floats, Mask
 from ebdask.model.means.auto.kernel import GaussianProcess
 from ebdask.model.means.auto.random_effects import LevelEffects, MixedModel
-from ebdask.model.numerics.gram import Gram, sums_without_each
+from ebdask.model.numerics.ridge import Gram, sums_without_each
 from ebdask.model.numerics.smooth import Examples, SmoothModel
 
 Linear = TypeVar("Linear", SmoothModel, GaussianProcess)

@@ -2,5 +2,5 @@
 
 The other rows of an experiment show part of a row's noise, which is taken out of its estimate
 before its metric's own prior is applied. `joint.py` and `contrasts.py` are that model, which is
-exact under normal priors. `heavy_tails.py` and `borrowing.py` correct it where it fails.
+exact under normal priors. `corrections.py` mends it where it fails.
 """

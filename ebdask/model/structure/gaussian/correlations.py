@@ -17,7 +17,7 @@ from scipy.optimize import minimize
 from ebdask.base.arrays import Floats, Integers, distinct
 from ebdask.base.errors import InputError, did_you_mean
 from ebdask.model.hashing import combine
-from ebdask.model.structure.gaussian.residuals import Residuals
+from ebdask.model.structure.gaussian.contrasts import Residuals
 
 #: The numbers of factors that are tried, for as long as each fits better out of fold.
 RANKS = (1, 2, 3, 4, 6, 8, 12, 16, 24)

@@ -9,21 +9,22 @@ import numpy as np
 from ebdask.base.arrays import Floats, positions_by_code
 from ebdask.model.numerics.search import minimise_from_grid
 from ebdask.model.priors.mixture import softmax_and_logsumexp
-from ebdask.model.structure.gaussian.borrowing import fit_across_metrics, stein_risks
 from ebdask.model.structure.gaussian.contrasts import (
     Correlations,
+    Residuals,
     covariances,
     grids_of,
     likelihood_from_block,
 )
-from ebdask.model.structure.gaussian.heavy_tails import (
+from ebdask.model.structure.gaussian.corrections import (
     SCALES,
+    fit_across_metrics,
     fit_component_odds,
     fit_scale_weights,
     scale_weights_by_metric,
+    stein_risks,
 )
 from ebdask.model.structure.gaussian.joint import joint_posterior
-from ebdask.model.structure.gaussian.residuals import Residuals
 from ebdask.model.structure.gaussian.structure import GaussianStructure
 from ebdask.model.structure.protocol import (
     Blocks,

@@ -1,9 +1,9 @@
-"""Options for choosing rows from a result."""
+"""Options for what is done with a result: selecting rows from it, and writing it."""
 
 from typing import Literal
 
 from ebdask.base.errors import InputError
-from ebdask.options.base import COLUMN, PROBABILITY, Kind, OptionGroup, option, whole
+from ebdask.options.base import COLUMN, PROBABILITY, SWITCH, Kind, OptionGroup, option, whole
 
 
 class SelectOptions(OptionGroup):
@@ -25,3 +25,9 @@ class SelectOptions(OptionGroup):
     def __post_init__(self) -> None:
         if (self.top is None) == (self.false_sign_rate is None):
             raise InputError("Give either 'top' or 'false_sign_rate'.")
+
+
+class WriteOptions(OptionGroup):
+    overwrite: bool = option(
+        "Replace a run at OUTPUT, once the new one is whole.", SWITCH, default=False
+    )
