@@ -68,7 +68,7 @@ def _mean_prior_variance(summary: RunSummary) -> float | None:
 
 
 def _moves(previous: Run, current: Run) -> tuple[Floats, Hashes]:
-    """Of sampled rows, with their metrics. An id that several rows share matches nothing."""
+    """How far sampled rows' posterior means moved, and their metrics. Repeated ids are skipped."""
     options = [run.summary["options"] for run in (previous, current)]
     ids, metric = options[1]["id"], options[1]["metric"]
     if not ids or (ids, metric) != (options[0]["id"], options[0].get("metric")):

@@ -4,7 +4,7 @@ Scores become 64-bit keys in rank order. Each pass finds 16 more bits of the cut
 """
 
 from bisect import bisect
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -53,7 +53,3 @@ def descending_keys(scores: Floats) -> Hashes:
     """Unsigned keys that put the highest score first."""
     bits = (scores + 0.0).view(np.uint64)
     return np.where(bits >> np.uint64(63), bits, ~bits ^ np.uint64(2**63))
-
-
-def add_histograms(histograms: Sequence[Floats]) -> Floats:
-    return sum(histograms[1:], histograms[0])

@@ -11,7 +11,7 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from ebdask.answers.cutoff import BITS, Cutoff, add_histograms, descending_keys
+from ebdask.answers.cutoff import BITS, Cutoff, descending_keys
 from ebdask.answers.total import total_interval
 from ebdask.base.arrays import Floats, Hashes, Integers, Mask
 from ebdask.base.arrow.frames import to_pandas, with_pandas_types
@@ -141,14 +141,14 @@ def select(run: Run, options: SelectOptions, dtypes: dict[str, Any]) -> Selectio
     ranked = run.tables.map(_rank, ranking).keep()
     cutoff = Cutoff()
     for _ in range(64 // BITS):
-        histogram = ranked.reduce(_histogram, add_histograms, cutoff)
+        histogram = ranked.reduce(_histogram, partial(np.sum, axis=0), cutoff)
         cutoff = cutoff.refined(histogram, partial(_is_allowed, options))
     # Rows tied at the cutoff are taken in input order.
     tied = np.array(ranked.map(_count_ties, cutoff).collect())
     quotas = (cutoff.ties - (np.cumsum(tied) - tied)).clip(0).tolist()
     masks = ranked.map_with(_is_chosen, quotas, cutoff).keep()
     chosen = run.tables.map_with(_where, masks.tasks).keep()
-    totals = chosen.reduce(_totals, add_histograms, ranking)
+    totals = chosen.reduce(_totals, partial(np.sum, axis=0), ranking)
     count, claimed, corrected, false_signs = totals.tolist()
     lower, upper = total_interval(run, masks) if count else (0.0, 0.0)
     sums = (

@@ -5,17 +5,16 @@ prior variance, and in the level and shape of the prior means. For each such par
 moves by Σ ∂δ/∂θ over the chosen rows, and all rows' scores show how far off θ may be.
 """
 
-from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
-from ebdask.base.arrays import Floats, Mask
+from ebdask.base.arrays import Additive, Floats, Mask
 from ebdask.model.noise.scales import Scale
 from ebdask.model.numerics.outliers import GROSS
 
-#: The range of the prior means is cut into so many. A bend counts from so many standard errors.
+#: Prior means fall into 24 bands. Their errors follow a line unless off it by 2 standard errors.
 BANDS, BEND_Z = 24, 2.0
 
 
@@ -35,13 +34,13 @@ class Posteriors(NamedTuple):
 
 
 @dataclass(frozen=True)
-class TotalSums:
+class TotalSums(Additive):
     """The parameters are a shift of the prior means in each of their bands, and last log A."""
 
-    #: Of all noisy rows. The parameters are orthogonal, so the information is a diagonal.
+    #: Summed over all noisy rows. The parameters are orthogonal, so the information is diagonal.
     score: Floats
     information: Floats
-    #: Of the chosen rows: ∂total/∂θ, the expected total, and its variance if the prior is right.
+    #: For the chosen rows: ∂total/∂θ, the expected total, and its variance if the prior is right.
     sensitivity: Floats
     expected: float
     variance: float
@@ -70,11 +69,6 @@ class TotalSums:
         totals = expected.sum(), reported_sd @ reported_sd, shape
         sensitivity = by_parameter(mean, by_shift, by_variance)
         return TotalSums(score, information, sensitivity, *map(float, totals))
-
-    @staticmethod
-    def merge(parts: Sequence["TotalSums"]) -> "TotalSums":
-        columns = zip(*(vars(part).values() for part in parts), strict=True)
-        return TotalSums(*(np.sum(values, axis=0) for values in columns))
 
     def shared_variance(self, is_normal: bool, design_effect: float) -> float:
         """The square of the error that the scores point to, plus that estimate's variance.

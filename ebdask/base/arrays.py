@@ -1,8 +1,9 @@
 """Array types, and records of aligned columns."""
 
 import sys
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, fields
+from functools import partial, reduce
 from typing import Any, Self, TypeVar
 
 import numpy as np
@@ -57,6 +58,24 @@ def merge_by_key(summaries: Sequence[dict[Key, T]], merge: Callable[[list[T]], T
     return {key: merge(found) for key, found in pieces.items()}
 
 
+@dataclass(frozen=True)
+class Additive:
+    """A summary of some rows that merges field by field.
+
+    A field with a `merge` of its own uses that, a dictionary merges by key, and all else adds up.
+    """
+
+    @classmethod
+    def merge(cls, parts: Iterable[Self]) -> Self:
+        return reduce(lambda *pair: cls(*map(_added, *(vars(p).values() for p in pair))), parts)
+
+
+def _added(first: Any, second: Any) -> Any:
+    if isinstance(first, dict):
+        return merge_by_key([first, second], partial(reduce, _added))
+    return first.merge([first, second]) if hasattr(first, "merge") else first + second
+
+
 class Sized:
     """Reports its attributes' memory, which a cluster uses to place it and to spill it."""
 
@@ -101,7 +120,7 @@ class Columns(Sized):
 
 
 def take_rows(column: Any, which: Positions) -> Any:
-    """Of any field that a `Columns` record may have."""
+    """These rows of any field that a `Columns` record may have."""
     if isinstance(column, np.ndarray):
         return column[..., which] if isinstance(which, slice) else column.take(which, axis=-1)
     if isinstance(column, Columns):

@@ -8,7 +8,7 @@ from typing import Any, Literal, NotRequired, TypedDict, cast, get_args
 
 from ebdask.base.errors import InputError, did_you_mean
 
-#: Of a run folder. `io/store/migrations.py` has a step from each earlier version.
+#: A run folder's format. `io/store/migrations.py` has a step from each earlier version.
 FORMAT_VERSION = 3
 #: With any of these, the noise is not what the estimates of risk assume. Causes come before
 #: their symptoms.
@@ -144,11 +144,11 @@ class RunSummary(TypedDict):
     metrics: NotRequired[dict[str, MetricSummary]]
     effect_correlation: NotRequired[dict[str, dict[str, float]]]
     noise_correlation: NotRequired[dict[str, dict[str, float]]]
-    # Of a fit, or else of a scoring.
+    # A fit has the first two, and a scoring the third.
     training_workers: NotRequired[int]
     training_sample: NotRequired[dict[str, int]]
     scored: NotRequired[bool]
-    # Of a Delta or Iceberg table.
+    # When the input is a Delta or Iceberg table.
     table_version: NotRequired[int]
     # With `where` or `latest`. The rows of files that were not opened are not counted.
     excluded_rows: NotRequired[int]

@@ -27,7 +27,7 @@ ROWS_TO_DISMISS_COVARIATES = 800
 
 @dataclass(frozen=True)
 class Diagnosis:
-    #: With the parameters that only the residuals can show.
+    #: The family of noise, with the parameters that only the residuals can show.
     noise: Noise
     fillers: Fillers
     grand_mean: GrandMean

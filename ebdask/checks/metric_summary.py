@@ -49,7 +49,7 @@ class FitFindings:
     """What one metric's fit showed, before its rows are assessed. A scoring repeats part of it."""
 
     prior: PriorSummary
-    #: Their rows are counted in the last pass.
+    #: Each fold's `rows` is a placeholder, until the last pass has counted them.
     folds: list[FoldSummary]
     leading_covariate: str | None
     warnings: Warnings
@@ -74,11 +74,10 @@ def findings_of_fit(
     warnings, degrees = list(about_the_model(seen)), estimator.in_sample.rank + _degrees(prior)
     if structure is not None:
         degrees += structure.degrees_of_freedom
-        match structure.remarks[place]:
-            case (None, str(note)):
-                notes = [*notes, note]
-            case (code, str(message)) if code is not None:
-                warnings.append((code, message))
+        if remark := structure.remarks[place]:
+            code, message = remark
+            warnings += [(code, message)] if code else []
+            notes = notes if code else [*notes, message]
     folds = [
         FoldSummary(
             fold=fold,

@@ -1,11 +1,10 @@
 """Unbiased estimates of each method's mean squared error, as mergeable sums."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
-from ebdask.base.arrays import Floats
+from ebdask.base.arrays import Additive, Floats
 from ebdask.base.summary import RiskEstimate
 from ebdask.model.noise.protocol import EXACT, OK
 from ebdask.model.noise.scales import RELATIVE
@@ -18,7 +17,7 @@ METHODS = ("raw", "grand_mean", "regression", "shrunk")
 
 
 @dataclass(frozen=True)
-class RiskSums:
+class RiskSums(Additive):
     rows: int
     #: By method: the sum of the rows' risk estimates, and two parts of its variance about the loss.
     totals: Floats
@@ -29,17 +28,6 @@ class RiskSums:
     shared_errors: Floats
     #: The sums of the posterior variances: on the working scale, and as the risk is stated.
     posterior_variances: Floats
-
-    @staticmethod
-    def merge(sums: Sequence["RiskSums"]) -> "RiskSums":
-        return RiskSums(
-            sum(s.rows for s in sums),
-            np.sum([s.totals for s in sums], axis=0),
-            np.sum([s.variances for s in sums], axis=0),
-            sum(s.shrunk_noise for s in sums),
-            np.sum([s.shared_errors for s in sums], axis=0),
-            np.sum([s.posterior_variances for s in sums], axis=0),
-        )
 
     @property
     def mean_shrinkage(self) -> float:

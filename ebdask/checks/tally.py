@@ -1,12 +1,11 @@
 """The last statistical pass: every row's share of the risk, the figures and the counts."""
 
-from collections import Counter
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import dataclass
 
 import numpy as np
 
-from ebdask.base.arrays import Floats, Integers, Positions, batches, merge_by_key, take_rows
+from ebdask.base.arrays import Additive, Floats, Integers, Positions, batches, take_rows
 from ebdask.checks.exhibits import EXTRACT_ROWS, LEAST_EXTRACT_ROWS, Extract
 from ebdask.checks.risk import RiskSums, risk_sums
 from ebdask.model.fitted import FittedModel, ObservedChunk
@@ -18,12 +17,12 @@ from ebdask.model.rows import Observed
 
 
 @dataclass(frozen=True)
-class Tally:
-    """Of one fitted metric."""
+class Tally(Additive):
+    """Sums over the rows of one fitted metric."""
 
     risk: RiskSums
     extract: Extract
-    unseen: Counter[str]
+    unseen: dict[str, int]
     by_status: Integers
     fold_rows: Integers
     #: By fold: the sum of the rows' prior variances.
@@ -32,35 +31,16 @@ class Tally:
     #: The rows with each filler value, and last those with zeros.
     filler_rows: Integers
 
-    @staticmethod
-    def merge(parts: Sequence["Tally"]) -> "Tally":
-        risks, extracts, unseen, *sums = zip(*(vars(part).values() for part in parts), strict=True)
-        return Tally(
-            RiskSums.merge(risks),
-            Extract.merge(extracts),
-            sum(unseen, Counter()),
-            *map(_added, sums),
-        )
-
 
 @dataclass(frozen=True)
-class TableTally:
+class TableTally(Additive):
     by_metric: dict[str, Tally]
     #: For each metric without a fit: its rows in each fold.
     unfitted_folds: dict[str, Integers]
-    #: Of all rows, controls included.
+    #: The rows in each fold, controls included.
     fold_rows: Integers
     #: By carried column.
     null_counts: Integers
-
-    @staticmethod
-    def merge(parts: Sequence["TableTally"]) -> "TableTally":
-        return TableTally(
-            merge_by_key([part.by_metric for part in parts], Tally.merge),
-            merge_by_key([part.unfitted_folds for part in parts], _added),
-            _added([part.fold_rows for part in parts]),
-            _added([part.null_counts for part in parts]),
-        )
 
 
 def tally_chunk(chunk: ObservedChunk, model: FittedModel, usable: Mapping[str, int]) -> TableTally:
@@ -106,7 +86,3 @@ def _tally(
         np.sum(is_gross(every, prior.bulk_radius) & (every.status == OK)),
         np.array([np.count_nonzero(mask) for mask in filled]),
     )
-
-
-def _added(arrays: Sequence[Integers]) -> Integers:
-    return np.asarray(np.sum(arrays, axis=0))

@@ -27,7 +27,7 @@ def run_as_process(command: click.Command) -> None:
     try:
         command(prog_name="ebdask", obj=_OWN_PROCESS)
     finally:
-        gc.freeze()  # Or the exit would search every module for garbage.
+        gc.freeze()  # Otherwise the exit would search every module for garbage.
 
 
 def plan_imports(settings: Settings) -> None:

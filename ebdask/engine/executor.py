@@ -25,7 +25,7 @@ from ebdask.engine.versions import check_versions
 if TYPE_CHECKING:
     from distributed import Client, Future
 
-#: With the partitions at work, this keeps one process under 2 GiB.
+#: Together with the partitions being worked on, this keeps one process under 2 GiB.
 MEMORY_BUDGET = 768 * 2**20
 T = TypeVar("T")
 

@@ -25,7 +25,7 @@ COVARIATES = "country,surface,team,started,is_mobile,traffic,x*"
 METRICS = {"click": 0.3, "cart": 0.1, "order": 0.02, "repeat_visit": 0.2, "signup": 0.05}
 #: Between the metrics of an arm: of their effects, and of their noise, since they share its users.
 EFFECT_CORRELATION, NOISE_CORRELATION = 0.8, 0.3
-#: Of the effects' variance, the share that the arms of an experiment have in common.
+#: The share of the effects' variance that the arms of an experiment have in common.
 SHARED_BY_ARMS = 0.3
 
 
@@ -79,7 +79,7 @@ def _write_tests(
 
 
 def _tests(ids: range, seed: int) -> tuple[pa.Table, Floats]:
-    """With the expected lifts, in percent. Every file has the same world, and other tests."""
+    """Tests with their expected lifts, in percent. Every file has one world, but its own tests."""
     world, random, n = (
         np.random.default_rng(seed),
         np.random.default_rng([seed, 1, ids.start]),

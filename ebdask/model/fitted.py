@@ -78,7 +78,7 @@ class MetricModel:
 class FittedModel:
     roles: Roles
     reporting: Reporting
-    #: Those that have a fit. A table without a `metric` column has one, whose name is empty.
+    #: The metrics that have a fit. A table without a `metric` column has one, whose name is empty.
     metrics: Mapping[str, MetricModel]
     #: None if every row stands alone.
     structure: Structure | None

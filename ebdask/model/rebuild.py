@@ -109,7 +109,7 @@ def moments_from(output: pa.Table, matched: FittedModel) -> ObservedChunk:
 
 
 def _rows_of(output: pa.Table, estimate: str, mean: str, model: FittedModel) -> Observed:
-    """With these two columns on the working scale, and dispersions of 1 to be filled in."""
+    """Rows from these two columns, on the working scale. Their dispersions are placeholders."""
     scale = RELATIVE if model.roles.is_relative else SCALES[model.roles.scale]
     estimates, means = (scale.working(output[name].to_numpy()) for name in (estimate, mean))
     status = pc.index_in(output["status"], pa.array(STATUSES)).to_numpy().astype(np.int8)

@@ -35,7 +35,7 @@ DISTRIBUTED_ROWS = 2_000_000
 
 @dataclass(frozen=True)
 class Learned:
-    #: With the sample's prior, until `rule` has a summary of every row to finish it from.
+    #: Its prior is the sample's. `rule` gives the final one, from a summary of every row.
     model: MetricModel
     rule: PriorRule
     diagnosis: Diagnosis
@@ -179,7 +179,7 @@ def _residual_sample(rows: Rows, means: PriorMeans, setting: PriorSetting) -> Re
 def _with_rows(
     own: MetricSample, drawn: ParsedRows | None = None, pilot: ParsedRows | None = None
 ) -> MetricSample:
-    """With these rows in this process. Without any, the record is light enough to send."""
+    """The sample with these rows, held in this process. With none, it is light to send."""
     rows, first = (Partitions.held(InlineEngine(), [each]) for each in (drawn, pilot))
     return replace(own, everything=rows, drawn=rows, pilot=first)
 

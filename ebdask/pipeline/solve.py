@@ -52,7 +52,7 @@ def solve(
 
 
 def _summarise_residuals(chunk: ObservedChunk, model: FittedModel) -> dict[str, ResidualSummary]:
-    """Of each metric's noisy rows, without gross outliers, in the units of its prior variance."""
+    """Each metric's noisy rows, without gross outliers, in the units of its prior variance."""
     summaries = {}
     for name, _, rows in model.by_metric(chunk):
         rows = rows.where(

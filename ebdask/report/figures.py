@@ -60,7 +60,7 @@ class NotebookFigure(Figure):
 
 
 def charts(summary: RunSummary, exhibits: Exhibits) -> list[Chart]:
-    """Those that this run has data for."""
+    """The charts that this run has data for."""
     found, pair = [], (LEFT, RIGHT)
     if shown := methods(summary):
         heading = "Error of the four methods"

@@ -32,7 +32,7 @@ class Method:
 
 
 def methods(summary: RunSummary) -> list[Method]:
-    """Those with an estimated error: none, if no row has data."""
+    """The methods with an estimated error: none, if no row has data."""
     risks = ((name, summary["risk"][name]) for name in LABELS)
     return [
         Method(name, risk["value"], 2 * (risk["se"] or 0))

@@ -25,7 +25,7 @@ class Chunk(Sized):
         return None
 
     def where(self, mask: Mask, columns: Sequence[str]) -> "Chunk":
-        """Its rows have no numbers until they are `regrouped`."""
+        """These rows and columns. `first_row` is 0 until the chunks are numbered again."""
         ends = accumulate(rows for _, rows in self.origins)
         origins = [
             (name, int(mask[end - rows : end].sum()))

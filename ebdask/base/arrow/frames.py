@@ -69,7 +69,7 @@ def to_pandas(table: pa.Table, dtypes: dict[str, Any]) -> pd.DataFrame:
 
 
 def with_pandas_types(schema: pa.Schema, with_nulls: Collection[str]) -> pa.Schema:
-    """With the metadata from which pandas reads integers with nulls back as integers."""
+    """The schema with metadata from which pandas reads integers with nulls back as integers."""
     nullable = pa.schema([f for f in schema if f.name in with_nulls and f.type in _NULLABLE])
     frame = nullable.empty_table().to_pandas(types_mapper=_NULLABLE.get)
     described = pa.Schema.from_pandas(frame, preserve_index=False).metadata
@@ -93,7 +93,7 @@ def _texts(items: Iterable[Any]) -> list[str]:
 
 
 def _arrow_table(data: Any) -> pa.Table:
-    """With any pandas index under its own name."""
+    """The data as an Arrow table, with any pandas index under its own name."""
     try:
         table = pa.table(data)
     except pa.ArrowException as error:

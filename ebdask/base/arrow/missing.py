@@ -34,7 +34,7 @@ def is_listed(column: pa.Array, missing: Sequence[str]) -> pa.Array:
 
 
 def _as(missing: Sequence[str], kind: pa.DataType) -> pa.Array:
-    """Those of the values that this type can hold."""
+    """The listed values that this type can hold."""
     routes = [(kind,), (pa.float64(), kind)] if pa.types.is_integer(kind) else [(kind,)]
     found = [pa.array([], kind)]
     for text in missing:
@@ -48,7 +48,7 @@ def _as(missing: Sequence[str], kind: pa.DataType) -> pa.Array:
 
 
 def without_missing_values(chunk: Chunk, missing: Sequence[str], keys: Collection[str]) -> Chunk:
-    """With the listed values as nulls. The `keys` columns stay as they are: they fix the folds."""
+    """The listed values become nulls, except in the `keys` columns, which fix the folds."""
     table = chunk.table
     for name in (name for name in table.column_names if name not in keys):
         pieces = [_with_nulls(piece, is_listed(piece, missing)) for piece in table[name].chunks]

@@ -65,7 +65,7 @@ def about_the_model(seen: ModelFindings) -> Iterator[tuple[WarningCode, str]]:
 
 
 def from_the_fit(warnings: Sequence[RunWarning], is_scoring: bool) -> list[tuple[WarningCode, str]]:
-    """Of a stored run's warnings. If that run is a scoring, it may have some of its own too."""
+    """The warnings of a model's run that a scoring repeats: those about the model itself."""
     return [
         (warning["code"], IN_THE_FIT + warning["message"].removeprefix(IN_THE_FIT))
         for warning in warnings

@@ -185,7 +185,7 @@ def mixes_scales(guess: Guess, table: pa.Table) -> bool:
 
 
 def _share_of_ratios(guess: Guess, table: pa.Table) -> float:
-    """Of the rows with limits: those whose limits are even on the log scale alone."""
+    """The share of the rows with limits whose limits are even only on the log scale."""
     if not {"estimate", "ci_lower"} <= guess.keys():
         return 0.0
     given = (guess[name] for name in ("estimate", "ci_lower", "ci_upper"))
@@ -203,7 +203,7 @@ def _level(text: str) -> Guess:
 
 
 def _said(name: str, names: list[str]) -> str:
-    """Its words and numbers, apart. Those of `chdse` are told by a `chdbeta`."""
+    """A name's words and numbers, spaced. `chdse` is split if there is also a `chdbeta`."""
     glued = re.fullmatch(r"(\w+?)(se|beta)", name)
     if glued and {f"{glued[1]}se", f"{glued[1]}beta"} <= set(names):
         name = " ".join(glued.groups())

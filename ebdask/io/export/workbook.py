@@ -16,7 +16,7 @@ from ebdask.io.export.cells import flat
 
 #: Excel's limits. The header takes one of its rows.
 MAX_ROWS, MAX_COLUMNS, MAX_CHARACTERS, MAX_DIGITS = 2**20 - 1, 2**14, 32_767, 15
-#: Its calendar has a day too many before this.
+#: Excel's calendar has a day too many before this date.
 FIRST_DAY = date(1900, 3, 1)
 #: Rows that are Python objects at once.
 BATCH_ROWS = 10_000

@@ -239,7 +239,7 @@ def _takes_an_overwrite(table: "DeltaTable", schema: str, partition_by: list[str
 
 
 def _lasting(properties: Mapping[str, str]) -> dict[str, str]:
-    """Those that a table which is defined anew can keep."""
+    """The properties that a table can keep when it is defined anew."""
     from deltalake import TableProperty
 
     known = {str(name) for name in TableProperty}

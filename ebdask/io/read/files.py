@@ -50,7 +50,7 @@ class InputFile:
 class FileList:
     filesystem: AbstractFileSystem
     files: tuple[InputFile, ...]
-    #: Those that their names, or their folders' names, mark as not to be read.
+    #: Files that are not read, since their own or their folder's name marks them as hidden.
     hidden: tuple[InputFile, ...] = ()
 
     @property

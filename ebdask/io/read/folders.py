@@ -104,7 +104,7 @@ def open_files(
 
 @dataclass(frozen=True)
 class _Listed(Wrapper):
-    """With what there is to say about the files that were left out."""
+    """A dataset with notes on the files that were left out."""
 
     notes: tuple[str, ...]
     unopened_files: int = 0

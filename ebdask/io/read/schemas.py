@@ -29,14 +29,14 @@ def unify(schemas: Mapping[str, pa.Schema], columns: Sequence[str]) -> pa.Schema
 def unify_tables(
     tables: Partitions[pa.Table], origins: Sequence[str], columns: Sequence[str]
 ) -> tuple[pa.Schema, list[int]]:
-    """And each one's rows. A table without rows has no say in the types."""
+    """The common schema, and each table's rows. An empty table has no say in the types."""
     schemas, sizes = zip(*tables.map(_shape).collect(), strict=True)
     filled = {name: s for name, s, rows in zip(origins, schemas, sizes, strict=True) if rows}
     return unify(filled or {origins[0]: schemas[0]}, columns), list(sizes)
 
 
 def struct_types(schemas: Mapping[str, pa.Schema]) -> dict[str, pa.DataType]:
-    """With every schema's fields. One that fits no single type is refused if it is used."""
+    """Each struct with all its fields. One that fits no single type is refused if it is used."""
     only = {
         origin: pa.schema([field for field in schema if pa.types.is_struct(field.type)])
         for origin, schema in schemas.items()

@@ -32,7 +32,7 @@ class Wanted:
     #: The labels that fix the folds.
     ids: frozenset[str] = frozenset()
     groups: frozenset[str] = frozenset()
-    #: Those that are only copied to the output, and so keep an agency's words.
+    #: Columns that are only copied to the output, and so keep an agency's words.
     copied: frozenset[str] = frozenset()
 
 

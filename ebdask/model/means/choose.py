@@ -29,7 +29,7 @@ BUILT_IN: dict[str, Learner] = {
 @dataclass(frozen=True)
 class PriorMeans:
     predictors: tuple[Predictor, ...]
-    #: Those of each fold's training rows, by which the noise keeps predictions possible.
+    #: From each fold's training rows. With these, predictions are kept in the family's range.
     typical_effects: tuple[float, ...]
     pooled_dispersions: tuple[float, ...]
 

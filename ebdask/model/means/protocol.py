@@ -77,7 +77,7 @@ class Training:
     as_dask_arrays: Callable[[Any], list[Any]]
 
     def on_first(self, rows: int) -> "Training":
-        """With a shorter pilot, which is quicker to send and to split."""
+        """The same training with a shorter pilot, which is quicker to send and to split."""
         return replace(self, pilot=self.pilot.map(Rows.head, rows))
 
     def per_fold(

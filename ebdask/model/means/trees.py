@@ -202,7 +202,7 @@ def _cuts(data: TreeData, spec: TreeSpec) -> Any:
             row_with = np.zeros(slots.max() + 1, np.intp)
             row_with[slots] = np.arange(len(codes))
             chosen.append(row_with)
-        elif len(codes):  # Or a rare indicator could get no cut.
+        elif len(codes):  # Otherwise a rare indicator could get no cut.
             ends = np.fmin.reduce(codes), np.fmax.reduce(codes)
             chosen.append(np.array([np.argmax(codes == end) for end in ends]))
     return _matrix(data.take(np.concatenate(chosen)), spec, None)

@@ -271,7 +271,7 @@ class Noise(ABC):
     def log_marginal_gradient(
         self, rows: Estimates, mean: Floats, variance: Floats
     ) -> tuple[Floats, Floats, Floats]:
-        """Its value, and its derivatives in the mean and the log variance."""
+        """`log_marginal`, and its derivatives in the mean and the log variance."""
 
     def kurtosis_scores(self, standardised: Floats) -> Floats | None:
         """Scores for the residuals' fourth moment, if the family has them.

@@ -49,7 +49,7 @@ def _to_relative(working: Any) -> Floats:
 
 
 def relative_slope(working: Floats) -> Floats:
-    """Of a relative lift, in its working scale."""
+    """The derivative of a relative lift with respect to its working scale."""
     return np.asarray(np.exp(np.clip(working, np.log(LEAST_LOGGED_RATIO), 300)))
 
 

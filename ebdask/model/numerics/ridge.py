@@ -3,7 +3,6 @@
 The updates are MacKay's (1992). They need only a Gram summary.
 """
 
-from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import reduce
 from operator import add
@@ -12,7 +11,7 @@ from typing import TypeVar
 import numpy as np
 from scipy.linalg.lapack import dpotrf, dpotrs, dtrtri
 
-from ebdask.base.arrays import Floats, Integers
+from ebdask.base.arrays import Additive, Floats, Integers
 
 Summary = TypeVar("Summary")
 #: Added to the diagonal, as a share of it, to cover the rounding in a float32 Gram matrix.
@@ -26,7 +25,7 @@ TOLERANCE, MOST_ITERATIONS = 0.02, 20
 
 
 @dataclass(frozen=True)
-class Gram:
+class Gram(Additive):
     """XᵀWX, XᵀWy and yᵀWy."""
 
     xx: Floats
@@ -42,15 +41,6 @@ class Gram:
         scaled = y * root
         xx, xy = design @ design.T, design @ scaled.astype(design.dtype)
         return Gram(xx.astype(np.float64), xy.astype(np.float64), float(scaled @ scaled), len(y))
-
-    @staticmethod
-    def merge(grams: Iterable["Gram"]) -> "Gram":
-        return reduce(Gram.__add__, grams)
-
-    def __add__(self, other: "Gram") -> "Gram":
-        return Gram(
-            self.xx + other.xx, self.xy + other.xy, self.yy + other.yy, self.rows + other.rows
-        )
 
     def select(self, features: Integers) -> "Gram":
         return Gram(self.xx[np.ix_(features, features)], self.xy[features], self.yy, self.rows)

@@ -34,7 +34,7 @@ NUMERIC_COLUMNS = (
     "prob_above",
     "lfsr",
 )
-#: Those that are reported in the estimates' own units, rather than on the working scale.
+#: Columns that are reported in the estimates' own units, rather than on the working scale.
 EFFECT_COLUMNS = ("estimate", "prior_mean", "posterior_mean", "lower", "upper")
 
 
@@ -111,7 +111,7 @@ def unshrunk_columns(rows: Estimates, reporting: Reporting) -> dict[str, Floats]
 
 
 def as_relative_lifts(columns: dict[str, Floats]) -> dict[str, Floats]:
-    """From their working scale. Means and variances become those of the lift itself."""
+    """The columns, from the working scale. Means and variances become those of the lift itself."""
     mean, sd = RELATIVE.reported_moments(columns["posterior_mean"], columns["posterior_sd"])
     prior_mean = columns["prior_mean"]
     return columns | {

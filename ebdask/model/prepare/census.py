@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ebdask.base.arrays import Floats, Hashes, Integers, Sized, positions_by_code
+from ebdask.base.arrays import Floats, Hashes, Integers, Sized, merge_by_key, positions_by_code
 from ebdask.model.arms.controls import FLAWS, WITHOUT_LIFT
 from ebdask.model.noise.protocol import PRIOR_ONLY
 from ebdask.model.prepare.chunks import ParsedChunk
@@ -47,10 +47,14 @@ class Flawed(NamedTuple):
     #: The id of one of them.
     first: str
 
+    @staticmethod
+    def merge(parts: Sequence["Flawed"]) -> "Flawed":
+        return Flawed(sum(part.arms for part in parts), parts[0].first)
+
 
 @dataclass(frozen=True)
 class Census(Sized):
-    """Of one metric's rows. Controls are counted in `controls` and nowhere else."""
+    """Counts of one metric's rows. Controls are counted in `controls` and nowhere else."""
 
     by_status: Integers
     controls: int
@@ -91,16 +95,12 @@ class Census(Sized):
 
     @staticmethod
     def merge(parts: Sequence["Census"]) -> "Census":
-        flaws: dict[str, Flawed] = {}
-        for flaw, found in (item for census in parts for item in census.flaws.items()):
-            earlier = flaws.get(flaw, found._replace(arms=0))
-            flaws[flaw] = earlier._replace(arms=earlier.arms + found.arms)
         return Census(
             np.sum([census.by_status for census in parts], axis=0),
             sum(census.controls for census in parts),
             merge_problems([problem for census in parts for problem in census.problems]),
             merge_problems([remark for census in parts for remark in census.remarks]),
-            flaws,
+            merge_by_key([census.flaws for census in parts], Flawed.merge),
             np.sum([census.design_effects for census in parts], axis=0),
             sum((census.infinite_covariates for census in parts), Counter()),
             [LevelCounts.merge(c) for c in zip(*(s.levels for s in parts), strict=True)],

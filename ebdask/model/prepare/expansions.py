@@ -150,7 +150,7 @@ def expanded_schema(schema: pa.Schema, expansions: Sequence[Expansion]) -> pa.Sc
 
 
 def is_list(kind: pa.DataType) -> bool:
-    """Of plain values."""
+    """Whether it is a list of plain values."""
     lists = pa.ListType, pa.LargeListType, pa.FixedSizeListType, pa.FixedShapeTensorType
     return isinstance(kind, lists) and not pa.types.is_nested(kind.value_type)
 
@@ -187,7 +187,7 @@ def is_abridged(column: pa.ChunkedArray) -> bool:
 
 
 def first_separator(column: pa.ChunkedArray) -> int:
-    """Its place in `SEPARATORS`."""
+    """The place in `SEPARATORS` of the first one that the column holds."""
     if is_list(column.type):
         return 0
     texts = column.cast(pa.large_string())

@@ -13,7 +13,7 @@ from ebdask.base.arrays import Hashes, Mask
 from ebdask.base.arrow.types import is_string
 from ebdask.model.hashing import hash_column
 
-#: Of each partition's first rows, and then of the table. Rarer misspellings go unnoticed.
+#: The rows of a partition that are read for spellings, and the most spellings that are kept.
 SPELLING_ROWS, MOST_SPELLINGS = 50_000, 5_000
 #: Which of some texts are levels that a fit has met.
 IsKnown = Callable[[list[str]], Mask]
@@ -29,7 +29,7 @@ def level_hashes(column: pa.ChunkedArray, known: Hashes | None = None) -> Hashes
 
 
 def text_hash(text: str) -> np.uint64:
-    """As of a level with this text."""
+    """The hash that a level with this text has."""
     return np.uint64(level_hashes(pa.chunked_array([[text]]))[0])
 
 
@@ -74,7 +74,7 @@ def some_spellings(column: pa.ChunkedArray) -> frozenset[str]:
 
 
 def merge_spellings(sets: Iterable[frozenset[str]]) -> frozenset[str]:
-    """Those first in folded order are kept, so that near twins stay together."""
+    """If there are too many, the first in case-folded order stay, which keeps twins together."""
     every = frozenset[str]().union(*sets)
     if len(every) <= MOST_SPELLINGS:
         return every

@@ -48,7 +48,7 @@ CLEAR_MARGIN = 5.0
 #: A long tail is as usual in noise as in effects, and costs more if it is taken for theirs. So it
 #: stays in doubt unless effects explain it this much better. Flat or humped noise is rare.
 LONG_TAIL_MARGIN = 1.0
-#: With a long tail. It leaves room for chance below the normal distribution's 3.
+#: The least kurtosis that counts as a long tail. It allows for chance below the normal's 3.
 LEAST_KURTOSIS = 2.7
 
 

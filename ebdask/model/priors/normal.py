@@ -147,7 +147,7 @@ class GrandMean:
 
     @staticmethod
     def fit(rows: Observed) -> "GrandMean":
-        """With the prior variance that minimises SURE."""
+        """The rule without covariates: one mean for all rows, and the A that minimises SURE."""
         mean = float(rows.estimate.mean())
         deviation = rows.estimate - mean
         pooled = ResidualSummary.of(deviation, rows.noise_variance, 0 * rows.fold).quadrature()

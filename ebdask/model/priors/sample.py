@@ -60,7 +60,7 @@ class PriorSetting:
     threshold: float = 0.0
     #: The coefficients that were fitted to these same rows.
     fitted_degrees: int = 0
-    #: As in `Prior`.
+    #: For counts, the sampling variance of the training rows' overall rate.
     overall_rate_variance: float = 0.0
     design_effect: DesignEffect = INDEPENDENT
 
@@ -136,7 +136,7 @@ class ResidualSample:
 
 
 def _variance_quantiles(fit: Candidate, design_effect: float) -> Floats:
-    """Of one component's A, or none if it is all but certain."""
+    """Posterior quantiles of a one-component prior's A, or none if A is all but certain."""
     rows, best, room = fit.rows, float(fit.mixture.variances[0]), room_variance(fit.rows)
 
     def exact(values: Floats) -> Floats:

@@ -19,11 +19,11 @@ from ebdask.model.rows import Observed
 LEAST_ROWS, MOST_ROWS = 30, 30_000
 #: Components' standard deviations, which are also their spacings, over that of the effects.
 WIDTHS = 0.6 * 0.63 ** np.arange(9)
-#: Those that get a weight cost every row of the table one more posterior.
+#: Each component that gets a weight costs every row of the table one more posterior.
 MOST_COMPONENTS = 130
-#: The simpler prior keeps so many rows' weight, so that no effect is ever ruled out.
+#: The simpler prior keeps the weight of 2 rows, so that no effect is ever ruled out.
 RESERVED_ROWS = 2
-#: A narrow component near 0 can pose as a point mass, so that gets so many rows' head start, as in
+#: A narrow component near 0 can pose as a point mass, so a point mass gets 3 pseudo-rows, as in
 #: Stephens (2017).
 NULL_ROWS = 3
 #: A width that is less likely than this, beside the likeliest, is not worth its components.

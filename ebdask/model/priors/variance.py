@@ -96,11 +96,11 @@ class Quadrature:
         return np.log(total) @ self.counts + (1 / total) @ self.squares
 
     def likelihood_standard_error(self, prior_variance: float) -> float:
-        """Of the likeliest A: √(2/Σ(A + σ²)⁻²)."""
+        """The standard error of the likeliest A: √(2/Σ(A + σ²)⁻²)."""
         return float(np.sqrt(2 / (self.counts @ (prior_variance + self.noise_variance) ** -2.0)))
 
     def sure_standard_error(self, prior_variance: float) -> float:
-        """Of SURE's A, by the sandwich formula: √(2ΣB⁴) / Σ(B²/(A + σ²))."""
+        """The standard error of SURE's A, by the sandwich formula: √(2ΣB⁴) / Σ(B²/(A + σ²))."""
         total = prior_variance + self.noise_variance
         squared_shrinkage = (self.noise_variance / total) ** 2
         return float(

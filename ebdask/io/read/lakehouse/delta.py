@@ -25,7 +25,7 @@ from ebdask.io.read.lakehouse.snapshot import DataFile, Scan, Snapshot, TableFie
 from ebdask.io.read.where.pruning import Bounds
 from ebdask.options.reading import ReadOptions
 
-#: Those that change only the log are deltalake's to honour, and it refuses any that it cannot.
+#: deltalake itself handles features that change only the log, and refuses any that it cannot.
 READER_FEATURES = {
     *("columnMapping", "deletionVectors", "timestampNtz", "typeWidening", "typeWidening-preview"),
     *("v2Checkpoint", "vacuumProtocolCheck", "variantType", "variantType-preview"),

@@ -11,7 +11,7 @@ from ebdask.base.arrow.codes import CONTROLLED, MISSING, WITHHELD
 Row = Sequence[str]
 #: A number, a date or a time.
 VALUE = re.compile(r"[-+−(.,$€£ ]*\d[-+\d.,:/%)eET ]*")
-#: Or one with any signs, or a flag: 12 €, <5, 0.5**, 12.1E, 2.5 (Unreliable), Inf, 15-Mar-24.
+#: A number with signs or a flag: 12 €, <5, 0.5**, 12.1E, 2.5 (Unreliable), Inf, 15-Mar-24.
 MARKED_VALUE = re.compile(
     r"[^\w#*]*+\d[\W\deET]*([A-Za-z]|Unreliable\)|[A-Za-z]{3}-\d+)?|[-+]?(?i:inf(inity)?|∞)"
 )

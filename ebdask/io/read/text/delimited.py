@@ -70,7 +70,7 @@ class DelimitedReader(Reader[DelimitedLayout]):
         return Cells(columns, len(fields[0]), notes)
 
     def _scanned(self, text: TextStream, layout: DelimitedLayout) -> DelimitedLayout:
-        """With the blocks of its rows, which end above any notes."""
+        """The file's layout and the blocks of its rows, which end above any notes."""
         text.advance_to(layout.start)
         runs = whole_records(text, layout.file.name, layout.first_line, layout.delimiter)
         notes = {**layout.notes, **note_on_last_row(self.options.last_row, layout.file.name)}

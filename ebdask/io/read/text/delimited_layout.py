@@ -176,7 +176,7 @@ def _may_be_stacked(lines: Sequence[str], sample: Records, heading: Heading) -> 
 def _first_table(
     head: Records, heading: Heading, name: str, options: ReadOptions
 ) -> tuple[int | None, dict[str, str]]:
-    """Its last line, if another follows."""
+    """The table's last line, if another table follows it."""
     ending = find_ending(head.rows[heading.rows :], heading, name)
     last_line, is_chosen = head.starts[ending.last_row], options.header_row is not None
     notes = note_on_stacking(ending, heading, last_line, name, is_chosen=is_chosen)
@@ -186,7 +186,7 @@ def _first_table(
 def _header_rows(
     heading: Heading, body: Sequence[Row], lines: Sequence[str], delimiter: str, decoder: Decoder
 ) -> list[list[str]]:
-    """With a cell for each column. `lines` start at the header's last."""
+    """The header with a cell for each column. `lines` start at the header's last line."""
     rows = [[decoder.text(original_bytes(c), "the header") for c in row] for row in heading.names]
     cells = rows[heading.main]
     if delimiter in BLANKS and cells[0] == "#" and len(cells) > heading.body.width:

@@ -74,5 +74,5 @@ def spaces_follow(line: str, delimiter: str) -> bool:
 
 
 def unquoted(line: str) -> str:
-    """With a letter in place of each quoted value."""
+    """The text with a letter in place of each quoted value."""
     return "q".join(line.split('"')[::2])

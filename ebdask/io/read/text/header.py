@@ -172,7 +172,7 @@ def _are_labels(names: Row, row: Row, below: Sequence[Row]) -> bool:
 
 
 def _coded_columns(data: Sequence[Row]) -> Iterator[int]:
-    """Those with an agency's code in every row, as the margins of controlled estimates have."""
+    """Columns with an agency's code in every row, like the margins of controlled estimates."""
     for place, cells in enumerate(zip(*data[:TYPED_ROWS], strict=False)):
         if all(cell.strip().lower() in CODES for cell in cells):
             yield place

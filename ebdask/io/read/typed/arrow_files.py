@@ -21,7 +21,7 @@ FILE_MARK, FIRST_FEATHER_MARK = b"ARROW1", b"FEA1"
 STREAM_MARK = b"\xff\xff\xff\xff"
 #: A stream that was cut between two batches lacks only this.
 STREAM_END = STREAM_MARK + bytes(4)
-#: Of a file, for each task that reads it.
+#: How much of a file one task reads.
 PART_BYTES = 128 * 2**20
 
 
@@ -68,7 +68,7 @@ class ArrowReader:
 
 
 def _schema(stream: IO[bytes], mark: bytes) -> tuple[pa.Schema, int]:
-    """And the number of batches that can be read apart."""
+    """The file's schema, and the number of batches that can be read separately."""
     stream.seek(0)
     if mark == FILE_MARK:
         reader = ipc.open_file(stream)

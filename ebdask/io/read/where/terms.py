@@ -36,7 +36,7 @@ def columns_of(term: Term) -> list[str]:
 
 
 def compared_columns(term: Term) -> frozenset[str]:
-    """Those whose values matter, and not only whether they have one."""
+    """The columns whose values matter, and not only whether they have one."""
     if isinstance(term, Column):
         return frozenset([term.name])
     if isinstance(term, Literal) or term.operation == "is_null":

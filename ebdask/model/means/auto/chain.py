@@ -14,7 +14,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.optimize import minimize_scalar
 
-from ebdask.base.arrays import Floats, Integers, Sized
+from ebdask.base.arrays import Additive, Floats, Integers, Sized
 from ebdask.model.means.auto.effort import least_gain, rows_enough
 from ebdask.model.means.auto.ensemble import Ensemble, Features, TreeInputs, TreePart
 from ebdask.model.means.auto.random_effects import Factor, LevelEffects
@@ -80,18 +80,13 @@ NO_LEVELS = FittedLevels(LevelEffects((), ()), ())
 
 
 @dataclass(frozen=True)
-class _LevelSums(Sized):
+class _LevelSums(Additive, Sized):
     """By fold and level: Σw and Σwr. By fold: Σwr² and the rows."""
 
     weights: Floats
     totals: Floats
     squares: Floats
     rows: Integers
-
-    @staticmethod
-    def merge(sums: Sequence["_LevelSums"]) -> "_LevelSums":
-        columns = zip(*((s.weights, s.totals, s.squares, s.rows) for s in sums), strict=True)
-        return _LevelSums(*(sum(column[1:], column[0]) for column in columns))
 
 
 def backfit_levels(

@@ -256,7 +256,7 @@ class _Stack:
 
 @dataclass(frozen=True)
 class TreeTrial:
-    #: With the response centred.
+    #: The training rows, with their response centred.
     examples: Examples
     weight: Floats
     inputs: TreeInputs
@@ -271,7 +271,7 @@ class TreeTrial:
     def run(
         self, smooth: Floats, smooth_by_split: Sequence[Floats], mean: float
     ) -> dict[str, tuple[Floats, PlannedTrees]]:
-        """Those that help, by name, with their held-out predictions.
+        """The trees that help, by name, with their held-out predictions.
 
         Trees alone take many rounds just to match the smooth model. So they are tried only if
         trees find something that it missed.

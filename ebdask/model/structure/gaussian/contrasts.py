@@ -117,7 +117,7 @@ class LikelihoodByScale(NamedTuple):
 
     estimate: Floats
     variance: Floats
-    #: Of the scale, from the contrasts that are free of the row's own effect.
+    #: Each scale's log-likelihood, from the contrasts that are free of the row's own effect.
     log_likelihood: Floats
     #: The sum of the correlations of the row's posterior error with the other arms'.
     correlation_sums: Floats
@@ -155,7 +155,7 @@ def grids_of(rows: Residuals, across_metrics: bool) -> list[Grid]:
 
 
 def covariances(rows: Residuals, grid: Grid, known: Correlations) -> tuple[Covariance, Covariance]:
-    """Of the effects, and of the noise."""
+    """The covariance of the effects, and that of the noise."""
     metric = grid.of(rows.metric).max(axis=0)
     effect, noise, loading = map(grid.of, (rows.effect_sd, rows.noise_sd, rows.control_loading))
     shared = known.arms[metric]

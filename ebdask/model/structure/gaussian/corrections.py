@@ -42,7 +42,7 @@ FOLDS = 5
 #: A metric stays alone if the error in an estimated noise correlation adds this share to its risk.
 #: Its 95% intervals would then cover less than 94%.
 MOST_EXCESS_RISK = 0.08
-#: Or if, out of fold, borrowing is worse by this many standard errors.
+#: It also stays alone if, out of fold, borrowing is worse by this many standard errors.
 WORSE_Z = 1.0
 #: Why a metric does not borrow from the others.
 Remark = tuple[WarningCode | None, str]

@@ -31,7 +31,7 @@ LEAST_EIGENVALUE = 1e-6
 
 @dataclass(frozen=True)
 class PairSums:
-    """By fold and pair of metrics. With q = (x² + y²)/2, the sums of what each is named for."""
+    """By fold and pair of metrics. Each is named for what it sums, with q = (x² + y²)/2."""
 
     pairs: Floats
     axy: Floats
@@ -42,7 +42,7 @@ class PairSums:
 
     @staticmethod
     def of(rows: Residuals, fold: Integers, folds: int, metrics: int, weight: float) -> "PairSums":
-        """Of observed rows that are not repeated. `weight` is what each counts for."""
+        """The rows must be observed, and none repeated. `weight` is what each counts for."""
         _, arm = distinct(combine([rows.experiment, rows.arm]))
         x, a, b, ones = rows.residual, rows.effect_sd, rows.noise_sd, np.ones(len(rows))
         factors = [(ones, ones), (a * x, a * x), (b * x, b * x)]

@@ -27,7 +27,6 @@ from ebdask.model.structure.gaussian.corrections import (
 from ebdask.model.structure.gaussian.joint import joint_posterior
 from ebdask.model.structure.gaussian.structure import GaussianStructure
 from ebdask.model.structure.protocol import (
-    Blocks,
     FittedStructure,
     Members,
     MetricPrior,
@@ -44,9 +43,7 @@ class GaussianRule:
     noise_loadings: Floats | Literal["estimate"] | None
     best_sign: int
 
-    @property
-    def blocks(self) -> Blocks:
-        return by_experiment
+    blocks = staticmethod(by_experiment)
 
     def fit(self, sample: Members, priors: Sequence[MetricPrior]) -> FittedStructure:
         members = sample.take(np.lexsort((sample.metric, sample.arm, sample.experiment)))
@@ -72,7 +69,7 @@ class GaussianRule:
 
 
 def _arm_correlation(rows: Residuals, scales: Floats) -> float:
-    """Of one metric: the posterior mode under a Beta(1.5, 2) prior, which is never 0 or 1."""
+    """For one metric: the posterior mode under a Beta(1.5, 2) prior, which is never 0 or 1."""
     grids = [grid for grid in grids_of(rows, across_metrics=False) if len(grid.rows) > 1]
     if not grids:
         return 0.0

@@ -22,7 +22,6 @@ from ebdask.model.structure.gaussian.contrasts import (
 from ebdask.model.structure.gaussian.correlations import arm_overlap
 from ebdask.model.structure.gaussian.grids import arm_grids
 from ebdask.model.structure.protocol import (
-    Blocks,
     Conditional,
     Members,
     MetricPrior,
@@ -57,9 +56,7 @@ class GaussianStructure:
     #: For `prob_best`: 1 if higher is better, −1 if lower is, and 0 if there are no arms to rank.
     best_sign: int
 
-    @property
-    def blocks(self) -> Blocks:
-        return by_experiment
+    blocks = staticmethod(by_experiment)
 
     def condition(self, members: Members, priors: Sequence[MetricPrior]) -> Conditional:
         rows, contest = Residuals.of(members, priors), contests_of(members)
