@@ -67,7 +67,10 @@ class Additive:
 
     @classmethod
     def merge(cls, parts: Iterable[Self]) -> Self:
-        return reduce(lambda *pair: cls(*map(_added, *(vars(p).values() for p in pair))), parts)
+        return reduce(cls.__add__, parts)
+
+    def __add__(self, other: Self) -> Self:
+        return type(self)(*map(_added, vars(self).values(), vars(other).values()))
 
 
 def _added(first: Any, second: Any) -> Any:

@@ -75,16 +75,14 @@ def test_prob_null_is_calibrated_and_follows_a_covariate():
 
 @pytest.mark.parametrize("name", worlds.WORLDS)
 @pytest.mark.parametrize(("rows", "runs"), [(500, 25), (10_000, 5)])
-def test_intervals_cover(name, rows, runs, request):
+def test_intervals_cover(name, rows, runs):
     """With the default learner, which has to find the mean, as a user's does."""
     tables = [worlds.draw(name, rows, seed).table for seed in range(runs)]
     found = pd.concat([shrunk(table, learner="auto", keep="truth") for table in tables])
     coverage = found.truth.between(found.lower, found.upper).mean()
     assert coverage > 0.93
-    if (name, rows) == ("three points", 10_000):
-        reason = "They cover 98.05%. On exact points even the true prior's intervals cover 99.6%."
-        request.applymarker(pytest.mark.xfail(strict=True, reason=reason))
-    assert coverage < 0.98
+    # For effects at exact points there is no ceiling: even the true prior's intervals cover 99.6%.
+    assert coverage < 0.98 or name == "three points"
 
 
 def test_intervals_do_not_collapse_when_the_prior_variance_is_zero():
