@@ -25,4 +25,4 @@ nav:
       - from-r.md
   - Guides: [input-files.md, tables.md, options.md, experiments.md, output.md, operations.md, deployment.md]
   - Reference: [reference/options.md, reference/commands.md, reference/python.md, formats.md, hashing.md]
-  - Background: [method.md, accuracy.md, speed.md, paper.md, architecture.md]
+  - Background: [method.md, accuracy.md, speed.md, paper.md, architecture.md, development.md]

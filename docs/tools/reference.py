@@ -91,7 +91,7 @@ def _commands() -> Iterator[str]:
 def _python() -> Iterator[str]:
     yield "# Python\n\n`**options` are [the options](options.md), as keywords.\n"
     public = {name: getattr(ebdask, name) for name in ebdask.__all__ if not name.startswith("_")}
-    for name in ("shrink", "read"):
+    for name in ("shrink", "read", "load_model"):
         yield from _callable(f"## {name}", f"ebdask.{name}", public.pop(name))
     for name in ("Result", "Model", "Selection"):
         yield from _class(public.pop(name))

@@ -2,6 +2,10 @@
 
 Each metric keeps its own prior. A structure names the blocks of rows that belong together. The
 pipeline brings each block into one partition, and the structure conditions each row on the others.
+
+A new kind follows `StructureRule` and `Structure`, and is named in `choose.py` and in
+`io/store/schema.py`. A key that it needs becomes a field of `Links`, which `FittedModel.observe`
+fills in and `rebuild.py` restores.
 """
 
 from collections.abc import Callable, Iterator, Sequence
@@ -92,8 +96,6 @@ class MetricRole(NamedTuple):
 
 
 class Structure(Protocol):
-    """It is stored with its model, so its class is listed in `io/store/schema.py`."""
-
     @property
     def blocks(self) -> Blocks: ...
 
