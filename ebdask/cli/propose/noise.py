@@ -8,7 +8,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from ebdask.base.arrow.codes import to_numbers
-from ebdask.base.arrow.types import is_number
+from ebdask.base.arrow.types import is_number_type
 from ebdask.checks.mislabelled import RATIO_NAME, words_of
 
 #: Options, with their values as a flag takes them.
@@ -211,4 +211,4 @@ def _said(name: str, names: list[str]) -> str:
 
 
 def _is_numeric(column: pa.ChunkedArray) -> bool:
-    return is_number(column.type) and column.null_count < len(column)
+    return is_number_type(column.type) and column.null_count < len(column)

@@ -16,7 +16,7 @@ import pyarrow.compute as pc
 
 from ebdask.base.arrays import Floats
 from ebdask.base.arrow.chunk import Chunk
-from ebdask.base.arrow.types import is_number
+from ebdask.base.arrow.types import is_number_type
 from ebdask.base.errors import InputError
 from ebdask.model.hashing import canonical_texts
 
@@ -167,7 +167,9 @@ def as_numbers(column: pa.ChunkedArray) -> pa.Array | None:
     """None if the lists hold anything else. Text may be as JSON, Python or NumPy writes lists."""
     if is_list(column.type):
         kind = column.type.value_type
-        return _as_lists(column) if is_number(kind) or kind in (pa.bool_(), pa.null()) else None
+        return (
+            _as_lists(column) if is_number_type(kind) or kind in (pa.bool_(), pa.null()) else None
+        )
     with suppress(pa.ArrowException):
         texts = pc.utf8_trim(column.cast(pa.large_string()).combine_chunks(), "[] \n")
         texts = pc.replace_substring_regex(texts, "['\"]", "")

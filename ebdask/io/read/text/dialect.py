@@ -5,9 +5,8 @@ import re
 from collections.abc import Iterator, Sequence
 from itertools import takewhile
 
-from ebdask.base.arrow.types import is_number
 from ebdask.io.read.text.blocks import MAX_LINE_BYTES
-from ebdask.io.read.text.body import COMMENT, Body, Row, span
+from ebdask.io.read.text.body import COMMENT, Body, Row, is_number, span
 from ebdask.io.read.text.footer import ANNOUNCED
 
 #: Any run of spaces parts fields; or only a run of two or more, so that a name may hold one.

@@ -6,7 +6,6 @@ from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from itertools import pairwise
 
-from ebdask.base.arrow.types import is_number
 from ebdask.base.errors import InputError, counted
 from ebdask.io.read.text.body import (
     COMMENT,
@@ -17,6 +16,7 @@ from ebdask.io.read.text.body import (
     first_place,
     has_numbers,
     has_values,
+    is_number,
 )
 from ebdask.io.read.text.header import Heading
 

@@ -5,7 +5,6 @@ from collections import Counter
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
-from ebdask.base.arrow.types import is_number
 from ebdask.base.errors import InputError
 from ebdask.io.read.text.body import (
     CODES,
@@ -18,6 +17,7 @@ from ebdask.io.read.text.body import (
     first_place,
     has_numbers,
     has_values,
+    is_number,
     is_word,
     span,
 )

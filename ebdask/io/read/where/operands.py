@@ -8,7 +8,7 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from ebdask.base.arrow.types import is_number, is_string
+from ebdask.base.arrow.types import is_number_type, is_string
 
 #: A column's values, or one value for every row.
 Values: TypeAlias = pa.Array | pa.ChunkedArray | pa.Scalar
@@ -55,7 +55,7 @@ def comparable(first: Values, second: Values) -> tuple[Values, Values]:
     kinds = first.type, second.type
     if first.type == second.type:
         return first, second
-    if all(map(is_number, kinds)) and any(map(pa.types.is_floating, kinds)):
+    if all(map(is_number_type, kinds)) and any(map(pa.types.is_floating, kinds)):
         return as_double(first), as_double(second)
     common = _common_type(*kinds)
     return first.cast(common), second.cast(common)
@@ -74,7 +74,7 @@ def moment(text: str) -> pa.Scalar:
 
 
 def described(kind: pa.DataType) -> str:
-    tests = {"text": is_string, "a number": is_number, "a date": is_moment}
+    tests = {"text": is_string, "a number": is_number_type, "a date": is_moment}
     tests["true or false"] = pa.types.is_boolean
     return next((name for name, test in tests.items() if test(kind)), str(kind))
 
@@ -85,7 +85,7 @@ def _as_type_of(literal: Values, other: Values) -> Values:
         return literal
     if is_string(literal.type) and literal.is_valid and not is_string(kind):
         return _from_text(literal.as_py(), kind)
-    if is_number(literal.type) and not isinstance(other, pa.Scalar):
+    if is_number_type(literal.type) and not isinstance(other, pa.Scalar):
         if kind == pa.float32() and not pa.types.is_floating(literal.type):
             return as_double(literal).cast(kind)
         if pa.types.is_integer(kind) and pa.types.is_integer(literal.type):
@@ -112,7 +112,7 @@ def _common_type(*kinds: pa.DataType) -> pa.DataType:
         return pa.large_string()
     if all(map(pa.types.is_integer, kinds)) and pa.uint64() not in kinds:
         return pa.int64()
-    if all(map(is_number, kinds)):
+    if all(map(is_number_type, kinds)):
         return EXACT
     if all(map(is_moment, kinds)):
         return pa.timestamp("ns" if pa.timestamp("ns") in kinds else "us")

@@ -10,7 +10,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from ebdask.base.arrow.chunk import Chunk
-from ebdask.base.arrow.types import is_number, is_string
+from ebdask.base.arrow.types import is_number_type, is_string
 from ebdask.base.errors import InputError, counted, did_you_mean
 from ebdask.io.read.source import Source, Wanted, Wrapper
 from ebdask.io.read.where.operands import (
@@ -127,7 +127,7 @@ def _like(values: Values, pattern: Values, ignore_case: bool = False) -> Values:
 
 def _numbers(operands: Sequence[Values]) -> list[Values]:
     """As 64-bit integers if all are integers, and otherwise as doubles."""
-    numbers = [_of_type(values, is_number, pa.int64()) for values in operands]
+    numbers = [_of_type(values, is_number_type, pa.int64()) for values in operands]
     are_whole = all(pa.types.is_integer(values.type) for values in numbers)
     return [values.cast(pa.int64()) if are_whole else as_double(values) for values in numbers]
 
