@@ -50,7 +50,7 @@ class Model:
         chunk = picked(Chunk(given.select(holders_of(paths)), 0), paths)
         if missing := tuple(map(str, reading.missing)):
             chunk = without_missing_values(chunk, missing, {*roles.id, *roles.group})
-        roles.typed(expanded_schema(chunk.table.schema, roles.expansions))
+        roles.refuse_nested(expanded_schema(chunk.table.schema, roles.expansions))
         model = replace(self._model, roles=roles)
         output = output_in_memory(chunk, model, reading.bad_rows)
         carried = output.column_names[: len(roles.carried) + (not roles.id)]
@@ -63,8 +63,8 @@ class Model:
         """Shrink the rows of another table that has the fit's columns.
 
         Rows get their folds by the fit's rule, so a row or group that took part in the fit is
-        scored by a model that never saw it. The table is read with the fit's options, but for
-        those given here.
+        scored by a model that never saw it. The table is read as the fit's was, unless options
+        are given here. The fit's `where`, `latest`, `last_row` and `table_version` do not apply.
         """
         from ebdask.api.result import Result
         from ebdask.pipeline.jobs import score

@@ -92,11 +92,11 @@ def findings_of_fit(
     return FitFindings(prior.summary(), folds, leading, warnings, notes, degrees, figures)
 
 
-def findings_for_scoring(fit: RunSummary, warnings: Warnings) -> FitFindings:
+def findings_for_scoring(run: RunSummary, warnings: Warnings) -> FitFindings:
     """From the summary of one metric in the model's own run, with these warnings added."""
-    inherited = from_the_fit(fit["warnings"], fit.get("scored", False))
-    leading = fit.get("leading_covariate")
-    return FitFindings(fit["prior"], fit["folds"], leading, [*inherited, *warnings], [], 0, {})
+    inherited = from_the_fit(run["warnings"], run.get("scored", False))
+    leading = run.get("leading_covariate")
+    return FitFindings(run["prior"], run["folds"], leading, [*inherited, *warnings], [], 0, {})
 
 
 def of_fitted_metric(
@@ -207,7 +207,7 @@ def _bare_folds(fold_rows: Integers) -> list[FoldSummary]:
 
 
 def _folds(fitted: list[FoldSummary], found: Tally, model: MetricModel) -> Iterator[FoldSummary]:
-    """Where squared residuals do not settle A, it is the mean of the prior variances applied."""
+    """For counts and few degrees of freedom, a fold's prior variance is the mean of its rows'."""
     totals = zip(fitted, found.fold_rows.tolist(), found.fold_variances.tolist(), strict=True)
     overall = float(found.fold_variances.sum() / max(found.fold_rows.sum(), 1))
     for fold, rows, variances in totals:

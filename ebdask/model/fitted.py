@@ -94,7 +94,7 @@ class FittedModel:
 
     @property
     def known_levels(self) -> dict[str, Hashes]:
-        """Only models of format 1 have spellings of their own, and those have one metric."""
+        """The first metric's. They matter only in format 1, which did not normalise Unicode."""
         return next(iter(self.metrics.values())).encoder.known_levels(self.roles)
 
     def without_learners(self) -> "FittedModel":
@@ -112,7 +112,7 @@ class FittedModel:
     def observe(self, parsed: ParsedChunk) -> ObservedChunk:
         """Give every row its metric's prior mean."""
         given, lifts, size = parsed.rows, parsed.lifts, len(parsed.rows)
-        if not self.roles.experiments:
+        if not self.roles.has_links:
             rows, counts = self.metrics[""].observe(given, self.roles)
             return ObservedChunk(rows, parsed.carried, {"": counts})
         rows, metric, unseen, unfitted = self._blank(given), np.full(size, -1, np.int16), {}, {}
@@ -128,7 +128,7 @@ class FittedModel:
                     getattr(rows, column)[positions] = values
         loading = np.zeros(size, np.float32) if lifts is None else lifts.control_loading
         sign = None if lifts is None else lifts.noise_sign
-        # Unmixed, an id that starts with the group would cancel it when the two are combined.
+        # The id is hashed again, since `combine` would cancel the group in an id that includes it.
         links = Links(parsed.experiment, mix(given.id_key), metric, loading, sign)
         ratio, effects = (None, None) if lifts is None else (lifts.ratio, lifts.design_effects[1])
         return ObservedChunk(rows, parsed.carried, unseen, links, ratio, effects, unfitted)
@@ -142,12 +142,12 @@ class FittedModel:
         for place, positions, rows, _ in chunk.members().by_metric(self.priors):
             yield names[place], positions, rows
 
-    def posteriors(self, chunk: ObservedChunk) -> Iterator[tuple[Positions, Posterior]]:
-        """For a batch of one metric's rows at a time. Controls and unfitted metrics have none."""
+    def posteriors(self, chunk: ObservedChunk) -> Iterator[tuple[str, Positions, Posterior]]:
+        """By metric, in batches of rows. Controls, and metrics without a fit, have none."""
         for name, positions, rows in self.by_metric(chunk):
             for batch in batches(len(rows), POSTERIOR_BATCH):
                 posterior = Posterior(rows.take(batch), self.metrics[name].prior)
-                yield batch if isinstance(positions, slice) else positions[batch], posterior
+                yield name, batch if isinstance(positions, slice) else positions[batch], posterior
 
     def _blank(self, given: ParsedRows) -> Observed:
         """Rows without prior means yet, with a column for each surface that any metric has."""

@@ -54,7 +54,7 @@ def output_table(chunk: ObservedChunk, model: FittedModel, schema: pa.Schema) ->
     """A control's own row has zeros. A metric without a fit keeps its estimates as they are."""
     rows, reporting, nullable = chunk.rows, model.reporting, {"estimate", "se", "prob_best"}
     numbers = {name: np.zeros(len(rows)) for name in reporting.columns}
-    for positions, posterior in model.posteriors(chunk):
+    for _, positions, posterior in model.posteriors(chunk):
         for name, values in posterior_columns(posterior, reporting).items():
             numbers[name][positions] = values
     unfitted = np.empty(0, np.intp)

@@ -15,7 +15,7 @@ from ebdask.model.fitted import FittedModel, ObservedChunk
 from ebdask.model.hashing import combine, hash_column, mix
 from ebdask.model.noise import noise_of
 from ebdask.model.noise.protocol import OK, PRIOR_ONLY, STATUSES
-from ebdask.model.noise.scales import RELATIVE, SCALES, relative_slope
+from ebdask.model.noise.scales import relative_slope
 from ebdask.model.output import renamed_columns
 from ebdask.model.prepare.chunks import label_hashes
 from ebdask.model.prepare.encoder import positions_in
@@ -51,7 +51,7 @@ def further_columns(chunk: ObservedChunk, model: FittedModel) -> pa.Table:
 
 
 def lacking_names(model: FittedModel, stored: list[str]) -> list[str]:
-    """What a run of format 1 or 2 cannot give. A lone varying spread shows in `prior_variance`."""
+    """What a run of format 1 or 2 lacks. `log_spread` alone may follow from `prior_variance`."""
     lacking = [name for name in further_names(model) if name not in stored]
     is_centred = all(prior.mixture.is_centred for _, prior in model.priors)
     return [] if lacking == ["log_spread"] and is_centred and not model.structure else lacking
@@ -110,7 +110,7 @@ def moments_from(output: pa.Table, matched: FittedModel) -> ObservedChunk:
 
 def _rows_of(output: pa.Table, estimate: str, mean: str, model: FittedModel) -> Observed:
     """Rows from these two columns, on the working scale. Their dispersions are placeholders."""
-    scale = RELATIVE if model.roles.is_relative else SCALES[model.roles.scale]
+    scale = model.roles.working_scale
     estimates, means = (scale.working(output[name].to_numpy()) for name in (estimate, mean))
     status = pc.index_in(output["status"], pa.array(STATUSES)).to_numpy().astype(np.int8)
     noise, fold = model.priors[0].noise, output["fold"].to_numpy()
@@ -119,7 +119,7 @@ def _rows_of(output: pa.Table, estimate: str, mean: str, model: FittedModel) -> 
 
 def _links(output: pa.Table, stored: dict[str, Floats], model: FittedModel) -> Links | None:
     roles = model.roles
-    if not roles.experiments:
+    if not roles.has_links:
         return None
     ids = combine([hash_column(column) for column in output.columns[: max(len(roles.id), 1)]])
     metric = np.zeros(len(output), np.int16)
@@ -127,5 +127,5 @@ def _links(output: pa.Table, stored: dict[str, Floats], model: FittedModel) -> L
         hashes = label_hashes(output[renamed_columns(model).get(roles.metric, roles.metric)])
         known = np.array([text_hash(name) for name in model.metrics])
         metric = positions_in(known, hashes).astype(np.int16)
-    loading = stored.get("control_loading", np.zeros(len(output), np.float32))
-    return Links(stored.get("experiment", ids), mix(ids), metric, loading, stored.get("noise_sign"))
+    control = stored.get("control_loading", np.zeros(len(output), np.float32))
+    return Links(stored.get("experiment", ids), mix(ids), metric, control, stored.get("noise_sign"))

@@ -1,4 +1,4 @@
-"""The passes over a table, in order: open, scan, sample, learn, apply and summarise.
+"""The passes over a table, in order: open, scan, sample, learn, observe, solve, apply, summarise.
 
-Start reading at `jobs.py`. Each pass maps the model's pure steps over partitions.
+Start reading at `jobs.py`. `observe` is in `apply.py`, since a fit and a scoring share both.
 """

@@ -74,16 +74,8 @@ def apply(
         usable = {name: census.usable for name, census in table.censuses.items()}
         tally = chunks.reduce(tally_chunk, TableTally.merge, light, usable)
     schema = output_schema(model, source.schema)
-    summary, exhibits = summarise(
-        model,
-        source,
-        schema,
-        table.censuses,
-        tally,
-        findings,
-        unfitted,
-        {**of_job, "seconds": stages.seconds},
-    )
+    of_job = {**of_job, "seconds": stages.seconds}
+    summary, exhibits = summarise(model, source, table.censuses, tally, findings, unfitted, of_job)
     tables = chunks.map(output_table, light, schema)
     names = further_names(model)
     further = chunks.map(further_columns, light) if names else None

@@ -41,19 +41,21 @@ def fit(data: Input, options: Options) -> Run:
         with stages("prepare"):
             scanned, drawn = scan(source, roles, {}, first_draw(source, roles, options))
             samples, unfitted = sample_metrics(scanned, drawn, options)
-            rule = choose_structure(roles, options, list(scanned.censuses), list(samples))
+            structure = choose_structure(roles, options, list(scanned.censuses), list(samples))
         learned = learn_metrics(samples, roles, options, stages)
         del drawn, samples  # Partitions are freed with the last reference to them.
         with stages("summarise"):
             metrics = {name: own.model for name, own in learned.items()}
-            model = FittedModel(roles, Reporting.of(options), metrics, None)
-            table = observe(scanned, model, rule.blocks if rule else None)
-        del scanned
-        model, findings = solve(model, learned, rule, table, options, stages)
+            model = FittedModel(roles, Reporting.of(options, roles.working_scale), metrics, None)
+            table = observe(scanned, model, structure.blocks if structure else None)
+            del scanned
+            model, findings = solve(model, learned, structure, table, options)
         return apply(model, table, findings, unfitted, _of_fit(learned, roles, options), stages)
 
 
-def score(data: Input, model: FittedModel, fit: RunSummary, readings: Sequence[ReadOptions]) -> Run:
+def score(
+    data: Input, model: FittedModel, its_run: RunSummary, readings: Sequence[ReadOptions]
+) -> Run:
     """Rows get their folds by the fit's rule, so none meets a model that was trained on it."""
     stages = Stages()
     with job_engine() as engine:
@@ -73,15 +75,11 @@ def score(data: Input, model: FittedModel, fit: RunSummary, readings: Sequence[R
             table = observe(scanned, model, model.structure.blocks if model.structure else None)
         del scanned
         findings = {
-            name: findings_for_scoring(of_metric(fit, name) if roles.metric else fit, unmet)
+            name: findings_for_scoring(of_metric(its_run, name) if roles.metric else its_run, unmet)
             for name in model.metrics
         }
         unfitted = {n: "The model has no fit for it." for n in table.censuses if n not in findings}
-        of_job = {
-            "training": fit["training"],
-            "covariates": fit["covariates"],
-            "options": fit["options"],
-        }
+        of_job = {key: dict(its_run)[key] for key in ("training", "covariates", "options")}
         return apply(model, table, findings, unfitted, of_job | {"scored": True}, stages)
 
 

@@ -10,6 +10,7 @@ import numpy as np
 from ebdask.base.errors import InputError
 from ebdask.base.progress import Stages
 from ebdask.checks.diagnose import Diagnosis, diagnose_sample, in_sample_fit
+from ebdask.engine.boosting import Trainer
 from ebdask.engine.collections import as_dask_arrays
 from ebdask.engine.executor import Engine, InlineEngine
 from ebdask.engine.partitions import LAST_WORKER, Partitions
@@ -17,7 +18,6 @@ from ebdask.model.fitted import MetricModel
 from ebdask.model.means.choose import PriorMeans, choose_learner, learn, needs_only_the_sample
 from ebdask.model.means.protocol import Context, Training
 from ebdask.model.noise.protocol import PRIOR_ONLY
-from ebdask.model.posterior.columns import Reporting
 from ebdask.model.prepare.encoder import Encoder
 from ebdask.model.prepare.parsing import ParsedRows
 from ebdask.model.prepare.roles import Roles
@@ -27,7 +27,6 @@ from ebdask.model.priors.sample import PriorSetting, ResidualSample
 from ebdask.model.rows import Rows
 from ebdask.options.fitting import Options
 from ebdask.pipeline.sample import MetricSample, in_priority_order, most_pilot_rows
-from ebdask.pipeline.trainer import Trainer
 
 #: Below this sample size, whole folds on separate workers finish sooner than shared ones.
 DISTRIBUTED_ROWS = 2_000_000
@@ -141,7 +140,7 @@ def _choose_prior(
         encoder.level_counts,
         options.folds,
         options.criterion,
-        Reporting.of(options).threshold,
+        float(roles.working_scale.working(options.threshold)),
         in_sample_fit(means).rank,
         means.overall_rate_variance(encoder.noise),
         own.census.design_effect,

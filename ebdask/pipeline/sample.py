@@ -124,15 +124,15 @@ def in_priority_order(rows: Sampled) -> Sampled:
 def _too_small(table: ScannedTable, options: Options) -> dict[str, str]:
     """The metrics with too few rows, with that reason. A table with no others is refused."""
     refuse_bad_rows(table.problems, options.bad_rows)
-    censuses, roles = table.censuses, table.roles.experiments
+    censuses, arms = table.censuses, table.roles.experiments
     has_controls = any(census.controls for census in censuses.values())
-    if roles and roles.control_column and table.source.rows and not has_controls:
-        wanted = "true" if roles.control_value is None else repr(roles.control_value)
+    if arms and arms.control_column and table.source.rows and not has_controls:
+        wanted = "true" if arms.control_value is None else repr(arms.control_value)
         raise InputError(
-            f"No row is a control, since column {roles.control_column!r} is never {wanted}. "
+            f"No row is a control, since column {arms.control_column!r} is never {wanted}. "
             "Give 'control_arm' as COLUMN=VALUE, with the value spelled as in the table."
         )
-    if roles and not table.source.rows:
+    if table.roles.experiments and not table.source.rows:
         raise InputError("The input has no rows.")
     least = MIN_ROWS if options.prior in ("auto", "normal") else MIN_ROWS_FOR_A_RICHER_PRIOR
 

@@ -8,7 +8,6 @@ from operator import attrgetter
 import numpy as np
 
 from ebdask.base.arrays import merge_by_key
-from ebdask.base.progress import Stages
 from ebdask.checks.diagnose import in_sample_fit
 from ebdask.checks.metric_summary import FitFindings, findings_of_fit
 from ebdask.model.fitted import FittedModel, ObservedChunk
@@ -24,30 +23,28 @@ from ebdask.pipeline.learn import Learned
 def solve(
     model: FittedModel,
     learned: Mapping[str, Learned],
-    rule: StructureRule | None,
+    structure: StructureRule | None,
     table: ObservedTable,
     options: Options,
-    stages: Stages,
 ) -> tuple[FittedModel, dict[str, FitFindings]]:
     """The finished model, from one that has its samples' priors, and each metric's findings."""
-    with stages("solve"):
-        merge = partial(merge_by_key, merge=ResidualSummary.merge)
-        residuals = table.chunks.reduce(_summarise_residuals, merge, model.without_learners())
-        estimators, metrics = {}, {}
-        for name, own in learned.items():
-            in_sample = in_sample_fit(own.model.means)
-            estimators[name] = VarianceEstimator(residuals[name], options.folds, in_sample)
-            metrics[name] = replace(own.model, prior=own.rule.solve(estimators[name]))
-        model, fitted = replace(model, metrics=metrics), None
-        if rule is not None:
-            fitted = _fit_structure(rule, model, table)
-            model = replace(model, structure=fitted.structure)
-        findings = {
-            name: findings_of_fit(
-                metrics[name], estimators[name], own.diagnosis, own.notes, fitted, place, options
-            )
-            for place, (name, own) in enumerate(learned.items())
-        }
+    merge = partial(merge_by_key, merge=ResidualSummary.merge)
+    residuals = table.chunks.reduce(_summarise_residuals, merge, model.without_learners())
+    estimators, metrics = {}, {}
+    for name, own in learned.items():
+        in_sample = in_sample_fit(own.model.means)
+        estimators[name] = VarianceEstimator(residuals[name], options.folds, in_sample)
+        metrics[name] = replace(own.model, prior=own.rule.solve(estimators[name]))
+    model, fitted = replace(model, metrics=metrics), None
+    if structure is not None:
+        fitted = _fit_structure(structure, model, table)
+        model = replace(model, structure=fitted.structure)
+    findings = {
+        name: findings_of_fit(
+            metrics[name], estimators[name], own.diagnosis, own.notes, fitted, place, options
+        )
+        for place, (name, own) in enumerate(learned.items())
+    }
     return model, findings
 
 
@@ -67,10 +64,10 @@ def _summarise_residuals(chunk: ObservedChunk, model: FittedModel) -> dict[str, 
 
 
 def _fit_structure(
-    rule: StructureRule, model: FittedModel, table: ObservedTable
+    kind: StructureRule, model: FittedModel, table: ObservedTable
 ) -> FittedStructure:
     assert table.blocks is not None
     usable = np.array([table.censuses[name].usable for name in model.metrics])
-    samples = table.blocks.parts.map(draw_blocks, rule.blocks, model.rule, usable)
+    samples = table.blocks.parts.map(draw_blocks, kind.blocks, model.rule, usable)
     members = samples.merged(BlockSample.merge).map(attrgetter("members"))
-    return members.map(rule.fit, model.priors).collect()[0]
+    return members.map(kind.fit, model.priors).collect()[0]

@@ -1,4 +1,4 @@
-"""Each metric's summary, flattened into `run.json`. That file's shape is decided here alone."""
+"""Each metric's summary, flattened into the top level of `run.json`, and the figures' data."""
 
 import platform
 from collections.abc import Iterator, Mapping
@@ -24,14 +24,13 @@ from ebdask.checks.warnings.arms_and_metrics import notes_on_the_names
 from ebdask.checks.warnings.rows import about_the_choice
 from ebdask.io.read.source import Source
 from ebdask.model.fitted import FittedModel
-from ebdask.model.output import renamed_columns
+from ebdask.model.output import output_schema, renamed_columns
 from ebdask.model.prepare.census import Census
 
 
 def summarise(
     model: FittedModel,
     source: Source,
-    schema: pa.Schema,
     censuses: Mapping[str, Census],
     tally: TableTally,
     findings: Mapping[str, FitFindings],
@@ -69,6 +68,7 @@ def summarise(
         **({} if model.structure is None else model.structure.summary(list(model.metrics))),
         **source.described,
     }
+    schema = output_schema(model, source.schema)
     exhibits = _exhibits(model, schema, censuses, tally, findings, len(metrics) == 1)
     return cast(RunSummary, summary), exhibits
 

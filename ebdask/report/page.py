@@ -12,10 +12,11 @@ from ebdask.base.summary import RunSummary, has_several_metrics, of_metric, void
 from ebdask.checks.exhibits import Exhibits
 from ebdask.checks.verdict import clear_gain
 from ebdask.options.noise import subject_of
-from ebdask.report.methods import error_range, methods
-from ebdask.report.numbers import (
+from ebdask.report.methods import (
     MISSING,
     correlation,
+    error_range,
+    methods,
     relative_change,
     resolving,
     rounded,

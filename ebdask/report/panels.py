@@ -11,8 +11,7 @@ from matplotlib.ticker import MaxNLocator, NullLocator
 
 from ebdask.base.arrays import Floats
 from ebdask.checks.exhibits import NoiseBand, SureCurves
-from ebdask.report.methods import Method, error_range
-from ebdask.report.numbers import rounded
+from ebdask.report.methods import Method, error_range, rounded
 
 INK, RAW, SHRUNK, OTHER = "#1f2933", "#7b8794", "#1465b0", "#bcc5ce"
 FOLD_COLOURS = ("#1465b0", "#d9730d", "#1a936f", "#b5478f", "#7b8794", "#8a6d1d", "#56b4e9")

@@ -27,7 +27,7 @@ def each_row(result, read):
     found, pieces = posteriors_of(result._run), []
     for chunk in found.chunks.collect():
         pieces.append(np.full(len(chunk.rows), np.nan))
-        for positions, posterior in found.model.posteriors(chunk):
+        for _, positions, posterior in found.model.posteriors(chunk):
             pieces[-1][positions] = read(posterior)
     return np.concatenate(pieces)
 

@@ -73,6 +73,7 @@ def arms(seed):
     return fit_arms(table, keep="truth", prior="normal")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("run", [weak, ratios, arms])
 def test_the_totals_interval_includes_the_error_that_rows_share(run):
     ours, independent = np.sqrt(

@@ -21,6 +21,7 @@ FLAGS = shlex.split(
 )
 
 
+@pytest.mark.slow
 def test_a_simulated_lake_goes_from_counts_to_a_selection(tmp_path):
     made = command("simulate", tmp_path / "lake", "--rows", 18_000, "--arms", 3, "--metrics", 3)
     flags = [*shlex.split(made.stdout.splitlines()[-1]), "--learner", "linear"]
@@ -146,6 +147,7 @@ def test_the_report_shows_each_metric_and_the_correlations_as_text(tmp_path):
     assert result.plot("<script>$x$")._repr_png_().startswith(b"\x89PNG")
 
 
+@pytest.mark.slow
 def test_the_report_of_very_many_metrics_stays_small(tmp_path):
     result = fit_metrics(metrics_table(300, effect_sds=(1,) * 12), noise_correlation=0.4)
     metrics = result.summary["metrics"]

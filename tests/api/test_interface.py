@@ -47,7 +47,7 @@ def test_the_output_follows_the_contract(tmp_path):
     result.write(tmp_path / "run")
     written = json.loads((tmp_path / "run" / "run.json").read_text())
     assert written == result.summary == ebdask.read(tmp_path / "run").summary
-    assert (written["format_version"], written["rows"], written["training"]) == (2, 400, "local")
+    assert (written["format_version"], written["rows"], written["training"]) == (3, 400, "local")
     assert list(written["risk"]) == ["raw", "grand_mean", "regression", "shrunk"]
 
 

@@ -78,6 +78,7 @@ def test_published_hits_and_ratios_are_recognised(data_folder):
     assert "wrong_scale" not in codes(ebdask.shrink(path, **options, scale="log"))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("learner", ["auto", "xgboost", "linear", "knn"])
 @pytest.mark.parametrize(("filler", "every"), [(-999, 10), (9999, 2), (-777777777, 25)])
 def test_a_filler_value_pulls_nothing(learner, filler, every):
@@ -175,6 +176,7 @@ CLEAN = [
 ]
 
 
+@pytest.mark.slow
 def test_clean_effects_of_any_shape_rarely_raise_a_warning():
     tables = [
         plain_table(rows, seed, effects)

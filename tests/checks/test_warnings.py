@@ -83,6 +83,7 @@ def test_ids_repeated_across_partitions_are_counted():
     assert "3 rows" in message(fit(dd.from_pandas(table, 4)), "repeated_ids")
 
 
+@pytest.mark.slow
 def test_clean_tables_rarely_raise_any():
     sizes = [100, 300, 1000, 3000] * 50
     warned = [bool(codes(fit(make_table(rows, seed)))) for seed, rows in enumerate(sizes)]

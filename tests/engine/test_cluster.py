@@ -17,11 +17,11 @@ import trustme
 from distributed import Client, MultiLock, Security
 
 import ebdask
+from ebdask.engine.boosting import Trainer
 from ebdask.engine.executor import ClusterEngine
 from ebdask.engine.partitions import Partitions, task
 from ebdask.model.means.trees import Booster, TreeData, TreeSpec
 from ebdask.options.fitting import Options
-from ebdask.pipeline.trainer import Trainer
 from tests.harness import (
     ROLES,
     Command,
@@ -33,6 +33,8 @@ from tests.harness import (
     wait_until,
     write_input,
 )
+
+pytestmark = pytest.mark.slow
 
 ROWS = 4000
 DISTRIBUTED = {"learner": "xgboost", "training": "distributed"}

@@ -12,6 +12,7 @@ from tests.tables import fit, make_table, shrunk
 LOOPBACK = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
 
 
+@pytest.mark.slow
 def test_every_worker_may_shrink_a_table_inside_a_task(client):
     def answer(table, **options):
         roles = {"id": "id", "estimate": "z", "se": "se", "covariates": "x*", "learner": "linear"}

@@ -51,6 +51,7 @@ def served_and_wanted(server, s3, folder):
     return served, wanted, footers
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["small groups", "one large group", "delta", "iceberg"])
 def test_s3_serves_little_more_than_the_wanted_columns(
     kind, s3_server, s3, bucket, storage, tmp_path
@@ -98,6 +99,7 @@ def quick_retries(monkeypatch):
     monkeypatch.setattr(s3fs.S3FileSystem, "retries", 2)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("suffix", ["parquet", "csv.gz", "xlsx"])
 @pytest.mark.parametrize(
     ("code", "message", "most_tries"),
@@ -118,6 +120,7 @@ def test_a_fault_is_not_taken_for_a_damaged_file(
     assert 1 <= sum(request.error is not None for request in s3_server.requests) <= most_tries
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("suffix", ["parquet", "csv.gz", "xlsx"])
 def test_a_fault_in_the_middle_of_a_file(s3_server, s3, bucket, storage, suffix):
     s3.pipe(f"{bucket}/a.{suffix}", saved(suffix, x=[1]))
@@ -166,6 +169,7 @@ def test_a_fault_in_a_delta_log(s3_server, bucket, storage, code, message):
         load(f"{bucket}/t", storage_options=storage)
 
 
+@pytest.mark.slow
 def test_the_command_may_be_tried_again_after_such_a_fault(
     s3_server, s3, bucket, storage, tmp_path
 ):

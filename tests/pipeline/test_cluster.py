@@ -23,6 +23,7 @@ TASKS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", TASKS)
 def test_both_workers_train_on_the_public_tasks(client, data_folder, name):
     task = TASKS[name](data_folder)
@@ -86,6 +87,7 @@ def test_workers_are_tuned_for_a_task_and_left_as_they_were(client):
     client.run(set_threads, 1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("threads", [1, 3])
 def test_xgboost_says_nothing_on_the_workers_terminal(capfd, threads):
     loopback = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
@@ -100,6 +102,7 @@ def test_asking_for_distributed_trees_trains_them_on_a_large_table(client):
     assert (result.summary["training"], result.summary["training_workers"]) == ("distributed", 2)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("rows", [400, 60_000], ids=["fixed rounds", "early stopping"])
 def test_training_survives_an_xgboost_without_its_private_method(client, monkeypatch, rows):
     from xgboost import dask as dxgb

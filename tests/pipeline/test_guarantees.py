@@ -88,6 +88,7 @@ def test_useless_covariates_still_beat_the_raw_estimates(noise, options):
     assert error(found, table) < 0.95 * error(found, table, "estimate")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("prior", ["normal", "heavy_tailed", "sparse", "varying", "nonparametric"])
 def test_the_stated_risk_tracks_the_true_loss(prior):
     misses = []

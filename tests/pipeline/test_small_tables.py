@@ -35,6 +35,7 @@ def test_the_eight_schools_agree_with_the_full_bayesian_answer():
     assert (found.posterior_sd / sd).between(0.95, 1.3).all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("rows", [3, 7])
 @pytest.mark.parametrize("prior_variance", [0.25, 9])
 def test_intervals_cover_on_a_few_rows(rows, prior_variance):
@@ -46,6 +47,7 @@ def test_intervals_cover_on_a_few_rows(rows, prior_variance):
     assert np.mean(covered) > 0.92
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("rows", "draws"), [(15, 40), (50, 12), (150, 4)])
 def test_the_default_keeps_up_with_fay_herriot_on_a_line(rows, draws):
     errors = []

@@ -11,6 +11,8 @@ from nbclient import NotebookClient
 import ebdask
 from tests.docs.examples import is_alike
 
+pytestmark = pytest.mark.slow
+
 NOTEBOOK = Path(__file__).parents[2] / "pipelines" / "ship_decision.ipynb"
 
 

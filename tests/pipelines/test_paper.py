@@ -8,6 +8,8 @@ from matplotlib.image import imread
 from pipelines import tasks
 from pipelines.paper import crime, friedman, movielens, study
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.fixture
 def run(tmp_path, capsys):

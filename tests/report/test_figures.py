@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from ebdask.report.numbers import resolving, rounded, with_margin
+from ebdask.report.methods import resolving, rounded, with_margin
 from tests.report.odd_runs import ODD_RUNS, fit, table
 
 

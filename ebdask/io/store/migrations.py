@@ -34,7 +34,7 @@ def _from_1(model: Json) -> None:
         parameters = moderation["fields"] | as_known
     noise = {"family": family, "parameters": {"mapping": parameters}}
     encoder["noise"] = {"class": "Noise", "fields": noise}
-    # Only rates kept these, and only rates read them.
+    # Format 1 stored typical effects only for rates. No other family reads them.
     means["typical_effects"] = means.pop("overall_rates") or [0.0] * len(means["predictors"])
     means["pooled_dispersions"] = [0.0] * len(means["predictors"])
 

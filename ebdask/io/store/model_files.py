@@ -1,4 +1,4 @@
-"""A model as files: JSON for structure, Parquet for arrays, XGBoost's own format for trees."""
+"""A model as files: JSON for records, Parquet for arrays, XGBoost's own format for trees."""
 
 import json
 import pickle
@@ -15,7 +15,7 @@ from ebdask.io.store.schema import RECORDS, record_of
 from ebdask.model.fitted import FittedModel
 from ebdask.model.means.custom import Pickled
 
-STRUCTURE, ARRAYS = "model.json", "arrays.parquet"
+MODEL, ARRAYS = "model.json", "arrays.parquet"
 
 
 def encode_model(model: FittedModel) -> dict[str, bytes]:
@@ -46,7 +46,7 @@ def encode_model(model: FittedModel) -> dict[str, bytes]:
             return {"class": record.name, "fields": fields}
         return value.item() if isinstance(value, np.generic) else value
 
-    structure = json.dumps(encode(model), allow_nan=False).encode()
+    records = json.dumps(encode(model), allow_nan=False).encode()
     longest = max(map(len, pools.values()), default=0)
     columns = {
         kind: pa.array(
@@ -56,7 +56,7 @@ def encode_model(model: FittedModel) -> dict[str, bytes]:
     }
     sink = pa.BufferOutputStream()
     pq.write_table(pa.table(columns), sink, use_dictionary=False)
-    return {STRUCTURE: structure, ARRAYS: sink.getvalue().to_pybytes(), **files}
+    return {MODEL: records, ARRAYS: sink.getvalue().to_pybytes(), **files}
 
 
 def decode_model(
@@ -90,7 +90,7 @@ def decode_model(
             )
         return Pickled(pickle.loads(read(name)))
 
-    model: FittedModel = decode(migrated(json.loads(read(STRUCTURE)), version))
+    model: FittedModel = decode(migrated(json.loads(read(MODEL)), version))
     return model
 
 

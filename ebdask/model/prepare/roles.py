@@ -12,6 +12,7 @@ from ebdask.base.arrow.frames import UNNAMED_INDEX
 from ebdask.base.arrow.structs import fields_of
 from ebdask.base.arrow.types import is_text
 from ebdask.base.errors import InputError, did_you_mean
+from ebdask.model.noise.scales import RELATIVE, SCALES, Scale
 from ebdask.model.prepare.expansions import Expansion
 from ebdask.options.base import COLUMN
 from ebdask.options.fitting import Options
@@ -84,6 +85,16 @@ class Roles:
         return self.experiments is not None and self.experiments.lift == "relative"
 
     @property
+    def working_scale(self) -> Scale:
+        """The scale that priors and posteriors are on."""
+        return RELATIVE if self.is_relative else SCALES[self.scale]
+
+    @property
+    def has_links(self) -> bool:
+        """Whether rows carry `Links`, which metrics and every structure need."""
+        return self.experiments is not None
+
+    @property
     def control_measurements(self) -> dict[str, str | float]:
         named = self.measurements.items()
         return {n.removeprefix(OF_CONTROL): v for n, v in named if n.startswith(OF_CONTROL)}
@@ -128,7 +139,12 @@ class Roles:
         return replace(self, covariates=covariates, expansions=tuple(expansions))
 
     def typed(self, schema: pa.Schema) -> "Roles":
-        """These roles with text covariates as levels. Refuses types that have no meaning here."""
+        """These roles with text covariates as levels."""
+        self.refuse_nested(schema)
+        levels = (n for n in self.covariates if n in self.levels or _is_label(schema.field(n).type))
+        return replace(self, levels=tuple(levels))
+
+    def refuse_nested(self, schema: pa.Schema) -> None:
         for name in (*self.keys, *self.measured, *self.covariates):
             if name in schema.names and pa.types.is_nested(schema.field(name).type):
                 raise InputError(
@@ -136,8 +152,6 @@ class Roles:
                     "Flatten it into plain columns. A list of text or numbers may also be named in "
                     "'covariates' or 'tags'."
                 )
-        levels = (n for n in self.covariates if n in self.levels or _is_label(schema.field(n).type))
-        return replace(self, levels=tuple(levels))
 
 
 def resolve_roles(

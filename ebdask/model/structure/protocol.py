@@ -4,8 +4,9 @@ Each metric keeps its own prior. A structure names the blocks of rows that belon
 pipeline brings each block into one partition, and the structure conditions each row on the others.
 
 A new kind follows `StructureRule` and `Structure`, and is named in `choose.py` and in
-`io/store/schema.py`. A key that it needs becomes a field of `Links`, which `FittedModel.observe`
-fills in and `rebuild.py` restores.
+`io/store/schema.py`. A key that it needs becomes a field of `Links`: see `Roles.has_links`,
+`FittedModel.observe` and `rebuild.py`. A block's rows must share a fold (`prepare/parsing.py`), and
+totals must allow for errors that they share (`answers/total.py`).
 """
 
 from collections.abc import Callable, Iterator, Sequence
@@ -34,6 +35,7 @@ class MetricPrior(NamedTuple):
 class Links(Columns):
     """What ties each row to others."""
 
+    #: A hash of the group if the rows are arms, and otherwise of the id.
     experiment: Hashes
     #: A hash of the id, which an arm's metrics share.
     arm: Hashes

@@ -66,6 +66,7 @@ PARTITIONS = {
 }
 
 
+@pytest.mark.slow
 def test_workers_write_partitions_for_one_commit(refreshed, place, client, monkeypatch):
     folder, storage = place
     delta = Delta(f"{folder}/delta", storage)

@@ -31,6 +31,7 @@ def local(url):
     return Path(url.removeprefix("file://"))
 
 
+@pytest.mark.slow
 def test_every_snapshot_after_appends_deletes_and_schema_changes(place, tmp_path):
     folder, storage = place
     table = iceberg_catalog(tmp_path, folder, storage).create_table("db.t", rows(0, 9).schema)
@@ -146,6 +147,7 @@ def test_where_opens_no_file_that_the_manifests_rule_out(table):
         assert "left out 150 rows." in assert_reads(table, expected, where=where).notes
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("io", ["pyarrow.PyArrowFileIO", "fsspec.FsspecFileIO"])
 def test_workers_read_a_catalogs_table_with_its_credentials(
     tmp_path, bucket, storage, s3_server, client, monkeypatch, io

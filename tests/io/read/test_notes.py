@@ -188,6 +188,7 @@ def notes_in(delimiter, choices):
     return st.sampled_from(["", *map(spelled, plain)])
 
 
+@pytest.mark.slow
 @settings(SEEDED, max_examples=80)
 @given(table=tables(), padding=st.integers(0, 3), size=st.integers(60, 900), data=st.data())
 def test_a_footer_comments_and_padding_never_change_the_rows(
@@ -205,6 +206,7 @@ def test_a_footer_comments_and_padding_never_change_the_rows(
     assert load(path, labels=["id"]).data == plain
 
 
+@pytest.mark.slow
 @settings(SEEDED, max_examples=80)
 @given(table=tables(), padding=st.integers(0, 3), data=st.data())
 def test_a_row_cut_short_is_refused_wherever_it_is(write, table, padding, data):

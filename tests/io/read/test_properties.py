@@ -3,6 +3,7 @@
 import csv
 import io
 
+import pytest
 from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
@@ -33,6 +34,7 @@ def as_text(rows, **dialect):
     return buffer.getvalue()
 
 
+@pytest.mark.slow
 @SEEDED
 @given(
     texts=st.lists(st.text('a ",;|\t\r\né', max_size=8).map("<{}>".format), min_size=1),

@@ -139,6 +139,7 @@ def conditions(seed, count, names=tuple(COLUMNS)):
     return [condition(chance, names) for _ in range(count)]
 
 
+@pytest.mark.slow
 def test_it_agrees_with_duckdb_on_row_groups(tmp_path):
     pq.write_table(sample(), tmp_path / "t.parquet", row_group_size=25)
     assert_agrees(

@@ -9,6 +9,8 @@ import pytest
 import ebdask
 from tests.harness import ROLES, Command, Fault, command, experiments, succeed
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.fixture(scope="module")
 def expected():

@@ -18,6 +18,7 @@ def job(tmp_path, s3, bucket, storage):
     return job_file(tmp_path, input=f"{bucket}/in", output=f"{bucket}/out", storage_options=storage)
 
 
+@pytest.mark.slow
 def test_a_refresh_from_s3_to_s3_is_skipped_the_second_time(job, s3, bucket, storage):
     first, second = succeed("refresh", job, with_report=True), succeed("refresh", job)
     assert "Published" in first.out
@@ -44,6 +45,7 @@ def test_credentials_reach_no_file_or_log(job, s3, bucket):
     assert "dummy" not in finished.out + finished.err
 
 
+@pytest.mark.slow
 def test_a_second_refresh_is_refused_and_a_killed_one_blocks_nothing(job, s3, bucket):
     holder = Command("refresh", job, fault=Fault("PAUSE", "write")).reach_fault()
     assert command("refresh", job).status == 3
@@ -54,6 +56,7 @@ def test_a_second_refresh_is_refused_and_a_killed_one_blocks_nothing(job, s3, bu
     assert s3.find(f"{bucket}/out/.claims") == []
 
 
+@pytest.mark.slow
 def test_an_overwrite_killed_on_s3_leaves_the_old_run_or_the_new(job, s3, bucket, storage):
     run, rows = ("run", "--config", job, "--overwrite"), list(range(300))
     succeed(*run)

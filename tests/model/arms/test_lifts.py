@@ -42,6 +42,7 @@ def test_arms_reach_the_joint_oracle_and_say_what_they_know(arm_correlation):
     assert codes(result) == []
 
 
+@pytest.mark.slow
 def test_the_stated_risks_standard_error_allows_for_the_shared_control():
     scores = []
     for seed in range(30):
@@ -167,6 +168,7 @@ def test_lower_is_better_mirrors_the_table():
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("shape", "axes", "gain"), [("t3", "eam", 0.93), ("sparse", "eam", 0.85), ("sparse", "e", 0.85)]
 )
@@ -182,6 +184,7 @@ def test_large_effects_neither_spoil_their_neighbours_nor_lose_their_prior(shape
     assert (table.set_index("id").truth[chosen.id] <= 0).mean() < 0.07
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("lift", "truth"), [("absolute", "difference"), ("relative", "truth")])
 @pytest.mark.parametrize(("users", "lift_sd"), [(1500, 0.1), (3000, 0.3), (50_000, 0.03)])
 def test_lifts_of_counts_are_unbiased_and_cover(lift, truth, users, lift_sd):
@@ -195,6 +198,7 @@ def test_lifts_of_counts_are_unbiased_and_cover(lift, truth, users, lift_sd):
     assert abs(risk["value"] - (misses**2).mean()) < 2.5 * risk["se"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("lift", ["absolute", "relative"])
 def test_arms_of_three_values_keep_their_false_sign_rate(lift):
     table = experiments(3000, 0, shape="sparse", effect_sds=(1.3,), arm_correlation=0)
@@ -211,6 +215,7 @@ def test_counts_with_next_to_no_events_withdraw_the_gain():
     assert "cannot be judged" in result.summary["verdict"]
 
 
+@pytest.mark.slow
 def test_a_forgotten_group_is_named():
     lifts = as_lifts(experiments(400, 0, arms=(2, 5), effect_sds=(0.5,), arm_correlation=0.5))
     lifts, options = (
@@ -224,6 +229,7 @@ def test_a_forgotten_group_is_named():
     assert codes(ebdask.shrink(lifts, **options, group="test")) == []
 
 
+@pytest.mark.slow
 def test_levels_that_share_only_an_effect_are_not_taken_for_a_group():
     for seed in range(20):
         random, test = np.random.default_rng(seed), np.arange(600) // 4
@@ -233,6 +239,7 @@ def test_levels_that_share_only_an_effect_are_not_taken_for_a_group():
         assert "shared_noise" not in codes(result)
 
 
+@pytest.mark.slow
 def test_upworthy_arms_beat_lifts_by_hand(data_folder):
     task = tasks.upworthy_lifts(data_folder, seed=0)
     table, is_arm = task.table, task.table.arm > 0

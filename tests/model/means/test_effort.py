@@ -11,19 +11,19 @@ import pytest
 from threadpoolctl import threadpool_info
 
 import ebdask
+from ebdask.engine import boosting
 from ebdask.engine.tuning import tuned
 from ebdask.model.means import auto
 from ebdask.model.means.auto import stack
-from ebdask.pipeline import trainer
 from tests.tables import fit, make_table
 
 
 @pytest.fixture
 def trained_rows(monkeypatch):
     """Of each booster."""
-    rows, train = [], trainer.train
+    rows, train = [], boosting.train
     monkeypatch.setattr(
-        trainer, "train", lambda data, spec: rows.append(len(data)) or train(data, spec)
+        boosting, "train", lambda data, spec: rows.append(len(data)) or train(data, spec)
     )
     return rows
 
@@ -51,6 +51,7 @@ start()
 """
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("flags", "imported"),
     [
@@ -83,6 +84,7 @@ def test_threads_that_end_in_another_order_leave_linear_algebra_as_it_was():
         assert threads() == before
 
 
+@pytest.mark.slow
 def test_local_workers_start_under_a_long_temporary_folder(tmp_path):
     (folder := tmp_path / ("long" * 30)).mkdir()
     make_table().to_parquet(tmp_path / "t.parquet")

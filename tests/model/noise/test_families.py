@@ -45,6 +45,7 @@ def judged(world, **options):
     }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("degrees", [2, 4, 10])
 def test_few_degrees_of_freedom_reach_the_oracle(degrees):
     runs = pd.DataFrame([judged(few_degrees(degrees, 6000, seed)) for seed in range(5)])
@@ -62,6 +63,7 @@ def test_a_few_real_effects_that_are_skewed_by_chance_still_get_a_rich_prior(deg
     assert run["error"] < 1.3 * run["oracle"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "draw", [lambda *a: poisson(0.3, *a), lambda *a: poisson(5, *a), count_alone]
 )

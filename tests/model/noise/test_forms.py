@@ -53,6 +53,7 @@ def rate_table(rows, rate, trials, seed=0):
     return table.assign(oracle=(mean * strength + table.s) / (strength + table.n))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("rate", "trials"), [(0.4, [1, 2, 3, 5]), (0.002, [50, 500, 5000]), (0.1, [300])]
 )
@@ -89,6 +90,7 @@ def test_a_row_without_trials_gets_the_prior():
     assert (row.lower, row.upper) == pytest.approx(prior.interval(0.95), rel=0.02)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("decimals", [20, 4])
 def test_a_rows_own_binomial_error_does_not_undo_the_shrinkage(decimals):
     table, random = make_table(2000), np.random.default_rng(1)

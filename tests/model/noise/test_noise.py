@@ -106,7 +106,7 @@ def test_predicted_rates_stay_possible_and_in_order():
         np.linspace(-0.02, 1.1, 2001),
     )
     assert rows.noise.space.typical_effect(rows) == pytest.approx(0.5 / 51)
-    bent = rows.noise.within_support(predicted, 0.2)
+    bent = rows.noise.space.within_support(predicted, 0.2)
     assert (bent.min(), bent.max()) == pytest.approx((0.004, 0.984), abs=1e-4)
     assert np.all((np.diff(bent) > 0) & (np.diff(bent) < 1.001 * np.diff(predicted)))
     is_safe = (predicted > 0.008) & (predicted < 0.968)

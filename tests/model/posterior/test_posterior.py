@@ -5,9 +5,8 @@ import pandas as pd
 import pytest
 from scipy import stats
 
-from ebdask.model.posterior.columns import Reporting, posterior_columns
+from ebdask.model.posterior.columns import Reporting, critical_values, posterior_columns
 from ebdask.model.posterior.distribution import Posterior
-from ebdask.model.posterior.robust import critical_values
 from ebdask.model.priors.mixture import Mixture
 from ebdask.model.priors.prior import Prior
 from tests.model.rows import observed

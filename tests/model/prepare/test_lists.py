@@ -179,6 +179,7 @@ def test_lists_work_on_a_cluster_and_with_metrics(table, by_hand, client):
     assert_same(fit(both, covariates="tags,pair", metric="metric"), [*by_hand, *-by_hand])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("bend", [False, True])
 def test_tags_and_an_embedding_come_close_to_the_oracle(bend):
     table = lists.draw(8000, seed=0, bend=bend)
@@ -192,6 +193,7 @@ def test_an_embeddings_directions_ignore_their_own_fold():
     assert_own_fold_is_not_used(table, spoil, covariates="embedding", learner="auto")
 
 
+@pytest.mark.slow
 def test_genres_as_they_come_do_as_well_as_indicators(data_folder):
     folder = data_folder / "movielens-small"
     task = tasks.movielens(folder, 0.2, seed=0)

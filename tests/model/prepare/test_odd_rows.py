@@ -243,6 +243,7 @@ def grounds_for_refusal(table, options):
     return None, [words for words, holds in possible.items() if holds]
 
 
+@pytest.mark.slow
 @settings(max_examples=250)
 @given(odd_jobs())
 def test_odd_tables_get_finite_answers_unless_the_manual_refuses_them(job):

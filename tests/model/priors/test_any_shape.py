@@ -23,6 +23,7 @@ def judged(table, **options):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", [*worlds.SHAPES, "skewed"])
 def test_auto_comes_close_to_the_oracle(name):
     world = worlds.draw(name, 10_000, seed=0)
@@ -44,6 +45,7 @@ def test_normal_effects_cost_under_one_percent(prior):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(6))
 def test_intervals_allow_that_a_hump_is_wider_than_it_looks(seed):
     """With one width alone, seeds 2, 3 and 5 would cover under 93%."""
@@ -67,6 +69,7 @@ def test_the_shape_is_scaled_by_a_varying_spread():
     assert coverage > 0.93
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("family", ["binomial", "poisson", "student", "count alone"])
 def test_two_humps_are_found_under_every_family_of_noise(family):
     random, rows = np.random.default_rng(0), 3000

@@ -174,6 +174,7 @@ def test_auto_names_the_shape_and_its_gain(effects, mean, name, words):
         assert prior.reason.endswith(f"3,000 out-of-fold residuals by {gain:.1f}.")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("unit", [2.0**-12, 2.0**12])
 @pytest.mark.parametrize(
     ("name", "effects"),
@@ -210,6 +211,7 @@ def test_a_constant_spread_only_divides_the_variances():
     assert 100 * tails.mixture.variances == pytest.approx(with_tails(plain).mixture.variances, 1e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("signal", [0, 1])
 def test_auto_seldom_leaves_a_true_normal_prior_or_doubts_honest_noise(signal):
     tables = (noisy(np.random.default_rng(s).normal(0, signal, 300), s, 9) for s in range(60))
@@ -297,6 +299,7 @@ def test_the_sample_leaves_out_exact_rows_and_gross_outliers_unless_all_are_exac
     assert exact.one_component.mixture.variances[0] == pytest.approx(np.mean(z[:99] ** 2), 1e-3)
 
 
+@pytest.mark.slow
 def test_chance_skew_in_rare_large_effects_is_not_blamed_on_the_noise():
     random = np.random.default_rng(0)
     for seed in range(6):

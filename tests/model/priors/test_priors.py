@@ -14,6 +14,7 @@ def known_mean(name, rows, seed=0):
     return world, world.table.assign(xmean=world.mean)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "prior"), [("varying", "varying"), ("t3", "heavy_tailed"), ("sparse", "sparse")]
 )
@@ -33,6 +34,7 @@ def test_auto_costs_nothing_when_effects_are_normal():
     assert auto < 1.01 * normal
 
 
+@pytest.mark.slow
 def test_auto_is_steady_on_few_rows_with_very_unequal_variances():
     losses = []
     for seed in range(30):
@@ -73,6 +75,7 @@ def test_prob_null_is_calibrated_and_follows_a_covariate():
     assert "prob_null" not in shrunk(table)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", worlds.WORLDS)
 @pytest.mark.parametrize(("rows", "runs"), [(500, 25), (10_000, 5)])
 def test_intervals_cover(name, rows, runs):
@@ -107,6 +110,7 @@ def test_robust_intervals_cover_where_normal_ones_do_not():
     assert robust > 0.945
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["t3", "varying"])
 def test_small_effects_about_zero_are_not_taken_for_exactly_null(name):
     found = []
@@ -120,6 +124,7 @@ def test_small_effects_about_zero_are_not_taken_for_exactly_null(name):
     assert 0.93 < found.truth.between(found.lower, found.upper).mean() < 0.98
 
 
+@pytest.mark.slow
 def test_null_effects_count_as_false_signs_on_small_tables():
     tables = (worlds.draw("sparse", 500, seed).table for seed in range(25))
     chosen = pd.concat(

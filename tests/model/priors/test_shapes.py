@@ -66,6 +66,7 @@ def test_no_effect_is_ruled_out():
     assert mixture.row_log_likelihoods(observed([9, 17], 0.01, 9)).min() > -20
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["auto", "nonparametric"])
 def test_a_hump_at_exactly_zero_is_a_point_mass(name):
     effects = np.random.default_rng(0).choice([-3.0, 0, 3, 7], ROWS)
@@ -73,6 +74,7 @@ def test_a_hump_at_exactly_zero_is_a_point_mass(name):
     assert (mixture.has_null, mixture.weights[0]) == (True, pytest.approx(0.25, abs=0.03))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("unequal", [0, 0.5])
 @pytest.mark.parametrize("noise", ["skewed", "flat", "with a gap"])
 def test_a_shape_in_the_noise_keeps_the_normal_prior(noise, unequal):

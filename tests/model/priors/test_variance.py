@@ -28,6 +28,7 @@ def test_a_fold_of_four_rows_takes_the_variance_of_all():
     assert table.by_fold("sure") == pytest.approx([24 - 1, 204 / 9 - 1])
 
 
+@pytest.mark.slow
 def test_standard_errors_match_the_scatter_over_seeds():
     se, random = np.geomspace(0.3, 3, 2000), np.random.default_rng(0)
     draws = [observed(random.normal(0, np.sqrt(2 + se**2)), se**2) for _ in range(200)]

@@ -11,6 +11,7 @@ from tests.tables import fit, make_table, shrunk
 pytestmark = pytest.mark.usefixtures("one_thread")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("options", "tables"),
     [
@@ -30,6 +31,7 @@ def test_almost_no_signal_selects_next_to_nothing(options, tables):
     assert sum(run.select(false_sign_rate=0.05).count for run in runs) <= 2
 
 
+@pytest.mark.slow
 def test_an_overfitted_prior_mean_does_not_make_signs_sure():
     """The effects are real, so only the mean's own error stands in the way."""
     chosen = []

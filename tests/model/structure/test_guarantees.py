@@ -54,6 +54,7 @@ def assert_same_rows(found, expected):
     pd.testing.assert_frame_equal(found, expected, rtol=1e-4, atol=1e-6, check_dtype=False)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("fit", "table", "options"),
     [
@@ -81,6 +82,7 @@ def test_rows_in_any_order_and_partitions_get_the_same_answers(fit, table, optio
         assert ours.corrected_upper == pytest.approx(theirs.corrected_upper, rel=1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("options", [{}, {"learner": "xgboost", "folds": 2}])
 def test_a_cluster_gives_the_same_answers(options, request):
     table = both_table(200).sample(frac=1, random_state=0, ignore_index=True)
@@ -94,6 +96,7 @@ def test_a_cluster_gives_the_same_answers(options, request):
     )
 
 
+@pytest.mark.slow
 def test_each_metric_may_train_across_the_workers(client):
     result = fit_both(
         both_table(200, effect_sds=(0.6, 1)), learner="xgboost", folds=2, training="distributed"

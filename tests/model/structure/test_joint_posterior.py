@@ -63,6 +63,7 @@ def test_both_solvers_give_the_textbook_posterior(solve, arms, metrics, ranks):
         assert found.log_likelihood[experiment] == pytest.approx(density)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("arms", [1, 2, 3, 6, 40])
 def test_prob_best_is_the_share_of_draws_that_each_arm_wins(arms):
     random = np.random.default_rng(arms)

@@ -157,6 +157,7 @@ def with_one_heavy_metric(table):
     return table.assign(z=table.z + truth - table.truth, truth=truth)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "table",
     [
@@ -193,6 +194,7 @@ def test_a_metric_that_borrowing_harms_out_of_fold_stays_alone(monkeypatch):
     )
 
 
+@pytest.mark.slow
 def test_a_hundred_metrics_borrow_through_a_few_factors():
     table = metrics_table(400, effect_sds=(0.6,) * 100, noise_correlation=0, effect_correlation=0.6)
     # Metrics run from common to rare.

@@ -14,6 +14,7 @@ from ebdask.base.errors import InputError, counted
 from ebdask.io.read.files import InputFile
 from ebdask.io.read.text.blocks import MAX_LINE_BYTES, Block, joined, overlong, whole_records
 from ebdask.io.read.text.body import filled
+from ebdask.io.read.text.dataset import Cells, Reader, note_on_last_row, note_on_total
 from ebdask.io.read.text.delimited_layout import DelimitedLayout, Records, find_layout
 from ebdask.io.read.text.dialect import (
     GAP,
@@ -24,7 +25,6 @@ from ebdask.io.read.text.dialect import (
     split_lines,
 )
 from ebdask.io.read.text.footer import footer_start, note_on_footer
-from ebdask.io.read.text.reader import Cells, Reader, note_on_last_row, note_on_total
 from ebdask.io.read.text.streams import Cursor, Decoder, TextStream, open_text
 
 #: The first read for detecting a layout. It grows until it holds enough lines.

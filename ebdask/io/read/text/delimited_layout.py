@@ -9,6 +9,7 @@ from itertools import islice, pairwise, takewhile
 from ebdask.base.errors import counted
 from ebdask.io.read.files import InputFile
 from ebdask.io.read.text.body import COMMENT, NO_VALUE, Body, Row, filled, has_numbers, span
+from ebdask.io.read.text.dataset import Layout
 from ebdask.io.read.text.dialect import (
     BLANKS,
     GAP,
@@ -22,9 +23,7 @@ from ebdask.io.read.text.dialect import (
     without_stray_quotes,
 )
 from ebdask.io.read.text.footer import ANNOUNCED, find_ending, footer_start, note_on_stacking
-from ebdask.io.read.text.header import SAMPLE_ROWS, Heading, find_heading
-from ebdask.io.read.text.names import column_names
-from ebdask.io.read.text.reader import Layout
+from ebdask.io.read.text.header import SAMPLE_ROWS, Heading, column_names, find_heading
 from ebdask.io.read.text.streams import Decoder
 from ebdask.options.reading import ReadOptions
 

@@ -17,10 +17,7 @@ from ebdask.base.errors import InputError, did_you_mean
 from ebdask.io.read.files import InputFile
 from ebdask.io.read.text.blocks import BLOCK_BYTES, Block
 from ebdask.io.read.text.body import Row, filled, has_values
-from ebdask.io.read.text.footer import find_ending, note_on_footer, note_on_stacking
-from ebdask.io.read.text.header import SAMPLE_ROWS, Heading, find_heading
-from ebdask.io.read.text.names import column_names
-from ebdask.io.read.text.reader import (
+from ebdask.io.read.text.dataset import (
     Cells,
     Layout,
     Reader,
@@ -28,6 +25,8 @@ from ebdask.io.read.text.reader import (
     note_on_last_row,
     note_on_total,
 )
+from ebdask.io.read.text.footer import find_ending, note_on_footer, note_on_stacking
+from ebdask.io.read.text.header import SAMPLE_ROWS, Heading, column_names, find_heading
 from ebdask.io.read.text.streams import Cursor
 from ebdask.io.read.unchanged import open_unchanged
 

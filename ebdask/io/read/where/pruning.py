@@ -12,8 +12,7 @@ import pyarrow.compute as pc
 from numpy.typing import NDArray
 
 from ebdask.base.errors import InputError
-from ebdask.io.read.where.operands import MismatchError, Values, plain
-from ebdask.io.read.where.rows import compare, truth_of, value_of
+from ebdask.io.read.where.rows import MismatchError, Values, compare, plain, truth_of, value_of
 from ebdask.io.read.where.terms import COMPARISONS, Call, Column, Term, columns_of, spelled_as
 
 Mask = NDArray[np.bool_]
