@@ -168,6 +168,7 @@ def test_the_report_of_very_many_metrics_stays_small(tmp_path):
     assert "most correlated" in Page(html).text
 
 
+@pytest.mark.slow
 def test_the_proposed_command_takes_asos_to_relative_lifts(data_folder, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     looks = pd.read_parquet(path := data_folder / "asos/experiments.parquet")

@@ -27,6 +27,7 @@ def test_every_worker_may_shrink_a_table_inside_a_task(client):
         client.submit(answer, tables[0], training="distributed").result(PATIENCE)
 
 
+@pytest.mark.slow
 def test_an_asynchronous_client_is_refused_with_advice_that_works(two_workers):
     async def work():
         async with Client(two_workers.scheduler_address, asynchronous=True):
@@ -37,6 +38,7 @@ def test_an_asynchronous_client_is_refused_with_advice_that_works(two_workers):
     assert len(asyncio.run(work())) == 100
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("odd_one", ["scheduler", "worker"])
 def test_no_function_is_sent_to_another_python(odd_one, tmp_path):
     fit(make_table(50)).write(tmp_path / "run")

@@ -39,6 +39,7 @@ def test_a_cluster_gives_the_numbers_of_one_process(request):
     pd.testing.assert_frame_equal(shrunk(table, learner="auto"), expected, atol=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["`df` = 4", "`events`, 5 expected", "`count` alone"])
 def test_every_family_of_noise_runs_on_a_cluster(request, name):
     world = NOISE_WORLDS[name](600, 0)
@@ -49,6 +50,7 @@ def test_every_family_of_noise_runs_on_a_cluster(request, name):
     pd.testing.assert_frame_equal(found, expected, atol=1e-6)
 
 
+@pytest.mark.slow
 def test_no_column_reaches_the_client(client, tmp_path, monkeypatch):
     received, compute = [], ClusterEngine.compute
 
@@ -97,6 +99,7 @@ def test_xgboost_says_nothing_on_the_workers_terminal(capfd, threads):
     assert "rank" not in "".join(capfd.readouterr())
 
 
+@pytest.mark.slow
 def test_asking_for_distributed_trees_trains_them_on_a_large_table(client):
     result = fit(make_table(130_000, spread=1.5), learner="auto", training="distributed", folds=2)
     assert (result.summary["training"], result.summary["training_workers"]) == ("distributed", 2)

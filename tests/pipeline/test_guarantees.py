@@ -38,6 +38,7 @@ def test_prior_means_ignore_their_own_fold(learner):
     assert_own_fold_is_not_used(with_shops(make_table(), 40), spoil_estimates, learner=learner)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("learner", ["auto", "xgboost", "linear"])
 def test_prior_means_ignore_their_own_fold_when_training_on_a_sample(learner, monkeypatch):
     monkeypatch.setattr(auto, "STACKED_ROWS", 0)

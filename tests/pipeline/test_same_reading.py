@@ -104,6 +104,7 @@ def respelled(table, form, column="xlevel"):
     return table.assign(**{column: table[column].map(lambda t: unicodedata.normalize(form, t))})
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("learner", ["linear", TREES])
 @pytest.mark.parametrize("kind", ["str", "category"])
 def test_levels_match_across_normal_forms(learner, kind):

@@ -23,6 +23,7 @@ FLAGS = [
 ]
 
 
+@pytest.mark.slow
 def test_chromium_draws_the_report(written, tmp_path):
     chromium = shutil.which("chromium") or shutil.which("chromium-browser")
     if chromium is None:

@@ -80,6 +80,7 @@ def test_workers_write_partitions_for_one_commit(refreshed, place, client, monke
     assert len(delta.table().file_uris(file_pruning_predicate="id = 0")) == 1
 
 
+@pytest.mark.slow
 def test_a_worker_that_cannot_see_the_table_leaves_it_to_the_command(
     refreshed, tmp_path, client, caplog
 ):

@@ -28,6 +28,7 @@ def halved(tmp_path):
     return delta
 
 
+@pytest.mark.slow
 def test_every_version_after_appends_deletes_and_new_columns(place):
     folder, storage = place
     delta = Delta(f"{folder}/table", storage).append(rows(0, 200), partition_by=["country", "day"])
@@ -221,6 +222,7 @@ def test_the_version_is_recorded_and_is_not_inherited_by_a_scoring(halved):
     assert (scored["table_version"], scored["rows"]) == (1, 600)
 
 
+@pytest.mark.slow
 def test_a_refresh_follows_versions_and_ignores_a_commit_during_its_run(halved, tmp_path):
     def published():
         summary = ebdask.read(tmp_path / "out").summary

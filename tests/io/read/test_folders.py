@@ -93,6 +93,7 @@ def test_a_delta_table_is_not_mistaken_for_a_plain_lake(write, tmp_path):
         load(tmp_path)
 
 
+@pytest.mark.slow
 def test_a_compressed_file_is_read_by_partition_on_a_cluster(write, small_blocks):
     path = write(saved("csv.gz", x=list(range(1000))), "a.csv.gz")
     settings = {"processes": False, "n_workers": 2, "host": "127.0.0.1", "protocol": "tcp://"}

@@ -161,6 +161,7 @@ def test_workers_read_a_catalogs_table_with_its_credentials(
     assert_reads(table, expected, engine=active_engine())
 
 
+@pytest.mark.slow
 def test_a_refresh_follows_snapshots_and_ignores_a_commit_during_its_run(table, tmp_path):
     def point_the_hint():
         name = local(table.metadata_location).name

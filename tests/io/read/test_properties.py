@@ -48,6 +48,7 @@ def test_quoted_text_reads_back(write, monkeypatch, texts, delimiter, size):
     assert loaded.data == {"text": texts, "n": list(range(len(texts)))}
 
 
+@pytest.mark.slow
 @SEEDED
 @given(
     cells=st.lists(st.lists(st.sampled_from(FRAGMENTS), max_size=3).map("".join), max_size=4),

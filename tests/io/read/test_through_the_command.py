@@ -160,6 +160,7 @@ def test_as_it_is(sample, tmp_path):
     assert_same_result(sample, sample.path, tmp_path / "out")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("form", TEXT_FORMS)
 def test_saved_as_text(sample, form, write, tmp_path):
     assert_same_result(sample, write(TEXT_FORMS[form](sample.rows)), tmp_path / "out")

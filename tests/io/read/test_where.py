@@ -220,6 +220,7 @@ def test_a_fit_is_that_of_the_rows_that_pass(kind, tmp_path):
     assert result.summary["excluded_rows"] == 400 - len(passing)
 
 
+@pytest.mark.slow
 def test_with_metrics_and_on_a_cluster(client):
     table = metrics_table(100)
     result = fit_metrics(table, where="metric <> 'm0'")

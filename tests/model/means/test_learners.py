@@ -43,6 +43,7 @@ def test_linear_in_sample_matches_an_independent_fit():
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("learner", "share"), [("auto", 0.1), ("xgboost", 0.5), ("knn", 0.5)])
 def test_flexible_learners_find_the_bend_that_a_line_misses(learner, share):
     table = make_table(4000)

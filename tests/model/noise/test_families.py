@@ -75,6 +75,7 @@ def test_counts_reach_the_oracle(draw):
     assert runs.warnings.sum() == 0
 
 
+@pytest.mark.slow
 @each_world
 @pytest.mark.parametrize(
     "options",
@@ -124,6 +125,7 @@ def test_prior_means_ignore_their_own_fold(name):
     assert (after.prior_mean != before.prior_mean)[~inside].all()
 
 
+@pytest.mark.slow
 @each_world
 @pytest.mark.parametrize("unit", [1e-9, 1e9])
 def test_other_units_give_the_same_answer(name, unit):
@@ -151,6 +153,7 @@ def test_counts_that_hardly_differ_leave_the_noise_unclear():
     assert "cannot be judged" in result.summary["verdict"]
 
 
+@pytest.mark.slow
 @each_count
 @pytest.mark.parametrize("prior", PRIORS[:4])
 @pytest.mark.parametrize("seed", range(3))
@@ -162,6 +165,7 @@ def test_the_one_row_with_an_event_comes_first(form, prior, seed):
     assert (found.upper > 1 / 1500).all()
 
 
+@pytest.mark.slow
 @each_count
 @pytest.mark.parametrize("prior", PRIORS[:4])
 @pytest.mark.parametrize("learner", ["auto", "xgboost", "linear"])

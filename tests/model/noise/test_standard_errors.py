@@ -61,6 +61,7 @@ def test_endless_degrees_of_freedom_are_a_known_error(degrees):
     pd.testing.assert_frame_equal(shrunk(table, df="d"), shrunk(table), atol=1e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("scale", "inverse"), [("log", np.exp), ("logit", expit)])
 @pytest.mark.parametrize("form", [{"se": "se"}, *SPELLINGS.values()])
 @pytest.mark.parametrize("threshold", [None, 1.5])

@@ -174,6 +174,7 @@ def test_wide_partitions_are_cut_and_still_name_a_bad_rows_file(
         fit(tmp_path, covariates="tags,pair")
 
 
+@pytest.mark.slow
 def test_lists_work_on_a_cluster_and_with_metrics(table, by_hand, client):
     both = pd.concat([table.assign(metric="a"), table.assign(metric="b", z=-table.z)])
     assert_same(fit(both, covariates="tags,pair", metric="metric"), [*by_hand, *-by_hand])
@@ -187,6 +188,7 @@ def test_tags_and_an_embedding_come_close_to_the_oracle(bend):
     assert error(found, table) < 1.08 * error(table, table, "oracle")
 
 
+@pytest.mark.slow
 def test_an_embeddings_directions_ignore_their_own_fold():
     table = lists.draw(600, seed=0, bend=True)
     spoil = lambda t: t.assign(z=1 - 2 * t.z)  # noqa: E731

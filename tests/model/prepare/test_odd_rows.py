@@ -82,6 +82,7 @@ def test_repeated_ids_are_kept_in_one_fold():
     assert "250 rows" in message(result, "repeated_ids")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("learner", LEARNERS)
 def test_uninformative_covariates_are_noted_and_change_nothing(learner):
     table = make_table(200)
@@ -121,6 +122,7 @@ def test_columns_that_clash_with_ours_are_renamed():
     assert "Column 'se' is written as 'input_se'." in result.summary["notes"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("learner", LEARNERS)
 def test_other_units_give_the_same_answer(learner):
     table = make_table(200)
@@ -137,6 +139,7 @@ def test_other_units_give_the_same_answer(learner):
         np.testing.assert_allclose(found.prob_above, expected.prob_above, atol=1e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("learner", ["auto", "xgboost", "linear"])
 def test_wild_estimates_stay_put_and_leave_the_others_alone(learner):
     table = make_table(600)

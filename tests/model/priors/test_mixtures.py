@@ -152,6 +152,7 @@ def test_the_share_of_nulls_is_found_and_varies_only_if_it_does(trend):
     assert np.mean(np.abs(np.exp(prior.mixture.components(rows)[0][0]) - share)) < 0.04
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("effects", "mean", "name", "words"),
     [

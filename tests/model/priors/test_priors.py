@@ -28,6 +28,7 @@ def test_each_richer_prior_closes_most_of_the_gap_to_the_oracle(name, prior):
         assert error(result.to_pandas(), table) - oracle < 0.2 * gap
 
 
+@pytest.mark.slow
 def test_auto_costs_nothing_when_effects_are_normal():
     tables = [known_mean("normal", 1000, seed)[1] for seed in range(15)]
     auto, normal = (sum(error(shrunk(t, prior=p), t) for t in tables) for p in ("auto", "normal"))
