@@ -44,7 +44,8 @@ class Model:
                 "Arrow table, or use `score`, which also takes files and Dask frames."
             )
         given, reading = MemoryTable(frame), self._reading
-        paths = paths_to(given.columns, given.structs)
+        may_use_fields = any("." in name for name in self._model.roles.columns)
+        paths = paths_to(given.columns, given.structs if may_use_fields else {})
         roles = roles_in_new_table(self._model.roles, list(paths))
         paths = {name: paths[name] for name in roles.columns if name in paths}
         chunk = picked(Chunk(given.select(holders_of(paths)), 0), paths)
@@ -55,8 +56,7 @@ class Model:
         output = output_in_memory(chunk, model, reading.bad_rows)
         carried = output.column_names[: len(roles.carried) + (not roles.id)]
         with_nulls = dict.fromkeys(name for name in carried if output[name].null_count)
-        found = to_pandas(output, with_nulls | carried_dtypes(model, frame))
-        return found if given.index is None else found.set_axis(given.index)
+        return to_pandas(output, with_nulls | carried_dtypes(model, frame), given.index)
 
     @takes_table_and(ReadOptions)
     def score(self, data: Table, **options: Any) -> "Result":
@@ -90,6 +90,7 @@ def load_model(
 def carried_dtypes(model: FittedModel, data: Any) -> dict[str, Any]:
     """By output column: the dtype that each id and kept column had in a frame."""
     dtypes, renamed = getattr(data, "dtypes", None), renamed_columns(model)
-    given = {str(n): kind for n, kind in dtypes.items()} if isinstance(dtypes, pd.Series) else {}
+    pairs = zip(dtypes.index.tolist(), dtypes, strict=True) if isinstance(dtypes, pd.Series) else ()
+    given = {str(name): kind for name, kind in pairs}
     carried = (name for name in model.roles.carried if name in given)
-    return {renamed.get(name, name): given[name] for name in carried if given[name] != "category"}
+    return {renamed.get(n, n): given[n] for n in carried if given[n].name != "category"}

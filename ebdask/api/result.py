@@ -61,8 +61,8 @@ class Result:
 
     def to_pandas(self) -> pd.DataFrame:
         """The output table in input order, with the input's index if that was a pandas frame."""
-        frame = to_pandas(pa.concat_tables(self._run.tables.collect()), self._dtypes)
-        return frame if self._run.index is None else frame.set_axis(self._run.index)
+        table = pa.concat_tables(self._run.tables.collect())
+        return to_pandas(table, self._dtypes, self._run.index)
 
     @takes(SelectOptions)
     def select(self, **options: Any) -> Selection:

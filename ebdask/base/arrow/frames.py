@@ -6,7 +6,7 @@ from collections import Counter
 from collections.abc import Collection, Iterable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
-from functools import lru_cache
+from functools import cached_property, lru_cache
 from typing import Any
 
 import numpy as np
@@ -37,8 +37,11 @@ class MemoryTable:
         is_pandas = isinstance(data, pd.DataFrame)
         self._data = data if is_pandas else _arrow_table(data)
         self.columns: list[str] = _names(data) if is_pandas else self._data.column_names
-        self.structs = _struct_types(self._data)
         self.index = data.index if is_pandas else None
+
+    @cached_property
+    def structs(self) -> dict[str, pa.DataType]:
+        return _struct_types(self._data)
 
     @staticmethod
     def takes(data: Any) -> bool:
@@ -56,16 +59,27 @@ class MemoryTable:
         return from_pandas(self._data, columns)
 
 
-def to_pandas(table: pa.Table, dtypes: dict[str, Any]) -> pd.DataFrame:
+def to_pandas(table: pa.Table, dtypes: dict[str, Any], index: Any = None) -> pd.DataFrame:
     """Columns named in `dtypes` pass through nullable types, so that no integer turns float.
 
     They end with the given dtype or, for None, stay nullable.
     """
     columns = {}
     for name, column in zip(table.column_names, table.columns, strict=True):
-        values = column.to_pandas(types_mapper=_NULLABLE.get if name in dtypes else None)
+        is_number = pa.types.is_floating(column.type) or pa.types.is_integer(column.type)
+        wanted = dtypes.get(name, np.dtype(float))
+        if (
+            is_number
+            and isinstance(wanted, np.dtype)
+            and not (column.null_count and name in dtypes)
+        ):
+            values = column.to_numpy()  # On a few rows, far quicker than making a Series.
+        else:
+            values = column.to_pandas(types_mapper=_NULLABLE.get if name in dtypes else None)
         columns[name] = values if dtypes.get(name) is None else values.astype(dtypes[name])
-    return pd.DataFrame(columns)
+    frame = pd.DataFrame(columns)
+    frame.index = frame.index if index is None else index
+    return frame
 
 
 def with_pandas_types(schema: pa.Schema, with_nulls: Collection[str]) -> pa.Schema:
@@ -80,7 +94,8 @@ def arrow_column(values: Any) -> pa.Array:
     if isinstance(values.dtype, pd.SparseDtype):
         values = values.sparse.to_dense()
     try:
-        return pa.array(values, from_pandas=True)
+        is_plain = isinstance(values.dtype, np.dtype) and values.dtype.kind in "fiub"
+        return pa.array(values.to_numpy() if is_plain else values, from_pandas=True)
     except (pa.ArrowException, OverflowError, TypeError):
         # Mixed Python objects have no Arrow type, but their text keeps them apart.
         if all(isinstance(value, list | tuple | set | np.ndarray) for value in values.dropna()):
@@ -103,7 +118,7 @@ def _arrow_table(data: Any) -> pa.Table:
 
 def _names(frame: pd.DataFrame) -> list[str]:
     """The columns, and then the named index levels, which often hold the id."""
-    columns = [str(name) for name in frame.columns]
+    columns = [str(name) for name in frame.columns.tolist()]
     return columns + [str(n) for n in frame.index.names if n is not None and str(n) not in columns]
 
 
@@ -125,7 +140,7 @@ def _struct_types(data: pd.DataFrame | pa.Table) -> dict[str, pa.DataType]:
 
 
 def from_pandas(frame: pd.DataFrame, columns: Sequence[str]) -> pa.Table:
-    labels = {str(name): name for name in frame.columns}
+    labels = {str(name): name for name in frame.columns.tolist()}
     levels = {str(name): name for name in frame.index.names}
     found = (
         frame[labels[name]] if name in labels else frame.index.get_level_values(levels[name])

@@ -50,6 +50,8 @@ def as_viewless(column: pa.ChunkedArray) -> pa.ChunkedArray:
 
 
 def without_views(table: pa.Table) -> pa.Table:
+    if all(viewless(kind) == kind for kind in table.schema.types):
+        return table
     columns = [as_viewless(column) for column in table.columns]
     pairs = zip(table.schema, columns, strict=True)
     fields = [field.with_type(column.type) for field, column in pairs]

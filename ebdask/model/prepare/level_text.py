@@ -59,7 +59,7 @@ def respelled(column: pa.ChunkedArray, is_known: IsKnown | None) -> pa.ChunkedAr
     coded = column.cast(pa.large_string()).combine_chunks().dictionary_encode()
     given = coded.dictionary.to_pylist()
     texts = np.array([unicodedata.normalize("NFC", text) for text in given], object)
-    if is_known:
+    if is_known and not (texts.tolist() == given and is_known(given).all()):
         decomposed = [unicodedata.normalize("NFD", text) for text in given]
         for spellings in (decomposed, texts.tolist(), given):
             texts = np.where(is_known(spellings), np.array(spellings, object), texts)

@@ -47,8 +47,8 @@ class Surface:
     def predict(self, examples: Examples, fold: Integers) -> Floats:
         values = np.zeros(len(examples), np.float32)
         for index, smooth in enumerate(self.by_fold):
-            members = np.flatnonzero(fold == index)
-            values[members] = smooth.predict(examples.take(members), np.float64)
+            if len(members := np.flatnonzero(fold == index)):
+                values[members] = smooth.predict(examples.take(members), np.float64)
         return values.clip(-MOST_LOG, MOST_LOG)
 
 
