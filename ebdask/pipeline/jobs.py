@@ -64,10 +64,8 @@ def score(
             unmet: list[tuple[WarningCode, str]] = [
                 ("unseen_levels", sentence) for sentence in unmet_tags(source, roles.expansions)
             ]
-            source, model = (
-                with_lists_expanded(source, roles.expansions),
-                replace(model, roles=roles),
-            )
+            source = with_lists_expanded(source, roles.expansions)
+            model = replace(model, roles=roles)
         with stages("prepare"):
             scanned, _ = scan(source, roles, model.known_levels)
             refuse_bad_rows(scanned.problems, options.bad_rows)

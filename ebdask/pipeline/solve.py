@@ -52,9 +52,8 @@ def _summarise_residuals(chunk: ObservedChunk, model: FittedModel) -> dict[str, 
     """Each metric's noisy rows, without gross outliers, in the units of its prior variance."""
     summaries = {}
     for name, _, rows in model.by_metric(chunk):
-        rows = rows.where(
-            (rows.status == OK) & ~is_gross(rows, model.metrics[name].prior.bulk_radius)
-        )
+        radius = model.metrics[name].prior.bulk_radius
+        rows = rows.where((rows.status == OK) & ~is_gross(rows, radius))
         residual, variance = rows.residual, rows.noise_variance
         if rows.noise.squares_are_sufficient:
             unit = rows.noise.prior_unit(rows, rows.prior_mean)
