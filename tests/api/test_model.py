@@ -123,7 +123,7 @@ for run in {runs!r}:
 print(sorted({{name.split(".")[0] for name in sys.modules}} & {{"dask", "distributed", "xgboost"}}))
 """
     found = subprocess.run([sys.executable, "-c", program], capture_output=True, text=True)
-    assert (found.stdout, found.stderr) == ("['xgboost']\n", "")
+    assert (found.returncode, found.stdout) == (0, "['xgboost']\n"), found.stderr
 
 
 def test_a_lakes_model_is_that_of_its_published_run(job):
