@@ -5,7 +5,7 @@ from typing import NamedTuple
 from ebdask.engine.partitions import Partitions
 from ebdask.io.store.run import Run
 from ebdask.model.fitted import FittedModel, ObservedChunk
-from ebdask.model.rebuild import lacking_names, moment_matched, moments_from, observed_from
+from ebdask.model.rebuild import can_rebuild, moment_matched, moments_from, observed_from
 from ebdask.pipeline.apply import conditioned, gather
 
 ONLY_MOMENTS = (
@@ -26,7 +26,7 @@ class RunPosteriors(NamedTuple):
 
 def posteriors_of(run: Run) -> RunPosteriors:
     model = run.load_model(with_learners=False).without_learners()
-    if lacking_names(model, run.further_names):
+    if not can_rebuild(model, run.further_names):
         matched = moment_matched(model)
         return RunPosteriors(matched, run.tables.map(moments_from, matched), ONLY_MOMENTS)
     further = [None] * len(run.tables) if run.further is None else run.further.tasks

@@ -38,7 +38,7 @@ class Model:
         It works in this thread, without Dask, and assesses nothing: there are no warnings and no
         stated risk. Arms and metrics inform each other only within one call.
         """
-        if not MemoryTable.takes(frame) or hasattr(type(frame), "to_delayed"):
+        if not MemoryTable.takes(frame):
             raise InputError(
                 f"Cannot predict from a {type(frame).__name__}. Give a pandas DataFrame or an "
                 "Arrow table, or use `score`, which also takes files and Dask frames."

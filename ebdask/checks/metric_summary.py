@@ -32,9 +32,8 @@ from ebdask.checks.warnings.arms_and_metrics import (
 from ebdask.checks.warnings.model import about_the_model, from_the_fit
 from ebdask.checks.warnings.rows import about_bad_rows, about_the_risk, about_the_rows, notes_on
 from ebdask.model.fitted import FittedModel, MetricModel
-from ebdask.model.noise.protocol import STATUSES
 from ebdask.model.noise.scales import SCALES
-from ebdask.model.prepare.census import Census
+from ebdask.model.prepare.census import Census, rows_by_status
 from ebdask.model.prepare.roles import Roles
 from ebdask.model.priors.prior import Prior
 from ebdask.model.priors.variance import VarianceEstimator
@@ -76,8 +75,10 @@ def findings_of_fit(
         degrees += structure.degrees_of_freedom
         if remark := structure.remarks[place]:
             code, message = remark
-            warnings += [(code, message)] if code else []
-            notes = notes if code else [*notes, message]
+            if code:
+                warnings.append((code, message))
+            else:
+                notes = [*notes, message]
     folds = [
         FoldSummary(
             fold=fold,
@@ -111,16 +112,14 @@ def of_fitted_metric(
     """A table to score may lack the metric, which then has no census or no tally."""
     raised = [*of_table, *fit.warnings]
     if census is None or tally is None:
-        counts = _counts([0, 0, 0], census.controls if census else 0, model.roles)
+        counts = rows_by_status([0, 0, 0], census.controls if census else 0, model.roles)
         folds = [fold | {"rows": 0} for fold in fit.folds]
         sentence = "The table has no rows to shrink."
         return _unassessed(
             counts, sentence, fit.prior, folds, in_order(raised), [], fit.leading_covariate
         )
-    own, role = (
-        model.metrics[name],
-        model.structure.role_of(place) if model.structure else MetricRole(),
-    )
+    own = model.metrics[name]
+    role = model.structure.role_of(place) if model.structure else MetricRole()
     risk = tally.risk.estimates(fit.degrees_of_freedom)
     if error := risk["shrunk"]["se"]:
         risk["shrunk"]["se"] = float(np.hypot(error, role.risk_error))
@@ -128,10 +127,8 @@ def of_fitted_metric(
     raised += [*about_the_controls(census), *about_the_rows(census, tally, fillers)]
     if not voids_the_risk(in_order(raised)):  # Otherwise its likely cause is already named.
         raised += about_the_risk(risk["shrunk"])
-    warnings, counts = (
-        in_order(raised),
-        _counts(tally.by_status.tolist(), census.controls, model.roles),
-    )
+    warnings = in_order(raised)
+    counts = rows_by_status(tally.by_status.tolist(), census.controls, model.roles)
     return MetricSummary(
         rows=sum(counts.values()),
         rows_by_status=counts,
@@ -150,7 +147,7 @@ def of_fitted_metric(
 def of_unfitted_metric(
     census: Census, reason: str, fold_rows: Integers, roles: Roles
 ) -> MetricSummary:
-    counts = _counts(census.by_status.tolist(), census.controls, roles)
+    counts = rows_by_status(census.by_status.tolist(), census.controls, roles)
     prior = PriorSummary(name="none", reason=reason, applied_variances=None)
     raised = [small_metric(reason), *about_the_controls(census), *about_bad_rows(census.problems)]
     return _unassessed(counts, UNSHRUNK, prior, _bare_folds(fold_rows), in_order(raised), [])
@@ -193,10 +190,6 @@ def _unassessed(
         arm_correlation=None,
         joint=False,
     )
-
-
-def _counts(by_status: list[int], controls: int, roles: Roles) -> dict[str, int]:
-    return dict(zip(STATUSES, by_status + [controls] * roles.has_arms, strict=False))
 
 
 def _bare_folds(fold_rows: Integers) -> list[FoldSummary]:

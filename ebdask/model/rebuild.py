@@ -50,11 +50,11 @@ def further_columns(chunk: ObservedChunk, model: FittedModel) -> pa.Table:
     return pa.table({name: known[name] for name in further_names(model)})
 
 
-def lacking_names(model: FittedModel, stored: list[str]) -> list[str]:
-    """What a run of format 1 or 2 lacks. `log_spread` alone may follow from `prior_variance`."""
+def can_rebuild(model: FittedModel, stored: list[str]) -> bool:
+    """A run of format 1 or 2 may lack columns. `log_spread` may follow from `prior_variance`."""
     lacking = [name for name in further_names(model) if name not in stored]
     is_centred = all(prior.mixture.is_centred for _, prior in model.priors)
-    return [] if lacking == ["log_spread"] and is_centred and not model.structure else lacking
+    return not lacking or (lacking == ["log_spread"] and is_centred and not model.structure)
 
 
 def observed_from(output: pa.Table, further: pa.Table | None, model: FittedModel) -> ObservedChunk:
@@ -71,11 +71,12 @@ def observed_from(output: pa.Table, further: pa.Table | None, model: FittedModel
     chunk = ObservedChunk(rows, output.select([]), links=_links(output, stored, model))
     if "log_spread" in further_names(model) and rows.log_spread is None:
         rows = replace(rows, log_spread=np.zeros(len(rows)))
+    se, prior_variance = output["se"].to_numpy(), output["prior_variance"].to_numpy()
     for name, at, own in model.by_metric(chunk):
         prior, factor = model.metrics[name].prior, own.noise.variance_function(own.prior_mean)
-        rows.dispersion[at] = output["se"].to_numpy()[at] ** 2 / factor
+        rows.dispersion[at] = se[at] ** 2 / factor
         if own.log_spread is None and rows.log_spread is not None:
-            varying = output["prior_variance"].to_numpy()[at] - prior.overall_rate_variance
+            varying = prior_variance[at] - prior.overall_rate_variance
             usual = prior.mixture.weights @ prior.mixture.variances * own.spread
             rows.log_spread[at] = np.log(np.maximum(varying / usual, 1e-300))
     return replace(chunk, rows=replace(rows, dispersion=stored.get("dispersion", rows.dispersion)))
@@ -83,10 +84,8 @@ def observed_from(output: pa.Table, further: pa.Table | None, model: FittedModel
 
 def moment_matched(model: FittedModel) -> FittedModel:
     """A model whose posteriors are its rows' priors, for the rows of `moments_from`."""
-    prior, noise = (
-        Prior("none", "", Mixture.single(1.0), np.inf, np.empty(0)),
-        model.priors[0].noise,
-    )
+    prior = Prior("none", "", Mixture.single(1.0), np.inf, np.empty(0))
+    noise = model.priors[0].noise
     noise = noise_of("gaussian") if noise.ancillary_names else noise
     metrics = {
         name: replace(own, encoder=replace(own.encoder, noise=noise), prior=prior)

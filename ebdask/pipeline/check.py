@@ -23,8 +23,7 @@ from ebdask.io.read.source import Wanted
 from ebdask.io.read.values.decide import decide
 from ebdask.io.read.values.survey import survey
 from ebdask.model.means.choose import choose_learner
-from ebdask.model.noise.protocol import STATUSES
-from ebdask.model.prepare.census import Census
+from ebdask.model.prepare.census import Census, rows_by_status
 from ebdask.model.prepare.roles import Roles
 from ebdask.model.structure.choose import choose_structure
 from ebdask.options.fitting import Options
@@ -68,8 +67,8 @@ def check_table(data: Input, options: Options) -> Check:
     parts = {name for expansion in roles.expansions for name in expansion.names}
     given = (field for field in source.schema if field.name not in parts)
     columns = [(field.name, _role(field.name, roles, levels), str(field.type)) for field in given]
-    counts = np.sum([[0] * 4, *([*own.by_status, own.controls] for own in censuses)], axis=0)
-    statuses = dict(zip(STATUSES, counts[: 3 + roles.has_arms].tolist(), strict=False))
+    counts = sum((own.by_status for own in censuses), np.zeros(3, np.int64))
+    statuses = rows_by_status(counts.tolist(), sum(own.controls for own in censuses), roles)
     every_note = [*source.notes, *notes_of_all(notes), *notes_on_the_names(notes)]
     return Check(columns, statuses, every_note, refusal)
 

@@ -18,6 +18,7 @@ from ebdask.model.fitted import MetricModel
 from ebdask.model.means.choose import PriorMeans, choose_learner, learn, needs_only_the_sample
 from ebdask.model.means.protocol import Context, Training
 from ebdask.model.noise.protocol import PRIOR_ONLY
+from ebdask.model.posterior.columns import Reporting
 from ebdask.model.prepare.encoder import Encoder
 from ebdask.model.prepare.parsing import ParsedRows
 from ebdask.model.prepare.roles import Roles
@@ -140,7 +141,7 @@ def _choose_prior(
         encoder.level_counts,
         options.folds,
         options.criterion,
-        float(roles.working_scale.working(options.threshold)),
+        Reporting.of(options, roles.working_scale).threshold,
         in_sample_fit(means).rank,
         means.overall_rate_variance(encoder.noise),
         own.census.design_effect,

@@ -20,7 +20,7 @@ from ebdask.model.prepare.parsing import ParsedRows, refuse_bad_rows
 from ebdask.model.prepare.roles import Roles
 from ebdask.model.rows import Rows
 from ebdask.options.fitting import Options
-from ebdask.pipeline.scan import NO_DRAW, Draw, ScannedTable, draw_rows
+from ebdask.pipeline.scan import NO_DRAW, Draw, ScannedTable, draw_rows, with_repeated_ids
 
 #: Two rows show one difference, which says next to nothing about how effects vary.
 MIN_ROWS = 3
@@ -79,7 +79,7 @@ def sample_metrics(
     draw = Draw(asked, {name: _share(cap, censuses[name]) for name in names})
     is_drawn = draw == first_draw(table.source, roles, options)
     if not is_drawn:
-        drawn = table.chunks.map(draw_rows, draw, censuses)
+        drawn = table.chunks.map(draw_rows, draw, with_repeated_ids(censuses))
     samples: dict[str, Partitions[ParsedRows]]
     if roles.metric is None:
         samples = {"": (drawn if is_drawn else drawn.keep()).map(itemgetter(""))}

@@ -1,6 +1,6 @@
 """The first pass: check and count every row, compare arms with controls, and draw a sample."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -55,7 +55,8 @@ def scan(
     source: Source, roles: Roles, known_levels: Mapping[str, Hashes], draw: Draw = NO_DRAW
 ) -> tuple[ScannedTable, Partitions[dict[str, ParsedRows]]]:
     """The table, and by metric the rows that were drawn from each partition."""
-    chunks, gatherings = source.chunks.map(parse_chunk, roles, known_levels), {}
+    chunks = source.chunks.map(parse_chunk, roles, known_levels)
+    gatherings: dict[Blocks, Gathering] = {}
     if roles.experiments:
         chunks = chunks.keep()
     if roles.has_arms:
@@ -66,25 +67,28 @@ def scan(
     counts, drawn = unzip(chunks.map(_count_and_draw, roles, source.rows, draw).keep())
     [(censuses, spellings)] = counts.merged(_merge).map(_finished, source.rows).collect()
     refuse_many_metrics(len(censuses), roles.metric)
-    return ScannedTable(source, roles, chunks, censuses, spellings, dict(gatherings)), drawn
+    return ScannedTable(source, roles, chunks, censuses, spellings, gatherings), drawn
 
 
-def draw_rows(
-    chunk: ParsedChunk, draw: Draw, censuses: Mapping[str, Census]
-) -> dict[str, ParsedRows]:
+def with_repeated_ids(censuses: Mapping[str, Census]) -> frozenset[str]:
+    return frozenset(name for name, census in censuses.items() if census.repeated_ids)
+
+
+def draw_rows(chunk: ParsedChunk, draw: Draw, repeating: Collection[str]) -> dict[str, ParsedRows]:
+    """`repeating` names the metrics in which some rows share an id."""
     rows, drawn = chunk.rows, {}
     for name, positions, _ in chunk.by_metric() if draw.shares else ():
         if name in draw.shares:
-            priority = _priorities(rows.id_key[positions], draw.rule, censuses[name])
+            priority = _priorities(rows.id_key[positions], draw.rule, name in repeating)
             is_drawn = (priority < draw.shares[name]) & (rows.status[positions] != PRIOR_ONLY)
             sampled = rows.take(np.arange(len(rows))[positions][is_drawn])
             drawn[name] = replace(sampled, priority=priority[is_drawn])
     return drawn
 
 
-def _priorities(ids: Hashes, rule: FoldRule, census: Census) -> Floats:
+def _priorities(ids: Hashes, rule: FoldRule, has_repeats: bool) -> Floats:
     """Rows with one id get different priorities, or a sample could be all of a few ids."""
-    if not census.repeated_ids:
+    if not has_repeats:
         return np.asarray(rule.priority(ids))
     order, repeat = np.argsort(ids, kind="stable"), np.empty(len(ids), np.uint64)
     repeat[order] = np.arange(len(ids)) - np.searchsorted(ids[order], ids[order])
@@ -95,7 +99,7 @@ def _count_and_draw(
     chunk: ParsedChunk, roles: Roles, table_rows: int, draw: Draw
 ) -> tuple[Counts, dict[str, ParsedRows]]:
     censuses = take_census(chunk, roles, table_rows)
-    return (censuses, chunk.spellings), draw_rows(chunk, draw, censuses)
+    return (censuses, chunk.spellings), draw_rows(chunk, draw, with_repeated_ids(censuses))
 
 
 def _merge(parts: list[Counts]) -> Counts:

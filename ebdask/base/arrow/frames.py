@@ -46,7 +46,7 @@ class MemoryTable:
     @staticmethod
     def takes(data: Any) -> bool:
         is_stream = hasattr(data, "__arrow_c_stream__") and not isinstance(data, pd.Series)
-        return is_stream or isinstance(data, pd.DataFrame)
+        return isinstance(data, pd.DataFrame) or (is_stream and not is_dask_frame(data))
 
     def select(self, columns: Sequence[str]) -> pa.Table:
         for name, count in Counter(self.columns).items():
@@ -59,6 +59,11 @@ class MemoryTable:
         return from_pandas(self._data, columns)
 
 
+def is_dask_frame(data: Any) -> bool:
+    """Told by its members, so that Dask need not be imported."""
+    return hasattr(type(data), "to_delayed") and hasattr(data, "columns")
+
+
 def to_pandas(table: pa.Table, dtypes: dict[str, Any], index: Any = None) -> pd.DataFrame:
     """Columns named in `dtypes` pass through nullable types, so that no integer turns float.
 
@@ -67,12 +72,10 @@ def to_pandas(table: pa.Table, dtypes: dict[str, Any], index: Any = None) -> pd.
     columns = {}
     for name, column in zip(table.column_names, table.columns, strict=True):
         is_number = pa.types.is_floating(column.type) or pa.types.is_integer(column.type)
-        wanted = dtypes.get(name, np.dtype(float))
-        if (
-            is_number
-            and isinstance(wanted, np.dtype)
-            and not (column.null_count and name in dtypes)
-        ):
+        is_nullable = name in dtypes and (
+            column.null_count > 0 or not isinstance(dtypes[name], np.dtype)
+        )
+        if is_number and not is_nullable:
             values = column.to_numpy()  # On a few rows, far quicker than making a Series.
         else:
             values = column.to_pandas(types_mapper=_NULLABLE.get if name in dtypes else None)

@@ -8,7 +8,7 @@ import pandas as pd
 import pyarrow as pa
 
 from ebdask.base.arrow.chunk import Chunk
-from ebdask.base.arrow.frames import MemoryTable, from_pandas
+from ebdask.base.arrow.frames import MemoryTable, from_pandas, is_dask_frame
 from ebdask.base.errors import InputError
 from ebdask.engine.executor import Engine
 from ebdask.engine.partitions import Partitions
@@ -17,11 +17,7 @@ from ebdask.io.read.source import Dataset, Source, Wanted, partition_rows
 
 
 def open_frame(data: Any, engine: Engine) -> Dataset:
-    if (
-        not isinstance(data, pd.DataFrame)
-        and hasattr(data, "to_delayed")
-        and hasattr(data, "columns")
-    ):
+    if is_dask_frame(data):
         return DaskDataset(data, engine)
     if MemoryTable.takes(data):
         return MemoryDataset(MemoryTable(data), engine)

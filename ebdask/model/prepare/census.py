@@ -9,7 +9,7 @@ import numpy as np
 
 from ebdask.base.arrays import Floats, Hashes, Integers, Sized, merge_by_key, positions_by_code
 from ebdask.model.arms.controls import FLAWS, WITHOUT_LIFT
-from ebdask.model.noise.protocol import PRIOR_ONLY
+from ebdask.model.noise.protocol import PRIOR_ONLY, STATUSES
 from ebdask.model.prepare.chunks import ParsedChunk
 from ebdask.model.prepare.parsing import Problem, merge_problems
 from ebdask.model.prepare.roles import Roles
@@ -147,3 +147,8 @@ def _flaws(
         [row] = parsed.carried.select(roles.id or [0]).slice(positions[some[0]], 1).to_pylist()
         first = ", ".join(f"{name} {value!s:.60}" for name, value in row.items())
         yield FLAWS[code + 1], Flawed(len(some), first)
+
+
+def rows_by_status(by_status: list[int], controls: int, roles: Roles) -> dict[str, int]:
+    """The counts under their statuses' names. Only a table with arms lists its controls."""
+    return dict(zip(STATUSES, by_status + [controls] * roles.has_arms, strict=False))

@@ -48,7 +48,7 @@ class ParsedChunk(Sized):
     #: The columns that the output starts with.
     carried: pa.Table
     problems: list[Problem]
-    #: Some of the texts of each covariate that has levels.
+    #: For a fit: some of the texts of each covariate that has levels.
     spellings: list[frozenset[str]]
     experiment: Hashes
     #: Hashes of the metrics' names, or None in a table without that column.
@@ -97,7 +97,7 @@ def parse_chunk(chunk: Chunk, roles: Roles, known_levels: Mapping[str, Hashes]) 
     carried = table.select(roles.carried)
     if not roles.id:
         carried = carried.add_column(0, "row", row_numbers(chunk))
-    spellings = [some_spellings(table[name]) for name in roles.levels]
+    spellings = [] if known_levels else [some_spellings(table[name]) for name in roles.levels]
     return ParsedChunk(
         rows, carried, checks.problems, spellings, experiment, metric, names, is_control, controls
     )

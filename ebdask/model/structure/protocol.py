@@ -22,6 +22,9 @@ from ebdask.model.noise.protocol import CONTROL, Noise
 from ebdask.model.priors.prior import Prior
 from ebdask.model.rows import Adjustment, Observed
 
+#: A sentence and its warning's code. Without a code it is a note.
+Remark = tuple[WarningCode | None, str]
+
 #: Rows of one metric that fix its correlations to about 0.01, and the most rows of all metrics.
 METRIC_ROWS, MOST_ROWS = 30_000, 1_000_000
 
@@ -114,8 +117,8 @@ class FittedStructure(NamedTuple):
     structure: Structure
     #: The parameters that each metric's posterior took from these same rows.
     degrees_of_freedom: int
-    #: By metric: what its user should hear, as a warning's code (None for a note) and a sentence.
-    remarks: Sequence[tuple[WarningCode | None, str] | None]
+    #: By metric: what its user should hear, if anything.
+    remarks: Sequence[Remark | None]
 
 
 class StructureRule(Protocol):

@@ -10,7 +10,6 @@ from typing import Literal
 import numpy as np
 
 from ebdask.base.arrays import Floats, Integers, positions_by_code
-from ebdask.base.summary import WarningCode
 from ebdask.model.noise.protocol import OK
 from ebdask.model.posterior.update import update
 from ebdask.model.structure.gaussian.contrasts import (
@@ -30,7 +29,7 @@ from ebdask.model.structure.gaussian.correlations import (
     fit_factors,
 )
 from ebdask.model.structure.gaussian.structure import GaussianStructure
-from ebdask.model.structure.protocol import FittedStructure, Members, MetricPrior
+from ebdask.model.structure.protocol import FittedStructure, Members, MetricPrior, Remark
 
 #: From effects that are all but 0, to ones over six times the usual size.
 SCALES = np.array([0.03, 0.2, 1, 5, 40])
@@ -45,7 +44,6 @@ MOST_EXCESS_RISK = 0.08
 #: It also stays alone if, out of fold, borrowing is worse by this many standard errors.
 WORSE_Z = 1.0
 #: Why a metric does not borrow from the others.
-Remark = tuple[WarningCode | None, str]
 UNPAIRED: Remark = (
     "metrics_alone",
     "No id has estimates of both this metric and another, so it is shrunk alone. Rows of one "
