@@ -12,11 +12,12 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from ebdask.answers.cutoff import BITS, Cutoff, descending_keys
+from ebdask.answers.support import is_supported
 from ebdask.answers.total import total_interval
 from ebdask.base.arrays import Floats, Hashes, Integers, Mask
 from ebdask.base.arrow.frames import to_pandas, with_pandas_types
 from ebdask.base.errors import InputError, counted
-from ebdask.base.summary import VOID_THE_RISK, RunSummary, find_metric, of_metric
+from ebdask.base.summary import RunSummary, RunWarning, find_metric, of_metric, voids_the_risk
 from ebdask.engine.collections import as_dask_frame
 from ebdask.engine.partitions import Partitions
 from ebdask.io.export import Target
@@ -26,6 +27,8 @@ from ebdask.options.results import SelectOptions
 
 #: The rows that an export holds at once. Each such batch takes a pass over the chosen rows.
 EXPORT_ROWS = 500_000
+#: The false discovery rate at which `supported` is counted for a `top` selection.
+SUPPORT_RATE = 0.05
 
 
 @dataclass(frozen=True)
@@ -70,6 +73,10 @@ class Selection:
     corrected_lower: float
     #: Its upper end.
     corrected_upper: float
+    #: How many of them their own estimates would also select, by Benjamini and Hochberg's rule.
+    supported: int
+    #: The warnings of the run, or of the metric, that they were chosen from.
+    warnings: list[RunWarning] = field(repr=False)
     _tables: Partitions[pa.Table] = field(repr=False)
     _schema: pa.Schema = field(repr=False)
     _dtypes: dict[str, Any] = field(repr=False)
@@ -130,15 +137,20 @@ class Selection:
             f"{self.false_sign_rate:.1%}.\nTotal effect: {self.claimed_total:.6g} claimed by "
             f"the raw estimates, {self.corrected_total:.6g} corrected for the winner's curse "
             f"({100 * self._level:g}% interval: {self.corrected_lower:.4g} to "
-            f"{self.corrected_upper:.4g}).{self._caution}"
-        )
+            f"{self.corrected_upper:.4g}).\nTheir own estimates support {self.supported:,} of them."
+            f"{self._caution}"
+        ) + "".join(f"\nWarning ({each['code']}): {each['message']}" for each in self.warnings)
 
 
 def select(run: Run, options: SelectOptions, dtypes: dict[str, Any]) -> Selection:
-    run, fit = _candidates(run, options), run.summary["options"]
+    (run, name), fit = _candidates(run, options), run.summary["options"]
     direction = options.direction or ("down" if fit.get("better") == "lower" else "up")
     ranking = _Ranking(direction, options.top is not None, fit["threshold"])
-    ranked = run.tables.map(_rank, ranking).keep()
+    support = is_supported(run, name, direction, options.false_sign_rate or SUPPORT_RATE)
+    ranked = run.tables.map(_rank, ranking)
+    if options.top is None and voids_the_risk(run.summary["warnings"]):
+        ranked = ranked.map_with(_barred_unless, support.tasks)
+    ranked = ranked.keep()
     cutoff = Cutoff()
     for _ in range(64 // BITS):
         histogram = ranked.reduce(_histogram, partial(np.sum, axis=0), cutoff)
@@ -151,22 +163,29 @@ def select(run: Run, options: SelectOptions, dtypes: dict[str, Any]) -> Selectio
     totals = chosen.reduce(_totals, partial(np.sum, axis=0), ranking)
     count, claimed, corrected, false_signs = totals.tolist()
     lower, upper = total_interval(run, masks) if count else (0.0, 0.0)
-    sums = (
-        claimed,
-        corrected,
-        false_signs / max(count, 1),
-        min(lower, corrected),
-        max(upper, corrected),
+    return Selection(
+        count=int(count),
+        claimed_total=claimed,
+        corrected_total=corrected,
+        false_sign_rate=false_signs / max(count, 1),
+        corrected_lower=min(lower, corrected),
+        corrected_upper=max(upper, corrected),
+        supported=sum(masks.map_with(_count_both, support.tasks).collect()),
+        warnings=run.summary["warnings"],
+        _tables=chosen,
+        _schema=run.schema,
+        _dtypes=dtypes,
+        _ranking=ranking,
+        _level=fit["level"],
+        _caution=_caution(run.summary, options),
     )
-    caution = _caution(run.summary, options)
-    return Selection(int(count), *sums, chosen, run.schema, dtypes, ranking, fit["level"], caution)
 
 
-def _candidates(run: Run, options: SelectOptions) -> Run:
-    """The run of the one metric, without its controls."""
+def _candidates(run: Run, options: SelectOptions) -> tuple[Run, str]:
+    """The run of the one metric, without its controls; and that metric's name in the model."""
     name = find_metric(run.summary, None if options.metric is None else str(options.metric))
     if name is None and "control" not in run.summary["rows_by_status"]:
-        return run
+        return run, ""
     masks = run.tables.map(_is_candidate, run.exhibits.get("metric_column"), name).keep()
     if name is not None:
         summary = of_metric(run.summary, name)
@@ -179,13 +198,15 @@ def _candidates(run: Run, options: SelectOptions) -> Run:
             run, summary=summary, exhibits=run.exhibits["metrics"].get(name, run.exhibits)
         )
     further = run.further and run.further.map_with(_where, masks.tasks)
-    return replace(run, tables=run.tables.map_with(_where, masks.tasks).keep(), further=further)
+    tables = run.tables.map_with(_where, masks.tasks).keep()
+    return replace(run, tables=tables, further=further), name or ""
 
 
 def _caution(summary: RunSummary, options: SelectOptions) -> str:
-    for warning in summary["warnings"]:
-        if warning["code"] in VOID_THE_RISK:
-            return f"\nNeither can be trusted until warning {warning['code']!r} is dealt with."
+    if voids_the_risk(summary["warnings"]):
+        first = summary["warnings"][0]["code"]
+        only = " So only supported rows were chosen." * (options.top is None)
+        return f"\nNeither total can be trusted until warning {first!r} is dealt with.{only}"
     fit, has_arms = summary["options"], "control" in summary["rows_by_status"]
     is_rate = (fit.get("successes") or fit.get("events")) and not has_arms
     if options.top is None and is_rate and fit["threshold"] <= 0 and fit["prior"] != "sparse":
@@ -224,6 +245,15 @@ def _take(table: pa.Table, places: Integers) -> pa.Table:
 def _rank(table: pa.Table, ranking: _Ranking) -> tuple[Hashes, Floats]:
     """Each row's key, and its chance of a false sign."""
     return descending_keys(ranking.scores(table)), ranking.false_signs(table)
+
+
+def _barred_unless(ranked: tuple[Hashes, Floats], is_allowed: Mask) -> tuple[Hashes, Floats]:
+    """The other rows come last, at a cost that no selection can bear."""
+    return np.where(is_allowed, ranked[0], ~np.uint64(0)), np.where(is_allowed, ranked[1], 1e30)
+
+
+def _count_both(first: Mask, second: Mask) -> int:
+    return int(np.count_nonzero(first & second))
 
 
 def _histogram(ranked: tuple[Hashes, Floats], cutoff: Cutoff) -> Floats:

@@ -36,7 +36,8 @@ class Model:
         """The output columns that `score` would give, for a pandas frame or an Arrow table.
 
         It works in this thread, without Dask, and assesses nothing: there are no warnings and no
-        stated risk. Arms and metrics inform each other only within one call.
+        stated risk. Every row is kept, whatever the fit's `latest`. Arms and metrics inform each
+        other only within one call.
         """
         if not MemoryTable.takes(frame):
             raise InputError(
@@ -64,7 +65,8 @@ class Model:
 
         Rows get their folds by the fit's rule, so a row or group that took part in the fit is
         scored by a model that never saw it. The table is read as the fit's was, unless options
-        are given here. The fit's `where`, `latest`, `last_row` and `table_version` do not apply.
+        are given here. The fit's `latest` applies if the table has that column; its `where`,
+        `last_row` and `table_version` do not.
         """
         from ebdask.api.result import Result
         from ebdask.pipeline.jobs import score

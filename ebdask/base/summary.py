@@ -10,8 +10,8 @@ from ebdask.base.errors import InputError, did_you_mean
 
 #: A run folder's format. `io/store/migrations.py` has a step from each earlier version.
 FORMAT_VERSION = 3
-#: With any of these, the noise is not what the estimates of risk assume. Causes come before
-#: their symptoms.
+#: Any of these withdraws the run's claims: its risk, intervals and probabilities. Causes come
+#: before their symptoms.
 VoidingCode = Literal[
     "filler_values",
     "misnamed_noise",
@@ -22,8 +22,11 @@ VoidingCode = Literal[
     "leaky_covariate",
     "se_from_estimate",
     "selected_on_significance",
+    "stopped_early",
     "se_too_large",
     "underdispersed",
+    "stale_model",
+    "model_misfit",
     "negative_risk",
 ]
 WarningCode = Literal[
@@ -34,6 +37,7 @@ WarningCode = Literal[
     "zero_prior_variance",
     "useless_covariates",
     "gross_outliers",
+    "separation",
     "unseen_levels",
     "repeated_ids",
     "rows_without_data",
@@ -109,6 +113,8 @@ class MetricSummary(TypedDict):
     rows: int
     rows_by_status: dict[str, int]
     verdict: str
+    #: False if a warning withdraws the claims. Runs of formats 1 and 2 lack the key.
+    trusted: NotRequired[bool]
     risk: dict[str, RiskEstimate]
     warnings: list[RunWarning]
     notes: list[str]
@@ -138,6 +144,7 @@ class RunSummary(TypedDict):
     options: dict[str, Any]
     #: The covariate that matters most to the prior means. Runs of format 1 lack the key.
     leading_covariate: NotRequired[str | None]
+    trusted: NotRequired[bool]
     # With arms: the correlation between two arms' effects. None over several metrics.
     arm_correlation: NotRequired[float | None]
     # With `metric`, and in a joint fit.

@@ -10,6 +10,8 @@ from ebdask.model.means.choose import PriorMeans
 from ebdask.model.noise.ties import ranks
 from ebdask.model.numerics.weights import precision_weights
 from ebdask.model.prepare.encoder import Encoder
+from ebdask.model.priors.prior import Prior
+from ebdask.model.priors.sample import ResidualSample
 from ebdask.model.rows import FEW_LEVELS, Observed, Rows
 
 #: Each covariate costs a sort of these rows. With fewer than the least, chance looks like a leak.
@@ -69,15 +71,19 @@ def find_leaks(covariates: Rows, rows: Observed, names: list[str], seed: int) ->
 
 
 def importances(
-    covariates: Rows,
-    rows: Observed,
+    sample: ResidualSample,
+    prior: Prior,
     means: PriorMeans,
     encoder: Encoder,
     names: list[str],
     owners: Mapping[str, str],
-) -> dict[str, float]:
-    """For each of the input's columns, the rise in the prior means' error when it is shuffled."""
-    places: dict[str, list[int]] = {}
+) -> tuple[dict[str, float], float]:
+    """By column of the input, the rise in error when it is shuffled; and the surfaces' part.
+
+    That part, summed over columns, is what the spread and the share of nulls lose. It is the rise
+    in each row's deviance, which to first order is also a relative rise in squared error.
+    """
+    covariates, rows, places = sample.covariates, sample.rows, dict[str, list[int]]()
     for position, name in enumerate(names):
         places.setdefault(owners[name], []).append(position)
     count = int(
@@ -90,7 +96,7 @@ def importances(
     weight = _weights(rows)
     error = float(weight @ rows.residual**2)
     if error == 0 or not names:
-        return {}
+        return {}, 0.0
     # The rows are in random order already, so a neighbour's value is a random one.
     order = np.roll(np.arange(len(rows)), 1)
     sized = [i for i, count in enumerate(encoder.level_counts) if count > FEW_LEVELS]
@@ -112,7 +118,13 @@ def importances(
         shuffled.append(changed)
     predicted = means.predict(Rows.concat(shuffled)).reshape(len(shuffled), len(rows))
     rises = (rows.estimate - predicted) ** 2 @ weight / error - 1
-    return dict(sorted(zip(places, rises.tolist(), strict=False), key=lambda item: -item[1]))
+    lost = np.zeros(len(shuffled))
+    if surfaces := prior.surfaces:
+        each = (surfaces.observe(some, rows.prior_mean) for some in (covariates, *shuffled))
+        usual, *others = (prior.mixture.log_likelihood(observed) for observed in each)
+        lost = 2 * (usual - np.array(others)) / len(rows)
+    by_column = zip(places, (rises + lost).tolist(), strict=False)
+    return dict(sorted(by_column, key=lambda item: -item[1])), float(lost.clip(0).sum())
 
 
 def _weights(rows: Observed) -> Floats:

@@ -19,9 +19,10 @@ from ebdask.base.summary import (
 )
 from ebdask.checks.diagnose import Diagnosis, with_table_findings
 from ebdask.checks.exhibits import sure_curves
+from ebdask.checks.model_check import Assumptions, check_model
 from ebdask.checks.risk import METHODS
 from ebdask.checks.tally import TableTally, Tally
-from ebdask.checks.verdict import UNSHRUNK, verdict, verdict_on_metrics
+from ebdask.checks.verdict import SEQUENTIAL, UNJUDGED, UNSHRUNK, verdict, verdict_on_metrics
 from ebdask.checks.warnings import in_order
 from ebdask.checks.warnings.arms_and_metrics import (
     about_the_controls,
@@ -29,13 +30,12 @@ from ebdask.checks.warnings.arms_and_metrics import (
     small_metric,
     warnings_of_all,
 )
-from ebdask.checks.warnings.model import about_the_model, from_the_fit
+from ebdask.checks.warnings.model import ModelFindings, about_the_model, from_the_fit
 from ebdask.checks.warnings.rows import about_bad_rows, about_the_risk, about_the_rows, notes_on
 from ebdask.model.fitted import FittedModel, MetricModel
 from ebdask.model.noise.scales import SCALES
 from ebdask.model.prepare.census import Census, rows_by_status
 from ebdask.model.prepare.roles import Roles
-from ebdask.model.priors.prior import Prior
 from ebdask.model.priors.variance import VarianceEstimator
 from ebdask.model.structure.protocol import FittedStructure, MetricRole
 from ebdask.options.fitting import Options
@@ -51,6 +51,9 @@ class FitFindings:
     #: Each fold's `rows` is a placeholder, until the last pass has counted them.
     folds: list[FoldSummary]
     leading_covariate: str | None
+    #: What the fit's sample showed. A scoring has nothing here.
+    seen: ModelFindings
+    assumed: Assumptions
     warnings: Warnings
     notes: Sequence[str]
     #: The parameters that the model took from the rows that are assessed.
@@ -68,9 +71,12 @@ def findings_of_fit(
     place: int,
     options: Options,
 ) -> FitFindings:
-    prior, criterion = model.prior, options.criterion
-    seen = with_table_findings(diagnosis.findings, estimator, prior, model.encoder.noise, criterion)
-    warnings, degrees = list(about_the_model(seen)), estimator.in_sample.rank + _degrees(prior)
+    prior, criterion, rank = model.prior, options.variance_criterion, estimator.in_sample.rank
+    seen = with_table_findings(diagnosis, estimator, prior, criterion)
+    assumed = Assumptions(options.symmetric, options.sequential, False, rank)
+    warnings, degrees = list[tuple[WarningCode, str]](), rank + prior.degrees_of_freedom
+    if options.symmetric and options.learner != "auto":
+        notes = [*notes, "With 'symmetric' the prior mean is no effect, so 'learner' is not used."]
     if structure is not None:
         degrees += structure.degrees_of_freedom
         if remark := structure.remarks[place]:
@@ -90,14 +96,17 @@ def findings_of_fit(
     ]
     figures = {"sure_curves": sure_curves(estimator), "importances": diagnosis.importances}
     leading = next(iter(diagnosis.importances), None)
-    return FitFindings(prior.summary(), folds, leading, warnings, notes, degrees, figures)
+    return FitFindings(
+        prior.summary(), folds, leading, seen, assumed, warnings, notes, degrees, figures
+    )
 
 
 def findings_for_scoring(run: RunSummary, warnings: Warnings) -> FitFindings:
     """From the summary of one metric in the model's own run, with these warnings added."""
     inherited = from_the_fit(run["warnings"], run.get("scored", False))
-    leading = run.get("leading_covariate")
-    return FitFindings(run["prior"], run["folds"], leading, [*inherited, *warnings], [], 0, {})
+    of_fit, asked = (run["prior"], run["folds"], run.get("leading_covariate")), run["options"].get
+    assumed = Assumptions(asked("symmetric", False), asked("sequential", False), True, 0)
+    return FitFindings(*of_fit, ModelFindings(), assumed, [*inherited, *warnings], [], 0, {})
 
 
 def of_fitted_metric(
@@ -123,16 +132,22 @@ def of_fitted_metric(
     risk = tally.risk.estimates(fit.degrees_of_freedom)
     if error := risk["shrunk"]["se"]:
         risk["shrunk"]["se"] = float(np.hypot(error, role.risk_error))
+    if fit.assumed.is_sequential:
+        risk = _no_risk()
+    checked = check_model(tally.checked, own.prior, fit.assumed)
+    raised += about_the_model(fit.seen, checked, model.roles, fit.assumed.is_scoring)
     fillers = SCALES[model.roles.scale].reported(np.array(own.fillers.values)).tolist()
     raised += [*about_the_controls(census), *about_the_rows(census, tally, fillers)]
     if not voids_the_risk(in_order(raised)):  # Otherwise its likely cause is already named.
         raised += about_the_risk(risk["shrunk"])
     warnings = in_order(raised)
     counts = rows_by_status(tally.by_status.tolist(), census.controls, model.roles)
+    sentence = verdict(risk, warnings, fit.leading_covariate, tally.risk.mean_shrinkage)
     return MetricSummary(
         rows=sum(counts.values()),
         rows_by_status=counts,
-        verdict=verdict(risk, warnings, fit.leading_covariate, tally.risk.mean_shrinkage),
+        verdict=SEQUENTIAL if fit.assumed.is_sequential and sentence != UNJUDGED else sentence,
+        trusted=not voids_the_risk(warnings),
         risk=risk,
         warnings=warnings,
         notes=[*fit.notes, *notes_on(census.remarks, census.rows)],
@@ -181,7 +196,8 @@ def _unassessed(
         rows=sum(counts.values()),
         rows_by_status=counts,
         verdict=sentence,
-        risk={method: RiskEstimate(value=None, se=None) for method in METHODS},
+        trusted=not voids_the_risk(warnings),
+        risk=_no_risk(),
         warnings=warnings,
         notes=notes,
         prior=prior,
@@ -190,6 +206,10 @@ def _unassessed(
         arm_correlation=None,
         joint=False,
     )
+
+
+def _no_risk() -> dict[str, RiskEstimate]:
+    return {method: RiskEstimate(value=None, se=None) for method in METHODS}
 
 
 def _bare_folds(fold_rows: Integers) -> list[FoldSummary]:
@@ -208,12 +228,3 @@ def _folds(fitted: list[FoldSummary], found: Tally, model: MetricModel) -> Itera
         if not model.encoder.noise.squares_are_sufficient:
             fold["prior_variance"] = variances / rows if rows else overall
         yield fold
-
-
-def _degrees(prior: Prior) -> float:
-    """Two for each distinct variance: in James and Stein's rule, fitting one costs at most that.
-
-    A grid's components share a variance, and cost one for each weight.
-    """
-    variances = prior.mixture.variances if prior.fold_variances is None else prior.fold_variances
-    return float(max(2 * len(np.unique(variances)), len(prior.mixture.weights)))

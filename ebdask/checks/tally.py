@@ -7,6 +7,7 @@ import numpy as np
 
 from ebdask.base.arrays import Additive, Floats, Integers, Positions, batches, take_rows
 from ebdask.checks.exhibits import EXTRACT_ROWS, LEAST_EXTRACT_ROWS, Extract
+from ebdask.checks.model_check.rows import CheckedRows
 from ebdask.checks.risk import RiskSums, risk_sums
 from ebdask.model.fitted import FittedModel, ObservedChunk
 from ebdask.model.noise.protocol import CONTROL, OK
@@ -22,13 +23,14 @@ class Tally(Additive):
 
     risk: RiskSums
     extract: Extract
+    checked: CheckedRows
     unseen: dict[str, int]
     by_status: Integers
     fold_rows: Integers
     #: By fold: the sum of the rows' prior variances.
     fold_variances: Floats
     gross_outliers: Integers
-    #: The rows with each filler value, and last those with zeros.
+    #: The rows with each filler value, then those with zeros, and last the separated ones.
     filler_rows: Integers
 
 
@@ -75,10 +77,12 @@ def _tally(
         extract = Extract.of(rows, posterior, ids[batch], stride, prior.bulk_radius)
         extracts.append(extract.as_relative_lifts() if is_relative else extract)
         fold_variances += np.bincount(rows.fold, posterior.prior_variance, folds)
-    filled = [*(every.estimate == v for v in own.fillers.values), own.fillers.with_zeros(every)]
+    filled = [every.estimate == value for value in own.fillers.values]
+    filled += [own.fillers.with_zeros(every), own.fillers.separated(every)]
     return Tally(
         RiskSums.merge(risks),
         Extract.merge(extracts),
+        CheckedRows.of(every, chunk.probes[name], prior.bulk_radius),
         chunk.unseen[name],
         np.bincount(every.status, minlength=CONTROL),
         np.bincount(every.fold, minlength=folds),

@@ -7,11 +7,14 @@ from ebdask.base.summary import MetricSummary, RiskEstimate, RunWarning, voids_t
 
 UNJUDGED = "The gain cannot be judged until the first warning is dealt with."
 UNCLEAR = "These rows are too few or too noisy to tell how much shrinkage helped."
+SEQUENTIAL = "Tests that stop on their results bias any estimate of the error, so none is stated."
 UNSHRUNK = "It has no fit, so its estimates are kept as they are."
 #: The gain rests on the covariates if they cut the error without them by this share.
 COVARIATES_GAIN = 0.05
 #: A share of the raw error that is worth little.
 SLIGHT_GAIN = 0.02
+#: Rows are precise if they keep all but this share of their own estimates.
+SLIGHT_SHRINKAGE = 0.15
 
 
 def verdict(
@@ -27,7 +30,12 @@ def verdict(
     if not raw or shrunk is None or error is None:
         return "No estimate has any noise to remove."
     if (clear := clear_gain(risk)) is None:
-        if raw - shrunk < 2 * error < SLIGHT_GAIN * raw or mean_shrinkage < SLIGHT_GAIN:
+        if shrunk - raw > max(2 * error, SLIGHT_GAIN * raw):
+            return (
+                f"Shrinkage did harm: {shrunk / raw - 1:.0%} more error than the raw estimates "
+                f"(± {2 * error / raw:.1%}). The prior does not suit these rows."
+            )
+        if raw - shrunk < 2 * error < SLIGHT_GAIN * raw or mean_shrinkage < SLIGHT_SHRINKAGE:
             return "Shrinkage changes little: the estimates are precise next to their spread."
         return UNCLEAR
     assumption = ""

@@ -20,6 +20,7 @@ from ebdask.model.prepare.parsing import ParsedRows
 from ebdask.model.prepare.roles import Roles
 from ebdask.model.priors.normal import GrandMean
 from ebdask.model.priors.prior import Prior
+from ebdask.model.probe import Probe
 from ebdask.model.rows import Observed
 from ebdask.model.structure.protocol import Conditional, Links, Members, MetricPrior, Structure
 
@@ -43,6 +44,8 @@ class ObservedChunk(Sized):
     #: For each metric without a fit: its rows in each fold, controls aside.
     unfitted_folds: dict[str, Integers] = field(default_factory=dict)
     conditional: Conditional | None = None
+    #: By metric: the rows that the model check takes.
+    probes: dict[str, Probe] = field(default_factory=dict)
 
     def members(self) -> Members:
         rows = self.rows
@@ -66,7 +69,7 @@ class MetricModel:
     def observe(self, parsed: ParsedRows, roles: Roles) -> tuple[Observed, Counter[str]]:
         """The rows with their prior means, and by covariate how many have an unseen level."""
         rows, known = self.encoder.encode(parsed), self.encoder.known_levels(roles)
-        if self.fillers.values:
+        if self.fillers.values or self.fillers.most_dispersion:
             status = np.where(self.fillers.with_value(rows), np.int8(PRIOR_ONLY), rows.status)
             rows = replace(rows, status=status)
         unseen = Counter(dict(zip(known, (rows.codes < 0).sum(axis=1).tolist(), strict=True)))

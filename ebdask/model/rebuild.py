@@ -82,6 +82,27 @@ def observed_from(output: pa.Table, further: pa.Table | None, model: FittedModel
     return replace(chunk, rows=replace(rows, dispersion=stored.get("dispersion", rows.dispersion)))
 
 
+def own_scores(output: pa.Table, further: pa.Table | None, model: FittedModel, name: str) -> Floats:
+    """For one metric's rows: each estimate's z against the threshold, or NaN without data."""
+    noise, rows = (
+        model.metrics[name].encoder.noise,
+        _rows_of(output, "estimate", "prior_mean", model),
+    )
+    se = output["se"].to_numpy()
+    stored = {} if further is None else {n: further[n].to_numpy() for n in further.column_names}
+    if model.roles.is_relative:
+        se = se / relative_slope(np.nan_to_num(rows.estimate))
+    if not stored.keys() >= set(noise.ancillary_names):  # Older formats did not keep them.
+        noise = noise_of("gaussian")
+    dispersion = np.maximum(se**2 / noise.variance_function(rows.prior_mean), 1e-300)
+    rows = replace(
+        rows, dispersion=dispersion, ancillary=[stored[n] for n in noise.ancillary_names]
+    )
+    threshold = np.clip([model.reporting.threshold], *noise.space.support)
+    with np.errstate(all="ignore"):
+        return np.where(rows.status == PRIOR_ONLY, np.nan, noise.normal_scores(rows, threshold))
+
+
 def moment_matched(model: FittedModel) -> FittedModel:
     """A model whose posteriors are its rows' priors, for the rows of `moments_from`."""
     prior = Prior("none", "", Mixture.single(1.0), np.inf, np.empty(0))

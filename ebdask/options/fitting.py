@@ -13,6 +13,7 @@ from ebdask.options.base import (
     NUMBER,
     PROBABILITY,
     SECONDS,
+    SWITCH,
     TEXT,
     Kind,
     OptionGroup,
@@ -63,6 +64,14 @@ class ModelOptions(OptionGroup):
     )
     prior: Literal["auto", "normal", "varying", "heavy_tailed", "sparse", "nonparametric"] = option(
         "The distribution of effects about that mean.", default="auto"
+    )
+    symmetric: bool = option(
+        "Each effect's direction is arbitrary, so the prior is symmetric about no effect.",
+        SWITCH,
+        default=False,
+    )
+    sequential: bool = option(
+        "Tests may have been stopped on their results.", SWITCH, default=False
     )
     criterion: Literal["sure", "ml", "reml"] = option(
         "How the normal prior's variance is chosen.", default="sure"
@@ -116,12 +125,28 @@ class Options(ReadOptions, ModelOptions, ExperimentOptions):
             raise InputError(f"Option 'criterion' applies to prior 'normal', not {self.prior!r}.")
         if self.learner_params and self.learner in ("auto", "linear", "mean"):
             raise InputError(f"Learner {self.learner!r} takes no learner_params.")
+        is_rate = {"trials", "exposure"} & self.measurements.keys()
+        if self.symmetric and is_rate and self.control_arm is None and not self.control:
+            raise InputError(
+                "Option 'symmetric' is for effects of either sign, and a rate is never negative. "
+                "Leave it out, or compare the rates with a control."
+            )
+        if self.sequential and (given := set(self.covariates) & set(self.measurements.values())):
+            raise InputError(
+                f"With 'sequential', column {min(map(str, given))!r} depends on when each test "
+                "stopped, so it cannot be a covariate."
+            )
         if self.control_arm is not None and not self.group:
             raise InputError("Option 'control_arm' needs 'group', which names the experiment.")
         if self.noise_correlation is not None and not self.id:
             raise InputError(
                 "Option 'noise_correlation' needs 'id', which says whose metrics belong together."
             )
+
+    @property
+    def variance_criterion(self) -> str:
+        """Stopping on results biases SURE, and leaves the likelihood as it is."""
+        return "ml" if self.sequential and self.criterion == "sure" else self.criterion
 
     @property
     def has_own_regressor(self) -> bool:

@@ -57,7 +57,7 @@ SPELLINGS = Kind("VALUES", "a value or a list of them", _spellings)
 
 #: What describes one file rather than the table in it.
 LAYOUT = ("encoding", "delimiter", "header_row", "sheet")
-#: What chose the fit's rows. A table to score loses no row unless it is asked to.
+#: What chose the fit's rows. Of these only `latest` passes to a scoring, in `open_to_score`.
 CHOICE = ("where", "latest", "table_version", "last_row")
 
 

@@ -1,7 +1,7 @@
 """Apply a model to every row. A fit and a scoring both end here."""
 
-from collections.abc import Mapping
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
 from typing import Any
 
 from ebdask.base.progress import Stages
@@ -15,6 +15,7 @@ from ebdask.model.fitted import FittedModel, ObservedChunk
 from ebdask.model.output import output_schema, output_table
 from ebdask.model.prepare.census import Census
 from ebdask.model.prepare.chunks import ParsedChunk
+from ebdask.model.probe import draw_probes
 from ebdask.model.rebuild import further_columns, further_names
 from ebdask.model.structure.protocol import Blocks
 from ebdask.pipeline.scan import ScannedTable
@@ -31,9 +32,12 @@ class ObservedTable:
     blocks: Gathered | None
 
 
-def observe(table: ScannedTable, model: FittedModel, blocks: Blocks | None) -> ObservedTable:
-    """The last pass that needs the covariates, or the learners."""
-    chunks = table.chunks.map(_observe, model).keep()
+def observe(
+    table: ScannedTable, model: FittedModel, blocks: Blocks | None, leading: Sequence[str]
+) -> ObservedTable:
+    """The last pass that needs the learners or the covariates, of which these matter most."""
+    usable = {n: census.usable for n, census in table.censuses.items() if n in model.metrics}
+    chunks = table.chunks.map(_observe, model, usable, tuple(leading)).keep()
     gathered = blocks and gather(chunks, blocks, table.gatherings.get(blocks))
     return ObservedTable(table.source, table.censuses, chunks, gathered)
 
@@ -82,5 +86,7 @@ def apply(
     return Run(tables, schema, further, names, summary, exhibits, lambda **_: model, source.index)
 
 
-def _observe(chunk: ParsedChunk, model: FittedModel) -> ObservedChunk:
-    return model.observe(chunk)
+def _observe(
+    chunk: ParsedChunk, model: FittedModel, usable: Mapping[str, int], leading: Sequence[str]
+) -> ObservedChunk:
+    return replace(model.observe(chunk), probes=draw_probes(chunk, model.roles, usable, leading))

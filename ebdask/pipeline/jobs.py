@@ -47,7 +47,8 @@ def fit(data: Input, options: Options) -> Run:
         with stages("summarise"):
             metrics = {name: own.model for name, own in learned.items()}
             model = FittedModel(roles, Reporting.of(options, roles.working_scale), metrics, None)
-            table = observe(scanned, model, structure.blocks if structure else None)
+            leading = [name for own in learned.values() for name in own.diagnosis.importances]
+            table = observe(scanned, model, structure.blocks if structure else None, leading)
             del scanned
             model, findings = solve(model, learned, structure, table, options)
         return apply(model, table, findings, unfitted, _of_fit(learned, roles, options), stages)
@@ -60,7 +61,8 @@ def score(
     stages = Stages()
     with job_engine() as engine:
         with stages("read"):
-            source, roles, options = open_to_score(data, model.roles, readings, engine)
+            latest = its_run["options"].get("latest")
+            source, roles, options = open_to_score(data, model.roles, readings, latest, engine)
             unmet: list[tuple[WarningCode, str]] = [
                 ("unseen_levels", sentence) for sentence in unmet_tags(source, roles.expansions)
             ]
@@ -70,7 +72,8 @@ def score(
             scanned, _ = scan(source, roles, model.known_levels)
             refuse_bad_rows(scanned.problems, options.bad_rows)
         with stages("summarise"):
-            table = observe(scanned, model, model.structure.blocks if model.structure else None)
+            blocks = model.structure.blocks if model.structure else None
+            table = observe(scanned, model, blocks, [its_run.get("leading_covariate") or ""])
         del scanned
         findings = {
             name: findings_for_scoring(of_metric(its_run, name) if roles.metric else its_run, unmet)

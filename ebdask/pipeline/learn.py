@@ -3,13 +3,12 @@
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import cache
-from typing import Any
 
 import numpy as np
 
 from ebdask.base.errors import InputError
 from ebdask.base.progress import Stages
-from ebdask.checks.diagnose import Diagnosis, diagnose_sample, in_sample_fit
+from ebdask.checks.diagnose import Diagnosis, diagnose_input, diagnose_sample, in_sample_fit
 from ebdask.engine.boosting import Trainer
 from ebdask.engine.collections import as_dask_arrays
 from ebdask.engine.executor import Engine, InlineEngine
@@ -22,6 +21,7 @@ from ebdask.model.posterior.columns import Reporting
 from ebdask.model.prepare.encoder import Encoder
 from ebdask.model.prepare.parsing import ParsedRows
 from ebdask.model.prepare.roles import Roles
+from ebdask.model.prepare.thinning import Thinning
 from ebdask.model.priors.choose import choose_rule
 from ebdask.model.priors.prior import PriorRule
 from ebdask.model.priors.sample import PriorSetting, ResidualSample
@@ -44,6 +44,7 @@ class Learned:
     sample_rows: int
     #: The most workers that trained one booster together. 0 if none was distributed.
     workers: int
+    thinning: Thinning
 
 
 def learn_metrics(
@@ -89,7 +90,8 @@ def _learn(name: str, own: MetricSample, roles: Roles, options: Options, stages:
         if not name:
             raise
         raise InputError(f"For metric {name!r:.80}: {error}") from None
-    return Learned(model, rule, diagnosis, own.notes, own.cap, own.rows, trainer.workers_used)
+    sizes = own.cap, own.rows, trainer.workers_used
+    return Learned(model, rule, diagnosis, own.notes, *sizes, own.thinning)
 
 
 def _trains_across_workers(own: MetricSample, options: Options, engine: Engine) -> bool:
@@ -112,6 +114,7 @@ def _training(
         threads=max(engine.threads // max(engine.workers, options.folds), 1),
         wants_trees=options.training == "distributed",
         criterion=options.criterion,
+        is_sequential=options.sequential,
         params=options.learner_params or {},
         level_names=roles.levels,
         embeddings=encoder.embeddings(roles),
@@ -135,31 +138,45 @@ def _training(
 def _choose_prior(
     own: MetricSample, pilot: Partitions[Rows], means: PriorMeans, roles: Roles, options: Options
 ) -> tuple[MetricModel, PriorRule, Diagnosis]:
-    """The prior's shape and the checks come from the same residuals, on two workers at once."""
+    """The prior's shape, and what the same residuals show of the input and the covariates."""
     encoder = own.encoder
     setting = PriorSetting(
         encoder.level_counts,
         options.folds,
-        options.criterion,
+        options.variance_criterion,
         Reporting.of(options, roles.working_scale).threshold,
         in_sample_fit(means).rank,
         means.overall_rate_variance(encoder.noise),
-        own.census.design_effect,
+        own.thinning.design_effect(own.census.design_effect),
+        options.symmetric,
+        options.sequential,
     )
     sample = pilot.map(_residual_sample, means, setting).side_by_side(LAST_WORKER).keep()
     independent = sample
     if roles.has_arms:
         one_arm = own.pilot.map(_first_of_each_experiment).map(encoder.encode)
         independent = one_arm.map(_residual_sample, means, setting)
-    steps: tuple[Partitions[Any], ...] = (
-        sample.map(choose_rule(options)),
-        sample.map_with(diagnose_sample, independent.tasks, means, encoder, roles, options),
+    rules = sample.map(choose_rule(options)).side_by_side(LAST_WORKER).keep()
+    pairs = sample.map_with(_with_diagnosis, rules.tasks, means, encoder, roles, options)
+    findings = independent.map(diagnose_input, encoder, roles, options).side_by_side(
+        LAST_WORKER - 1
     )
-    placed = (step.side_by_side(LAST_WORKER - i) for i, step in enumerate(steps))
-    rule, diagnosis = pilot.engine.compute([step.tasks[0] for step in placed])
+    (rule, diagnosis), seen = pilot.engine.compute([pairs.tasks[0], findings.tasks[0]])
+    diagnosis = replace(diagnosis, findings=seen)
     encoder = replace(encoder, noise=diagnosis.noise)
     model = MetricModel(encoder, means, rule.from_sample, diagnosis.grand_mean, diagnosis.fillers)
     return model, rule, diagnosis
+
+
+def _with_diagnosis(
+    sample: ResidualSample,
+    rule: PriorRule,
+    means: PriorMeans,
+    encoder: Encoder,
+    roles: Roles,
+    options: Options,
+) -> tuple[PriorRule, Diagnosis]:
+    return rule, diagnose_sample(sample, rule.from_sample, means, encoder, roles, options)
 
 
 def _usable_rows(parsed: ParsedRows, encoder: Encoder) -> Rows:

@@ -40,14 +40,18 @@ def open_to_fit(data: Input, options: Options, engine: Engine) -> tuple[Source, 
 
 
 def open_to_score(
-    data: Input, fitted: Roles, readings: Sequence[ReadOptions], engine: Engine
+    data: Input, fitted: Roles, readings: Sequence[ReadOptions], latest: str | None, engine: Engine
 ) -> tuple[Source, Roles, ReadOptions]:
-    """By the first of the readings that finds the fit's columns. Lists are not yet expanded."""
+    """By the first of the readings that finds the fit's columns. Lists are not yet expanded.
+
+    The fit's `latest` applies too, if the table has that column.
+    """
 
     def opened(options: ReadOptions) -> tuple[Source, Roles, ReadOptions]:
         dataset = open_dataset(data, options, engine, fitted.columns)
         roles = roles_in_new_table(fitted, dataset.columns)
-        source = load_latest(dataset, roles, options.latest)
+        inherited = latest if latest in dataset.columns else None
+        source = load_latest(dataset, roles, options.latest or inherited)
         roles.refuse_nested(expanded_schema(source.schema, roles.expansions))
         return source, roles, options
 

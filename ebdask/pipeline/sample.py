@@ -18,6 +18,7 @@ from ebdask.model.prepare.chunks import ParsedChunk
 from ebdask.model.prepare.encoder import Encoder, fit_encoder, notes_on_spellings, workable_rule
 from ebdask.model.prepare.parsing import ParsedRows, refuse_bad_rows
 from ebdask.model.prepare.roles import Roles
+from ebdask.model.prepare.thinning import Thinning
 from ebdask.model.rows import Rows
 from ebdask.options.fitting import Options
 from ebdask.pipeline.scan import NO_DRAW, Draw, ScannedTable, draw_rows, with_repeated_ids
@@ -53,6 +54,8 @@ class MetricSample:
     drawn: Partitions[ParsedRows]
     #: The first of the drawn rows in their random order, as one partition.
     pilot: Partitions[ParsedRows]
+    #: What all three have had done to them.
+    thinning: Thinning
 
     @property
     def rows(self) -> int:
@@ -102,9 +105,11 @@ def sample_metrics(
         if isinstance(found, str):
             unfitted[name] = found
             continue
-        (encoder, own_notes), share = found, draw.shares[name]
+        (encoder, own_notes, thinning), share = found, draw.shares[name]
         everything = table.chunks.map(_rows_of, name) if share < 1 else samples[name]
-        sizes = cap, share, everything, samples[name], pilots[name]
+        tables = everything, samples[name], pilots[name]
+        every, some, first = (t.map(thinning.thinned) if thinning.shares else t for t in tables)
+        sizes = cap, share, every, some, first, thinning
         fitted[name] = MetricSample(censuses[name], encoder, own_notes + notes, *sizes)
     if not fitted:
         raise InputError(unfitted[names[0]])
@@ -194,11 +199,12 @@ def _workable_rule(pilot: ParsedRows, rule: FoldRule) -> FoldRule:
 
 def _encoder(
     pilot: ParsedRows, census: Census, roles: Roles, rule: FoldRule
-) -> tuple[Encoder, list[str]] | str:
-    """The encoder and its notes, or else the reason why the metric can have none."""
+) -> tuple[Encoder, list[str], Thinning] | str:
+    """The encoder, its notes and the thinning, or else the reason why the metric can have none."""
     try:
         if _workable_rule(pilot, rule) != rule:
             return "Nearly all its rows are in one fold."
-        return fit_encoder(pilot, census, roles, rule)
+        thinning = Thinning.of(pilot) if roles.compares_arms else Thinning({})
+        return *fit_encoder(pilot, census, roles, rule), thinning
     except InputError as error:
         return str(error)

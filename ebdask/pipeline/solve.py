@@ -13,6 +13,7 @@ from ebdask.checks.metric_summary import FitFindings, findings_of_fit
 from ebdask.model.fitted import FittedModel, ObservedChunk
 from ebdask.model.noise.protocol import OK
 from ebdask.model.numerics.outliers import is_gross
+from ebdask.model.prepare.thinning import Thinning
 from ebdask.model.priors.variance import ResidualSummary, VarianceEstimator
 from ebdask.model.structure.protocol import BlockSample, FittedStructure, StructureRule, draw_blocks
 from ebdask.options.fitting import Options
@@ -29,7 +30,8 @@ def solve(
 ) -> tuple[FittedModel, dict[str, FitFindings]]:
     """The finished model, from one that has its samples' priors, and each metric's findings."""
     merge = partial(merge_by_key, merge=ResidualSummary.merge)
-    residuals = table.chunks.reduce(_summarise_residuals, merge, model.without_learners())
+    light, thinnings = model.without_learners(), {n: own.thinning for n, own in learned.items()}
+    residuals = table.chunks.reduce(_summarise_residuals, merge, light, thinnings)
     estimators, metrics = {}, {}
     for name, own in learned.items():
         in_sample = in_sample_fit(own.model.means)
@@ -48,10 +50,16 @@ def solve(
     return model, findings
 
 
-def _summarise_residuals(chunk: ObservedChunk, model: FittedModel) -> dict[str, ResidualSummary]:
+def _summarise_residuals(
+    chunk: ObservedChunk, model: FittedModel, thinnings: Mapping[str, Thinning]
+) -> dict[str, ResidualSummary]:
     """Each metric's noisy rows, without gross outliers, in the units of its prior variance."""
     summaries = {}
-    for name, _, rows in model.by_metric(chunk):
+    for name, at, rows in model.by_metric(chunk):
+        if chunk.links is not None and thinnings[name].shares:
+            rows = rows.where(
+                thinnings[name].counts(chunk.links.experiment[at], chunk.links.arm[at])
+            )
         radius = model.metrics[name].prior.bulk_radius
         rows = rows.where((rows.status == OK) & ~is_gross(rows, radius))
         residual, variance = rows.residual, rows.noise_variance

@@ -1,12 +1,13 @@
 """Warnings from what a fit saw. A scoring repeats those that void the risk."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from ebdask.base.summary import VOID_THE_RISK, RunWarning, WarningCode
 from ebdask.checks.covariates import Leak
-from ebdask.checks.shared_noise import SharedNoise
-from ebdask.model.numerics.scatter import LowScatter
+from ebdask.checks.model_check import CheckFindings
+from ebdask.checks.warnings.diagnoses import diagnoses
+from ebdask.model.prepare.roles import Roles
 from ebdask.model.priors.variance import LEAST_FOLD_ROWS
 
 #: Covariates are useless if, even 1.5 standard errors higher, they explain less than this share.
@@ -14,17 +15,14 @@ USELESS_SHARE = 0.005
 #: A fitted noise variance is unclear if it is within three standard errors of 0.
 MOST_NOISE_ERROR = 1 / 3
 #: These are about the fit's own rows. The other codes that void the risk leave the model unsound.
-PASSING = ("filler_values", "negative_risk")
+PASSING = ("filler_values", "negative_risk", "stale_model")
 IN_THE_FIT = "In the fit: "
 
 
 @dataclass(frozen=True)
 class ModelFindings:
     leaks: Sequence[Leak] = ()
-    shared_noise: SharedNoise | None = None
     noise_tie: str | None = None
-    low_scatter: LowScatter | None = None
-    significance_filter: str | None = None
     #: The column, and why it seems to hold ratios.
     ratios: tuple[str, str] | None = None
     #: The option, its column, and the option that the column's name suggests.
@@ -36,13 +34,18 @@ class ModelFindings:
     fold_rows: Sequence[int] = ()
 
 
-def about_the_model(seen: ModelFindings) -> Iterator[tuple[WarningCode, str]]:
-    yield from _misstated_input(seen)
-    # A leak or a filter also lowers the scatter, and these two would then mislead.
-    is_explained = bool(seen.leaks or seen.significance_filter or seen.ratios or seen.shared_noise)
-    if seen.low_scatter and not is_explained:
-        yield _low_scatter(seen.low_scatter)
-    if seen.has_zero_prior_variance and not (seen.low_scatter or is_explained):
+def about_the_model(
+    seen: ModelFindings, checked: CheckFindings, roles: Roles, is_scoring: bool
+) -> Iterator[tuple[WarningCode, str]]:
+    # A covariate may show both signs. A level then counts as shared noise, and a number as a leak.
+    if (shared := checked.agreement) and shared.kind == "level":
+        seen = replace(seen, leaks=[leak for leak in seen.leaks if leak.covariate != shared.column])
+    elif shared and shared.column in [leak.covariate for leak in seen.leaks]:
+        checked = replace(checked, agreement=None)
+    named = list(_misstated_input(seen))
+    found = [*named, *diagnoses(checked, {code for code, _ in named}, roles, is_scoring)]
+    yield from found
+    if seen.has_zero_prior_variance and len(found) == len(named) and not seen.leaks:
         yield (
             "zero_prior_variance",
             "The prior variance that fits best is 0: beyond the prior means, the estimates differ "
@@ -53,8 +56,9 @@ def about_the_model(seen: ModelFindings) -> Iterator[tuple[WarningCode, str]]:
     if explained + 1.5 * error < USELESS_SHARE:
         yield (
             "useless_covariates",
-            f"The covariates explain {max(explained, 0):.1%} of the variance of the "
-            "estimates, out of fold. The result is still valid; drop them, or find better ones.",
+            f"The covariates explain {max(explained, 0):.1%} of the variance of the estimates, out "
+            "of fold, in mean and spread together. The result is still valid; drop them, or find "
+            "better ones.",
         )
     if small := [str(f) for f, count in enumerate(seen.fold_rows) if count < LEAST_FOLD_ROWS]:
         yield (
@@ -90,15 +94,6 @@ def _misstated_input(seen: ModelFindings) -> Iterator[tuple[WarningCode, str]]:
             "'log', which expects the noise of the logarithm. If yours is that of the ratio "
             "itself, divide the standard error by the ratio first.",
         )
-    if shared := seen.shared_noise:
-        yield (
-            "shared_noise",
-            f"Rows with one value of {shared.covariate!r} differ by only {shared.ratio:.0%} of "
-            "what their standard errors say, so they seem to share noise, as lifts over one "
-            "control do. The prior means then take that noise for an effect. Name the column that "
-            "they share as 'group', or give the arms with 'control_arm' or 'control'. If they "
-            "share nothing, the standard errors are too large.",
-        )
     for leak in seen.leaks[:5]:
         yield (
             "leaky_covariate",
@@ -113,14 +108,8 @@ def _misstated_input(seen: ModelFindings) -> Iterator[tuple[WarningCode, str]]:
             f"The standard error is computed from the estimate: {seen.noise_tie}. That biases the "
             "shrinkage and the stated risk. Give the counts instead: 'events' and 'exposure' for a "
             "Poisson rate or ratio, or 'successes' and 'trials' for a share. For a ratio with a "
-            "proportional error, set scale to 'log' and give the error over the estimate.",
-        )
-    if seen.significance_filter and not seen.noise_tie:
-        yield (
-            "selected_on_significance",
-            f"Rows seem to have been kept for significance: {seen.significance_filter}. Such "
-            "estimates are too large, and so are the results. Include the rows that were left out. "
-            "An agency that withholds imprecise estimates has the same effect.",
+            "proportional error, set scale to 'log' and give the error over the estimate. For a "
+            "correlation, give atanh(r) with the error 1/√(n − 3).",
         )
     if seen.noise_error > MOST_NOISE_ERROR:
         yield (
@@ -128,22 +117,3 @@ def _misstated_input(seen: ModelFindings) -> Iterator[tuple[WarningCode, str]]:
             f"The noise variance is known only to ± {2 * seen.noise_error:.0%}, since the scatter "
             "falls too little with the count. Give 'sd' too, as a column or one number.",
         )
-
-
-def _low_scatter(found: LowScatter) -> tuple[WarningCode, str]:
-    evidence = (
-        f"scatter about their prior means by only {found.ratio:.0%} of their standard errors, "
-        "which noise alone rules out."
-    )
-    if found.share == 1:
-        return (
-            "se_too_large",
-            f"The estimates {evidence} Check that a variance, a margin or a standard deviation was "
-            "not given as 'se', that the units match, and that they were not shrunk already.",
-        )
-    return (
-        "underdispersed",
-        f"The noisiest {found.share:.0%} of the estimates {evidence} If they were shrunk or "
-        "smoothed already, give the raw estimates. If not, check those standard errors: a "
-        "variance given as 'se' does this too.",
-    )

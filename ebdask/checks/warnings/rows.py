@@ -24,9 +24,16 @@ def about_the_rows(
     census: Census, tally: Tally, fillers: Sequence[float]
 ) -> Iterator[tuple[WarningCode, str]]:
     """`fillers` are the values that the fit took for codes, in the input's units."""
-    *filler_rows, zero_rows = tally.filler_rows.tolist()
+    *filler_rows, zero_rows, separated = tally.filler_rows.tolist()
     without_data = int(census.by_status[PRIOR_ONLY]) - census.without_control
     yield from _fillers(dict(zip(fillers, filler_rows, strict=True)), zero_rows)
+    if separated:
+        yield (
+            "separation",
+            f"Found {counted(separated, 'estimate')} with a huge standard error and a z near 0. A "
+            "regression leaves these when one group has no events (separation), and so do "
+            "adjusted p-values near 1. They get the prior alone. Give counts, or a penalised fit.",
+        )
     yield from about_the_remarks(census.remarks, census.rows)
     if outliers := int(tally.gross_outliers):
         yield (

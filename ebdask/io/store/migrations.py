@@ -59,6 +59,10 @@ def _from_2(model: Json) -> None:
         name: {"class": "Metric", "fields": {field: fit["fields"][field] for field in kept}}
         for name, fit in zip(names, fits, strict=True)
     }
+    for fields in _records(metrics, "Prior"):
+        fields.update(level_variance=0.0, degrees_of_freedom=0.0, has_plain_shrinkage=True)
+    for fields in _records(metrics, "Fillers"):
+        fields["most_dispersion"] = None
     if experiments := roles["fields"]["experiments"]:
         sign = -1 if experiments["fields"].pop("lower_is_better") else 1
         if structure:

@@ -14,7 +14,7 @@ from ebdask.model.means.auto.ensemble import Ensemble, Features, TreeInputs, Tre
 from ebdask.model.means.auto.kernel import GaussianProcess
 from ebdask.model.means.auto.random_effects import Factor, LevelEffects
 from ebdask.model.means.boosted import BoostedTrees
-from ebdask.model.means.choose import PriorMeans
+from ebdask.model.means.choose import NoEffect, PriorMeans
 from ebdask.model.means.custom import FrameSchema, UserModel
 from ebdask.model.means.knn import Neighbours
 from ebdask.model.means.linear import Design, LinearModel
@@ -61,11 +61,12 @@ SCHEMA: list[tuple[str, type, str]] = [
     ("Expansion", Expansion, "column names tags separator"),
     ("FoldRule", FoldRule, "folds seed"),
     ("Noise", Noise, "family parameters"),
-    ("Fillers", Fillers, "values has_zeros"),
+    ("Fillers", Fillers, "values has_zeros most_dispersion"),
     ("Reporting", Reporting, "level interval threshold with_prob_null"),
     ("GrandMean", GrandMean, "mean variance:prior_variance reach:bulk_radius"),
     # Prior means.
     ("PriorMeans", PriorMeans, "predictors typical_effects pooled_dispersions"),
+    ("NoEffect", NoEffect, ""),
     (
         "Target",
         Response,
@@ -107,7 +108,8 @@ SCHEMA: list[tuple[str, type, str]] = [
         "Prior",
         Prior,
         "name reason mixture reach:bulk_radius doubt:variance_quantiles fold_variances surfaces "
-        "null_blur:null_variance kurtosis leverage mean_error no_signal overall_rate_variance",
+        "null_blur:null_variance kurtosis leverage mean_error no_signal overall_rate_variance "
+        "level_variance degrees_of_freedom has_plain_shrinkage",
     ),
     ("MeanError", MeanError, "centre slope slope_variance"),
     ("NoSignal", NoSignal, "probability variance"),

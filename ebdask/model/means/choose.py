@@ -17,6 +17,19 @@ from ebdask.model.noise.protocol import Noise
 from ebdask.model.rows import FEW_LEVELS, Rows
 from ebdask.options.fitting import Options
 
+
+@dataclass(frozen=True)
+class NoEffect:
+    """The prior mean of a symmetric prior."""
+
+    def predict(self, rows: Rows) -> Floats:
+        return np.zeros(len(rows))
+
+
+def fit_no_effect(training: Training) -> list[Predictor]:
+    return [NoEffect()] * training.context.folds
+
+
 BUILT_IN: dict[str, Learner] = {
     "auto": fit_auto,
     "xgboost": fit_xgboost,
@@ -50,6 +63,8 @@ class PriorMeans:
 
 
 def choose_learner(options: Options) -> Learner:
+    if options.symmetric:
+        return fit_no_effect
     if options.has_own_regressor:
         regressor = build_regressor(options.learner, options.learner_params or {})
         return partial(fit_regressor, regressor)

@@ -50,6 +50,8 @@ class Context:
     #: Whether the user asked for distributed trees. They are then tried whatever they promise.
     wants_trees: bool
     criterion: str
+    #: Whether σ and the sample size may follow from the outcome, so that no mean may read them.
+    is_sequential: bool
     params: Mapping[str, Any]
     #: The covariates that are levels, by name.
     level_names: tuple[str, ...]

@@ -1,6 +1,6 @@
 """Z ~ N(μ, σ²) with σ known, in any of its spellings. φ = σ², and V = 1."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -16,7 +16,7 @@ from ebdask.model.noise.protocol import (
     Sampling,
     StatedErrors,
 )
-from ebdask.model.noise.standard_errors import read_with_errors
+from ebdask.model.noise.standard_errors import read_with_errors, unit_that_hides_errors
 
 
 @dataclass(frozen=True)
@@ -66,6 +66,19 @@ class Gaussian(Noise):
     def parse(self, columns: InputColumns) -> tuple[Floats, Floats, list[Floats]]:
         estimate, error = read_with_errors(columns, degrees=np.array([np.inf]))
         return estimate, error**2, []
+
+    def fitted(self, sample: Estimates, given: frozenset[str]) -> "Gaussian":
+        unit = unit_that_hides_errors(np.sqrt(sample.dispersion)) if "se" in given else 0
+        return replace(self, parameters={"rounding_unit": unit}) if unit else self
+
+    def dispersion(self, parsed: Estimates) -> Floats:
+        """An error that was rounded to 0 is up to half a unit, and the estimate was rounded too.
+
+        So its variance is taken as (unit/2)², and every row gets the rounding's unit²/12.
+        """
+        if not (unit := self.parameters.get("rounding_unit")):
+            return parsed.dispersion
+        return np.asarray(np.maximum(parsed.dispersion, unit**2 / 4) + unit**2 / 12)
 
     def variance_function(self, mean: Floats | float) -> float:
         return 1.0

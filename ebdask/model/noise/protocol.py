@@ -231,6 +231,12 @@ class Noise(ABC):
     @abstractmethod
     def variance_function(self, mean: Floats | float) -> Floats | float: ...
 
+    def normal_scores(self, rows: Estimates, mean: Floats) -> Floats:
+        """Residuals that noise alone makes nearly standard normal: 2(√k − √λ) for a count k."""
+        first, second = (np.sqrt(self.variance_function(at)) for at in (rows.estimate, mean))
+        sd = np.sqrt(rows.dispersion) * (first + second) / 2
+        return np.asarray((rows.estimate - mean) / np.maximum(sd, 1e-300))
+
     def prior_unit(self, rows: Estimates, mean: Floats) -> Floats | float:
         """What a prior's variances are proportional to, for rows with these prior means."""
         return 1.0

@@ -171,6 +171,20 @@ def _suggest_scales(columns: InputColumns, working: Floats) -> None:
             columns.remark(is_even & is_lopsided, "estimate", oddity)
 
 
+def unit_that_hides_errors(errors: Floats) -> float:
+    """The last printed digit's unit, if errors of 0 are just the lowest step of its grid; else 0.
+
+    They are if the next two steps occur too, and the first is at least a tenth as common as 0.
+    """
+    if not np.any(errors == 0) or not (unit := float(errors[errors > 0].min(initial=1))) < 1:
+        return 0.0
+    unit = 10.0 ** round(float(np.log10(unit)))
+    steps = errors[errors < 1e6 * unit] / unit
+    zeros, ones, twos = (np.count_nonzero(steps.round() == step) for step in range(3))
+    is_grid = np.allclose(steps, steps.round(), rtol=0, atol=1e-3)
+    return float(unit) if is_grid and unit < 1 and twos and 10 * ones >= zeros else 0.0
+
+
 def _rounding_unit(points: Floats) -> Floats:
     """For each row, the largest of 1 to 0.000001 that all its values are multiples of; else 0."""
     found = np.zeros(points.shape[1])

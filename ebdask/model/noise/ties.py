@@ -33,7 +33,9 @@ def describe_tie(rows: Estimates, numbers: Floats) -> str | None:
             trials = estimate * (whole - estimate) / variance
             if _are_whole(trials) or _is_a_covariate(trials, 1 / variance, numbers[:, noisy]):
                 return "it equals √(p(1−p)/n) at the row's own rate p"
-    correlation = _rank_correlation(np.abs(estimate), variance)
+    if _falls_as_for_a_correlation(estimate, variance):
+        return "it falls with 1 − r², as for a correlation r"
+    correlation = rank_correlation(np.abs(estimate), variance)
     if correlation > TIED_CORRELATION and len(estimate) >= 20:
         return f"its rank correlation with the estimate's size is {correlation:.2f}"
     return None
@@ -62,7 +64,7 @@ def typical_noise_if_safe(rows: Estimates, numbers: Floats) -> float | None:
         if describe_tie(rows, numbers) or _may_be_tied(rows.estimate, level):
             return None
         # Where a covariate holds the sample size, all that σ could add is the sample's own sd.
-        sizes = (abs(_rank_correlation(level[:2000], values[:2000])) for values in numbers)
+        sizes = (abs(rank_correlation(level[:2000], values[:2000])) for values in numbers)
         if max(sizes, default=0) >= SIZE_CORRELATION:
             return None
     return float(np.median(level[level > 0]))
@@ -82,7 +84,17 @@ def _may_be_tied(estimate: Floats, variance: Floats) -> bool:
     """
     if estimate.min() < 0 or np.median(estimate**2 - 10**2 * variance) > 0:
         return False
-    return _rank_correlation(estimate, variance) > max(0.2, 2.5 / np.sqrt(len(estimate)))
+    return rank_correlation(estimate, variance) > max(0.2, 2.5 / np.sqrt(len(estimate)))
+
+
+def _falls_as_for_a_correlation(estimate: Floats, variance: Floats) -> bool:
+    """σ² is (1 − r²)ᵖ/n, with p of 1 or 2. The fitted p must be 5 standard errors above 0."""
+    if not 0.5 < np.abs(estimate).max() < 1 or np.ptp(np.abs(estimate)) == 0:
+        return False
+    room, logs = (v - v.mean() for v in (np.log1p(-(estimate**2)), np.log(variance)))
+    power = room @ logs / (room @ room)
+    error = np.std(logs - power * room) / np.sqrt(room @ room)
+    return bool(max(0.7, 5 * error) < power < 3 and np.median(variance) > 1e-3)
 
 
 def _are_whole(values: Floats) -> bool:
@@ -99,13 +111,13 @@ def _is_a_covariate(trials: Floats, precision: Floats, numbers: Floats) -> bool:
     This catches a binomial σ that was rounded, and so no longer implies whole trials.
     """
     for column in numbers[:50]:
-        miss = 1 - _rank_correlation(trials, column)
-        if miss < 0.005 and 1 - _rank_correlation(precision, column) > 5 * miss + 0.002:
+        miss = 1 - rank_correlation(trials, column)
+        if miss < 0.005 and 1 - rank_correlation(precision, column) > 5 * miss + 0.002:
             return len(trials) >= 30
     return False
 
 
-def _rank_correlation(first: Floats, second: Floats) -> float:
+def rank_correlation(first: Floats, second: Floats) -> float:
     """Spearman's, and 0 if either is constant."""
     first, second = (ranks(values) - (len(values) + 1) / 2 for values in (first, second))
     return float(first @ second / (np.sqrt((first @ first) * (second @ second)) or 1))

@@ -22,6 +22,8 @@ LEAST_REPEATS = 5
 LEAST_DISTINCT = 8
 #: Zeros without noise are fillers if they are this share of the rows, and most of the exact ones.
 MANY_ZEROS = 0.02
+#: Rows with huge errors come from separation if nine in ten have a |z| below this.
+SEPARATED_Z = 0.05
 _NINES = re.compile(r"-?9{2,}(\.9+)?")
 
 
@@ -51,9 +53,15 @@ class Fillers:
     values: tuple[float, ...] = ()
     #: Whether rows with both an estimate and a σ of 0 are suspect. They only stay out of fits.
     has_zeros: bool = False
+    #: Beyond this, an estimate is what a failed fit left. Its row counts as having none.
+    most_dispersion: float | None = None
 
     def with_value(self, rows: Estimates) -> Mask:
-        return np.isin(rows.estimate, self.values)
+        return np.isin(rows.estimate, self.values) | self.separated(rows)
+
+    def separated(self, rows: Estimates) -> Mask:
+        has_data = np.isfinite(rows.dispersion + rows.estimate)
+        return np.asarray(has_data & (rows.dispersion > (self.most_dispersion or np.inf)))
 
     def with_zeros(self, rows: Estimates) -> Mask:
         return _are_zeros(rows) if self.has_zeros else np.zeros(len(rows), bool)
@@ -79,7 +87,18 @@ def find_fillers(rows: Rows) -> Fillers:
     )
     is_stated = rows.noise.stated and is_noisy.any()
     noise = float(np.median(rows.dispersion[is_noisy])) if is_stated else 0.0
-    return Fillers(repeated_codes(rows.estimate[~is_zero], noise), bool(has_zeros))
+    codes = repeated_codes(rows.estimate[~is_zero], noise)
+    return Fillers(codes, bool(has_zeros), _separation(rows.where(is_noisy)) if noise else None)
+
+
+def _separation(rows: Estimates) -> float | None:
+    """A limit on σ² if the rows beyond it scatter far less than that, as when a fit diverged."""
+    limit = GROSS**2 * float(np.quantile(rows.dispersion, 0.25))
+    beyond = rows.where(rows.dispersion > limit)
+    squares = (beyond.estimate - np.median(rows.estimate)) ** 2 / beyond.dispersion
+    # Under honest noise, each has a chance of 4% or less.
+    count = np.count_nonzero(squares < SEPARATED_Z**2)
+    return limit if count >= max(3, 0.9 * len(beyond)) else None
 
 
 def _are_zeros(rows: Estimates) -> Mask:

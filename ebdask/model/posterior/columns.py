@@ -35,6 +35,7 @@ NUMERIC_COLUMNS = (
     "upper",
     "prob_above",
     "lfsr",
+    "prob_below",
 )
 #: Columns that are reported in the estimates' own units, rather than on the working scale.
 EFFECT_COLUMNS = ("estimate", "prior_mean", "posterior_mean", "lower", "upper")
@@ -82,6 +83,7 @@ def posterior_columns(posterior: Posterior, reporting: Reporting) -> dict[str, F
         "upper": np.maximum(upper, mean),
         "prob_above": above,
         "lfsr": np.minimum(at_least, at_most),
+        "prob_below": (at_most - (at_least - above)).clip(0, 1),
     }
     if reporting.with_prob_null:
         columns["prob_null"] = posterior.unless_exact(mixture.weights[0], rows.estimate == 0)
@@ -107,6 +109,7 @@ def unshrunk_columns(rows: Estimates, reporting: Reporting) -> dict[str, Floats]
         "upper": np.where(is_exact, estimate, np.maximum(upper, estimate)),
         "prob_above": np.where(is_exact, estimate > threshold, above),
         "lfsr": np.where(is_exact, estimate == threshold, np.minimum(above, below)),
+        "prob_below": np.where(is_exact, estimate < threshold, below),
     }
     has_data = rows.status != PRIOR_ONLY
     known = {name: np.where(has_data, values, np.nan) for name, values in known.items()}

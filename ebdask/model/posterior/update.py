@@ -24,7 +24,7 @@ class PosteriorMixture:
     mean: Floats
     variance: Floats
     prior_variance: Floats
-    #: The weight on the prior mean or, if the prior is not centred there, the share of the
+    #: The weight on the prior mean or, if the prior is not centred there, about the share of the
     #: residual that is removed, clipped to [0, 1].
     shrinkage: Floats
 
@@ -42,17 +42,20 @@ def _calibrated(rows: Observed, prior: Prior) -> tuple[Observed, Floats | float]
 
 
 def _update(
-    rows: Observed, prior: Prior, gross: Mask, mean_variance: Floats | float
+    rows: Observed, prior: Prior, gross: Mask, mean_variance: Floats | float, least: float = 0.0
 ) -> PosteriorMixture:
     """Each component is updated on its own, and reweighted by its marginal likelihood.
 
-    `mean_variance` is that of the prior mean. It widens every component but a point mass.
+    `mean_variance` is that of the prior mean. It widens every component but a point mass, and none
+    of those has less than the `least` variance.
     """
     log_weights, means, variances = prior.mixture.components(rows)
     if prior.fold_variances is not None:
         variances = (prior.fold_variances[rows.fold] * rows.spread)[None]
     is_slab = (np.arange(len(log_weights)) >= prior.mixture.has_null)[:, None]
     variances = variances + is_slab * (mean_variance + prior.overall_rate_variance)
+    if least:
+        variances = np.maximum(variances, is_slab * least)
     shape, is_ok = (len(log_weights), len(rows)), rows.status == OK
     means, variances = np.broadcast_to(means, shape), np.broadcast_to(variances, shape)
     prior_variance = variances[0]
@@ -72,7 +75,11 @@ def _update(
     mean, variance = moments(weights, components.means, components.variances)
     shrinkage = (weights * kept).sum(axis=0)
     if not prior.mixture.is_centred:
-        np.divide(rows.estimate - mean, rows.residual, out=shrinkage, where=rows.residual != 0)
+        # The share of the residual that is removed has no limit as the residual goes to 0. So
+        # within about σ of the prior mean, it gives way to the weight that the components keep.
+        near = 0.0 if prior.has_plain_shrinkage else np.where(is_ok, rows.noise_variance, 0)
+        removed = (rows.estimate - mean) * rows.residual + near * shrinkage
+        np.divide(removed, rows.residual**2 + near, out=shrinkage, where=rows.residual**2 > 0)
     return PosteriorMixture(
         weights, components, mean, variance, prior_variance, shrinkage.clip(0, 1)
     )
@@ -85,12 +92,12 @@ def allow_for_estimation(
 
     The variance becomes the expected squared error of the mean that is kept.
     """
-    quantiles = prior.variance_quantiles
-    if len(quantiles) == 0 and not (prior.leverage or prior.mean_error):
+    quantiles, least = prior.variance_quantiles, prior.level_variance
+    if len(quantiles) == 0 and not (prior.leverage or prior.mean_error or least):
         return posterior
     gross, (rows, mean_variance) = is_gross(rows, prior.bulk_radius), _calibrated(rows, prior)
     if len(prior.mixture.weights) > 1:
-        wider = _update(rows, prior, gross, mean_variance)
+        wider = _update(rows, prior, gross, mean_variance, least)
         variance = wider.variance + (wider.mean - posterior.mean) ** 2
         return replace(
             posterior, weights=wider.weights, components=wider.components, variance=variance
@@ -99,7 +106,8 @@ def allow_for_estimation(
     variances = posterior.prior_variance[None]
     if len(quantiles):
         variances = quantiles[:, None] * rows.spread + prior.overall_rate_variance
-    variances = np.broadcast_to(variances + mean_variance, (len(variances), len(rows)))
+    variances = np.maximum(variances + mean_variance, least)
+    variances = np.broadcast_to(variances, (len(variances), len(rows)))
     if (gross := gross & (rows.status == OK)).any():
         variances = np.where(gross, GROSS_WIDTH * rows.residual**2, variances)
     each, kept = rows.noise.posterior(

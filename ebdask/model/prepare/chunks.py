@@ -58,6 +58,7 @@ class ParsedChunk(Sized):
     is_control: Mask
     #: Each row's control, if the table gives it beside the arm.
     controls: Estimates | None
+    first_row: int
     #: Set once arms are compared with their controls. `rows` then holds the lifts too.
     lifts: Lifts | None = None
 
@@ -98,9 +99,8 @@ def parse_chunk(chunk: Chunk, roles: Roles, known_levels: Mapping[str, Hashes]) 
     if not roles.id:
         carried = carried.add_column(0, "row", row_numbers(chunk))
     spellings = [] if known_levels else [some_spellings(table[name]) for name in roles.levels]
-    return ParsedChunk(
-        rows, carried, checks.problems, spellings, experiment, metric, names, is_control, controls
-    )
+    links = experiment, metric, names, is_control, controls
+    return ParsedChunk(rows, carried, checks.problems, spellings, *links, chunk.first_row)
 
 
 def _controls_beside(rows: ParsedRows, checks: CheckedColumns) -> Estimates | None:

@@ -10,7 +10,7 @@ import pyarrow.compute as pc
 from ebdask.base.arrays import Floats, Hashes, Integers
 from ebdask.base.errors import InputError, counted
 from ebdask.model.hashing import FoldRule
-from ebdask.model.noise.protocol import Noise
+from ebdask.model.noise.protocol import Noise, statuses
 from ebdask.model.numerics.outliers import repeated_codes
 from ebdask.model.numerics.weights import SCALING_ROWS
 from ebdask.model.prepare.census import MAX_LEVELS, Census
@@ -75,11 +75,14 @@ class Encoder:
         sized = [
             s[c] for s, c in zip(self.log_sizes, codes, strict=True) if len(s) > FEW_LEVELS + 1
         ]
+        dispersion, status = self.noise.dispersion(parsed), parsed.status
+        if "rounding_unit" in self.noise.parameters:
+            status = statuses(parsed.estimate, dispersion)
         return Rows(
             parsed.estimate,
-            self.noise.dispersion(parsed),
+            dispersion,
             parsed.ancillary,
-            parsed.status,
+            status,
             self.noise,
             self.rule.fold(parsed.fold_key),
             self.rule.inner_part(parsed.fold_key),

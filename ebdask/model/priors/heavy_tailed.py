@@ -8,8 +8,6 @@ from ebdask.model.priors.mixture import Mixture, fit_mixture, variance_standard_
 from ebdask.model.priors.prior import Prior
 from ebdask.model.priors.sample import Candidate, ResidualSample
 
-#: The log-likelihood that tails must gain in sample: roughly a 2% test on one effective parameter.
-TAILS_GAIN = 2.5
 #: Where the search starts: weights, and variances over the normal prior's. The fit moves them all.
 TAILS_START = (0.6, 0.35, 0.05), (0.4, 1.5, 6.0)
 
@@ -19,6 +17,11 @@ def fit_heavy_tailed(sample: ResidualSample) -> Prior:
 
 
 def with_tails(normal: Candidate) -> Candidate:
+    mixture = fit_mixture(normal.rows, tails_start(normal))
+    return replace(normal, mixture=mixture, kind="heavy_tailed")
+
+
+def tails_start(normal: Candidate) -> Mixture:
     """Three centred components, and a fourth if some effect lies over 10 bulk sds out."""
     rows = normal.rows
     squares = rows.residual**2 / rows.spread
@@ -31,17 +34,14 @@ def with_tails(normal: Candidate) -> Candidate:
     if farthest > 10**2 * bulk:
         weights.append(min(0.02, 3 / len(rows)))
         variances.append(farthest / 4)
-    start = Mixture(np.array(weights) / sum(weights), np.array(variances))
-    return replace(normal, mixture=fit_mixture(rows, start))
+    return Mixture(np.array(weights) / sum(weights), np.array(variances))
 
 
-def tails_if_better(normal: Candidate, needed: float) -> Candidate:
+def tails_if_promising(normal: Candidate, needed: float) -> Candidate | None:
     """A score test spares most tables the fit. It is rough, so it need foresee just a third."""
     statistic = _kurtosis_statistic(normal)
-    if statistic is not None and max(statistic, 0) ** 2 / 2 < needed / 3:
-        return normal
-    heavy = with_tails(normal)
-    return heavy if heavy.log_likelihood > normal.log_likelihood + needed else normal
+    is_hopeless = statistic is not None and max(statistic, 0) ** 2 / 2 < needed / 3
+    return None if is_hopeless else with_tails(normal)
 
 
 def _kurtosis_statistic(fit: Candidate) -> float | None:

@@ -3,7 +3,7 @@
 Components are normal or, under other noise, the conjugate distribution with the same moments.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -18,6 +18,9 @@ from ebdask.model.rows import Observed
 WEIGHT_PENALTY, VARIANCE_PENALTY, SHIFT_PENALTY = 1 / 9, 1 / 6, 1
 #: Bounds on the search, far beyond what the penalty allows. They only prevent overflow.
 MOST_MOVE, MOST_LOG_VARIANCE_RISE = 15, 25
+#: A narrow component near 0 can pose as a point mass, which would make signs too sure. So a point
+#: mass gets these pseudo-rows, and is as large as the data allow (Stephens, 2017).
+NULL_ROWS = 4
 #: Mixture likelihoods are flat near their top, where further steps hardly move a posterior.
 SEARCH_LIMITS = {"maxfun": 60, "ftol": 1e-5, "gtol": 1e-3}
 
@@ -34,13 +37,38 @@ class Mixture:
     variances: Floats
     offsets: Floats = field(default_factory=lambda: np.zeros(1))
     #: With a point mass of weight w it starts at 1/(1 − w), since m averages effects with zeros.
-    slope: float = 1.0
+    #: In an average of mixtures, each component has its own.
+    slope: float | Floats = 1.0
     #: Whether component 0 is instead a point mass at zero. The others are then "the slab".
     has_null: bool = False
 
     @staticmethod
     def single(variance: float) -> "Mixture":
         return Mixture(np.ones(1), np.array([variance]))
+
+    @staticmethod
+    def average(parts: Sequence[tuple[float, "Mixture"]]) -> "Mixture":
+        """By these relative weights. Components that recur are joined, as are the point masses."""
+        tables = []
+        for _, part in parts:
+            is_slab = np.arange(len(part.weights)) >= part.has_null
+            table = np.broadcast_arrays(is_slab, part.variances, part.offsets, part.slope)
+            tables.append(np.array(table) * is_slab)
+        # Sorted, a point mass comes first.
+        (is_slab, *shape), place = np.unique(np.hstack(tables), axis=1, return_inverse=True)
+        weights = np.bincount(place.ravel(), np.concatenate([w * m.weights for w, m in parts]))
+        variances, offsets, slopes = (np.array(values) for values in shape)
+        slope = float(slopes[-1]) if np.ptp(slopes[is_slab > 0]) == 0 else slopes
+        return Mixture(weights / weights.sum(), variances, offsets, slope, not is_slab[0])
+
+    def symmetrised(self) -> "Mixture":
+        """Averaged with its mirror image."""
+        return Mixture.average([(1, self), (1, replace(self, offsets=0.0 - self.offsets))])
+
+    @property
+    def degrees_of_freedom(self) -> float:
+        """Two for each variance, as in James and Stein's rule; on a grid, one for each weight."""
+        return float(max(2 * len(np.unique(self.variances)), len(self.weights)))
 
     @property
     def is_centred(self) -> bool:
@@ -53,7 +81,8 @@ class Mixture:
         variances, means = self.variances[:, None] * spread, rows.prior_mean[None]
         if not self.is_centred:
             shifts = self.offsets[:, None] * np.sqrt(spread)
-            means, variances = rows.noise.space.shifted(self.slope * means, variances, shifts)
+            means = np.reshape(self.slope, (-1, 1)) * means
+            means, variances = rows.noise.space.shifted(means, variances, shifts)
         if self.has_null:
             means[0] = 0
             if rows.slab_log_odds is not None:
@@ -141,6 +170,7 @@ def fit_mixture(rows: Observed, start: Mixture) -> Mixture:
     count, noise, root_spread = len(start.weights), rows.noise, np.sqrt(rows.spread)
     has_variance = (np.arange(count) >= start.has_null).astype(float)  # 0 for a point mass.
     offset_unit = np.sqrt(start.variances + float(np.median(rows.noise_variance / rows.spread)))
+    null_rows = NULL_ROWS * (1 - has_variance)
     mean_size = np.sqrt(np.mean(rows.prior_mean**2)) or 1
     # Where m is nearly 0 that unit would be huge, so it is capped for the penalty to hold.
     slope_unit = min(float(offset_unit[-1] * np.mean(root_spread) / mean_size), 3.0)
@@ -168,7 +198,8 @@ def fit_mixture(rows: Observed, start: Mixture) -> Mixture:
     baseline, scale = mixture_at(origin).log_likelihood(rows), np.sqrt(len(rows))
 
     def loss_and_gradient(point: Floats) -> tuple[float, Floats]:
-        log_weights, means, variances = mixture_at(point).components(rows)
+        mixture = mixture_at(point)
+        log_weights, means, variances = mixture.components(rows)
         marginal, by_mean, by_log_variance = noise.log_marginal_gradient(rows, means, variances)
         responsibilities, log_likelihoods = softmax_and_logsumexp(log_weights + marginal)
         # Each row's gradient is its components' gradients, weighted by their responsibilities.
@@ -184,14 +215,15 @@ def fit_mixture(rows: Observed, start: Mixture) -> Mixture:
                 [slope_unit * np.sum(by_mean * rows.prior_mean) if start.has_null else 0],
             ]
         )
-        moved = point - origin
-        loss = float(penalties @ moved**2 / 2 - log_likelihoods.sum()) + baseline
+        gradient[:count] += null_rows - null_rows.sum() * mixture.weights
+        moved, of_nulls = point - origin, null_rows @ np.log(mixture.weights / start.weights)
+        loss = float(penalties @ moved**2 / 2 - log_likelihoods.sum() - of_nulls) + baseline
         return loss / scale, (penalties * moved - gradient) / scale
 
     bounds = [(value - MOST_MOVE, value + MOST_MOVE) for value in origin]
     bounds[count : 2 * count] = [(np.log(floor), v + MOST_LOG_VARIANCE_RISE) for v in log_variances]
     bounds[2 * count : -1] = noise.space.offset_bounds(bounds[2 * count : -1])
-    bounds[-1] = -start.slope / slope_unit, MOST_MOVE  # The slope is never negative.
+    bounds[-1] = -float(start.slope) / slope_unit, MOST_MOVE  # The slope is never negative.
     found = minimize(loss_and_gradient, origin, jac=True, bounds=bounds, options=SEARCH_LIMITS)
     return mixture_at(found.x)
 

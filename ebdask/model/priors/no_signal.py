@@ -1,6 +1,6 @@
-"""The chance that a table holds no effects at all, as A/A tests do.
+"""The chances that a table holds no effects at all, and that its overall level is only noise.
 
-A fitted prior gives that case no weight. Then whenever chance lifts the mean or inflates Â, the
+A fitted prior gives these no weight. Then whenever chance lifts the mean or inflates Â, the
 luckiest rows would look sure of their signs.
 """
 
@@ -20,6 +20,8 @@ NEGLIGIBLE_ERRORS = 0.25
 LARGEST_EFFECT = 2.0
 #: A smaller chance moves no probability by more than half as much.
 LEAST_PROBABILITY = 0.001
+#: The sd, over σ, of a noise that all rows may share unseen, as genes share their samples.
+SHARED_NOISE = 1 / 6
 
 
 @dataclass(frozen=True)
@@ -47,3 +49,19 @@ def fit_no_signal(
     if probability < LEAST_PROBABILITY:
         return None
     return NoSignal(probability, NEGLIGIBLE_ERRORS * error)
+
+
+def level_variance(rows: Observed, prior_variance: float, threshold: float) -> float:
+    """The mean squared error of the overall level c, which more rows do not reduce: P(noise)·c².
+
+    At even odds c is real, with an sd of 2σ, or else noise that all rows share. Such noise takes
+    its variance out of the rows' scatter, so any shortfall of that adds to `SHARED_NOISE`.
+    """
+    if np.isfinite(rows.noise.space.support).any():
+        return 0.0
+    weight = 1 / (prior_variance * rows.spread + rows.noise_variance)
+    level = float(np.average(rows.prior_mean, weights=weight)) - threshold
+    square = (level / np.average(np.sqrt(rows.noise_variance), weights=weight)) ** 2
+    shortfall = 1 - np.mean(rows.residual**2 / rows.noise_variance) - np.sqrt(2 / len(rows))
+    shared, real = SHARED_NOISE**2 + max(shortfall, 0), LARGEST_EFFECT**2
+    return float(level**2 * expit((np.log(real / shared) - square * (1 / shared - 1 / real)) / 2))

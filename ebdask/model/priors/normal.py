@@ -80,12 +80,12 @@ class NormalRule:
         if estimator.pooled.rows < LEAST_ROWS:
             return self.from_sample
         by_fold, reason = estimator.by_fold(self.criterion), self.from_sample.reason
-        common, quantiles, source = _common_variance(estimator, self.design_effect)
+        common, quantiles, source = _common_variance(estimator, self.criterion, self.design_effect)
         excess = _excess_risk(estimator.pooled, by_fold, common)
         if self.may_pool and excess > TOLERATED_EXCESS_RISK:
             by_fold = np.full(len(by_fold), common)
             reason += (
-                f" The folds' own SURE estimates of A would add {excess:.1%} to the error, so one A"
+                f" The folds' own estimates of A would add {excess:.1%} to the error, so one A"
                 f" from the {source} of all rows is used."
             )
         is_certain = np.ptp([*quantiles, *by_fold]) < NEGLIGIBLE_RANGE * common
@@ -93,13 +93,14 @@ class NormalRule:
             self.from_sample,
             reason=reason,
             fold_variances=by_fold,
+            degrees_of_freedom=2.0 * len(np.unique(by_fold)),
             variance_quantiles=np.empty(0) if is_certain else quantiles,
             leverage=estimator.in_sample.rank / estimator.pooled.rows,
         )
 
 
 def _common_variance(
-    estimator: VarianceEstimator, design_effect: float
+    estimator: VarianceEstimator, criterion: str, design_effect: float
 ) -> tuple[float, Floats, str]:
     """One A from all rows, quantiles for the uncertainty about it, and the name of its source.
 
@@ -113,7 +114,7 @@ def _common_variance(
     quantiles = posterior_quantiles(deviance, likeliest, error, rows.rows, design_effect)
     sure_error = rows.sure_standard_error(max(sure, likeliest)) * design_effect**0.5
     agree = abs(sure - likeliest) <= DISAGREEMENT * sure_error
-    if agree or estimator.in_sample.rank > 0:
+    if agree or criterion != "sure" or estimator.in_sample.rank > 0:
         noise = rows.rows / float(rows.counts @ (1 / rows.noise_variance))
 
         def penalised(variance: Floats) -> Floats:

@@ -37,6 +37,12 @@ class Prior:
     #: For counts, the sampling variance of the training rows' overall rate. It is added to each
     #: component's, so that where events are very rare a row's own event still counts in full.
     overall_rate_variance: float = 0.0
+    #: For intervals and probabilities, the least variance of any component but a point mass.
+    level_variance: float = 0.0
+    #: The parameters that the mixture took from the rows. The stated risk pays for them.
+    degrees_of_freedom: float = 0.0
+    #: Models of formats 1 and 2 report `shrinkage` as the share of the residual that is removed.
+    has_plain_shrinkage: bool = False
 
     @property
     def from_sample(self) -> "Prior":

@@ -18,7 +18,7 @@ from ebdask.model.priors.mixture import (
     room_variance,
     variance_standard_error,
 )
-from ebdask.model.priors.no_signal import fit_no_signal
+from ebdask.model.priors.no_signal import fit_no_signal, level_variance
 from ebdask.model.priors.prior import Prior
 from ebdask.model.priors.surface import Surface, SurfaceFitter, SurfaceInputs, Surfaces
 from ebdask.model.priors.variance import LEAST_ROWS, posterior_quantiles
@@ -43,6 +43,21 @@ class Candidate:
     slab_log_odds: Surface | None = None
     #: By how much a fit of many parameters flatters itself, as held-out rows showed.
     optimism: float = 0.0
+    #: The `prior` option that it comes under.
+    kind: str = "normal"
+    #: For a grid: the simpler candidate whose components it also has.
+    base: "Candidate | None" = None
+    #: For an average: the weighted mean of its candidates' degrees of freedom.
+    degrees: float | None = None
+
+    @property
+    def has_grid(self) -> bool:
+        return self.base is not None
+
+    @property
+    def has_tails(self) -> bool:
+        """Whether it has several components besides any grid."""
+        return len((self.base or self).mixture.weights) > 1
 
     @cached_property
     def log_likelihood(self) -> float:
@@ -63,6 +78,8 @@ class PriorSetting:
     #: For counts, the sampling variance of the training rows' overall rate.
     overall_rate_variance: float = 0.0
     design_effect: DesignEffect = INDEPENDENT
+    is_symmetric: bool = False
+    is_sequential: bool = False
 
 
 class ResidualSample:
@@ -72,6 +89,8 @@ class ResidualSample:
         self.setting, self.fillers = setting, find_fillers(rows)
         is_real = ~self.fillers.found_in(rows)
         rows, mean = rows.where(is_real), mean[is_real]
+        if setting.is_symmetric:
+            rows = replace(rows, estimate=with_random_signs(rows.estimate))
         self.bulk_radius = bulk_radius(rows.estimate - mean)
         is_near = np.abs(rows.estimate - mean) <= GROSS * self.bulk_radius
         rows = replace(rows, noise=rows.noise.calibrated(rows.where(is_near), mean[is_near]))
@@ -98,17 +117,28 @@ class ResidualSample:
     def surface_fitter(self) -> SurfaceFitter:
         mean, covariates = self.rows.prior_mean, self.covariates
         scale = float(np.sqrt(mean.var() + np.median(self.rows.noise_variance)))
-        typical_noise = typical_noise_if_safe(for_spread(covariates), covariates.numbers)
+        typical_noise = None
+        if not self.setting.is_sequential:
+            typical_noise = typical_noise_if_safe(for_spread(covariates), covariates.numbers)
         inputs = SurfaceInputs(float(np.median(mean)), scale, typical_noise)
         return SurfaceFitter(
             inputs, covariates, mean, self.setting.level_counts, self.setting.folds
         )
+
+    def cautious(self, candidate: Candidate) -> Mixture:
+        """Its mixture, for an average. A lone variance becomes its posterior mean, never 0."""
+        if len(candidate.mixture.weights) > 1:
+            return candidate.mixture
+        quantiles = _variance_quantiles(candidate, self.setting.design_effect.of_squares)
+        return Mixture.single(float(quantiles.mean())) if len(quantiles) else candidate.mixture
 
     def prior(
         self, name: str, chosen: Candidate, reason: str = ASKED_FOR, null_variance: float = 0.0
     ) -> Prior:
         """The candidate, with all that intervals need of it."""
         mixture, rows, surfaces = chosen.mixture, chosen.rows, None
+        if self.setting.is_symmetric:
+            mixture = mixture.symmetrised()
         variance = float(self.one_component.mixture.variances[0])
         of_means, of_squares = self.setting.design_effect
         quantiles = np.empty(0)
@@ -116,6 +146,9 @@ class ResidualSample:
             quantiles = _variance_quantiles(chosen, of_squares)
         # In sample, each coefficient flatters the likelihood by about 1 (Akaike, 1974).
         out_of_sample = chosen.log_likelihood - self.setting.fitted_degrees
+        of_level = level_variance(self.rows, variance, self.setting.threshold)
+        variances = quantiles if len(quantiles) else mixture.variances[mixture.has_null :]
+        narrowest = variances.min() * np.min(rows.spread)
         if chosen.log_spread or chosen.slab_log_odds:
             surfaces = Surfaces(self.surface_fitter.inputs, chosen.log_spread, chosen.slab_log_odds)
         return Prior(
@@ -125,14 +158,21 @@ class ResidualSample:
             self.bulk_radius,
             quantiles,
             surfaces=surfaces,
-            null_variance=null_variance,
+            null_variance=null_variance * mixture.has_null,
             kurtosis=_kurtosis(rows, variance),
             mean_error=fit_mean_error(self.rows, variance, of_means)
             if self.setting.folds > 1
             else None,
             no_signal=fit_no_signal(self.rows, out_of_sample, self.setting.threshold, of_means),
             overall_rate_variance=self.setting.overall_rate_variance,
+            level_variance=of_level if of_level > narrowest else 0.0,
+            degrees_of_freedom=chosen.degrees or chosen.mixture.degrees_of_freedom,
         )
+
+
+def with_random_signs(estimate: Floats) -> Floats:
+    """Under a symmetric prior the given signs mean nothing, and may all be positive."""
+    return np.asarray(np.abs(estimate) * np.random.default_rng(0).choice([-1, 1], len(estimate)))
 
 
 def _variance_quantiles(fit: Candidate, design_effect: float) -> Floats:

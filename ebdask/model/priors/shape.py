@@ -4,14 +4,14 @@ The weights maximise the likelihood (Kiefer and Wolfowitz, 1956). Points alone w
 posteriors. Noise hides how narrow a hump is, so the widths that cross-validation allows are mixed.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
 from scipy.optimize import nnls
 
 from ebdask.base.arrays import Floats, Integers
-from ebdask.model.priors.mixture import Mixture, fit_one_component, least_variance
+from ebdask.model.priors.mixture import NULL_ROWS, Mixture, fit_one_component, least_variance
 from ebdask.model.priors.sample import Candidate
 from ebdask.model.rows import Observed
 
@@ -23,9 +23,6 @@ WIDTHS = 0.6 * 0.63 ** np.arange(9)
 MOST_COMPONENTS = 130
 #: The simpler prior keeps the weight of 2 rows, so that no effect is ever ruled out.
 RESERVED_ROWS = 2
-#: A narrow component near 0 can pose as a point mass, so a point mass gets 3 pseudo-rows, as in
-#: Stephens (2017).
-NULL_ROWS = 3
 #: A width that is less likely than this, beside the likeliest, is not worth its components.
 LEAST_ODDS = 0.1
 SPLITS = 5
@@ -52,20 +49,12 @@ def with_any_shape(simple: Candidate, inner_part: Integers, needed: float) -> Ca
             break
     if not max(gains) > needed:
         return None
-    shaped = replace(simple, mixture=_averaged(mixtures, np.array(gains[1:]) / scale))
+    # The widths are averaged by their held-out likelihoods, and a flat prior on their squares.
+    odds = np.exp((np.array(gains[1:]) - max(gains)) / scale) * WIDTHS[: len(mixtures)] ** 2
+    likely = [(odds[i], mixtures[i]) for i in np.flatnonzero(odds >= LEAST_ODDS * odds.max())]
+    kind = "sparse" if simple.mixture.has_null else "nonparametric"
+    shaped = replace(simple, mixture=Mixture.average(likely), kind=kind, optimism=0, base=simple)
     return replace(shaped, optimism=shaped.log_likelihood - simple.log_likelihood - max(gains))
-
-
-def _averaged(mixtures: Sequence[Mixture], gains: Floats) -> Mixture:
-    """Over the widths, by their held-out likelihoods and a flat prior on their squares."""
-    odds = np.exp(gains - gains.max()) * WIDTHS[: len(gains)] ** 2
-    odds[odds < LEAST_ODDS * odds.max()] = 0
-    weights = np.concatenate([each * m.weights for each, m in zip(odds, mixtures, strict=True)])
-    shapes = np.hstack([[m.variances, m.offsets] for m in mixtures])[:, weights > 0]
-    # The simpler prior's components recur. Sorted by variance, a point mass stays first.
-    (variances, offsets), place = np.unique(shapes, axis=1, return_inverse=True)
-    weights = np.bincount(place, weights[weights > 0]) / odds.sum()
-    return replace(mixtures[0], weights=weights, variances=variances, offsets=offsets)
 
 
 def _grids(rows: Observed, simple: Mixture) -> Iterator[Mixture]:

@@ -51,6 +51,11 @@ class Surface:
                 values[members] = smooth.predict(examples.take(members), np.float64)
         return values.clip(-MOST_LOG, MOST_LOG)
 
+    def scaled(self, factor: float) -> "Surface":
+        return Surface(
+            tuple(replace(s, coefficients=factor * s.coefficients) for s in self.by_fold)
+        )
+
 
 @dataclass(frozen=True)
 class Surfaces:

@@ -25,6 +25,14 @@ def fit_varying(sample: ResidualSample) -> Prior:
     return sample.prior("varying", constant, reason)
 
 
+def spread_if_promising(sample: ResidualSample, fit: Candidate, needed: float) -> Candidate | None:
+    """None unless a spread gains the `needed` log-likelihood. A quick forecast spares most fits."""
+    if sample.surface_fitter.expected_gain(spread_likelihood(fit)) < needed:
+        return None
+    varied = with_spread(sample, fit)
+    return varied if varied.log_likelihood > fit.log_likelihood + needed else None
+
+
 def with_spread(sample: ResidualSample, constant: Candidate) -> Candidate:
     """Fit the log spread and the mixture in turn, while that fits better out of fold."""
 
@@ -32,7 +40,7 @@ def with_spread(sample: ResidualSample, constant: Candidate) -> Candidate:
         values = np.zeros(len(last.rows)) if last.rows.log_spread is None else last.rows.log_spread
         surface, values = sample.surface_fitter.step(spread_likelihood(last), values)
         rows = replace(last.rows, log_spread=values)
-        return Candidate(refit(rows, last.mixture), rows, log_spread=surface)
+        return replace(last, mixture=refit(rows, last.mixture), rows=rows, log_spread=surface)
 
     best = step(constant)
     for _ in range(SCORING_STEPS - 1):

@@ -1,0 +1,51 @@
+"""The rows that their own estimates would select, with no prior (Benjamini and Hochberg, 1995)."""
+
+from functools import partial
+
+import numpy as np
+import pyarrow as pa
+from scipy.special import ndtr
+
+from ebdask.base.arrays import Floats, Integers, Mask
+from ebdask.engine.partitions import Partitions
+from ebdask.io.store.run import Run
+from ebdask.model.fitted import FittedModel
+from ebdask.model.rebuild import own_scores
+
+#: The numbers of discoveries that are tried: each up to 3,000 or more, then steps of under 0.04%.
+MOST_RANKS = 65_536
+
+
+def is_supported(run: Run, metric: str, direction: str, rate: float) -> Partitions[Mask]:
+    """`run` has that metric's rows alone. The tests are one-sided, unless the direction is both."""
+    model = run.load_model(with_learners=False).without_learners()
+    further = [None] * len(run.tables) if run.further is None else run.further.tasks
+    p_values = run.tables.map_with(_p_values, further, model, metric, direction).keep()
+    tests = max(sum(p_values.map(_count_tests).collect()), 1)
+    counts = p_values.reduce(_histogram, partial(np.sum, axis=0), tests, rate)
+    ranks = _ranks(tests)
+    discoveries = ranks[np.cumsum(counts)[:-1] >= ranks].max(initial=0)
+    return p_values.map(np.less_equal, rate * discoveries / tests if discoveries else -1).keep()
+
+
+def _p_values(
+    output: pa.Table, further: pa.Table | None, model: FittedModel, metric: str, direction: str
+) -> Floats:
+    z = own_scores(output, further, model, metric)
+    if direction == "both":
+        return np.asarray(2 * ndtr(-np.abs(z)))
+    return np.asarray(ndtr(-z if direction == "up" else z))
+
+
+def _count_tests(p_values: Floats) -> int:
+    return int(np.count_nonzero(~np.isnan(p_values)))
+
+
+def _ranks(tests: int) -> Integers:
+    return np.unique(np.geomspace(1, tests, min(MOST_RANKS, 20 * tests)).round())
+
+
+def _histogram(p_values: Floats, tests: int, rate: float) -> Integers:
+    limits = rate * _ranks(tests) / tests
+    places = np.searchsorted(limits, p_values[p_values <= rate])
+    return np.bincount(places, minlength=len(limits) + 1)

@@ -1,0 +1,58 @@
+"""One check of the whole model, on a sample of the rows of a fit or of a scoring.
+
+Whatever the effects are, independent noise keeps rows from agreeing too well (`agreement`), and
+blurs every edge of their distribution (`blur`). Given the noise, the estimates must then follow the
+prior's predictive distribution closely enough for its claims to hold (`predictive`).
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ebdask.checks.model_check.agreement import Agreement, find_agreement
+from ebdask.checks.model_check.blur import Edge, find_early_stopping, find_edge
+from ebdask.checks.model_check.predictive import Misfit, find_misfit
+from ebdask.checks.model_check.rows import CheckedRows
+from ebdask.checks.model_check.significance import find_filter
+from ebdask.model.numerics.scatter import LowScatter, find_low_scatter
+from ebdask.model.priors.prior import Prior
+from ebdask.model.priors.sample import with_random_signs
+
+
+@dataclass(frozen=True)
+class Assumptions:
+    is_symmetric: bool
+    is_sequential: bool
+    is_scoring: bool
+    #: The coefficients that were fitted to these same rows.
+    fitted_degrees: int
+
+
+@dataclass(frozen=True)
+class CheckFindings:
+    agreement: Agreement | None = None
+    low_scatter: LowScatter | None = None
+    #: These two are clauses that give the evidence.
+    significance_filter: str | None = None
+    early_stopping: str | None = None
+    edge: Edge | None = None
+    misfit: Misfit | None = None
+
+
+def check_model(checked: CheckedRows, prior: Prior, assumed: Assumptions) -> CheckFindings:
+    independent = checked.independent()
+    if len(scattered := independent.scattered()) < 3:
+        return CheckFindings()
+    found = CheckFindings(agreement=find_agreement(independent, assumed.is_symmetric))
+    if not assumed.is_sequential:  # Stopping shapes the estimates, and is allowed for.
+        gaussian = scattered.as_continuous().rows
+        edge = find_edge(gaussian, assumed.is_symmetric)
+        found = replace(found, edge=edge, early_stopping=find_early_stopping(gaussian))
+        if stated := (rows := scattered.rows).noise.stated:
+            low = find_low_scatter(rows, stated, assumed.fitted_degrees)
+            found = replace(found, low_scatter=low, significance_filter=find_filter(rows, stated))
+    facets = scattered.facets(with_noise=not assumed.is_sequential)
+    rows = scattered.rows.adjusted()
+    if assumed.is_symmetric:
+        rows = replace(rows, estimate=with_random_signs(rows.estimate))
+    return replace(found, misfit=find_misfit(rows, prior, facets, assumed.is_scoring))

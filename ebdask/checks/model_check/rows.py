@@ -1,0 +1,118 @@
+"""The sampled rows with their prior means, and the ways to arrange them."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from ebdask.base.arrays import Columns, Floats, Integers, Mask
+from ebdask.model.noise.protocol import OK
+from ebdask.model.noise.ties import rank_correlation
+from ebdask.model.numerics.outliers import is_gross
+from ebdask.model.probe import Probe
+from ebdask.model.rows import Observed
+
+OVERALL, ALONG_NOISE, ALONG_MEAN, ALONG_ORDER = (
+    "overall",
+    "along the standard error",
+    "along the prior mean",
+    "along the order of the rows",
+)
+BANDS, LEAST_BAND_ROWS = 5, 30
+#: Counts are near enough to Gaussian from this many expected events.
+LEAST_EVENTS = 10
+#: Only the commonest estimates are examined for a grid. Its neighbouring points are at least this
+#: share as common as each other, and at most this many σ apart.
+GRID_VALUES, GRID_SHARE, GRID_STEP = 300, 0.2, 2.5
+#: A table is sorted by its outcome if that has this rank correlation with the order, or if this
+#: share of the steps from row to row go one way.
+SORTED_CORRELATION, SORTED_STEPS = 0.7, 0.65
+
+
+@dataclass(frozen=True)
+class CheckedRows(Columns):
+    rows: Observed
+    probe: Probe
+
+    @staticmethod
+    def of(every: Observed, probe: Probe, bulk_radius: float) -> "CheckedRows":
+        rows = every.take(probe.position)
+        return CheckedRows(rows, probe).take((rows.status == OK) & ~is_gross(rows, bulk_radius))
+
+    @staticmethod
+    def merge(parts: Sequence["CheckedRows"]) -> "CheckedRows":
+        return CheckedRows.concat(parts)
+
+    def independent(self) -> "CheckedRows":
+        """One row of each group, in the table's order."""
+        ordered = self.take(np.argsort(self.probe.row_number, kind="stable"))
+        return ordered.take(np.sort(np.unique(ordered.probe.group, return_index=True)[1]))
+
+    def scattered(self) -> "CheckedRows":
+        return self.where(self.probe.is_scattered)
+
+    def as_continuous(self) -> "CheckedRows":
+        """The rows with near-Gaussian noise. Counted and rounded estimates fill their steps."""
+        rows, space = self.rows, self.rows.noise.space
+        if np.isfinite(space.support).any():
+            is_kept = space.expected_events(rows.prior_mean, rows.dispersion) >= LEAST_EVENTS
+            is_kept &= (rows.estimate > 0) & (rows.estimate < space.support[1])
+            step = rows.dispersion
+        else:
+            is_kept, step = np.ones(len(rows), bool), _grid_steps(rows)
+        moved = rows.estimate + step * np.random.default_rng(0).uniform(-0.5, 0.5, len(rows))
+        return replace(self, rows=replace(rows, estimate=moved)).where(is_kept)
+
+    @cached_property
+    def is_sorted(self) -> bool:
+        """Whether the order follows the outcome, in all rows or within parts of them."""
+        estimate, order = self.rows.estimate, np.arange(len(self))
+        z = estimate / np.sqrt(self.rows.noise_variance)
+        for values in (estimate, z, np.abs(estimate), np.abs(z)):
+            steps = np.sign(np.diff(values))
+            if abs(steps.sum()) > (2 * SORTED_STEPS - 1) * np.count_nonzero(steps):
+                return True
+            if abs(rank_correlation(values[::7], order[::7])) > SORTED_CORRELATION:
+                return True
+        return False
+
+    def facets(self, with_noise: bool) -> dict[str, Integers]:
+        """Ways to divide the rows into bands, none of which depends on a row's own noise."""
+        columns = {ALONG_MEAN: self.rows.prior_mean}
+        if with_noise:
+            columns[ALONG_NOISE] = self.rows.dispersion
+        if not self.is_sorted:
+            columns[ALONG_ORDER] = self.probe.row_number
+        named = zip(self.probe.names, self.probe.columns, strict=True)
+        columns |= {f"along {name!r:.60}": values for name, values in named}
+        count = min(BANDS, len(self) // LEAST_BAND_ROWS)
+        found = {name: _bands(values, count) for name, values in columns.items() if count > 1}
+        return {OVERALL: np.zeros(len(self), np.intp)} | {n: b for n, b in found.items() if b.any()}
+
+
+def is_level(values: Floats) -> bool:
+    return bool(values.dtype == np.uint64)
+
+
+def _bands(values: Floats, count: int) -> Integers:
+    """Quantiles of a number. The commonest levels have a band each, and the others share one."""
+    if is_level(values):
+        _, code, sizes = np.unique(values, return_inverse=True, return_counts=True)
+        rank = np.argsort(np.argsort(-sizes, kind="stable"))
+        bands = np.where((rank < count) & (sizes >= LEAST_BAND_ROWS), rank, count)[code]
+    else:
+        bands = np.searchsorted(np.sort(values)[np.arange(1, count) * len(values) // count], values)
+    is_used: Mask = np.bincount(bands) > 0
+    return np.asarray((np.cumsum(is_used) - 1)[bands])
+
+
+def _grid_steps(rows: Observed) -> Floats:
+    """For a repeated estimate, the distance to the nearest that is about as common; else 0."""
+    values, code, counts = np.unique(rows.estimate, return_inverse=True, return_counts=True)
+    common = np.argsort(-counts, kind="stable")[: min(GRID_VALUES, np.count_nonzero(counts > 1))]
+    gaps = np.abs(values[common, None] - values[common])
+    is_peer = (counts[common] >= GRID_SHARE * counts[common, None]) & (gaps > 0)
+    steps = np.zeros(len(values))
+    steps[common] = np.where(is_peer, gaps, np.inf).min(axis=1, initial=np.inf)
+    return np.where(steps[code] <= GRID_STEP * np.sqrt(rows.noise_variance), steps[code], 0)
