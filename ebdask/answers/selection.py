@@ -137,7 +137,7 @@ class Selection:
             f"{self.false_sign_rate:.1%}.\nTotal effect: {self.claimed_total:.6g} claimed by "
             f"the raw estimates, {self.corrected_total:.6g} corrected for the winner's curse "
             f"({100 * self._level:g}% interval: {self.corrected_lower:.4g} to "
-            f"{self.corrected_upper:.4g}).\nTheir own estimates support {self.supported:,} of them."
+            f"{self.corrected_upper:.4g}). Their own estimates support {self.supported:,} of them."
             f"{self._caution}"
         ) + "".join(f"\nWarning ({each['code']}): {each['message']}" for each in self.warnings)
 

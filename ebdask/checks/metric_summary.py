@@ -135,12 +135,13 @@ def of_fitted_metric(
     if fit.assumed.is_sequential:
         risk = _no_risk()
     checked = check_model(tally.checked, own.prior, fit.assumed)
-    raised += about_the_model(fit.seen, checked, model.roles, fit.assumed.is_scoring)
+    of_model = list(about_the_model(fit.seen, checked, model.roles, fit.assumed.is_scoring))
     fillers = SCALES[model.roles.scale].reported(np.array(own.fillers.values)).tolist()
     raised += [*about_the_controls(census), *about_the_rows(census, tally, fillers)]
-    if not voids_the_risk(in_order(raised)):  # Otherwise its likely cause is already named.
+    # A negative risk is a symptom. Scorings list it beside the check's cause, as programs expect.
+    if not voids_the_risk(in_order(raised if fit.assumed.is_scoring else [*raised, *of_model])):
         raised += about_the_risk(risk["shrunk"])
-    warnings = in_order(raised)
+    warnings = in_order([*of_model, *raised])
     counts = rows_by_status(tally.by_status.tolist(), census.controls, model.roles)
     sentence = verdict(risk, warnings, fit.leading_covariate, tally.risk.mean_shrinkage)
     return MetricSummary(

@@ -9,7 +9,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from ebdask.base.arrays import Hashes, Integers
+from ebdask.base.arrays import Floats, Hashes, Integers
 from ebdask.base.arrow.types import is_text
 
 GOLDEN = np.uint64(0x9E3779B97F4A7C15)
@@ -50,6 +50,11 @@ def mix(values: Hashes) -> Hashes:
     mixed *= np.uint64(0x94D049BB133111EB)
     mixed ^= mixed >> np.uint64(31)
     return mixed
+
+
+def scrambled(count: int) -> Floats:
+    """Fixed numbers, uniform on (0, 1). A seeded generator could repeat a simulated table's own."""
+    return mix(~np.arange(count, dtype=np.uint64)) * 2.0**-64
 
 
 def combine(hashes: Sequence[Hashes]) -> Hashes:

@@ -24,7 +24,7 @@ from tests.tables import error, fit, make_table, shrunk
 
 CONTRACT = [
     *("estimate", "se", "prior_mean", "prior_variance", "shrinkage", "posterior_mean"),
-    *("posterior_sd", "lower", "upper", "prob_above", "lfsr", "fold", "status"),
+    *("posterior_sd", "lower", "upper", "prob_above", "lfsr", "prob_below", "fold", "status"),
 ]
 
 

@@ -17,9 +17,8 @@ import ebdask
 from tests.experiments import both_table, fit_both
 from tests.harness import succeed
 from tests.io.store.stored_runs import FOLDER
+from tests.io.store.test_stored_runs import RUNS, assert_as_stored
 from tests.tables import fit, make_table
-
-RUNS = sorted(path.parent for path in FOLDER.glob("*/*/run.json"))
 
 
 def assert_predicts_as_it_scores(model, table):
@@ -31,7 +30,7 @@ def assert_predicts_as_it_scores(model, table):
 def test_every_stored_model_predicts_its_stored_estimates(run):
     model = ebdask.load_model(run, allow_pickle=True)
     found = model.predict(pq.read_table(run.parent / "input.parquet"))
-    pd.testing.assert_frame_equal(found, ebdask.read(run).to_pandas(), rtol=1e-4, atol=1e-6)
+    assert_as_stored(found, run)
 
 
 @pytest.fixture(scope="module")

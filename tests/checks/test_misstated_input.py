@@ -42,7 +42,9 @@ def test_estimates_that_were_shrunk_already():
 def test_a_risk_clearly_below_zero_is_a_warning():
     table = make_table(2000, spread=0.3)
     quiet = table.assign(z=table["mean"] + 0.3 * (table.z - table["mean"]))
-    assert_withdrawn(fit(table).model.score(quiet), "negative_risk")
+    scored = fit(table).model.score(quiet)
+    assert_withdrawn(scored, "se_too_large")
+    assert codes(scored) == ["se_too_large", "negative_risk"]
 
 
 @pytest.mark.parametrize(

@@ -95,4 +95,6 @@ def test_the_verdict_states_the_gain_or_that_it_is_unknown():
     ratio = summary["risk"]["shrunk"]["value"] / summary["risk"]["raw"]["value"]
     assert summary["verdict"].startswith(f"{1 - ratio:.0%} less error")
     assert summary["verdict"].endswith(f"as much as {1 / ratio:.1f} times the data.")
-    assert "too noisy to tell" in fit(make_table(12, spread=3), covariates=[]).summary["verdict"]
+    few = make_table(12, spread=3)
+    assert "precise" in fit(few, covariates=[]).summary["verdict"]
+    assert "too noisy to tell" in fit(few.eval("se = 1.7 * se"), covariates=[]).summary["verdict"]

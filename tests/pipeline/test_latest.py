@@ -30,7 +30,8 @@ def test_the_last_looks_give_what_they_give_alone(looks, as_date):
     expected = ebdask.shrink(last, **OPTIONS).to_pandas()
     pd.testing.assert_frame_equal(result.to_pandas(), expected, rtol=1e-6)
     assert result.summary["excluded_rows"] == len(looks) - len(last)
-    assert len(result.model.score(looks).to_pandas()) == len(looks)
+    assert result.model.score(looks).to_pandas().index.equals(last.index)
+    assert len(result.model.score(looks.drop(columns="day")).to_pandas()) == len(looks)
     assert result.model.score(looks, latest="day").to_pandas().index.equals(last.index)
 
 

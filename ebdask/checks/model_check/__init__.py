@@ -7,8 +7,6 @@ prior's predictive distribution closely enough for its claims to hold (`predicti
 
 from dataclasses import dataclass, replace
 
-import numpy as np
-
 from ebdask.checks.model_check.agreement import Agreement, find_agreement
 from ebdask.checks.model_check.blur import Edge, find_early_stopping, find_edge
 from ebdask.checks.model_check.predictive import Misfit, find_misfit

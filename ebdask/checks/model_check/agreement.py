@@ -55,9 +55,10 @@ def find_agreement(checked: CheckedRows, is_symmetric: bool) -> Agreement | None
         far = order[: -(len(order) // 10 + 1)], order[len(order) // 10 + 1 :]
         measures = [_differences] * int(has_signs) + [_in_size] * (column is None or not has_signs)
         for measure in measures if len(near[0]) >= LEAST_PAIRS else ():
-            limit = min(LEAST_SCATTER, _variance(measure(rows, *far), WIDE) / LEAST_CONTRAST)
-            if ratio := _closeness(measure(rows, *near), WIDE, limit, z):
-                found.append(Agreement(kind, column, ratio))
+            apart = max(_variance(measure(rows, *far), WIDE), 1e-12)
+            limit, unit = min(LEAST_SCATTER, apart / LEAST_CONTRAST), min(apart, 1) ** 0.5
+            if ratio := _closeness(measure(rows, *near) / unit, WIDE, limit / unit**2, z):
+                found.append(Agreement(kind, column, ratio * unit))
     return min(found, key=lambda each: (each.kind != "level", each.ratio), default=None)
 
 
@@ -73,7 +74,7 @@ def _pairings(
     # In a sorted table, the rows of one level must not meet in that order.
     first = np.argsort(checked.probe.group) if is_sorted else np.arange(len(checked))
     for name, values in zip(checked.probe.names, checked.probe.columns, strict=True):
-        if np.count_nonzero(np.diff(np.sort(values)) == 0) >= LEAST_PAIRS:
+        if len(values) - len(np.unique(values, equal_nan=False)) >= LEAST_PAIRS:
             order = first[np.argsort(values[first], kind="stable")]
             is_pair = np.flatnonzero(values[order][1:] == values[order][:-1])
             yield "level" if is_level(values) else "number", name, checked.rows, order, is_pair

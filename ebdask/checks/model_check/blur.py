@@ -27,8 +27,8 @@ NOISE_QUANTILES = (0, 0.25, 0.5, 0.8)
 MOST_WINDOWS = 2_000
 #: A test that stops on reaching one of these z values passes it by less than the overshoot.
 BOUNDARIES, OVERSHOOT = (1.645, 1.96, 2.2, 2.41, 2.576, 2.8, 3.291), 0.75
-#: Such tests are among these shares of the noisiest. They must be clearly more often there than
-#: the other tests are, and pile up more than real effects would.
+#: Such tests are among these shares of the noisiest. They must be there clearly more often than
+#: the others reach it, and pile up more than real effects would.
 NOISIEST_SHARES, STOPPING_P_VALUE, PILE_Z = (0.02, 0.05, 0.1, 0.2, 0.4), 2e-5, 2.0
 
 
@@ -80,11 +80,11 @@ def find_early_stopping(rows: Observed) -> str | None:
             counts = np.histogram(values[:band], edges)[0]
             if _excess(counts[:, None], np.exp(OVERSHOOT**2))[0] < PILE_Z:
                 continue
-            others = np.histogram(values[band:], edges)[0][1]
+            others = np.count_nonzero(values[band:] > boundary)
             if bdtrc(counts[1] - 1, counts[1] + others, band / len(z)) < STOPPING_P_VALUE:
                 return (
                     f"{counts[1] / band:.0%} of the noisiest {band:,} have a {name} just above "
-                    f"{boundary:g}, and {others / (len(z) - band):.0%} of the others"
+                    f"{boundary:g}, which only {others / (len(z) - band):.0%} of the others reach"
                 )
     return None
 

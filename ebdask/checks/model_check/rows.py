@@ -7,6 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from ebdask.base.arrays import Columns, Floats, Integers, Mask
+from ebdask.model.hashing import scrambled
 from ebdask.model.noise.protocol import OK
 from ebdask.model.noise.ties import rank_correlation
 from ebdask.model.numerics.outliers import is_gross
@@ -24,7 +25,7 @@ BANDS, LEAST_BAND_ROWS = 5, 30
 LEAST_EVENTS = 10
 #: Only the commonest estimates are examined for a grid. Its neighbouring points are at least this
 #: share as common as each other, and at most this many σ apart.
-GRID_VALUES, GRID_SHARE, GRID_STEP = 300, 0.2, 2.5
+GRID_VALUES, GRID_SHARE, GRID_STEP = 300, 0.2, 3.0
 #: A table is sorted by its outcome if that has this rank correlation with the order, or if this
 #: share of the steps from row to row go one way.
 SORTED_CORRELATION, SORTED_STEPS = 0.7, 0.65
@@ -61,7 +62,7 @@ class CheckedRows(Columns):
             step = rows.dispersion
         else:
             is_kept, step = np.ones(len(rows), bool), _grid_steps(rows)
-        moved = rows.estimate + step * np.random.default_rng(0).uniform(-0.5, 0.5, len(rows))
+        moved = rows.estimate + step * (scrambled(len(rows)) - 0.5)
         return replace(self, rows=replace(rows, estimate=moved)).where(is_kept)
 
     @cached_property

@@ -9,15 +9,15 @@ import numpy as np
 from ebdask.model.priors.mixture import Mixture
 from ebdask.model.priors.sample import Candidate, ResidualSample
 
-#: Before the data, each departure from one normal has log odds of −3, about 1 to 20.
-DEPARTURE_COST = 3.0
+#: Before the data, each departure from one normal has log odds of −3.5, about 1 to 33.
+DEPARTURE_COST = 3.5
 #: On many rows any flaw is significant, so a departure must also cut the risk by about this share.
 WORTHWHILE_RISK_CUT = 0.003
 #: A point mass with a share π of the rows multiplies a candidate's prior odds by 100π². So a large
 #: one is kept unless the data rule it out, and a small one must be shown.
 NULL_ODDS = 100.0
 #: Odds beside the leader's are cut by this, so that an unlikely candidate drops out without a jump.
-LEAST_ODDS = 0.15
+LEAST_ODDS = 0.2
 
 
 @dataclass(frozen=True)
@@ -92,11 +92,8 @@ class Average:
 
     @property
     def reason(self) -> str:
-        shares = ", ".join(f"{kind} {weight:.0%}" for kind, weight in self.kinds.items())
-        return (
-            f"By the likelihood of {len(self.sample.rows):,} out-of-fold residuals, the kinds of "
-            f"prior have these weights: {shares}."
-        )
+        shares = "; ".join(f"{weight:.0%} to {each.description}" for weight, each in self.weighted)
+        return f"The likelihood of {len(self.sample.rows):,} out-of-fold residuals gives {shares}."
 
     def merged(self) -> Candidate:
         """One mixture of all their components. A surface is scaled by the weight that has it."""

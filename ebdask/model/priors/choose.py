@@ -15,6 +15,9 @@ from ebdask.model.priors.varying import fit_varying, spread_if_promising
 from ebdask.model.priors.veto import MISSHAPEN_NOISE, doubt_about_the_errors, vetted
 from ebdask.options.fitting import Options
 
+#: A narrow component near 0 can pose as a point mass, which would make signs too sure. With these
+#: pseudo-rows the point mass is as large as the data allow (Stephens, 2017).
+NULL_ROWS = 4
 NO_DEPARTURE = "The residuals show no material departure from normal effects of one spread."
 
 
@@ -59,7 +62,7 @@ def candidates(average: Average) -> Average:
         single = replace(varied, mixture=fit_one_component(varied.rows), kind="varying")
         average, _ = with_shapes(average, single)
     if may_have_nulls(sample.rows) and not average.is_plainly_normal:
-        constant, sparse = spike_and_slab(sample)
+        constant, sparse = spike_and_slab(sample, NULL_ROWS)
         average = average.including(sparse, spread_if_promising(sample, sparse, needed))
         if "nonparametric" in average.kinds or sparse is not constant:
             # A slab of the wrong shape makes the share of nulls seem to vary.

@@ -7,10 +7,9 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 
 import numpy as np
-from scipy.optimize import minimize
 
 from ebdask.base.arrays import Floats
-from ebdask.model.numerics.search import minimise_from_grid
+from ebdask.model.numerics.search import maximise_by_scoring, minimise_from_grid
 from ebdask.model.rows import Observed
 
 #: Precisions of a normal penalty about the start. Informative data outweigh it, and with a weak
@@ -18,11 +17,6 @@ from ebdask.model.rows import Observed
 WEIGHT_PENALTY, VARIANCE_PENALTY, SHIFT_PENALTY = 1 / 9, 1 / 6, 1
 #: Bounds on the search, far beyond what the penalty allows. They only prevent overflow.
 MOST_MOVE, MOST_LOG_VARIANCE_RISE = 15, 25
-#: A narrow component near 0 can pose as a point mass, which would make signs too sure. So a point
-#: mass gets these pseudo-rows, and is as large as the data allow (Stephens, 2017).
-NULL_ROWS = 4
-#: Mixture likelihoods are flat near their top, where further steps hardly move a posterior.
-SEARCH_LIMITS = {"maxfun": 60, "ftol": 1e-5, "gtol": 1e-3}
 
 
 @dataclass(frozen=True)
@@ -155,25 +149,19 @@ def fit_one_component(rows: Observed) -> Mixture:
     return Mixture.single(found)
 
 
-def refit(rows: Observed, mixture: Mixture) -> Mixture:
-    """A mixture of the same kind, for rows whose spreads or log-odds have changed."""
-    return fit_one_component(rows) if len(mixture.weights) == 1 else fit_mixture(rows, mixture)
+def fit_mixture(rows: Observed, start: Mixture, null_rows: float = 0.0) -> Mixture:
+    """Maximise the marginal likelihood, with a weak penalty toward `start`.
 
-
-def fit_mixture(rows: Observed, start: Mixture) -> Mixture:
-    """Maximise the marginal likelihood by L-BFGS-B, with a weak penalty toward `start`.
-
-    A centred mixture stays centred. The slope is fitted only beside a point mass. The parameters
-    are the log weights, the log variances, the offsets and the slope's change; the last two are in
-    units that move a component by about one standard deviation of its estimates.
+    A centred mixture stays centred. The slope is fitted only beside a point mass, which gets these
+    pseudo-rows. The parameters are the log weights, the log variances, the offsets and the slope's
+    change; the last two are in units that move a component by about one sd of its estimates.
     """
     count, noise, root_spread = len(start.weights), rows.noise, np.sqrt(rows.spread)
     has_variance = (np.arange(count) >= start.has_null).astype(float)  # 0 for a point mass.
     offset_unit = np.sqrt(start.variances + float(np.median(rows.noise_variance / rows.spread)))
-    null_rows = NULL_ROWS * (1 - has_variance)
-    mean_size = np.sqrt(np.mean(rows.prior_mean**2)) or 1
+    pseudo_rows, mean_size = null_rows * (1 - has_variance), np.sqrt(np.mean(rows.prior_mean**2))
     # Where m is nearly 0 that unit would be huge, so it is capped for the penalty to hold.
-    slope_unit = min(float(offset_unit[-1] * np.mean(root_spread) / mean_size), 3.0)
+    slope_unit = min(float(offset_unit[-1] * np.mean(root_spread) / (mean_size or 1)), 3.0)
     # A component narrower than the data can resolve would only make intervals overconfident.
     floor = least_variance(rows)
     log_variances = np.log(np.maximum(start.variances, floor))
@@ -194,38 +182,36 @@ def fit_mixture(rows: Observed, start: Mixture) -> Mixture:
             slope=start.slope + slope_unit * point[-1],
         )
 
-    # Centred and scaled, so that in any units the search stops at gains of about ftol·√rows.
-    baseline, scale = mixture_at(origin).log_likelihood(rows), np.sqrt(len(rows))
-
-    def loss_and_gradient(point: Floats) -> tuple[float, Floats]:
-        mixture = mixture_at(point)
+    def at(point: Floats) -> tuple[float, Floats, Floats]:
+        mixture, moved = mixture_at(point), point - origin
         log_weights, means, variances = mixture.components(rows)
         marginal, by_mean, by_log_variance = noise.log_marginal_gradient(rows, means, variances)
         responsibilities, log_likelihoods = softmax_and_logsumexp(log_weights + marginal)
         # Each row's gradient is its components' gradients, weighted by their responsibilities.
-        if start.is_centred:
-            by_mean = np.zeros((count, 1))
-        else:
-            by_mean = by_mean * responsibilities * has_variance[:, None]
-        gradient = np.concatenate(
-            [
-                responsibilities.sum(axis=1) - len(rows) * np.exp(log_weights).mean(axis=1),
-                np.einsum("kn,kn->k", responsibilities, by_log_variance) * has_variance,
-                (by_mean * root_spread).sum(axis=1) * offset_unit,
-                [slope_unit * np.sum(by_mean * rows.prior_mean) if start.has_null else 0],
-            ]
+        of_slab, scores = (
+            responsibilities * has_variance[:, None],
+            np.zeros((len(point), len(rows))),
         )
-        gradient[:count] += null_rows - null_rows.sum() * mixture.weights
-        moved, of_nulls = point - origin, null_rows @ np.log(mixture.weights / start.weights)
-        loss = float(penalties @ moved**2 / 2 - log_likelihoods.sum() - of_nulls) + baseline
-        return loss / scale, (penalties * moved - gradient) / scale
+        scores[:count] = responsibilities - np.exp(log_weights)
+        scores[count : 2 * count] = of_slab * by_log_variance
+        if start.has_null:
+            scores[2 * count : -1] = (by_mean := of_slab * by_mean) * root_spread
+            scores[2 * count : -1] *= offset_unit[:, None]
+            scores[-1] = slope_unit * rows.prior_mean * by_mean.sum(axis=0)
+        gradient = scores.sum(axis=1) - penalties * moved
+        gradient[:count] += pseudo_rows - pseudo_rows.sum() * mixture.weights
+        value = log_likelihoods.sum() + pseudo_rows @ np.log(mixture.weights)
+        return (
+            float(value - penalties @ moved**2 / 2),
+            gradient,
+            scores @ scores.T + np.diag(penalties),
+        )
 
     bounds = [(value - MOST_MOVE, value + MOST_MOVE) for value in origin]
     bounds[count : 2 * count] = [(np.log(floor), v + MOST_LOG_VARIANCE_RISE) for v in log_variances]
     bounds[2 * count : -1] = noise.space.offset_bounds(bounds[2 * count : -1])
-    bounds[-1] = -float(start.slope) / slope_unit, MOST_MOVE  # The slope is never negative.
-    found = minimize(loss_and_gradient, origin, jac=True, bounds=bounds, options=SEARCH_LIMITS)
-    return mixture_at(found.x)
+    bounds[-1] = -0.999 * float(start.slope) / slope_unit, MOST_MOVE  # The slope stays positive.
+    return mixture_at(maximise_by_scoring(at, origin, *np.array(bounds).T))
 
 
 def least_variance(rows: Observed) -> float:

@@ -7,12 +7,14 @@ from functools import cached_property
 import numpy as np
 
 from ebdask.base.arrays import Floats
+from ebdask.model.hashing import scrambled
 from ebdask.model.noise.protocol import OK
 from ebdask.model.noise.ties import describe_tie, for_spread, typical_noise_if_safe
 from ebdask.model.numerics.outliers import GROSS, bulk_radius, find_fillers, is_gross
 from ebdask.model.priors.mean_error import fit_mean_error
 from ebdask.model.priors.mixture import (
     Mixture,
+    fit_mixture,
     fit_one_component,
     log_posterior,
     room_variance,
@@ -49,6 +51,14 @@ class Candidate:
     base: "Candidate | None" = None
     #: For an average: the weighted mean of its candidates' degrees of freedom.
     degrees: float | None = None
+    #: The pseudo-rows that its point mass gets.
+    null_rows: int = 0
+
+    def refitted(self, rows: Observed) -> "Candidate":
+        """For rows whose spreads or log-odds have changed."""
+        if len(self.mixture.weights) == 1:
+            return replace(self, mixture=fit_one_component(rows), rows=rows)
+        return replace(self, mixture=fit_mixture(rows, self.mixture, self.null_rows), rows=rows)
 
     @property
     def has_grid(self) -> bool:
@@ -58,6 +68,16 @@ class Candidate:
     def has_tails(self) -> bool:
         """Whether it has several components besides any grid."""
         return len((self.base or self).mixture.weights) > 1
+
+    @property
+    def description(self) -> str:
+        traits = {
+            "a point mass at zero": self.mixture.has_null,
+            "a spread that varies": self.log_spread,
+            "a shape other than the normal": self.has_grid,
+            "heavy tails": self.kind == "heavy_tailed",
+        }
+        return " and ".join(trait for trait, has in traits.items() if has) or "normal effects"
 
     @cached_property
     def log_likelihood(self) -> float:
@@ -172,7 +192,7 @@ class ResidualSample:
 
 def with_random_signs(estimate: Floats) -> Floats:
     """Under a symmetric prior the given signs mean nothing, and may all be positive."""
-    return np.asarray(np.abs(estimate) * np.random.default_rng(0).choice([-1, 1], len(estimate)))
+    return np.asarray(np.abs(estimate) * np.sign(scrambled(len(estimate)) - 0.5))
 
 
 def _variance_quantiles(fit: Candidate, design_effect: float) -> Floats:

@@ -11,7 +11,7 @@ import numpy as np
 from scipy.optimize import nnls
 
 from ebdask.base.arrays import Floats, Integers
-from ebdask.model.priors.mixture import NULL_ROWS, Mixture, fit_one_component, least_variance
+from ebdask.model.priors.mixture import Mixture, fit_one_component, least_variance
 from ebdask.model.priors.sample import Candidate
 from ebdask.model.rows import Observed
 
@@ -42,7 +42,7 @@ def with_any_shape(simple: Candidate, inner_part: Integers, needed: float) -> Ca
     baseline = simple.mixture.row_log_likelihoods(rows)
     for grid in _grids(rows, simple.mixture):
         logs = rows.noise.log_marginal(rows, *grid.components(rows)[1:]) - baseline
-        gain, mixture = _fit_weights(grid, simple.mixture, logs, split, needed / scale)
+        gain, mixture = _fit_weights(grid, simple, logs, split, needed / scale)
         gains.append(scale * gain)
         mixtures.append(mixture)
         if len(mixtures) > 1 and gains[-1] < max(needed / 2, *gains[1:-1]) + 0.1:
@@ -78,7 +78,7 @@ def _grids(rows: Observed, simple: Mixture) -> Iterator[Mixture]:
 
 
 def _fit_weights(
-    grid: Mixture, simple: Mixture, logs: Floats, split: Integers, needed: float
+    grid: Mixture, simple: Candidate, logs: Floats, split: Integers, needed: float
 ) -> tuple[float, Mixture]:
     """From log-likelihood ratios against the simpler prior, by component and row.
 
@@ -86,7 +86,7 @@ def _fit_weights(
     """
     reserve = RESERVED_ROWS / len(split)
     ratios = reserve + (1 - reserve) * np.exp(logs.clip(-40, 20))
-    nulls = np.full((len(ratios), NULL_ROWS * grid.has_null), 1e-9)
+    nulls = np.full((len(ratios), simple.null_rows), 1e-9)
     nulls[0] = 1
 
     def fit(chosen: Floats, start: Floats | None) -> Floats:
@@ -101,7 +101,7 @@ def _fit_weights(
         )
     weights = np.where(weights * len(split) > 0.1, weights, 0)  # Under a tenth of a row.
     weights *= (1 - reserve) / weights.sum()
-    weights[: len(simple.weights)] += reserve * simple.weights
+    weights[: len(simple.mixture.weights)] += reserve * simple.mixture.weights
     used = weights > 0
     return gain, replace(
         grid, weights=weights[used], variances=grid.variances[used], offsets=grid.offsets[used]

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from ebdask.model.priors.heavy_tailed import tails_start
-from ebdask.model.priors.mixture import Mixture, fit_mixture, variance_standard_error
+from ebdask.model.priors.mixture import Mixture, variance_standard_error
 from ebdask.model.priors.prior import Prior
 from ebdask.model.priors.sample import Candidate, ResidualSample
 from ebdask.model.priors.surface import SCORING_STEPS, Likelihood
@@ -13,6 +13,8 @@ from ebdask.model.rows import Observed
 
 #: What each step of a varying share of nulls must add to the log-likelihood: odds of 7 to 1.
 NEEDED_GAIN = 2.0
+#: The log-likelihood that the slab's three free centres gain by chance.
+SLAB_OPTIMISM = 1.5
 #: The share of null effects whose estimate is within one σ of 0.
 WITHIN_ONE_SD = 0.68
 #: Smaller effects cannot be told from zero, so intervals widen an inferred point mass to a variance
@@ -21,7 +23,7 @@ NULL_STANDARD_ERRORS = 2.0
 
 
 def fit_sparse(sample: ResidualSample) -> Prior:
-    return sample.prior("sparse", spike_and_slab(sample)[1])
+    return sample.prior("sparse", spike_and_slab(sample, null_rows=0)[1])
 
 
 def may_have_nulls(rows: Observed) -> bool:
@@ -34,24 +36,26 @@ def null_variance(sample: ResidualSample) -> float:
     return NULL_STANDARD_ERRORS * variance_standard_error(sample.rows)
 
 
-def spike_and_slab(sample: ResidualSample) -> tuple[Candidate, Candidate]:
+def spike_and_slab(sample: ResidualSample, null_rows: int) -> tuple[Candidate, Candidate]:
     """With one share of nulls; and with one that follows the covariates, if that fits better.
 
     The slab can ignore a useless prior mean. What that gains is no evidence of a point mass.
     """
     rows, fitter, normal = sample.rows, sample.surface_fitter, sample.one_component
-    about_zero = normal.mixture.log_likelihood(replace(rows, prior_mean=np.zeros(len(rows))))
-    optimism = 1 + max(about_zero - normal.log_likelihood, 0)
-    mixture = fit_mixture(rows, _start(sample))
-    best = constant = Candidate(mixture, rows, kind="sparse", optimism=optimism)
+    optimism = SLAB_OPTIMISM * sample.setting.design_effect.of_means
+    if may_have_nulls(rows):
+        about_zero = replace(rows, prior_mean=np.zeros(len(rows)))
+        optimism += max(normal.mixture.log_likelihood(about_zero) - normal.log_likelihood, 0)
+    start = Candidate(_start(sample), rows, kind="sparse", optimism=optimism, null_rows=null_rows)
+    best = constant = start.refitted(rows)
     if fitter.expected_gain(_likelihood(best)) < NEEDED_GAIN:
         return constant, best
     log_odds = np.zeros(len(rows))
     for _ in range(SCORING_STEPS):
         surface, log_odds = fitter.step(_likelihood(best), log_odds)
-        rows = replace(rows, slab_log_odds=log_odds)
-        mixture = fit_mixture(rows, best.mixture)
-        varied = replace(best, mixture=mixture, rows=rows, slab_log_odds=surface)
+        varied = replace(
+            best.refitted(replace(rows, slab_log_odds=log_odds)), slab_log_odds=surface
+        )
         if varied.log_likelihood < best.log_likelihood + NEEDED_GAIN:
             break
         best = varied

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from ebdask.model.priors.mixture import Mixture, refit, variance_standard_error
+from ebdask.model.priors.mixture import Mixture, variance_standard_error
 from ebdask.model.priors.prior import Prior
 from ebdask.model.priors.sample import ASKED_FOR, Candidate, ResidualSample
 from ebdask.model.priors.surface import SCORING_STEPS, Likelihood
@@ -39,8 +39,7 @@ def with_spread(sample: ResidualSample, constant: Candidate) -> Candidate:
     def step(last: Candidate) -> Candidate:
         values = np.zeros(len(last.rows)) if last.rows.log_spread is None else last.rows.log_spread
         surface, values = sample.surface_fitter.step(spread_likelihood(last), values)
-        rows = replace(last.rows, log_spread=values)
-        return replace(last, mixture=refit(rows, last.mixture), rows=rows, log_spread=surface)
+        return replace(last.refitted(replace(last.rows, log_spread=values)), log_spread=surface)
 
     best = step(constant)
     for _ in range(SCORING_STEPS - 1):

@@ -44,6 +44,7 @@ RUNS = {
     "count_alone": {"estimate": "mean", "count": "count", "learner": "knn", "covariates": "w"}
     | {"learner_params": {"k": 3}},
     "no_signal": {"estimate": "noise", "se": 1, "learner": "mean"},
+    "symmetric": NOISE | {"symmetric": True, "sequential": True},
     "lists": NOISE | {"covariates": "pair", "tags": "labels"},
     "shaped_rates": {"successes": "successes", "trials": "trials", "learner": "mean"}
     | {"prior": "nonparametric"},

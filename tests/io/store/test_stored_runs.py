@@ -18,9 +18,16 @@ RUNS = sorted(path.parent for path in FOLDER.glob("*/*/run.json"))
 each_run = pytest.mark.parametrize("run", RUNS, ids=lambda run: f"{run.parent.name}/{run.name}")
 
 
+def assert_as_stored(found, run):
+    """Formats 1 and 2 were written before there was a `prob_below`."""
+    added = ["prob_below"] * (run.parent.name in ("format-1", "format-2"))
+    stored = ebdask.read(run).to_pandas()
+    pd.testing.assert_frame_equal(found.drop(columns=added), stored, rtol=1e-4, atol=1e-6)
+
+
 def assert_scores_as_stored(model, run):
     scored, stored = model.score(run.parent / "input.parquet"), ebdask.read(run)
-    pd.testing.assert_frame_equal(scored.to_pandas(), stored.to_pandas(), rtol=1e-4, atol=1e-6)
+    assert_as_stored(scored.to_pandas(), run)
     ours, theirs = (r.summary.get("metrics", {"": r.summary}) for r in (scored, stored))
     for name, own in theirs.items():
         for method, risk in own["risk"].items():

@@ -49,6 +49,7 @@ def on_a_grid(grid, mass, threshold):
         "lower": min(lower, mean),
         "upper": max(upper, mean),
         "prob_above": mass[grid > threshold].sum(),
+        "prob_below": mass[grid < threshold].sum(),
         "lfsr": min(mass[grid >= threshold].sum(), mass[grid <= threshold].sum()),
     }
 
@@ -69,7 +70,10 @@ def test_every_column_matches_numerical_integration(name, z):
         expected["prob_null"] = mass[grid == 0].sum() / mass.sum()
     moment = mixture.weights @ (centres * (mixture.variances > 0))
     square = mixture.weights @ (mixture.variances + centres**2 * (mixture.variances > 0))
-    moved = np.clip((z - expected["posterior_mean"]) / (z - 0.4), 0, 1)
+    total = mixture.variances + 1.44
+    shares = mixture.weights * stats.norm.pdf(z, centres * (mixture.variances > 0), total**0.5)
+    kept, removed = shares @ (1.44 / total) / shares.sum(), z - expected["posterior_mean"]
+    moved = np.clip((removed * (z - 0.4) + 1.44 * kept) / ((z - 0.4) ** 2 + 1.44), 0, 1)
     expected |= {"se": 1.2, "prior_variance": square - moment**2, "shrinkage": moved}
     found = columns(mixture, z, 1.44, 0.4)
     assert {name: found[name] for name in expected} == pytest.approx(expected, abs=3e-4)
