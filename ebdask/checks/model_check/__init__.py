@@ -44,7 +44,7 @@ def check_model(checked: CheckedRows, prior: Prior, assumed: Assumptions) -> Che
     found = CheckFindings(agreement=find_agreement(independent, assumed.is_symmetric))
     if not assumed.is_sequential:  # Stopping shapes the estimates, and is allowed for.
         gaussian = scattered.as_continuous().rows
-        edge = find_edge(gaussian, assumed.is_symmetric)
+        edge = None if scattered.are_ratios_of_counts else find_edge(gaussian, assumed.is_symmetric)
         found = replace(found, edge=edge, early_stopping=find_early_stopping(gaussian))
         if stated := (rows := scattered.rows).noise.stated:
             low = find_low_scatter(rows, stated, assumed.fitted_degrees)

@@ -26,6 +26,8 @@ LEAST_EVENTS = 10
 #: Only the commonest estimates are examined for a grid. Its neighbouring points are at least this
 #: share as common as each other, and at most this many σ apart.
 GRID_VALUES, GRID_SHARE, GRID_STEP = 300, 0.2, 3.0
+#: Several grids show as at least 3 values that are each 4 times as common as the next ones.
+LEAST_SPIKES, SPIKE = 3, 4
 #: A table is sorted by its outcome if that has this rank correlation with the order, or if this
 #: share of the steps from row to row go one way.
 SORTED_CORRELATION, SORTED_STEPS = 0.7, 0.65
@@ -64,6 +66,15 @@ class CheckedRows(Columns):
             is_kept, step = np.ones(len(rows), bool), _grid_steps(rows)
         moved = rows.estimate + step * (scrambled(len(rows)) - 0.5)
         return replace(self, rows=replace(rows, estimate=moved)).where(is_kept)
+
+    @property
+    def are_ratios_of_counts(self) -> bool:
+        """As means of a few ratings are. They lie on many grids at once, or often at a least 0."""
+        values, counts = np.unique(self.rows.estimate, return_counts=True)
+        padded = np.pad(counts, 1, constant_values=1)
+        spikes = np.count_nonzero(counts >= SPIKE * np.maximum(padded[:-2], padded[2:]))
+        is_stated = not np.isfinite(self.rows.noise.space.support).any()
+        return is_stated and bool(spikes >= LEAST_SPIKES or (values[0] == 0 and counts[0] > 1))
 
     @cached_property
     def is_sorted(self) -> bool:

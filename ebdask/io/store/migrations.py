@@ -60,7 +60,7 @@ def _from_2(model: Json) -> None:
         for name, fit in zip(names, fits, strict=True)
     }
     for fields in _records(metrics, "Prior"):
-        fields.update(level_variance=0.0, degrees_of_freedom=0.0, has_plain_shrinkage=True)
+        fields.update(least_variance=0.0, degrees_of_freedom=0.0, has_plain_shrinkage=True)
     for fields in _records(metrics, "Fillers"):
         fields["most_dispersion"] = None
     if experiments := roles["fields"]["experiments"]:

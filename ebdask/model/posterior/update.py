@@ -92,7 +92,7 @@ def allow_for_estimation(
 
     The variance becomes the expected squared error of the mean that is kept.
     """
-    quantiles, least = prior.variance_quantiles, prior.level_variance
+    quantiles, least = prior.variance_quantiles, prior.least_variance
     if len(quantiles) == 0 and not (prior.leverage or prior.mean_error or least):
         return posterior
     gross, (rows, mean_variance) = is_gross(rows, prior.bulk_radius), _calibrated(rows, prior)

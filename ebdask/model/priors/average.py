@@ -13,9 +13,11 @@ from ebdask.model.priors.sample import Candidate, ResidualSample
 DEPARTURE_COST = 3.5
 #: On many rows any flaw is significant, so a departure must also cut the risk by about this share.
 WORTHWHILE_RISK_CUT = 0.003
-#: A point mass with a share π of the rows multiplies a candidate's prior odds by 100π². So a large
+#: A point mass with a share π of the rows multiplies a candidate's prior odds by 300π³. So a large
 #: one is kept unless the data rule it out, and a small one must be shown.
-NULL_ODDS = 100.0
+NULL_ODDS = 300.0
+#: Any flexible prior puts a share of 3/√n at zero by chance, so a point mass must exceed that.
+NULLS_BY_CHANCE = 3.0
 #: Odds beside the leader's are cut by this, so that an unlikely candidate drops out without a jump.
 LEAST_ODDS = 0.2
 
@@ -53,7 +55,8 @@ class Average:
         score /= self.sample.setting.design_effect.of_squares
         if mixture.has_null:
             share = np.exp(mixture.components(candidate.rows)[0][0]).mean()
-            score += np.log(NULL_ODDS * share**2)
+            is_shown = share > NULLS_BY_CHANCE / np.sqrt(len(candidate.rows))
+            score += np.log(NULL_ODDS * share**3) if is_shown else -np.inf
         return float(score)
 
     def best_of(self, *candidates: Candidate | None) -> Candidate:
@@ -101,7 +104,8 @@ class Average:
             return weighted[0][1]
         mixtures = [(weight, self.sample.cautious(each)) for weight, each in weighted]
         degrees = sum(weight * each.mixture.degrees_of_freedom for weight, each in weighted)
-        merged = Candidate(Mixture.average(mixtures), self.sample.rows, degrees=degrees)
+        base = next((each.base for _, each in weighted if each.has_grid), None)
+        merged = Candidate(Mixture.average(mixtures), self.sample.rows, base=base, degrees=degrees)
         # The odds of an effect concern only the candidates with a point mass.
         with_nulls = [(weight, each) for weight, each in weighted if each.mixture.has_null]
         for name, among in (("log_spread", weighted), ("slab_log_odds", with_nulls)):

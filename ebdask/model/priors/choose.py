@@ -10,14 +10,16 @@ from ebdask.model.priors.normal import fit_normal
 from ebdask.model.priors.prior import PriorRule
 from ebdask.model.priors.sample import ASKED_FOR, Candidate, ResidualSample
 from ebdask.model.priors.shape import with_any_shape
-from ebdask.model.priors.sparse import fit_sparse, may_have_nulls, null_variance, spike_and_slab
+from ebdask.model.priors.sparse import (
+    fit_sparse,
+    may_have_nulls,
+    null_variance,
+    with_point_mass,
+)
 from ebdask.model.priors.varying import fit_varying, spread_if_promising
 from ebdask.model.priors.veto import MISSHAPEN_NOISE, doubt_about_the_errors, vetted
 from ebdask.options.fitting import Options
 
-#: A narrow component near 0 can pose as a point mass, which would make signs too sure. With these
-#: pseudo-rows the point mass is as large as the data allow (Stephens, 2017).
-NULL_ROWS = 4
 NO_DEPARTURE = "The residuals show no material departure from normal effects of one spread."
 
 
@@ -51,21 +53,23 @@ def candidates(average: Average) -> Average:
     def shaped(simple: Candidate) -> Candidate | None:
         return with_any_shape(simple, sample.covariates.inner_part, average.least_shape_gain)
 
-    def with_shapes(average: Average, single: Candidate) -> tuple[Average, Candidate]:
+    singles = [sample.one_component]
+    centred = []
+    for single in singles:
         heavy = tails_if_promising(single, needed)
-        centred = average.best_of(single, heavy)
-        return average.including(single, heavy, shaped(centred)), centred
-
-    average, centred = with_shapes(average, sample.one_component)
-    if varied := spread_if_promising(sample, centred, needed):
-        # A varying spread can pose as heavy tails, so those are fitted afresh beside it.
-        single = replace(varied, mixture=fit_one_component(varied.rows), kind="varying")
-        average, _ = with_shapes(average, single)
-    if may_have_nulls(sample.rows) and not average.is_plainly_normal:
-        constant, sparse = spike_and_slab(sample, NULL_ROWS)
-        average = average.including(sparse, spread_if_promising(sample, sparse, needed))
-        if "nonparametric" in average.kinds or sparse is not constant:
-            # A slab of the wrong shape makes the share of nulls seem to vary.
+        centred.append(average.best_of(single, heavy))
+        average = average.including(single, heavy, shaped(centred[-1]))
+        if len(singles) == 1 and (varied := spread_if_promising(sample, centred[0], needed)):
+            # A varying spread can pose as heavy tails, so those are fitted afresh beside it.
+            singles.append(replace(varied, mixture=fit_one_component(varied.rows), kind="varying"))
+    if average.is_plainly_normal or not may_have_nulls(sample.rows):
+        return average
+    for single, rival in zip(singles, centred, strict=True):
+        constant, sparse = with_point_mass(sample, single, rival)
+        average = average.including(sparse)
+        has_shape = any(each.base is rival for each in average.candidates)
+        # A slab of the wrong shape also makes the share of nulls seem to vary.
+        if (has_shape or sparse.slab_log_odds) and not single.log_spread:
             average = average.including(shaped(constant))
     return average
 

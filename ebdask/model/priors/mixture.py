@@ -29,6 +29,7 @@ class Mixture:
 
     weights: Floats
     variances: Floats
+    #: One for each component, or one for all.
     offsets: Floats = field(default_factory=lambda: np.zeros(1))
     #: With a point mass of weight w it starts at 1/(1 − w), since m averages effects with zeros.
     #: In an average of mixtures, each component has its own.
@@ -77,6 +78,7 @@ class Mixture:
             shifts = self.offsets[:, None] * np.sqrt(spread)
             means = np.reshape(self.slope, (-1, 1)) * means
             means, variances = rows.noise.space.shifted(means, variances, shifts)
+            means = np.broadcast_to(means, (len(self.weights), len(rows))).copy()
         if self.has_null:
             means[0] = 0
             if rows.slab_log_odds is not None:
@@ -159,9 +161,10 @@ def fit_mixture(rows: Observed, start: Mixture, null_rows: float = 0.0) -> Mixtu
     count, noise, root_spread = len(start.weights), rows.noise, np.sqrt(rows.spread)
     has_variance = (np.arange(count) >= start.has_null).astype(float)  # 0 for a point mass.
     offset_unit = np.sqrt(start.variances + float(np.median(rows.noise_variance / rows.spread)))
+    offset_unit = offset_unit[: len(start.offsets)]
     pseudo_rows, mean_size = null_rows * (1 - has_variance), np.sqrt(np.mean(rows.prior_mean**2))
     # Where m is nearly 0 that unit would be huge, so it is capped for the penalty to hold.
-    slope_unit = min(float(offset_unit[-1] * np.mean(root_spread) / (mean_size or 1)), 3.0)
+    slope_unit = min(float(offset_unit.max() * np.mean(root_spread) / (mean_size or 1)), 3.0)
     # A component narrower than the data can resolve would only make intervals overconfident.
     floor = least_variance(rows)
     log_variances = np.log(np.maximum(start.variances, floor))
@@ -169,11 +172,11 @@ def fit_mixture(rows: Observed, start: Mixture, null_rows: float = 0.0) -> Mixtu
         [np.log(start.weights), log_variances, start.offsets / offset_unit, [0]]
     )
     penalties = np.repeat(
-        [WEIGHT_PENALTY, VARIANCE_PENALTY, SHIFT_PENALTY], [count, count, count + 1]
+        [WEIGHT_PENALTY, VARIANCE_PENALTY, SHIFT_PENALTY], [count, count, len(start.offsets) + 1]
     )
 
     def mixture_at(point: Floats) -> Mixture:
-        log_weights, log_variances, offsets = point[:-1].reshape(3, count)
+        log_weights, log_variances, offsets = np.split(point[:-1], [count, 2 * count])
         return replace(
             start,
             weights=softmax_and_logsumexp(log_weights)[0],
@@ -194,10 +197,10 @@ def fit_mixture(rows: Observed, start: Mixture, null_rows: float = 0.0) -> Mixtu
         )
         scores[:count] = responsibilities - np.exp(log_weights)
         scores[count : 2 * count] = of_slab * by_log_variance
-        if start.has_null:
-            scores[2 * count : -1] = (by_mean := of_slab * by_mean) * root_spread
-            scores[2 * count : -1] *= offset_unit[:, None]
-            scores[-1] = slope_unit * rows.prior_mean * by_mean.sum(axis=0)
+        if not start.is_centred:
+            by_mean = (of_slab * by_mean).reshape(len(offset_unit), -1, len(rows)).sum(axis=1)
+            scores[2 * count : -1] = by_mean * root_spread * offset_unit[:, None]
+            scores[-1] = start.has_null * slope_unit * rows.prior_mean * by_mean.sum(axis=0)
         gradient = scores.sum(axis=1) - penalties * moved
         gradient[:count] += pseudo_rows - pseudo_rows.sum() * mixture.weights
         value = log_likelihoods.sum() + pseudo_rows @ np.log(mixture.weights)
@@ -210,6 +213,8 @@ def fit_mixture(rows: Observed, start: Mixture, null_rows: float = 0.0) -> Mixtu
     bounds = [(value - MOST_MOVE, value + MOST_MOVE) for value in origin]
     bounds[count : 2 * count] = [(np.log(floor), v + MOST_LOG_VARIANCE_RISE) for v in log_variances]
     bounds[2 * count : -1] = noise.space.offset_bounds(bounds[2 * count : -1])
+    if rows.log_spread is not None:  # Offsets would let the spread pose as a mean.
+        bounds[2 * count : -1] = [(at, at) for at in origin[2 * count : -1]]
     bounds[-1] = -0.999 * float(start.slope) / slope_unit, MOST_MOVE  # The slope stays positive.
     return mixture_at(maximise_by_scoring(at, origin, *np.array(bounds).T))
 

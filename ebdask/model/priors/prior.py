@@ -38,7 +38,7 @@ class Prior:
     #: component's, so that where events are very rare a row's own event still counts in full.
     overall_rate_variance: float = 0.0
     #: For intervals and probabilities, the least variance of any component but a point mass.
-    level_variance: float = 0.0
+    least_variance: float = 0.0
     #: The parameters that the mixture took from the rows. The stated risk pays for them.
     degrees_of_freedom: float = 0.0
     #: Models of formats 1 and 2 report `shrinkage` as the share of the residual that is removed.

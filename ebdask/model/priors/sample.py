@@ -31,6 +31,8 @@ ASKED_FOR = "The options ask for it."
 NEGLIGIBLE_RANGE = 0.03
 #: With A this many standard errors above 0, a quartic through five points gives its deviance.
 SMOOTH_ERRORS = 25
+#: Noise hides how narrow a hump is, so intervals give each this many standard errors of Â at A = 0.
+HUMP_ERRORS = 4.0
 #: Stands for a kurtosis without bound.
 MOST_KURTOSIS = 1e6
 
@@ -166,7 +168,12 @@ class ResidualSample:
             quantiles = _variance_quantiles(chosen, of_squares)
         # In sample, each coefficient flatters the likelihood by about 1 (Akaike, 1974).
         out_of_sample = chosen.log_likelihood - self.setting.fitted_degrees
-        of_level = level_variance(self.rows, variance, self.setting.threshold)
+        least = level_variance(self.rows, variance, self.setting.threshold)
+        if chosen.has_grid and not np.isfinite(rows.noise.space.support).any():
+            least = max(
+                least,
+                HUMP_ERRORS * variance_standard_error(self.rows) * np.median(self.rows.spread),
+            )
         variances = quantiles if len(quantiles) else mixture.variances[mixture.has_null :]
         narrowest = variances.min() * np.min(rows.spread)
         if chosen.log_spread or chosen.slab_log_odds:
@@ -185,7 +192,7 @@ class ResidualSample:
             else None,
             no_signal=fit_no_signal(self.rows, out_of_sample, self.setting.threshold, of_means),
             overall_rate_variance=self.setting.overall_rate_variance,
-            level_variance=of_level if of_level > narrowest else 0.0,
+            least_variance=least if least > narrowest else 0.0,
             degrees_of_freedom=chosen.degrees or chosen.mixture.degrees_of_freedom,
         )
 

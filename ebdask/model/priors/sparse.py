@@ -13,8 +13,9 @@ from ebdask.model.rows import Observed
 
 #: What each step of a varying share of nulls must add to the log-likelihood: odds of 7 to 1.
 NEEDED_GAIN = 2.0
-#: The log-likelihood that the slab's three free centres gain by chance.
-SLAB_OPTIMISM = 1.5
+#: A narrow component near 0 can pose as a point mass, which would make signs too sure. With these
+#: pseudo-rows an inferred point mass is as large as the data allow (Stephens, 2017).
+NULL_ROWS = 4
 #: The share of null effects whose estimate is within one σ of 0.
 WITHIN_ONE_SD = 0.68
 #: Smaller effects cannot be told from zero, so intervals widen an inferred point mass to a variance
@@ -23,7 +24,10 @@ NULL_STANDARD_ERRORS = 2.0
 
 
 def fit_sparse(sample: ResidualSample) -> Prior:
-    return sample.prior("sparse", spike_and_slab(sample, null_rows=0)[1])
+    """Each component of the slab has a centre of its own."""
+    start = _start(sample.one_component)
+    start = replace(start, mixture=replace(start.mixture, offsets=0 * start.mixture.weights))
+    return sample.prior("sparse", spike_and_slab(sample, start)[1])
 
 
 def may_have_nulls(rows: Observed) -> bool:
@@ -31,34 +35,38 @@ def may_have_nulls(rows: Observed) -> bool:
     return least < 0 < most and _most_nulls(rows) > 0.15
 
 
+def with_point_mass(
+    sample: ResidualSample, normal: Candidate, rival: Candidate
+) -> tuple[Candidate, Candidate]:
+    """For an average, whose best centred prior on these rows is the `rival`.
+
+    The slab has one centre, which gains 1 by chance. It can also ignore a prior mean that is only
+    noise. Neither gain is evidence of a point mass.
+    """
+    about_zero = replace(rival.rows, prior_mean=np.zeros(len(rival.rows)))
+    from_the_mean = max(rival.mixture.log_likelihood(about_zero) - rival.log_likelihood, 0)
+    optimism = sample.setting.design_effect.of_means + from_the_mean
+    return spike_and_slab(sample, replace(_start(normal), optimism=optimism, null_rows=NULL_ROWS))
+
+
 def null_variance(sample: ResidualSample) -> float:
     """The width that intervals give a point mass that was inferred, and not asked for."""
     return NULL_STANDARD_ERRORS * variance_standard_error(sample.rows)
 
 
-def spike_and_slab(sample: ResidualSample, null_rows: int) -> tuple[Candidate, Candidate]:
-    """With one share of nulls; and with one that follows the covariates, if that fits better.
-
-    The slab can ignore a useless prior mean. What that gains is no evidence of a point mass.
-    """
-    rows, fitter, normal = sample.rows, sample.surface_fitter, sample.one_component
-    optimism = SLAB_OPTIMISM * sample.setting.design_effect.of_means
-    if may_have_nulls(rows):
-        about_zero = replace(rows, prior_mean=np.zeros(len(rows)))
-        optimism += max(normal.mixture.log_likelihood(about_zero) - normal.log_likelihood, 0)
-    start = Candidate(_start(sample), rows, kind="sparse", optimism=optimism, null_rows=null_rows)
+def spike_and_slab(sample: ResidualSample, start: Candidate) -> tuple[Candidate, Candidate]:
+    """With one share of nulls; and with one that follows the covariates, if that fits better."""
+    rows, fitter = start.rows, sample.surface_fitter
     best = constant = start.refitted(rows)
     if fitter.expected_gain(_likelihood(best)) < NEEDED_GAIN:
         return constant, best
     log_odds = np.zeros(len(rows))
     for _ in range(SCORING_STEPS):
         surface, log_odds = fitter.step(_likelihood(best), log_odds)
-        varied = replace(
-            best.refitted(replace(rows, slab_log_odds=log_odds)), slab_log_odds=surface
-        )
+        varied = best.refitted(replace(rows, slab_log_odds=log_odds))
         if varied.log_likelihood < best.log_likelihood + NEEDED_GAIN:
             break
-        best = varied
+        best = replace(varied, slab_log_odds=surface)
     return constant, best
 
 
@@ -66,15 +74,12 @@ def _most_nulls(rows: Observed) -> float:
     return float(np.mean(rows.estimate**2 < rows.noise_variance)) / WITHIN_ONE_SD
 
 
-def _start(sample: ResidualSample) -> Mixture:
+def _start(normal: Candidate) -> Candidate:
     """A narrow slab can pose as the spike, so start with a wide one and every possible null."""
-    null = float(np.clip(_most_nulls(sample.rows), 0.01, 0.8))
-    slab = tails_start(sample.one_component)
-    weights, variances = (
-        np.append(null, (1 - null) * slab.weights),
-        np.append(0, 4 * slab.variances),
-    )
-    return Mixture(weights, variances, 0 * weights, 1 / (1 - null), has_null=True)
+    null, slab = float(np.clip(_most_nulls(normal.rows), 0.01, 0.8)), tails_start(normal)
+    weights = np.append(null, (1 - null) * slab.weights)
+    mixture = Mixture(weights, np.append(0, 4 * slab.variances), slab.offsets, 1 / (1 - null), True)
+    return replace(normal, mixture=mixture, kind="sparse")
 
 
 def _likelihood(fit: Candidate) -> Likelihood:
