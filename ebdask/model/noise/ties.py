@@ -54,7 +54,9 @@ def for_spread(rows: Estimates) -> Estimates:
     return Estimates(rows.estimate, level, [], rows.status, noise_of("gaussian"))
 
 
-def typical_noise_if_safe(rows: Estimates, numbers: Floats) -> float | None:
+def typical_noise_if_safe(
+    rows: Estimates, numbers: Floats, is_for_spread: bool = False
+) -> float | None:
     """The median noise level, or None if that level is constant or unsafe as a covariate."""
     rows, numbers = rows.head(EXAMINED_ROWS), numbers[:, :EXAMINED_ROWS]
     level = _noise_level(rows)
@@ -64,8 +66,9 @@ def typical_noise_if_safe(rows: Estimates, numbers: Floats) -> float | None:
         if describe_tie(rows, numbers) or _may_be_tied(rows.estimate, level):
             return None
         # Where a covariate holds the sample size, all that σ could add is the sample's own sd.
+        # That could mislead a mean, but it does say how much the effects may vary.
         sizes = (abs(rank_correlation(level[:2000], values[:2000])) for values in numbers)
-        if max(sizes, default=0) >= SIZE_CORRELATION:
+        if max(sizes, default=0) >= SIZE_CORRELATION and not is_for_spread:
             return None
     return float(np.median(level[level > 0]))
 

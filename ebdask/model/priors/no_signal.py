@@ -1,7 +1,7 @@
 """The chances that a table holds no effects at all, and that its overall level is only noise.
 
-A fitted prior gives these no weight. Then whenever chance lifts the mean or inflates Â, the
-luckiest rows would look sure of their signs.
+A fitted prior gives these no weight. Then whenever chance or shared noise lifts the mean, or
+inflates Â, rows would look sure of their signs.
 """
 
 from dataclasses import dataclass, replace
@@ -21,7 +21,9 @@ LARGEST_EFFECT = 2.0
 #: A smaller chance moves no probability by more than half as much.
 LEAST_PROBABILITY = 0.001
 #: The sd, over σ, of a noise that all rows may share unseen, as genes share their samples.
-SHARED_NOISE = 1 / 6
+SHARED_NOISE = 1 / 8
+#: A lack of scatter is limited evidence of it, since real effects may be alike too.
+MOST_LOG_ODDS = 3.0
 
 
 @dataclass(frozen=True)
@@ -40,28 +42,39 @@ def fit_no_signal(
         return None
     null = replace(rows, prior_mean=np.full(len(rows), threshold), log_spread=None)
     error, noise = variance_standard_error(null), null.noise_variance / null.spread
-    gain = log_likelihood - Mixture.single(NEGLIGIBLE_ERRORS * error).log_likelihood(null)
+    narrow = Mixture.single(NEGLIGIBLE_ERRORS * error)
     # The fit pays for its mean and its variance: each one's posterior width, over its prior's.
     largest = LARGEST_EFFECT * np.sqrt(np.median(noise))
     widths = np.array([np.sum(1 / noise) ** -0.5 / (2 * largest), error / largest**2])
-    occam = np.log(np.minimum(np.sqrt(2 * np.pi * design_effect) * widths, 1)).sum()
-    probability = float(expit(logit(PRIOR_PROBABILITY) - gain / design_effect - occam))
+    occam = -np.log(np.minimum(np.sqrt(2 * np.pi * design_effect) * widths, 1))
+    log_factor = (narrow.log_likelihood(null) - log_likelihood) / design_effect + occam.sum()
+    if np.isinf([least, most]).all():  # Or there are no effects, and the rows share some noise.
+        sd = np.sqrt(null.noise_variance)
+        shifted = replace(null, prior_mean=threshold + sd * np.mean(null.residual / sd))
+        gain = (narrow.log_likelihood(shifted) - log_likelihood) / design_effect
+        shared = min(gain + occam[1], MOST_LOG_ODDS) + _level_is_noise(rows, threshold)[1]
+        log_factor = np.logaddexp(log_factor, shared)
+    probability = float(expit(logit(PRIOR_PROBABILITY) + log_factor))
     if probability < LEAST_PROBABILITY:
         return None
     return NoSignal(probability, NEGLIGIBLE_ERRORS * error)
 
 
-def level_variance(rows: Observed, prior_variance: float, threshold: float) -> float:
-    """The mean squared error of the overall level c, which more rows do not reduce: P(noise)·c².
-
-    At even odds c is real, with an sd of 2σ, or else noise that all rows share. Such noise takes
-    its variance out of the rows' scatter, so any shortfall of that adds to `SHARED_NOISE`.
-    """
+def level_variance(rows: Observed, threshold: float) -> float:
+    """The mean squared error of the overall level c, which more rows do not reduce: P(noise)·c²."""
     if np.isfinite(rows.noise.space.support).any():
         return 0.0
-    weight = 1 / (prior_variance * rows.spread + rows.noise_variance)
-    level = float(np.average(rows.prior_mean, weights=weight)) - threshold
-    square = (level / np.average(np.sqrt(rows.noise_variance), weights=weight)) ** 2
-    shortfall = 1 - np.mean(rows.residual**2 / rows.noise_variance) - np.sqrt(2 / len(rows))
-    shared, real = SHARED_NOISE**2 + max(shortfall, 0), LARGEST_EFFECT**2
-    return float(level**2 * expit((np.log(real / shared) - square * (1 / shared - 1 / real)) / 2))
+    level, log_odds = _level_is_noise(rows, threshold)
+    return float(level**2 * np.median(rows.noise_variance) * expit(log_odds))
+
+
+def _level_is_noise(rows: Observed, threshold: float) -> tuple[float, float]:
+    """The median z, and the log odds that it is noise which all rows share, and not an effect.
+
+    Such noise takes its variance out of the rows' scatter, so a shortfall raises its size and odds.
+    """
+    level = float(np.median((rows.prior_mean - threshold) / np.sqrt(rows.noise_variance)))
+    shortfall, error = 1 - np.mean(rows.residual**2 / rows.noise_variance), np.sqrt(2 / len(rows))
+    shared, real = SHARED_NOISE**2 + max(shortfall - error, 0), LARGEST_EFFECT**2
+    log_odds = (np.log(real / shared) - level**2 * (1 / shared - 1 / real)) / 2
+    return level, log_odds + np.clip(max(shortfall / error, 0) ** 2 / 2 - 1, 0, MOST_LOG_ODDS)

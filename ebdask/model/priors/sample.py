@@ -141,7 +141,9 @@ class ResidualSample:
         scale = float(np.sqrt(mean.var() + np.median(self.rows.noise_variance)))
         typical_noise = None
         if not self.setting.is_sequential:
-            typical_noise = typical_noise_if_safe(for_spread(covariates), covariates.numbers)
+            typical_noise = typical_noise_if_safe(
+                for_spread(covariates), covariates.numbers, is_for_spread=True
+            )
         inputs = SurfaceInputs(float(np.median(mean)), scale, typical_noise)
         return SurfaceFitter(
             inputs, covariates, mean, self.setting.level_counts, self.setting.folds
@@ -168,7 +170,7 @@ class ResidualSample:
             quantiles = _variance_quantiles(chosen, of_squares)
         # In sample, each coefficient flatters the likelihood by about 1 (Akaike, 1974).
         out_of_sample = chosen.log_likelihood - self.setting.fitted_degrees
-        least = level_variance(self.rows, variance, self.setting.threshold)
+        least = level_variance(self.rows, self.setting.threshold)
         if chosen.has_grid and not np.isfinite(rows.noise.space.support).any():
             least = max(
                 least,

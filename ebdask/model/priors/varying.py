@@ -13,6 +13,8 @@ from ebdask.model.priors.surface import SCORING_STEPS, Likelihood
 NEEDED_GAIN = 0.5
 #: Any change in spread must first beat a constant one by odds of 7 to 1.
 FIRST_GAIN = 2.0
+#: A row counts in full if its A/(A + σ²) is at least this share of the median row's.
+TRUSTED_SHARE = 0.5
 
 
 def fit_varying(sample: ResidualSample) -> Prior:
@@ -56,7 +58,14 @@ def spread_likelihood(fit: Candidate) -> Likelihood:
         # At A = 0 a factor on A changes nothing, so no slope would lead away from it.
         mixture = Mixture.single(max(float(mixture.variances[0]), variance_standard_error(rows)))
     variances = mixture.variances[:, None] * rows.spread
+    trust = np.ones(len(rows))
+    if rows.noise.stated:
+        # Where noise swamps the effects, a slight error in σ would pass for a change in spread.
+        spread = np.maximum(rows.spread, replace(rows, log_spread=None).spread)
+        signal = mixture.weights @ mixture.variances * spread
+        share = signal / (signal + rows.noise_variance)
+        trust = np.minimum(share / (TRUSTED_SHARE * np.median(share)), 1) ** 2
     return Likelihood(
-        lambda values: mixture.row_log_likelihoods(replace(rows, log_spread=values)),
+        lambda values: trust * mixture.row_log_likelihoods(replace(rows, log_spread=values)),
         mixture.weights @ (variances / (variances + rows.noise_variance)) ** 2,
     )
