@@ -3,6 +3,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from click.testing import CliRunner
+from scipy import stats
 
 import ebdask
 from ebdask.cli import main
@@ -81,3 +82,22 @@ def test_the_command_writes_the_chosen_rows(result, tmp_path):
         == result.select(top=25).to_pandas().id.tolist()
     )
     assert CliRunner().invoke(main, command).exit_code == 2
+
+
+@pytest.mark.parametrize("direction", ["up", "down", "both"])
+def test_support_is_benjamini_and_hochbergs_and_bounds_an_untrusted_selection(direction):
+    table = make_table(3000).eval("z = z - 1.5")
+    t = (table.z - 0.5) / table.se
+    p_values = stats.norm.sf({"up": t, "down": -t, "both": t.abs()}[direction])
+    p_values = p_values * (2 if direction == "both" else 1)
+    for name, is_trusted in (("se", True), ("variance_of_z", False)):
+        given = dd.from_pandas(table.rename(columns={"se": name}), 3)
+        run = fit(given, se=name, estimate="z", threshold=0.5)
+        assert run.summary["trusted"] is is_trusted
+        for how, rate in (({"false_sign_rate": 0.1}, 0.1), ({"top": 900}, 0.05)):
+            chosen = run.select(**how, direction=direction)
+            is_own = stats.false_discovery_control(p_values) <= rate
+            assert chosen.supported == is_own[chosen.to_pandas().id].sum() > 0
+            assert (chosen.supported == chosen.count) == (not is_trusted and "top" not in how)
+            assert chosen.warnings == run.summary["warnings"]
+            assert all(warning["message"] in str(chosen) for warning in chosen.warnings)

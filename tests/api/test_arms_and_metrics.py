@@ -88,7 +88,7 @@ def test_a_stored_model_scores_its_own_table_alike_and_a_new_one_well(tmp_path):
 
 def test_a_scored_table_may_lack_metrics_or_estimates_and_have_new_metrics(tmp_path):
     table = both_table(200)
-    model = fit_both(table).model
+    model = fit_both(table, prior="normal").model
     changed = table[table.metric != "m0"].replace({"metric": {"m1": "new"}})
     scored = model.score(changed)
     found = scored.to_pandas()[changed.metric == "new"]

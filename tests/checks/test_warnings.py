@@ -4,6 +4,7 @@ import pandas as pd
 import pytest
 
 import ebdask
+from ebdask.checks.verdict import verdict
 from tests.tables import codes, fit, make_table, message
 
 pytestmark = pytest.mark.usefixtures("one_thread")
@@ -88,6 +89,11 @@ def test_clean_tables_rarely_raise_any():
     sizes = [100, 300, 1000, 3000] * 50
     warned = [bool(codes(fit(make_table(rows, seed)))) for seed, rows in enumerate(sizes)]
     assert np.mean(warned) < 0.02
+
+
+def test_the_verdict_says_when_shrinkage_did_harm():
+    risk = {"raw": {"value": 1.0, "se": 0.01}, "shrunk": {"value": 1.3, "se": 0.05}}
+    assert verdict(risk).startswith("Shrinkage did harm: 30% more error")
 
 
 def test_the_verdict_states_the_gain_or_that_it_is_unknown():

@@ -213,7 +213,7 @@ def fit_mixture(rows: Observed, start: Mixture, null_rows: float = 0.0) -> Mixtu
     bounds = [(value - MOST_MOVE, value + MOST_MOVE) for value in origin]
     bounds[count : 2 * count] = [(np.log(floor), v + MOST_LOG_VARIANCE_RISE) for v in log_variances]
     bounds[2 * count : -1] = noise.space.offset_bounds(bounds[2 * count : -1])
-    if rows.log_spread is not None:  # Offsets would let the spread pose as a mean.
+    if rows.log_spread is not None and len(start.offsets) == 1:  # The spread could pose as a mean.
         bounds[2 * count : -1] = [(at, at) for at in origin[2 * count : -1]]
     bounds[-1] = -0.999 * float(start.slope) / slope_unit, MOST_MOVE  # The slope stays positive.
     return mixture_at(maximise_by_scoring(at, origin, *np.array(bounds).T))
