@@ -12,7 +12,7 @@ import numpy as np
 from scipy.special import ndtri
 
 from ebdask.base.arrays import Floats, Integers
-from ebdask.checks.model_check.rows import CheckedRows, is_level
+from ebdask.checks.model_check.rows import CheckedRows, is_level, standardised
 from ebdask.model.numerics.scatter import LEAST_SCATTER
 from ebdask.model.rows import Observed
 
@@ -46,29 +46,29 @@ def find_agreement(checked: CheckedRows, is_symmetric: bool) -> Agreement | None
     has_signs = not is_symmetric or np.mean(checked.rows.estimate < 0 if len(checked) else 0) > 0.1
     z, found = -ndtri(P_VALUE / (len(checked.probe.names) + 4)), []
     runs = checked.where(checked.probe.is_in_run)
-    for matched, mismatched in _from_totals(runs.rows) if has_signs else ():
+    is_sorted = runs.is_sorted() or checked.scattered().is_sorted()
+    for matched, mismatched in _from_totals(runs.rows) if has_signs and not is_sorted else ():
         limit = min(1, _variance(mismatched, NARROW)) / TOTALS_CONTRAST
         if ratio := _closeness(matched, NARROW, limit, z + 1):
             return Agreement("totals", None, ratio)
-    for kind, column, rows, order, is_pair in _pairings(checked, runs):
+    for kind, column, rows, order, is_pair in _pairings(checked, runs, is_sorted):
         near = order[:-1][is_pair], order[1:][is_pair]
         far = order[: -(len(order) // 10 + 1)], order[len(order) // 10 + 1 :]
         measures = [_differences] * int(has_signs) + [_in_size] * (column is None or not has_signs)
         for measure in measures if len(near[0]) >= LEAST_PAIRS else ():
-            apart = max(_variance(measure(rows, *far), WIDE), 1e-12)
-            limit, unit = min(LEAST_SCATTER, apart / LEAST_CONTRAST), min(apart, 1) ** 0.5
-            if ratio := _closeness(measure(rows, *near) / unit, WIDE, limit / unit**2, z):
+            unit = _unit(apart := measure(rows, *far))
+            limit = min(LEAST_SCATTER / unit**2, _variance(apart / unit, WIDE) / LEAST_CONTRAST)
+            if ratio := _closeness(measure(rows, *near) / unit, WIDE, limit, z):
                 found.append(Agreement(kind, column, ratio * unit))
     return min(found, key=lambda each: (each.kind != "level", each.ratio), default=None)
 
 
 def _pairings(
-    checked: CheckedRows, runs: CheckedRows
+    checked: CheckedRows, runs: CheckedRows, is_sorted: bool
 ) -> Iterator[
     tuple[Literal["level", "number", "neighbours"], str | None, Observed, Integers, Integers]
 ]:
     """Orders of the rows, and which of them make a pair with the next."""
-    is_sorted = runs.is_sorted or checked.scattered().is_sorted
     if not is_sorted:
         yield "neighbours", None, runs.rows, np.arange(len(runs)), np.arange(len(runs) - 1)
     # In a sorted table, the rows of one level must not meet in that order.
@@ -93,7 +93,7 @@ def _between(first: Observed, second: Observed) -> Floats:
 
 def _in_size(rows: Observed, first: Integers, second: Integers) -> Floats:
     """Differences in |z|, which show shared noise even if each row's sign is arbitrary."""
-    sizes = np.abs(rows.noise.normal_scores(rows, np.zeros(1)))
+    sizes = np.abs(standardised(rows, np.zeros(1)))
     return np.asarray((sizes[first] - sizes[second]) / np.sqrt(2 * FOLDED_VARIANCE))
 
 
@@ -124,6 +124,14 @@ def _variance(differences: Floats, width: float) -> float:
     """For N(0, v) the kernel's mean is width/√(v + width²)."""
     mean = np.exp(-((differences / width) ** 2) / 2).mean()
     return float(width**2 * (1 / max(mean, 1e-9) ** 2 - 1))
+
+
+def _unit(differences: Floats) -> float:
+    """1, or less if every standard error is too large: the unit that makes the variance 1."""
+    unit = 1.0
+    for _ in range(8):
+        unit = min(unit * max(_variance(differences / unit, WIDE), 1e-4) ** 0.5, 1)
+    return unit
 
 
 def _closeness(differences: Floats, width: float, limit: float, z: float) -> float | None:

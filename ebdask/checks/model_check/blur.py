@@ -12,14 +12,15 @@ import numpy as np
 from scipy.special import bdtrc, xlogy
 
 from ebdask.base.arrays import Floats
+from ebdask.checks.model_check.rows import standardised
 from ebdask.model.rows import Observed
 
 #: In units of σ. Narrow windows suit many rows, and wide ones few.
 WIDTHS = (0.1, 0.25, 0.5, 1.0)
 #: The bound is eased for a variance that is overstated by half, and for ripples of a fifth.
 VARIANCE_SLACK, RIPPLE = 1.5, 1.2
-#: Some thousands of windows are tried, though few of them are near the bound.
-LEAST_Z = 4.5
+#: p = 8e-8, since some ten thousand windows are tried.
+LEAST_Z = 5.25
 #: It matters if this share of all rows would have to move.
 LEAST_DISPLACED = 0.01
 #: Rows are tried from these quantiles of σ up, since the most precise limit the bound.
@@ -72,7 +73,7 @@ def find_early_stopping(rows: Observed) -> str | None:
     """A clause that gives the evidence, if the noisiest rows pile up just past significance."""
     if np.isfinite(rows.noise.space.support).any():
         return None
-    z = rows.noise.normal_scores(rows, np.zeros(1))[np.argsort(-rows.noise_variance, kind="stable")]
+    z = standardised(rows, np.zeros(1))[np.argsort(-rows.noise_variance, kind="stable")]
     for share, boundary in product(NOISIEST_SHARES, BOUNDARIES):
         band = round(share * len(z))
         for name, values in (("z", z), ("−z", -z), ("|z|", np.abs(z))) if band else ():
@@ -92,9 +93,9 @@ def find_early_stopping(rows: Observed) -> str | None:
 def _axes(rows: Observed, is_symmetric: bool) -> Iterator[tuple[str, Floats, float]]:
     """Values whose noise has an sd of at least 1, and the unit that they are in."""
     noise, sd = rows.noise, np.sqrt(rows.noise_variance)
-    scores = {"residual": noise.normal_scores(rows, rows.prior_mean)}
+    scores = {"residual": standardised(rows, rows.prior_mean)}
     if is_unbounded := not np.isfinite(noise.space.support).any():
-        scores = {"z": noise.normal_scores(rows, np.zeros(1)), "estimate": rows.estimate} | scores
+        scores = {"z": standardised(rows, np.zeros(1)), "estimate": rows.estimate} | scores
     for least in np.unique(np.quantile(sd, NOISE_QUANTILES, method="lower")):
         for axis, values in scores.items():
             unit = float(least) if axis == "estimate" else 1.0

@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
 
 import numpy as np
 
@@ -31,6 +30,8 @@ LEAST_SPIKES, SPIKE = 3, 4
 #: A table is sorted by its outcome if that has this rank correlation with the order, or if this
 #: share of the steps from row to row go one way.
 SORTED_CORRELATION, SORTED_STEPS = 0.7, 0.65
+#: From this correlation the order may follow a part of the noise, which would bias a band of it.
+LEANING_CORRELATION = 0.3
 
 
 @dataclass(frozen=True)
@@ -76,8 +77,7 @@ class CheckedRows(Columns):
         is_stated = not np.isfinite(self.rows.noise.space.support).any()
         return is_stated and bool(spikes >= LEAST_SPIKES or (values[0] == 0 and counts[0] > 1))
 
-    @cached_property
-    def is_sorted(self) -> bool:
+    def is_sorted(self, least_correlation: float = SORTED_CORRELATION) -> bool:
         """Whether the order follows the outcome, in all rows or within parts of them."""
         estimate, order = self.rows.estimate, np.arange(len(self))
         z = estimate / np.sqrt(self.rows.noise_variance)
@@ -85,7 +85,7 @@ class CheckedRows(Columns):
             steps = np.sign(np.diff(values))
             if abs(steps.sum()) > (2 * SORTED_STEPS - 1) * np.count_nonzero(steps):
                 return True
-            if abs(rank_correlation(values[::7], order[::7])) > SORTED_CORRELATION:
+            if abs(rank_correlation(values[::7], order[::7])) > least_correlation:
                 return True
         return False
 
@@ -94,13 +94,20 @@ class CheckedRows(Columns):
         columns = {ALONG_MEAN: self.rows.prior_mean}
         if with_noise:
             columns[ALONG_NOISE] = self.rows.dispersion
-        if not self.is_sorted:
+        if not self.is_sorted(LEANING_CORRELATION):
             columns[ALONG_ORDER] = self.probe.row_number
         named = zip(self.probe.names, self.probe.columns, strict=True)
         columns |= {f"along {name!r:.60}": values for name, values in named}
         count = min(BANDS, len(self) // LEAST_BAND_ROWS)
         found = {name: _bands(values, count) for name, values in columns.items() if count > 1}
         return {OVERALL: np.zeros(len(self), np.intp)} | {n: b for n, b in found.items() if b.any()}
+
+
+def standardised(rows: Observed, mean: Floats) -> Floats:
+    """Residuals over σ. Turning a t value into a z value would shrink a large effect's noise."""
+    if np.isfinite(rows.noise.space.support).any():
+        return rows.noise.normal_scores(rows, mean)
+    return np.asarray((rows.estimate - mean) / np.sqrt(rows.noise_variance))
 
 
 def is_level(values: Floats) -> bool:

@@ -5,6 +5,8 @@ edge, and an edge just where significance begins was cut there (the caliper test
 Malhotra, 2008).
 """
 
+from dataclasses import replace
+
 import numpy as np
 from scipy.special import bdtr, ndtr
 
@@ -29,27 +31,31 @@ LEAST_OF_A_SIGN, LEAST_BEYOND = 0.1, 0.1
 def find_filter(rows: Observed, stated: StatedErrors) -> str | None:
     """A clause that gives the evidence, if there is any."""
     statistics = stated.test_statistics(rows)
-    statistics = statistics[np.isfinite(statistics)]
+    # How far one σ moves a z value: by 1, or by less for a large t with few degrees of freedom.
+    moved = replace(rows, estimate=np.abs(rows.estimate) + np.sqrt(rows.noise_variance))
+    is_finite = np.isfinite(statistics)
+    statistics = statistics[is_finite]
+    blurs = np.clip(stated.test_statistics(moved)[is_finite] - np.abs(statistics), 0.01, 1)
     # Rounded and counted estimates leave gaps that mean nothing. So ties count once, and a window
     # must span three steps of the estimates' grid.
     step = np.diff(np.unique(rows.estimate)).min(initial=np.inf)
     narrowest = 3 * step / np.sqrt(np.median(rows.noise_variance))
-    sizes = np.unique(np.abs(statistics).round(9))
+    sizes, first = np.unique(np.abs(statistics).round(9), return_index=True)
     if len(sizes) == 0:
         return None
     least = [float(sizes[0])] if CUTOFF_RANGE[0] < sizes[0] < CUTOFF_RANGE[1] else []
     spread = float(np.ptp(np.quantile(sizes, [0.25, 0.75])))
     tests = [
-        _caliper(sizes, cutoff, min(width, 2 * spread))
+        _caliper(sizes, blurs[first], cutoff, min(width, 2 * spread))
         for cutoff in (*USUAL_CUTOFFS, *least)
         for width in WIDTHS
         if width >= narrowest
     ]
-    p_value, evidence = min([*tests, _hole(statistics) if least else (1.0, "")])
+    p_value, evidence = min([*tests, _hole(statistics, np.median(blurs)) if least else (1.0, "")])
     return evidence if p_value < P_VALUE else None
 
 
-def _caliper(sizes: Floats, cutoff: float, width: float) -> tuple[float, str]:
+def _caliper(sizes: Floats, blurs: Floats, cutoff: float, width: float) -> tuple[float, str]:
     """The p-value of so few rows just below the cutoff, next to those just above."""
     edges = np.searchsorted(sizes, cutoff + width * np.array([-1, 0, 0.5, 1]), "right")
     below, near, far = np.diff(edges).tolist()
@@ -57,9 +63,10 @@ def _caliper(sizes: Floats, cutoff: float, width: float) -> tuple[float, str]:
     # A density that still climbs is the foot of a hump. Overstated errors make such humps steep.
     if near <= CLIMBING * far:
         return 1.0, ""
-    # Where a blurred density is f, its log has a slope of at most √(−2·log(√(2π)·f)).
-    density = above / (2 * width * len(sizes))
-    ratio = np.exp(-width * np.sqrt(max(-2 * np.log(np.sqrt(2 * np.pi) * density), 0)))
+    # In units of the blur, the log of a density f has a slope of at most √(−2·log(√(2π)·f)).
+    blur = np.median(blurs[edges[1] : edges[3]])
+    density = blur * above / (2 * width * len(sizes))
+    ratio = np.exp(-width / blur * np.sqrt(max(-2 * np.log(np.sqrt(2 * np.pi) * density), 0)))
     if below > MOST_KEPT * ratio * above:
         return 1.0, ""
     return (
@@ -68,7 +75,7 @@ def _caliper(sizes: Floats, cutoff: float, width: float) -> tuple[float, str]:
     )
 
 
-def _hole(statistics: Floats) -> tuple[float, str]:
+def _hole(statistics: Floats, blur: float) -> tuple[float, str]:
     """With both signs present, a gap about 0 is no work of rounding, however coarse.
 
     Of the rows under the median, noise puts a share of at least 2Φ(−δ) more than δ under it.
@@ -76,7 +83,7 @@ def _hole(statistics: Floats) -> tuple[float, str]:
     if not LEAST_OF_A_SIGN < np.mean(statistics > 0) < 1 - LEAST_OF_A_SIGN:
         return 1.0, ""
     least, median = np.quantile(np.abs(statistics), [0, 0.5])
-    if (beyond := 2 * ndtr(least - median)) < LEAST_BEYOND:
+    if (beyond := 2 * ndtr((least - median) / blur)) < LEAST_BEYOND:
         return 1.0, ""
     return (
         float((1 - beyond) ** (len(statistics) // 2 - 1)),

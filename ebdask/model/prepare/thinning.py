@@ -10,7 +10,7 @@ from ebdask.model.prepare.parsing import ParsedRows
 from ebdask.model.rows import DesignEffect
 
 #: An experiment keeps about this many times the median experiment's arms, and at least so many.
-MOST_OVER_MEDIAN, LEAST_ARMS = 10, 30
+MOST_OVER_MEDIAN, LEAST_ARMS = 5, 15
 
 
 @dataclass(frozen=True)

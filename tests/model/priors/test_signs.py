@@ -23,7 +23,7 @@ def random(seed=0):
 
 
 def test_half_nulls_beside_heavy_tails_keep_their_share():
-    cases = [Case(broken.mostly_null(4000, random(seed), 0.5, tails=True)) for seed in range(4)]
+    cases = [Case(broken.mostly_null(4000, random(seed), 0.5, tails=True)) for seed in range(8)]
     chosen, false = np.sum([discoveries(case.run(learner="mean")) for case in cases], axis=0)
     sparse = sum(discoveries(case.run(learner="mean", prior="sparse"))[0] for case in cases)
     assert false < 0.07 * chosen
@@ -147,15 +147,20 @@ def test_like_rows_have_like_shrinkage_under_a_sparse_prior():
     assert np.ptp(found.shrinkage) < 0.15
 
 
-def test_a_huge_experiments_control_does_not_become_everyones_prior_mean():
+def errors_beside_a_huge_experiment(seed):
+    """Of 300 small tests: with it, and alone. Its control is 1.5 standard errors too low."""
     test = np.append(np.repeat(np.arange(300), 3), np.full(3000, 300))
     arm = pd.Series(test).groupby(test).cumcount()
-    truth = random().normal(0, 0.7, len(test)) * (arm > 0)
-    z = np.where((test == 300) & (arm == 0), -1.5, random(1).normal(truth, 1))
+    truth = random(seed).normal(0, 0.7, len(test)) * (arm > 0)
+    z = np.where((test == 300) & (arm == 0), -1.5, random(seed + 1).normal(truth, 1))
     table = pd.DataFrame({"test": test, "arm": arm, "z": z, "se": 1.0, "truth": truth})
-    case = {"id": ["test", "arm"], "group": "test", "control_arm": "arm=0"}
-    errors = [
+    case = {"id": ["test", "arm"], "group": "test", "control_arm": "arm=0", "learner": "mean"}
+    return [
         Case(rows, case).run().to_pandas()[:900].eval("(posterior_mean - truth)**2").mean()
         for rows in (table, table[:900])
     ]
-    assert errors[0] < 1.05 * errors[1]
+
+
+def test_a_huge_experiments_control_does_not_become_everyones_prior_mean():
+    beside, alone = np.mean([errors_beside_a_huge_experiment(s) for s in range(0, 12, 2)], axis=0)
+    assert beside < 1.05 * alone
