@@ -19,7 +19,7 @@ from ebdask.base.summary import (
 )
 from ebdask.checks.diagnose import Diagnosis, with_table_findings
 from ebdask.checks.exhibits import sure_curves
-from ebdask.checks.model_check import Assumptions, check_model
+from ebdask.checks.model_check import Assumptions, CheckFindings
 from ebdask.checks.risk import METHODS
 from ebdask.checks.tally import TableTally, Tally
 from ebdask.checks.verdict import SEQUENTIAL, UNJUDGED, UNSHRUNK, verdict, verdict_on_metrics
@@ -115,6 +115,7 @@ def of_fitted_metric(
     place: int,
     census: Census | None,
     tally: Tally | None,
+    checked: CheckFindings,
     fit: FitFindings,
     of_table: Warnings,
 ) -> MetricSummary:
@@ -134,7 +135,6 @@ def of_fitted_metric(
         risk["shrunk"]["se"] = float(np.hypot(error, role.risk_error))
     if fit.assumed.is_sequential:
         risk = _no_risk()
-    checked = check_model(tally.checked, own.prior, fit.assumed)
     of_model = list(about_the_model(fit.seen, checked, model.roles, fit.assumed.is_scoring))
     fillers = SCALES[model.roles.scale].reported(np.array(own.fillers.values)).tolist()
     raised += [*about_the_controls(census), *about_the_rows(census, tally, fillers)]

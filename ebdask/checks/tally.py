@@ -7,7 +7,6 @@ import numpy as np
 
 from ebdask.base.arrays import Additive, Floats, Integers, Positions, batches, take_rows
 from ebdask.checks.exhibits import EXTRACT_ROWS, LEAST_EXTRACT_ROWS, Extract
-from ebdask.checks.model_check.rows import CheckedRows
 from ebdask.checks.risk import RiskSums, risk_sums
 from ebdask.model.fitted import FittedModel, ObservedChunk
 from ebdask.model.noise.protocol import CONTROL, OK
@@ -23,7 +22,6 @@ class Tally(Additive):
 
     risk: RiskSums
     extract: Extract
-    checked: CheckedRows
     unseen: dict[str, int]
     by_status: Integers
     fold_rows: Integers
@@ -82,7 +80,6 @@ def _tally(
     return Tally(
         RiskSums.merge(risks),
         Extract.merge(extracts),
-        CheckedRows.of(every, chunk.probes[name], prior.bulk_radius),
         chunk.unseen[name],
         np.bincount(every.status, minlength=CONTROL),
         np.bincount(every.fold, minlength=folds),

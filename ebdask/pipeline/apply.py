@@ -2,10 +2,14 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
+from ebdask.base.arrays import merge_by_key
 from ebdask.base.progress import Stages
 from ebdask.checks.metric_summary import FitFindings
+from ebdask.checks.model_check import CheckFindings, check_metrics, rows_to_check
+from ebdask.checks.model_check.rows import CheckedRows
 from ebdask.checks.tally import TableTally, tally_chunk
 from ebdask.engine.partitions import Partitions
 from ebdask.engine.shuffle import Gathered, Gathering
@@ -75,15 +79,31 @@ def apply(
         with stages("pool"):
             chunks = conditioned(chunks, table.blocks, model)
     with stages("assess"):
-        usable = {name: census.usable for name, census in table.censuses.items()}
-        tally = chunks.reduce(tally_chunk, TableTally.merge, light, usable)
+        assessed = _assess(chunks, light, table.censuses, findings)
     schema = output_schema(model, source.schema)
     of_job = {**of_job, "seconds": stages.seconds}
-    summary, exhibits = summarise(model, source, table.censuses, tally, findings, unfitted, of_job)
+    summary, exhibits = summarise(
+        model, source, table.censuses, *assessed, findings, unfitted, of_job
+    )
     tables = chunks.map(output_table, light, schema)
     names = further_names(model)
     further = chunks.map(further_columns, light) if names else None
     return Run(tables, schema, further, names, summary, exhibits, lambda **_: model, source.index)
+
+
+def _assess(
+    chunks: Partitions[ObservedChunk],
+    model: FittedModel,
+    censuses: Mapping[str, Census],
+    findings: Mapping[str, FitFindings],
+) -> tuple[TableTally, dict[str, CheckFindings]]:
+    """The sums over every row and, in the same pass, the model check. Its rows stay on a worker."""
+    usable = {name: census.usable for name, census in censuses.items()}
+    tallied = chunks.map(tally_chunk, model, usable).merged(TableTally.merge)
+    rows = chunks.map(rows_to_check, model).merged(partial(merge_by_key, merge=CheckedRows.concat))
+    checked = rows.map(check_metrics, model, {name: fit.assumed for name, fit in findings.items()})
+    tally, checks = chunks.engine.compute([tallied.tasks[0], checked.tasks[0]])
+    return tally, checks
 
 
 def _observe(

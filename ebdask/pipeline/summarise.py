@@ -19,6 +19,7 @@ from ebdask.checks.metric_summary import (
     of_fitted_metric,
     of_unfitted_metric,
 )
+from ebdask.checks.model_check import CheckFindings
 from ebdask.checks.tally import TableTally
 from ebdask.checks.warnings.arms_and_metrics import notes_on_the_names
 from ebdask.checks.warnings.rows import about_the_choice
@@ -33,6 +34,7 @@ def summarise(
     source: Source,
     censuses: Mapping[str, Census],
     tally: TableTally,
+    checks: Mapping[str, CheckFindings],
     findings: Mapping[str, FitFindings],
     unfitted: Mapping[str, str],
     of_job: Mapping[str, Any],
@@ -40,8 +42,8 @@ def summarise(
     roles, metrics = model.roles, dict[str, MetricSummary]()
     choice = list(about_the_choice([name for name in roles.outcomes if name in source.chosen_by]))
     for place, name in enumerate(model.metrics):
-        found = censuses.get(name), tally.by_metric.get(name), findings[name]
-        metrics[name] = of_fitted_metric(model, name, place, *found, choice)
+        found = censuses.get(name), tally.by_metric.get(name), checks.get(name, CheckFindings())
+        metrics[name] = of_fitted_metric(model, name, place, *found, findings[name], choice)
     for name, reason in unfitted.items():
         metrics[name] = of_unfitted_metric(
             censuses[name], reason, tally.unfitted_folds[name], roles

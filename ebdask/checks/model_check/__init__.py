@@ -5,6 +5,7 @@ blurs every edge of their distribution (`blur`). Given the noise, the estimates 
 prior's predictive distribution closely enough for its claims to hold (`predictive`).
 """
 
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 
 from ebdask.checks.model_check.agreement import Agreement, find_agreement
@@ -12,6 +13,7 @@ from ebdask.checks.model_check.blur import Edge, find_early_stopping, find_edge
 from ebdask.checks.model_check.predictive import Misfit, find_misfit
 from ebdask.checks.model_check.rows import CheckedRows
 from ebdask.checks.model_check.significance import find_filter
+from ebdask.model.fitted import FittedModel, ObservedChunk
 from ebdask.model.numerics.scatter import LowScatter, find_low_scatter
 from ebdask.model.priors.prior import Prior
 from ebdask.model.priors.sample import with_random_signs
@@ -37,7 +39,20 @@ class CheckFindings:
     misfit: Misfit | None = None
 
 
-def check_model(checked: CheckedRows, prior: Prior, assumed: Assumptions) -> CheckFindings:
+def rows_to_check(chunk: ObservedChunk, model: FittedModel) -> dict[str, CheckedRows]:
+    return {
+        name: CheckedRows.of(rows, chunk.probes[name], model.metrics[name].prior.bulk_radius)
+        for name, _, rows in model.by_metric(chunk)
+    }
+
+
+def check_metrics(
+    rows: Mapping[str, CheckedRows], model: FittedModel, assumed: Mapping[str, Assumptions]
+) -> dict[str, CheckFindings]:
+    return {name: _check(rows[name], model.metrics[name].prior, assumed[name]) for name in rows}
+
+
+def _check(checked: CheckedRows, prior: Prior, assumed: Assumptions) -> CheckFindings:
     independent = checked.independent()
     if len(scattered := independent.scattered()) < 3:
         return CheckFindings()

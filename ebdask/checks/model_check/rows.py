@@ -1,6 +1,5 @@
 """The sampled rows with their prior means, and the ways to arrange them."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -43,10 +42,6 @@ class CheckedRows(Columns):
     def of(every: Observed, probe: Probe, bulk_radius: float) -> "CheckedRows":
         rows = every.take(probe.position)
         return CheckedRows(rows, probe).take((rows.status == OK) & ~is_gross(rows, bulk_radius))
-
-    @staticmethod
-    def merge(parts: Sequence["CheckedRows"]) -> "CheckedRows":
-        return CheckedRows.concat(parts)
 
     def independent(self) -> "CheckedRows":
         """One row of each group, in the table's order."""

@@ -51,7 +51,7 @@ class Average:
         mixture = candidate.mixture
         departures = bool(candidate.log_spread) + candidate.has_tails
         departures += candidate.has_grid and not self.shape_is_free
-        score = candidate.log_likelihood - self.cost * departures
+        score = candidate.log_likelihood - candidate.handicap - self.cost * departures
         score /= self.sample.setting.design_effect.of_squares
         if mixture.has_null:
             share = np.exp(mixture.components(candidate.rows)[0][0]).mean()

@@ -70,7 +70,9 @@ def candidates(average: Average) -> Average:
         has_shape = any(each.base is rival for each in average.candidates)
         # A slab of the wrong shape also makes the share of nulls seem to vary.
         if (has_shape or sparse.slab_log_odds) and not single.log_spread:
-            average = average.including(shaped(constant))
+            # Beside a grid the slab's tails add nothing, so it pays only for those of its rival.
+            both = shaped(constant)
+            average = average.including(both and replace(both, base=rival))
     return average
 
 

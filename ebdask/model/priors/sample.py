@@ -47,9 +47,11 @@ class Candidate:
     slab_log_odds: Surface | None = None
     #: By how much a fit of many parameters flatters itself, as held-out rows showed.
     optimism: float = 0.0
+    #: The part of its log-likelihood that is no evidence of its kind, and earns it no weight.
+    handicap: float = 0.0
     #: The `prior` option that it comes under.
     kind: str = "normal"
-    #: For a grid: the simpler candidate whose components it also has.
+    #: For a grid: the simpler candidate that it is a departure from.
     base: "Candidate | None" = None
     #: For an average: the weighted mean of its candidates' degrees of freedom.
     degrees: float | None = None

@@ -45,8 +45,8 @@ def with_point_mass(
     """
     about_zero = replace(rival.rows, prior_mean=np.zeros(len(rival.rows)))
     from_the_mean = max(rival.mixture.log_likelihood(about_zero) - rival.log_likelihood, 0)
-    optimism = sample.setting.design_effect.of_means + from_the_mean
-    return spike_and_slab(sample, replace(_start(normal), optimism=optimism, null_rows=NULL_ROWS))
+    handicap = sample.setting.design_effect.of_means + from_the_mean
+    return spike_and_slab(sample, replace(_start(normal), handicap=handicap, null_rows=NULL_ROWS))
 
 
 def null_variance(sample: ResidualSample) -> float:

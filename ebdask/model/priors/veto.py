@@ -64,7 +64,7 @@ def vetted(average: Average) -> Average | None:
             continue
         # A few large effects look skewed by chance, and then a point mass fits as well, in sample.
         held_out, in_sample, margin = noise
-        fits = [each.log_likelihood for each in alike if each.mixture.has_null]
+        fits = [each.log_likelihood - each.handicap for each in alike if each.mixture.has_null]
         if max(fits, default=-np.inf) > in_sample - CLEAR_MARGIN:
             continue
         if held_out - rich.log_likelihood > CLEAR_MARGIN:

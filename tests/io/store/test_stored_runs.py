@@ -31,7 +31,8 @@ def assert_scores_as_stored(model, run):
     ours, theirs = (r.summary.get("metrics", {"": r.summary}) for r in (scored, stored))
     for name, own in theirs.items():
         for method, risk in own["risk"].items():
-            assert ours[name]["risk"][method] == pytest.approx(risk, rel=1e-4)
+            expected = risk if risk["value"] is None else pytest.approx(risk, rel=1e-4)
+            assert ours[name]["risk"][method] == expected
 
 
 @each_run

@@ -125,13 +125,12 @@ def test_columns_that_clash_with_ours_are_renamed():
 @pytest.mark.slow
 @pytest.mark.parametrize("learner", LEARNERS)
 def test_other_units_give_the_same_answer(learner):
-    table = make_table(200)
-    expected = shrunk(table, learner=learner)
+    table = make_table(200).eval("z = z + 20")  # A point mass at 0 would not move with an offset.
+    expected = shrunk(table, learner=learner, threshold=20)
     for factor, offset in ((1e-12, 0), (1e12, 0), (1, 1e9)):
         changed = table.assign(z=table.z * factor + offset, se=table.se * factor)
-        found = shrunk(
-            changed.assign(x1=table.x1 * factor + offset), learner=learner, threshold=offset
-        )
+        changed = changed.assign(x1=table.x1 * factor + offset)
+        found = shrunk(changed, learner=learner, threshold=20 * factor + offset)
         for column in ("posterior_mean", "lower"):
             np.testing.assert_allclose(
                 (found[column] - offset) / factor, expected[column], atol=1e-3

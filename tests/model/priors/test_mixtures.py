@@ -1,5 +1,6 @@
 """The richer priors, and `auto`'s choice among them, against the truth behind a sample."""
 
+import re
 from dataclasses import replace
 
 import numpy as np
@@ -157,22 +158,21 @@ def test_the_share_of_nulls_is_found_and_varies_only_if_it_does(trend):
     ("effects", "mean", "name", "words"),
     [
         ("normal", 0, "normal", "no material departure"),
-        ("uniform", 9, "nonparametric", "for a shape other than the normal raises"),
-        ("heavy", 9, "heavy_tailed", "for heavy tails raises"),
-        ("heavy", 3 * X, "heavy_tailed", "for heavy tails raises"),
-        ("skewed", 9, "nonparametric", "for a shape other than the normal raises"),
-        ("varying", 9, "varying", "for a spread that varies raises"),
-        ("sparse", 0, "sparse", "for a point mass at zero raises"),
+        ("uniform", 9, "nonparametric", "% to a shape other than the normal"),
+        ("heavy", 9, "heavy_tailed", "% to heavy tails"),
+        ("heavy", 3 * X, "heavy_tailed", "% to heavy tails"),
+        ("skewed", 9, "nonparametric", "% to a shape other than the normal"),
+        ("varying", 9, "varying", "% to a spread that varies"),
+        ("sparse", 0, "sparse", "% to a point mass at zero"),
     ],
 )
-def test_auto_names_the_shape_and_its_gain(effects, mean, name, words):
+def test_auto_names_the_shape_and_its_weight(effects, mean, name, words):
     rows = drawn(effects, mean)
     prior = prior_of("auto", rows)
     assert (prior.name, words in prior.reason) == (name, True)
     assert (prior.null_variance > 0) == (name == "sparse")
-    if name == "heavy_tailed":
-        gain = prior.mixture.log_likelihood(rows) - fit_one_component(rows).log_likelihood(rows)
-        assert prior.reason.endswith(f"3,000 out-of-fold residuals by {gain:.1f}.")
+    weights = [int(share) for share in re.findall(r"(\d+)% to", prior.reason)]
+    assert name == "normal" or sum(weights) == pytest.approx(100, abs=1)
 
 
 @pytest.mark.slow

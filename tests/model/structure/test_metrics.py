@@ -102,9 +102,9 @@ def test_arms_and_metrics_together_reach_the_joint_oracle(given):
 
 @pytest.mark.parametrize("ids", [["test", "arm"], ["arm", "test"], ["test", "arm", "metric"]])
 def test_an_arm_may_be_named_by_its_experiment_and_its_label(ids):
-    table = both_table(300)
-    expected = fit_both(table, learner="mean").to_pandas().posterior_mean.to_numpy()
-    found = fit_both(table, id=ids, learner="mean").to_pandas().posterior_mean.to_numpy()
+    table, options = both_table(300), {"learner": "mean", "prior": "normal"}
+    expected = fit_both(table, **options).to_pandas().posterior_mean.to_numpy()
+    found = fit_both(table, id=ids, **options).to_pandas().posterior_mean.to_numpy()
     assert found == pytest.approx(expected, rel=1e-4, abs=1e-6)
 
 
