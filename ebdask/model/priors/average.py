@@ -48,14 +48,15 @@ class Average:
 
     def score(self, candidate: Candidate) -> float:
         """The log of its posterior odds. Shared noise makes the rows count as fewer."""
-        mixture = candidate.mixture
-        departures = bool(candidate.log_spread) + candidate.has_tails
+        departures = bool(candidate.log_spread or candidate.slab_log_odds) + candidate.has_tails
         departures += candidate.has_grid and not self.shape_is_free
         score = candidate.log_likelihood - candidate.handicap - self.cost * departures
         score /= self.sample.setting.design_effect.of_squares
-        if mixture.has_null:
-            share = np.exp(mixture.components(candidate.rows)[0][0]).mean()
-            is_shown = share > NULLS_BY_CHANCE / np.sqrt(len(candidate.rows))
+        if candidate.mixture.has_null:
+            is_shown = candidate.null_share > NULLS_BY_CHANCE / np.sqrt(len(candidate.rows))
+            # A varying spread takes over a part of the point mass, and must not lose odds by that.
+            rivals = self.candidates if candidate.log_spread else ()
+            share = max(each.null_share for each in (candidate, *rivals))
             score += np.log(NULL_ODDS * share**3) if is_shown else -np.inf
         return float(score)
 

@@ -66,7 +66,7 @@ def candidates(average: Average) -> Average:
         return average
     for single, rival in zip(singles, centred, strict=True):
         constant, sparse = with_point_mass(sample, single, rival)
-        average = average.including(sparse)
+        average = average.including(constant, sparse if sparse.slab_log_odds else None)
         has_shape = any(each.base is rival for each in average.candidates)
         # A slab of the wrong shape also makes the share of nulls seem to vary.
         if (has_shape or sparse.slab_log_odds) and not single.log_spread:

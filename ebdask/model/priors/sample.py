@@ -77,11 +77,17 @@ class Candidate:
     def description(self) -> str:
         traits = {
             "a point mass at zero": self.mixture.has_null,
+            "a share of nulls that varies": self.slab_log_odds,
             "a spread that varies": self.log_spread,
             "a shape other than the normal": self.has_grid,
             "heavy tails": self.kind == "heavy_tailed",
         }
         return " and ".join(trait for trait, has in traits.items() if has) or "normal effects"
+
+    @cached_property
+    def null_share(self) -> float:
+        weights = np.exp(self.mixture.components(self.rows)[0][0])
+        return float(weights.mean()) * self.mixture.has_null
 
     @cached_property
     def log_likelihood(self) -> float:

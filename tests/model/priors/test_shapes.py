@@ -1,5 +1,6 @@
 """Priors of any shape, against independent optimisers and the truth behind a sample."""
 
+import re
 from dataclasses import replace
 
 import numpy as np
@@ -70,8 +71,10 @@ def test_no_effect_is_ruled_out():
 @pytest.mark.parametrize("name", ["auto", "nonparametric"])
 def test_a_hump_at_exactly_zero_is_a_point_mass(name):
     effects = np.random.default_rng(0).choice([-3.0, 0, 3, 7], ROWS)
-    mixture = prior_of(noisy(effects - 1.75, mean=1.75), name).mixture
-    assert (mixture.has_null, mixture.weights[0]) == (True, pytest.approx(0.25, abs=0.03))
+    prior = prior_of(noisy(effects - 1.75, mean=1.75), name)
+    weight = int(re.search(r"(\d+)% to a point mass", prior.reason)[1]) / 100
+    assert weight > 0.75  # A narrow hump fits as well, and keeps the rest.
+    assert prior.mixture.weights[0] / weight == pytest.approx(0.25, abs=0.03)
 
 
 @pytest.mark.slow
