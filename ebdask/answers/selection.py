@@ -139,7 +139,7 @@ class Selection:
             f"({100 * self._level:g}% interval: {self.corrected_lower:.4g} to "
             f"{self.corrected_upper:.4g}). Their own estimates support {self.supported:,} of them."
             f"{self._caution}"
-        ) + "".join(f"\nWarning ({each['code']}): {each['message']}" for each in self.warnings)
+        ) + "".join(f"\nWarning [{each['code']}]: {each['message']}" for each in self.warnings)
 
 
 def select(run: Run, options: SelectOptions, dtypes: dict[str, Any]) -> Selection:

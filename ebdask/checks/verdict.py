@@ -76,6 +76,8 @@ def clear_gain(risk: dict[str, RiskEstimate]) -> Gain | None:
 
 
 def verdict_on_metrics(metrics: Mapping[str, MetricSummary]) -> str:
+    if any(metric["verdict"] == SEQUENTIAL for metric in metrics.values()):
+        return SEQUENTIAL
     sound = (metric for metric in metrics.values() if not voids_the_risk(metric["warnings"]))
     gains = [gain.share for metric in sound if (gain := clear_gain(metric["risk"]))]
     if not gains:

@@ -36,6 +36,10 @@ def discoveries(result: ebdask.Result) -> tuple[int, int]:
     return len(chosen), int((np.sign(chosen.posterior_mean) != np.sign(chosen.truth)).sum())
 
 
+def withdrawn_by(result: ebdask.Result) -> str | None:
+    return None if result.summary["trusted"] else result.summary["warnings"][0]["code"]
+
+
 def null_run(nulls: float, tails: bool, seed: int) -> list[int]:
     case = Case(broken_worlds.mostly_null(5_000, np.random.default_rng([seed, 1]), nulls, tails))
     return [*discoveries(case.run()), *discoveries(case.run(prior="sparse"))]
@@ -69,9 +73,8 @@ def shared_noise(pool: Pool, runs: int) -> None:
 def broken_run(name: str, seed: int) -> tuple[str | None, float]:
     draw = KNOWN[name][0] if name in KNOWN else UNSEEN[name]
     result = draw(2_000, np.random.default_rng([seed, 3])).run()
-    found, summary = result.to_pandas(), result.summary
-    code = None if summary["trusted"] else summary["warnings"][0]["code"]
-    return code, found.truth.between(found.lower, found.upper).mean()
+    found = result.to_pandas()
+    return withdrawn_by(result), found.truth.between(found.lower, found.upper).mean()
 
 
 def broken_tables(pool: Pool, runs: int) -> None:
@@ -84,20 +87,19 @@ def broken_tables(pool: Pool, runs: int) -> None:
             print_row(name, f"{coverage:.0%}", codes.total(), max(codes, key=codes.get, default=""))
 
 
-def clean_run(name: str, rows: int, seed: int) -> bool:
+def clean_run(name: str, rows: int, seed: int) -> str | None:
     if name in NOISE_WORLDS:
         world = NOISE_WORLDS[name](rows, seed)
-        return not ebdask.shrink(world.table, id="id", **world.options).summary["trusted"]
-    table = worlds.draw(name, rows, seed).table
-    return not ebdask.shrink(table, **worlds.OPTIONS).summary["trusted"]
+        return withdrawn_by(ebdask.shrink(world.table, id="id", **world.options))
+    return withdrawn_by(ebdask.shrink(worlds.draw(name, rows, seed).table, **worlds.OPTIONS))
 
 
 def clean_tables(pool: Pool, runs: int) -> None:
-    print_header("rows", "clean tables", "withdrawn")
+    print_header("rows", "clean tables", "withdrawn", "by `unclear_noise`")
     names = (*worlds.WORLDS, *NOISE_WORLDS)
     for rows, seeds in ((100, runs), (1_000, runs // 2), (10_000, runs // 10), (100_000, 1)):
         found = pool.starmap(clean_run, product(names, [rows], range(seeds)))
-        print_row(f"{rows:,}", len(found), sum(found))
+        print_row(f"{rows:,}", len(found), sum(map(bool, found)), found.count("unclear_noise"))
 
 
 def steadiness(data: Path) -> None:

@@ -63,7 +63,7 @@ def test_a_selection_cautions_only_where_its_figures_could_mislead():
     as_counts = {"estimate": None, "se": None, "events": "k", "exposure": "expected"}
     assert "Every rate is above 0" in cautions(counts, **as_counts)[0]
     [repeated] = cautions(counts, **as_counts, threshold=1)
-    assert repeated.startswith("Warning (zero_prior_variance)")
+    assert repeated.startswith("Warning [zero_prior_variance]")
 
 
 def test_the_command_writes_the_chosen_rows(result, tmp_path):

@@ -51,6 +51,8 @@ ODD_RUNS = {
     "one_fold": lambda: fit(table(), folds=1),
     "hundred_folds": lambda: fit(table(), folds=100),
     "rates": rates,
+    "sequential": lambda: fit(table(), sequential=True),
+    "symmetric": lambda: fit(table(), symmetric=True),
     "negative_risk": lambda: changed(se=lambda t: 5 * t.se),
     "gross_outlier": lambda: changed(z=lambda t: t.z.where(t.id != 7, 1e8)),
     "scored": lambda: fit(table()).model.score(table(seed=1)),

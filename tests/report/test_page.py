@@ -16,6 +16,7 @@ LEFT_OUT = {
     "no_covariates": {"covariates"},
     "constant": {"covariates"},
     "all_exact": {"shrinkage", "sure", "calibration", "corrections"},
+    "sequential": {"errors", "sure", "calibration"},
     "scored": {"sure", "covariates"},
     "scored_one_row": {"sure", "covariates"},
     "scored_without_data": set(SECTIONS) - {"top", "settings"},

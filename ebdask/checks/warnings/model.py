@@ -92,7 +92,8 @@ def _misstated_input(seen: ModelFindings) -> Iterator[tuple[WarningCode, str]]:
             "wrong_scale",
             f"Column {seen.ratios[0]!r} seems to hold ratios: {seen.ratios[1]}. Set scale to "
             "'log', which expects the noise of the logarithm. If yours is that of the ratio "
-            "itself, divide the standard error by the ratio first.",
+            "itself, divide the standard error by the ratio first. If the estimates are positive "
+            "only because each was given its raising direction, set 'symmetric' instead.",
         )
     for leak in seen.leaks[:5]:
         yield (
