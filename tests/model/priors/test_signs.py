@@ -63,6 +63,17 @@ def test_noise_that_rows_share_makes_no_discoveries(neighbours, level, symmetric
     assert discoveries(result)[0] <= 30
 
 
+@pytest.mark.parametrize("symmetric", [False, True])
+@pytest.mark.parametrize(
+    ("name", "estimate", "se"),
+    [("ld_null_locus", "z", "se"), ("yeast_null_1", "log2FoldChange", "lfcSE")],
+)
+def test_real_null_tables_make_no_discoveries(data_folder, name, estimate, se, symmetric):
+    table = pd.read_csv(data_folder / "genomics" / f"{name}.csv")
+    result = ebdask.shrink(table, estimate=estimate, se=se, symmetric=symmetric)
+    assert result.select(false_sign_rate=0.05, direction="both").count <= 0.01 * len(table)
+
+
 def test_a_real_common_effect_still_selects():
     assert discoveries(Case(broken.measured(np.full(2000, 0.6), random())).run()) == (2000, 0)
 
