@@ -26,7 +26,8 @@ def test_down_is_up_on_the_mirrored_table(prior, how):
 
 def test_both_takes_either_sign_at_its_rate():
     table = make_table(5000)
-    result = fit(table, threshold=1.5, keep="truth")
+    # The rate holds where the learner can follow the mean, which is bent.
+    result = fit(table, threshold=1.5, keep="truth", learner="auto")
     chosen = result.select(false_sign_rate=0.05, direction="both").to_pandas()
     signs = np.sign(chosen.posterior_mean - 1.5)
     assert 0.3 < (signs > 0).mean() < 0.7
