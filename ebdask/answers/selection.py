@@ -272,6 +272,8 @@ def _is_chosen(ranked: tuple[Hashes, Floats], quota: int, cutoff: Cutoff) -> Mas
 
 def _totals(table: pa.Table, ranking: _Ranking) -> Floats:
     estimate, mean = (table[name].to_numpy() for name in ("estimate", "posterior_mean"))
-    # A row without data claims nothing of its own, so both totals count its prior mean.
-    claimed = np.where(table["status"].to_numpy() == "prior_only", mean, estimate)
+    # A row without data or with a withheld count claims nothing, so both totals count its mean.
+    claimed = np.where(
+        (table["status"].to_numpy() == "prior_only") | np.isnan(estimate), mean, estimate
+    )
     return np.array([len(table), claimed.sum(), mean.sum(), ranking.false_signs(table).sum()])

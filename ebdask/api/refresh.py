@@ -78,6 +78,7 @@ def fingerprint(data: Pinned, options: Options) -> str:
     chosen = {name: v for name, v in options.recorded().items() if name not in OPERATIONAL}
     # What looks like a secret is hidden in the record: a metric's name, or a URL's query.
     chosen |= {"noise_correlation": options.noise_correlation, "where": options.where}
+    chosen |= {"is_contest": options.is_contest}  # The record does not show a `better` as given.
     described = json.dumps([__version__, chosen, data.state], sort_keys=True)
     return hashlib.sha256(described.encode()).hexdigest()
 

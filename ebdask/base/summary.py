@@ -18,6 +18,8 @@ VoidingCode = Literal[
     "wrong_scale",
     "unclear_noise",
     "few_events",
+    "sample_ratio_mismatch",
+    "withheld_counts",
     "shared_noise",
     "leaky_covariate",
     "se_from_estimate",
@@ -31,6 +33,8 @@ VoidingCode = Literal[
 ]
 WarningCode = Literal[
     VoidingCode,
+    "unexpected_scatter",
+    "few_selected",
     "unusable_control",
     "small_metric",
     "metrics_alone",

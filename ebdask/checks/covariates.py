@@ -12,6 +12,7 @@ from ebdask.model.numerics.weights import precision_weights
 from ebdask.model.prepare.encoder import Encoder
 from ebdask.model.priors.prior import Prior
 from ebdask.model.priors.sample import ResidualSample
+from ebdask.model.priors.working import working_rows
 from ebdask.model.rows import FEW_LEVELS, Observed, Rows
 
 #: Each covariate costs a sort of these rows. With fewer than the least, chance looks like a leak.
@@ -93,8 +94,8 @@ def importances(
         # One fold's model stands for all, which spares four in five calls.
         chosen = np.flatnonzero(rows.fold == rows.fold[0])[:count]
         covariates, rows = covariates.take(chosen), rows.take(chosen)
-    weight = _weights(rows)
-    error = float(weight @ rows.residual**2)
+    weight = _weights(working := working_rows(rows, prior.mixture))
+    error = float(weight @ working.residual**2)
     if error == 0 or not names:
         return {}, 0.0
     # The rows are in random order already, so a neighbour's value is a random one.
@@ -117,7 +118,7 @@ def importances(
                 )
         shuffled.append(changed)
     predicted = means.predict(Rows.concat(shuffled)).reshape(len(shuffled), len(rows))
-    rises = (rows.estimate - predicted) ** 2 @ weight / error - 1
+    rises = (working.estimate - predicted) ** 2 @ weight / error - 1
     lost = np.zeros(len(shuffled))
     if surfaces := prior.surfaces:
         each = (surfaces.observe(some, rows.prior_mean) for some in (covariates, *shuffled))

@@ -8,6 +8,7 @@ from ebdask.checks.warnings.model import ModelFindings
 from ebdask.model.means.choose import PriorMeans
 from ebdask.model.means.linear import LinearModel
 from ebdask.model.noise.protocol import Noise
+from ebdask.model.noise.ties import describe_tie
 from ebdask.model.numerics.outliers import Fillers
 from ebdask.model.prepare.encoder import Encoder
 from ebdask.model.prepare.roles import Roles
@@ -16,6 +17,7 @@ from ebdask.model.priors.normal import GrandMean
 from ebdask.model.priors.prior import Prior
 from ebdask.model.priors.sample import ResidualSample
 from ebdask.model.priors.variance import LEAST_ROWS, InSampleFit, VarianceEstimator
+from ebdask.model.priors.working import working_rows
 from ebdask.options.fitting import Options
 
 #: Fewer rows cannot tell weak covariates from useless ones.
@@ -45,9 +47,10 @@ def diagnose_sample(
     covariates, rows, names = sample.covariates, sample.rows, encoder.names(roles)
     rises, explained = dict[str, float](), None
     if options.learner != "mean" and roles.covariates:
+        working = working_rows(rows, prior.mixture)
         rises, of_surfaces = importances(sample, prior, means, encoder, names, roles.owners)
         if len(rows) >= ROWS_TO_DISMISS_COVARIATES:
-            share, error = explained_share(rows)
+            share, error = explained_share(working)
             explained = share + of_surfaces, error
     return Diagnosis(covariates.noise, sample.fillers, GrandMean.fit(rows), rises, explained)
 
@@ -57,15 +60,21 @@ def diagnose_input(
 ) -> ModelFindings:
     """Columns that are not what the options take them for. No two of these rows share a control."""
     rows, noise = sample.rows, sample.rows.noise
+    tie = sample.noise_tie
+    if roles.scale == "fisher":  # The error of r itself may have been given for that of its z.
+        reported = replace(rows, estimate=roles.working_scale.reported(rows.estimate))
+        tie = describe_tie(reported, sample.covariates.numbers)
     findings = ModelFindings(
-        noise_tie=None if options.sequential else sample.noise_tie,
+        noise_tie=None if options.sequential else tie,
         misnamed=misnamed_noise(roles.measurements),
         noise_error=noise.relative_error,
     )
-    if not sample.is_noisy:
+    if not sample.is_noisy or noise.is_selected:  # Selection shapes all that is examined below.
         return findings
     if options.learner != "mean" and roles.covariates:
-        leaks = find_leaks(sample.covariates, rows, encoder.names(roles), options.seed)
+        is_shown = ~noise.is_withheld(rows)
+        shown = sample.covariates.where(is_shown), rows.where(is_shown)
+        leaks = find_leaks(*shown, encoder.names(roles), options.seed)
         findings = replace(findings, leaks=leaks)
     if not noise.squares_are_sufficient:
         least = 1e-3 * variance_standard_error(rows)

@@ -82,7 +82,7 @@ class Extract:
     def of(
         rows: Observed, posterior: PosteriorMixture, ids: pa.Table, stride: int, bulk_radius: float
     ) -> "Extract":
-        noisy = np.flatnonzero(rows.status == OK)
+        noisy = np.flatnonzero((rows.status == OK) & ~rows.noise.is_withheld(rows))
         moves = np.abs(posterior.mean[noisy] - rows.estimate[noisy])
         largest = noisy[np.argpartition(-moves, min(CORRECTIONS, len(moves)) - 1)[:CORRECTIONS]]
         noise_variance = rows.noise_variance

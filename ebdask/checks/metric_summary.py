@@ -1,6 +1,6 @@
 """What a run says of each metric, and of several together."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -22,16 +22,23 @@ from ebdask.checks.exhibits import sure_curves
 from ebdask.checks.model_check import Assumptions, CheckFindings
 from ebdask.checks.risk import METHODS
 from ebdask.checks.tally import TableTally, Tally
-from ebdask.checks.verdict import SEQUENTIAL, UNJUDGED, UNSHRUNK, verdict, verdict_on_metrics
+from ebdask.checks.verdict import UNJUDGED, UNSHRUNK, verdict, verdict_on_metrics, why_no_risk
 from ebdask.checks.warnings import in_order
 from ebdask.checks.warnings.arms_and_metrics import (
     about_the_controls,
     notes_of_all,
+    notes_on_the_controls,
     small_metric,
     warnings_of_all,
 )
 from ebdask.checks.warnings.model import ModelFindings, about_the_model, from_the_fit
-from ebdask.checks.warnings.rows import about_bad_rows, about_the_risk, about_the_rows, notes_on
+from ebdask.checks.warnings.rows import (
+    about_bad_rows,
+    about_the_risk,
+    about_the_rows,
+    about_withheld_counts,
+    notes_on,
+)
 from ebdask.model.fitted import FittedModel, MetricModel
 from ebdask.model.noise.scales import SCALES
 from ebdask.model.prepare.census import Census, rows_by_status
@@ -39,6 +46,7 @@ from ebdask.model.prepare.roles import Roles
 from ebdask.model.priors.variance import VarianceEstimator
 from ebdask.model.structure.protocol import FittedStructure, MetricRole
 from ebdask.options.fitting import Options
+from ebdask.options.noise import ESTIMATED
 
 Warnings = Sequence[tuple[WarningCode, str]]
 
@@ -73,10 +81,13 @@ def findings_of_fit(
 ) -> FitFindings:
     prior, criterion, rank = model.prior, options.variance_criterion, estimator.in_sample.rank
     seen = with_table_findings(diagnosis, estimator, prior, criterion)
-    assumed = Assumptions(options.symmetric, options.sequential, False, rank)
+    settles = _settles_dispersion(options.dispersion)
+    assumed = Assumptions(options.symmetric, options.sequential, False, rank, settles)
     warnings, degrees = list[tuple[WarningCode, str]](), rank + prior.degrees_of_freedom
     if options.symmetric and options.learner != "auto":
         notes = [*notes, "With 'symmetric' the prior mean is no effect, so 'learner' is not used."]
+    if model.noise.note:
+        notes = [*notes, model.noise.note]
     if structure is not None:
         degrees += structure.degrees_of_freedom
         if remark := structure.remarks[place]:
@@ -105,8 +116,14 @@ def findings_for_scoring(run: RunSummary, warnings: Warnings) -> FitFindings:
     """From the summary of one metric in the model's own run, with these warnings added."""
     inherited = from_the_fit(run["warnings"], run.get("scored", False))
     of_fit, asked = (run["prior"], run["folds"], run.get("leading_covariate")), run["options"].get
-    assumed = Assumptions(asked("symmetric", False), asked("sequential", False), True, 0)
+    flags = asked("symmetric", False), asked("sequential", False), True
+    assumed = Assumptions(*flags, 0, _settles_dispersion(asked("dispersion")))
     return FitFindings(*of_fit, ModelFindings(), assumed, [*inherited, *warnings], [], 0, {})
+
+
+def _settles_dispersion(option: str | float | None) -> bool:
+    """With a `dispersion` of 1, the user vouches for the stated noise."""
+    return option in (ESTIMATED, 1, "1", "1.0")
 
 
 def of_fitted_metric(
@@ -118,6 +135,7 @@ def of_fitted_metric(
     checked: CheckFindings,
     fit: FitFindings,
     of_table: Warnings,
+    coded_columns: Collection[str],
 ) -> MetricSummary:
     """A table to score may lack the metric, which then has no census or no tally."""
     raised = [*of_table, *fit.warnings]
@@ -133,11 +151,12 @@ def of_fitted_metric(
     risk = tally.risk.estimates(fit.degrees_of_freedom)
     if error := risk["shrunk"]["se"]:
         risk["shrunk"]["se"] = float(np.hypot(error, role.risk_error))
-    if fit.assumed.is_sequential:
+    if no_risk := why_no_risk(own.noise, fit.assumed.is_sequential):
         risk = _no_risk()
     of_model = list(about_the_model(fit.seen, checked, model.roles, fit.assumed.is_scoring))
     fillers = SCALES[model.roles.scale].reported(np.array(own.fillers.values)).tolist()
     raised += [*about_the_controls(census), *about_the_rows(census, tally, fillers)]
+    raised += about_withheld_counts(census, checked.least_count, coded_columns, model.roles)
     # A negative risk is a symptom. Scorings list it beside the check's cause, as programs expect.
     if not voids_the_risk(in_order(raised if fit.assumed.is_scoring else [*raised, *of_model])):
         raised += about_the_risk(risk["shrunk"])
@@ -147,11 +166,11 @@ def of_fitted_metric(
     return MetricSummary(
         rows=sum(counts.values()),
         rows_by_status=counts,
-        verdict=SEQUENTIAL if fit.assumed.is_sequential and sentence != UNJUDGED else sentence,
+        verdict=no_risk if no_risk and sentence != UNJUDGED else sentence,
         trusted=not voids_the_risk(warnings),
         risk=risk,
         warnings=warnings,
-        notes=[*fit.notes, *notes_on(census.remarks, census.rows)],
+        notes=[*fit.notes, *notes_on(census.remarks, census.rows), *notes_on_the_controls(census)],
         prior=fit.prior,
         folds=list(_folds(fit.folds, tally, own)),
         leading_covariate=fit.leading_covariate,
@@ -226,6 +245,6 @@ def _folds(fitted: list[FoldSummary], found: Tally, model: MetricModel) -> Itera
     overall = float(found.fold_variances.sum() / max(found.fold_rows.sum(), 1))
     for fold, rows, variances in totals:
         fold = fold | {"rows": rows}
-        if not model.encoder.noise.squares_are_sufficient:
+        if not model.noise.squares_are_sufficient:
             fold["prior_variance"] = variances / rows if rows else overall
         yield fold

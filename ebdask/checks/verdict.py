@@ -4,10 +4,15 @@ from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 from ebdask.base.summary import MetricSummary, RiskEstimate, RunWarning, voids_the_risk
+from ebdask.model.noise.protocol import Noise
 
 UNJUDGED = "The gain cannot be judged until the first warning is dealt with."
 UNCLEAR = "These rows are too few or too noisy to tell how much shrinkage helped."
 SEQUENTIAL = "Tests that stop on their results bias any estimate of the error, so none is stated."
+SELECTED = (
+    "The results allow for the selection. It biases any estimate of their error, so none is stated."
+)
+WITHHELD = "Withheld counts have no raw estimates to compare with, so no gain is stated."
 UNSHRUNK = "It has no fit, so its estimates are kept as they are."
 #: The gain rests on the covariates if they cut the error without them by this share.
 COVARIATES_GAIN = 0.05
@@ -15,6 +20,12 @@ COVARIATES_GAIN = 0.05
 SLIGHT_GAIN = 0.02
 #: Rows are precise if they keep all but this share of their own estimates.
 SLIGHT_SHRINKAGE = 0.15
+
+
+def why_no_risk(noise: Noise, is_sequential: bool) -> str | None:
+    """The verdict of a run whose risk has no unbiased estimate."""
+    reasons = {SEQUENTIAL: is_sequential, SELECTED: noise.is_selected, WITHHELD: noise.withheld}
+    return next((reason for reason, holds in reasons.items() if holds), None)
 
 
 def verdict(
@@ -76,8 +87,9 @@ def clear_gain(risk: dict[str, RiskEstimate]) -> Gain | None:
 
 
 def verdict_on_metrics(metrics: Mapping[str, MetricSummary]) -> str:
-    if any(metric["verdict"] == SEQUENTIAL for metric in metrics.values()):
-        return SEQUENTIAL
+    for metric in metrics.values():
+        if metric["verdict"] in (SEQUENTIAL, SELECTED, WITHHELD):
+            return metric["verdict"]
     sound = (metric for metric in metrics.values() if not voids_the_risk(metric["warnings"]))
     gains = [gain.share for metric in sound if (gain := clear_gain(metric["risk"]))]
     if not gains:

@@ -10,7 +10,7 @@ import pyarrow as pa
 from ebdask.base.arrays import Floats, Hashes, Integers, Positions, Sized, batches
 from ebdask.model.hashing import FoldRule, mix
 from ebdask.model.means.choose import PriorMeans
-from ebdask.model.noise.protocol import PRIOR_ONLY
+from ebdask.model.noise.protocol import PRIOR_ONLY, Noise
 from ebdask.model.numerics.outliers import Fillers
 from ebdask.model.posterior.columns import POSTERIOR_BATCH, Reporting
 from ebdask.model.posterior.distribution import Posterior
@@ -37,7 +37,7 @@ class ObservedChunk(Sized):
     unseen: dict[str, Counter[str]] = field(default_factory=dict)
     #: None in a plain table, which so needs only 26 bytes for a row.
     links: Links | None = None
-    #: For relative lifts: arm/control − 1.
+    #: For relative lifts: (arm − control)/|control|.
     ratio: Floats | None = None
     #: For arms: how much a shared control inflates the variance of a sum of squared errors.
     design_effects: Floats | None = None
@@ -65,6 +65,8 @@ class MetricModel:
     #: Only to state what shrinkage without covariates would have gained.
     grand_mean: GrandMean
     fillers: Fillers
+    #: The encoder's noise, with what the residuals showed of it. No prior mean depends on that.
+    noise: Noise
 
     def observe(self, parsed: ParsedRows, roles: Roles) -> tuple[Observed, Counter[str]]:
         """The rows with their prior means, and by covariate how many have an unseen level."""
@@ -74,6 +76,7 @@ class MetricModel:
             rows = replace(rows, status=status)
         unseen = Counter(dict(zip(known, (rows.codes < 0).sum(axis=1).tolist(), strict=True)))
         mean, surfaces = self.means.predict(rows), self.prior.surfaces
+        rows = self.noise.corrected(rows, mean)
         return surfaces.observe(rows, mean) if surfaces else rows.about(mean), unseen
 
 
@@ -93,7 +96,7 @@ class FittedModel:
 
     @property
     def priors(self) -> list[MetricPrior]:
-        return [MetricPrior(own.encoder.noise, own.prior) for own in self.metrics.values()]
+        return [MetricPrior(own.noise, own.prior) for own in self.metrics.values()]
 
     @property
     def known_levels(self) -> dict[str, Hashes]:

@@ -20,7 +20,7 @@ from ebdask.model.prepare.parsing import refuse_bad_rows
 
 
 def numeric_columns(model: FittedModel) -> tuple[str, ...]:
-    return model.reporting.columns + ("prob_best",) * model.roles.compares_arms
+    return model.reporting.columns + ("prob_best",) * model.roles.ranks_arms
 
 
 def renamed_columns(model: FittedModel) -> dict[str, str]:
@@ -83,7 +83,7 @@ def output_in_memory(chunk: Chunk, model: FittedModel, bad_rows: str) -> pa.Tabl
     parsed = parse_chunk(expand(chunk, roles.expansions), roles, model.known_levels)
     refuse_bad_rows((problem for problem in parsed.problems if not problem.oddity), bad_rows)
     if roles.has_arms:
-        parsed = parsed.with_lifts(lifts_of(parsed.arms(), roles.is_relative))
+        parsed = parsed.with_lifts(lifts_of(parsed.arms(), *roles.lift_rules))
     observed = model.observe(parsed)
     if model.structure is not None:
         observed = observed.conditioned(model.structure.condition(observed.members(), model.priors))

@@ -32,18 +32,25 @@ def further_names(model: FittedModel) -> list[str]:
     """The columns that a run of this model stores beside its output."""
     roles, priors = model.roles, model.priors
     surfaces = [prior.surfaces for _, prior in priors if prior.surfaces]
-    names = [*priors[0].noise.ancillary_names]
+    names = [*_ancillary_names(model)]
     names += [name for name in SURFACES if any(getattr(each, name) for each in surfaces)]
+    if priors[0].noise.withheld:  # The output has no estimate for a withheld count.
+        names += ["estimate"]
     if roles.is_relative:  # The output has the lift itself, and not its working scale.
         names += ["estimate", "dispersion", "noise_sign"]
-    if roles.has_arms and model.structure is not None:
+    if (roles.has_arms or roles.ranks_arms) and model.structure is not None:
         names += ["experiment", "control_loading", "loading"]
     return names
 
 
+def _ancillary_names(model: FittedModel) -> tuple[str, ...]:
+    """Those of the family that read the rows, which all metrics share."""
+    return next(iter(model.metrics.values())).encoder.noise.ancillary_names
+
+
 def further_columns(chunk: ObservedChunk, model: FittedModel) -> pa.Table:
     rows = chunk.rows
-    known = vars(rows) | dict(zip(rows.noise.ancillary_names, rows.ancillary, strict=True))
+    known = vars(rows) | dict(zip(_ancillary_names(model), rows.ancillary, strict=True))
     known |= vars(chunk.links) if chunk.links is not None else {}
     if chunk.conditional is not None:
         known["loading"] = chunk.conditional.error_loading
@@ -60,11 +67,11 @@ def can_rebuild(model: FittedModel, stored: list[str]) -> bool:
 def observed_from(output: pa.Table, further: pa.Table | None, model: FittedModel) -> ObservedChunk:
     """The partition as it was before any conditioning. No column may be lacking."""
     stored = {} if further is None else {n: further[n].to_numpy() for n in further.column_names}
-    noise, rows = model.priors[0].noise, _rows_of(output, "estimate", "prior_mean", model)
+    rows = _rows_of(output, "estimate", "prior_mean", model)
     rows = replace(
         rows,
         estimate=stored.get("estimate", rows.estimate),
-        ancillary=[stored[name] for name in noise.ancillary_names],
+        ancillary=[stored[name] for name in _ancillary_names(model)],
         log_spread=stored.get("log_spread"),
         slab_log_odds=stored.get("slab_log_odds"),
     )
@@ -85,7 +92,7 @@ def observed_from(output: pa.Table, further: pa.Table | None, model: FittedModel
 def own_scores(output: pa.Table, further: pa.Table | None, model: FittedModel, name: str) -> Floats:
     """For one metric's rows: each estimate's z against the threshold, or NaN without data."""
     noise, rows = (
-        model.metrics[name].encoder.noise,
+        model.metrics[name].noise,
         _rows_of(output, "estimate", "prior_mean", model),
     )
     se = output["se"].to_numpy()
@@ -100,7 +107,7 @@ def own_scores(output: pa.Table, further: pa.Table | None, model: FittedModel, n
     )
     threshold = np.clip([model.reporting.threshold], *noise.space.support)
     with np.errstate(all="ignore"):
-        return np.where(rows.status == PRIOR_ONLY, np.nan, noise.normal_scores(rows, threshold))
+        return np.where(rows.status == PRIOR_ONLY, np.nan, noise.own_scores(rows, threshold))
 
 
 def moment_matched(model: FittedModel) -> FittedModel:
@@ -109,7 +116,7 @@ def moment_matched(model: FittedModel) -> FittedModel:
     noise = model.priors[0].noise
     noise = noise_of("gaussian") if noise.ancillary_names else noise
     metrics = {
-        name: replace(own, encoder=replace(own.encoder, noise=noise), prior=prior)
+        name: replace(own, encoder=replace(own.encoder, noise=noise), noise=noise, prior=prior)
         for name, own in model.metrics.items()
     }
     return replace(model, metrics=metrics, structure=None)

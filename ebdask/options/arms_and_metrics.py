@@ -5,10 +5,19 @@ from collections.abc import Mapping
 from typing import Any, Literal
 
 from ebdask.base.errors import InputError, did_you_mean
-from ebdask.options.base import COLUMN, COLUMN_OR_NUMBER, MAPPING, NUMBER, TEXT, Kind, option
-from ebdask.options.noise import NoiseOptions
+from ebdask.options.base import (
+    COLUMN,
+    COLUMN_OR_NUMBER,
+    MAPPING,
+    NUMBER,
+    TEXT,
+    Kind,
+    Unstated,
+    option,
+)
+from ebdask.options.noise import ESTIMATED, SIZES, NoiseOptions
 
-ESTIMATED = "estimate"
+EQUAL = "equal"
 #: For each pair of metrics that is named. The other pairs have 0.
 Correlations = Mapping[Any, Mapping[Any, float]]
 
@@ -64,10 +73,14 @@ class ExperimentOptions(NoiseOptions):
         "Instead, with a row for each comparison: the control's columns.", CONTROL, default=None
     )
     lift: Literal["absolute", "relative"] = option(
-        "Arm less control, or arm over control less 1.", default="absolute"
+        "Arm less control, or that over the control's absolute value.", default="absolute"
     )
     better: Literal["higher", "lower"] = option(
-        "Which way is best, for prob_best and for selections.", default="higher"
+        "Which way is best, for prob_best and for selections. With a group, it adds prob_best.",
+        default=Unstated("higher"),
+    )
+    allocation: str | None = option(
+        f"Each arm's planned share of its experiment: a column, or {EQUAL!r}.", COLUMN, default=None
     )
     metric: str | None = option(
         "The column that says what a row measures. Each metric has its own fit.",
@@ -86,8 +99,9 @@ class ExperimentOptions(NoiseOptions):
             raise InputError("Give the control one way only: as 'control_arm' or as 'control'.")
         if self.has_arms:
             self._check_arms()
-        elif self.lift != "absolute":
-            raise InputError("Option 'lift' needs a control: give 'control_arm' or 'control'.")
+        elif self.lift != "absolute" or self.allocation is not None:
+            name = "lift" if self.allocation is None else "allocation"
+            raise InputError(f"Option {name!r} needs a control: give 'control_arm' or 'control'.")
         if self.noise_correlation is None:
             return
         if self.metric is None:
@@ -103,11 +117,21 @@ class ExperimentOptions(NoiseOptions):
         return self.control_arm is not None or self.control is not None
 
     @property
+    def measurements(self) -> dict[str, str | float]:
+        if self.allocation is None:
+            return super().measurements
+        shares = 1.0 if self.allocation == EQUAL else self.allocation
+        return super().measurements | {"allocation": shares}
+
+    @property
     def control_measurements(self) -> dict[str, str | float]:
         """As `measurements`. One number for all arms holds for the control too, unless given."""
         if not isinstance(self.control, Mapping):
             return {}
-        return {name: self.control.get(name, value) for name, value in self.measurements.items()}
+        found = {name: self.control.get(name, value) for name, value in self.measurements.items()}
+        if self.allocation not in (None, EQUAL) and "allocation" not in self.control:
+            del found["allocation"]  # It has what its arms leave.
+        return found
 
     def _check_arms(self) -> None:
         if self.scale != "identity":
@@ -117,6 +141,11 @@ class ExperimentOptions(NoiseOptions):
             )
         if self.lift == "relative" and self.noise_family == "unknown_sd":
             raise InputError("A relative lift needs each arm's noise: give 'sd' beside 'count'.")
+        if self.allocation is not None and not self.measurements.keys() & SIZES:
+            raise InputError(
+                "Option 'allocation' is checked against each arm's size, so it needs 'trials', "
+                "'exposure' or 'count'."
+            )
         if not isinstance(self.control, Mapping):
             return
         own = self.measurements

@@ -108,6 +108,10 @@ def option(help: str, kind: Kind | None = None, *, default: Any, secret: bool = 
     return field(default=default, repr=not secret, metadata={"kind": kind, "help": help})
 
 
+class Unstated(str):
+    """A default that can be told from the same value as given."""
+
+
 class Option(NamedTuple):
     """The type is what callers may give, and the kind parses it."""
 

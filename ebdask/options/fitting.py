@@ -17,6 +17,7 @@ from ebdask.options.base import (
     TEXT,
     Kind,
     OptionGroup,
+    Unstated,
     option,
     whole,
 )
@@ -142,11 +143,54 @@ class Options(ReadOptions, ModelOptions, ExperimentOptions):
             raise InputError(
                 "Option 'noise_correlation' needs 'id', which says whose metrics belong together."
             )
+        if name := self.partial_likelihood:
+            self._refuse_beside(name)
+
+    def _refuse_beside(self, name: str) -> None:
+        """What cannot be fitted to, or read from, selected or withheld rows."""
+        if self.has_arms:
+            raise InputError(
+                f"Option {name!r} does not apply to arms and their controls. "
+                + (
+                    "Give the lifts as 'estimate' and 'se'."
+                    if self.selected_by
+                    else "Shrink the rates."
+                )
+            )
+        others = {
+            "'noise_correlation'": self.noise_correlation is not None,
+            "'better' and 'group', which rank arms": self.is_contest and bool(self.selected_by),
+            "'sequential'": self.sequential and bool(self.selected_by),
+            "robust intervals": self.interval == "robust",
+        }
+        if other := next((other for other, is_given in others.items() if is_given), None):
+            raise InputError(f"Option {name!r} cannot be used with {other}: leave one out.")
+
+    @property
+    def noise_parameters(self) -> dict[str, float]:
+        """With `has_sizes`, a fit looks for errors that follow their estimates' noise."""
+        found = super().noise_parameters
+        is_plain = self.scale == "identity" and not (self.has_arms or self.sequential or found)
+        is_plain &= not (self.symmetric or self.is_classical)
+        if is_plain and self.noise_family in ("gaussian", "student"):
+            found["has_sizes"] = float(self.count is not None)
+        return found
+
+    @property
+    def is_classical(self) -> bool:
+        """A criterion, or an in-sample fit, asks for the textbook estimator."""
+        return self.folds == 1 or self.criterion != "sure"
+
+    @property
+    def is_contest(self) -> bool:
+        """Whether arms without a control get a `prob_best`."""
+        return bool(self.group) and not self.has_arms and not isinstance(self.better, Unstated)
 
     @property
     def variance_criterion(self) -> str:
-        """Stopping on results biases SURE, and leaves the likelihood as it is."""
-        return "ml" if self.sequential and self.criterion == "sure" else self.criterion
+        """Stopping, selecting and withholding all bias SURE, but have a likelihood."""
+        is_biased = self.sequential or self.partial_likelihood
+        return "ml" if is_biased and self.criterion == "sure" else self.criterion
 
     @property
     def has_own_regressor(self) -> bool:

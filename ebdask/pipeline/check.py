@@ -13,6 +13,7 @@ from ebdask.base.errors import InputError
 from ebdask.checks.warnings.arms_and_metrics import (
     about_the_controls,
     notes_of_all,
+    notes_on_the_controls,
     notes_on_the_names,
     small_metric,
 )
@@ -78,6 +79,7 @@ def _notes(census: Census) -> list[str]:
     notes += (message for _, message in about_the_remarks(census.remarks, census.rows))
     if census.repeated_ids:
         notes.append(f"Rows with the id of an earlier row: {census.repeated_ids:,}.")
+    notes += notes_on_the_controls(census)
     return notes + [message for _, message in about_the_controls(census)]
 
 

@@ -23,8 +23,10 @@ from ebdask.model.prepare.parsing import ParsedRows
 from ebdask.model.prepare.roles import Roles
 from ebdask.model.prepare.thinning import Thinning
 from ebdask.model.priors.choose import choose_rule
+from ebdask.model.priors.normal import fit_normal
 from ebdask.model.priors.prior import PriorRule
 from ebdask.model.priors.sample import PriorSetting, ResidualSample
+from ebdask.model.responses import RESPONSE_ROWS, fit_working_response
 from ebdask.model.rows import Rows
 from ebdask.options.fitting import Options
 from ebdask.pipeline.sample import MetricSample, in_priority_order, most_pilot_rows
@@ -83,7 +85,8 @@ def _learn(name: str, own: MetricSample, roles: Roles, options: Options, stages:
         with stages("learn"):
             trainer = Trainer(engine, options, _trains_across_workers(own, options, engine))
             pilot = own.pilot.map(own.encoder.encode).keep()
-            means = learn(choose_learner(options), _training(own, pilot, roles, trainer))
+            training = _with_responses(_training(own, pilot, roles, trainer), options)
+            means = learn(choose_learner(options), training)
         with stages("prior"):
             model, rule, diagnosis = _choose_prior(own, pilot, means, roles, options)
     except InputError as error:
@@ -114,7 +117,7 @@ def _training(
         threads=max(engine.threads // max(engine.workers, options.folds), 1),
         wants_trees=options.training == "distributed",
         criterion=options.criterion,
-        is_sequential=options.sequential,
+        hides_noise=options.sequential or options.selected_by is not None,
         params=options.learner_params or {},
         level_names=roles.levels,
         embeddings=encoder.embeddings(roles),
@@ -133,6 +136,17 @@ def _training(
     is_all_in_pilot = own.share == 1 and own.rows <= most_pilot_rows(roles)
     everything = pilot if is_all_in_pilot else own.everything.map(_usable_rows, encoder)
     return Training(context, everything, sample, pilot, trainer.boost, as_dask_arrays)
+
+
+def _with_responses(training: Training, options: Options) -> Training:
+    if not options.partial_likelihood or options.symmetric:
+        return training
+    is_normal = choose_rule(options) is fit_normal or options.prior == "varying"
+    context, first = training.context, training.on_first(2 * RESPONSE_ROWS)
+    if options.learner == "mean":
+        first = replace(first, context=replace(context, has_covariates=False))
+    responses = first.per_fold(fit_working_response, is_normal).collect()
+    return replace(training, context=replace(context, responses=tuple(responses)))
 
 
 def _choose_prior(
@@ -163,8 +177,8 @@ def _choose_prior(
     )
     (rule, diagnosis), seen = pilot.engine.compute([pairs.tasks[0], findings.tasks[0]])
     diagnosis = replace(diagnosis, findings=seen)
-    encoder = replace(encoder, noise=diagnosis.noise)
-    model = MetricModel(encoder, means, rule.from_sample, diagnosis.grand_mean, diagnosis.fillers)
+    of_sample = diagnosis.grand_mean, diagnosis.fillers, diagnosis.noise
+    model = MetricModel(encoder, means, rule.from_sample, *of_sample)
     return model, rule, diagnosis
 
 

@@ -8,7 +8,7 @@ from typing import TypeVar
 import numpy as np
 
 from ebdask.base.errors import InputError, counted
-from ebdask.checks.warnings.arms_and_metrics import about_the_controls
+from ebdask.checks.warnings.arms_and_metrics import about_the_controls, notes_on_the_controls
 from ebdask.engine.partitions import LAST_WORKER, Partitions
 from ebdask.engine.shuffle import shuffle
 from ebdask.io.read.source import Source
@@ -152,7 +152,9 @@ def _too_small(table: ScannedTable, options: Options) -> dict[str, str]:
     if largest.usable < least:
         subject = f"The largest metric, {name!r:.80}," if table.roles.metric else "The input"
         flaws = (message for _, message in about_the_controls(largest))
-        raise InputError(" ".join([too_few_rows(subject, largest), *flaws]))
+        raise InputError(
+            " ".join([too_few_rows(subject, largest), *flaws, *notes_on_the_controls(largest)])
+        )
     return {
         n: too_few_rows("It", census) for n, census in censuses.items() if census.usable < least
     }

@@ -62,7 +62,7 @@ def scan(
     if roles.has_arms:
         gathering = gatherings[by_experiment] = Gathering.by(chunks.map(by_experiment))
         arms = gathering.gather(chunks.map(ParsedChunk.arms))
-        lifts = arms.returned(arms.parts.map(lifts_of, roles.is_relative))
+        lifts = arms.returned(arms.parts.map(lifts_of, *roles.lift_rules))
         chunks = chunks.map_with(ParsedChunk.with_lifts, lifts.tasks)
     counts, drawn = unzip(chunks.map(_count_and_draw, roles, source.rows, draw).keep())
     [(censuses, spellings)] = counts.merged(_merge).map(_finished, source.rows).collect()

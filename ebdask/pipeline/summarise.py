@@ -40,10 +40,12 @@ def summarise(
     of_job: Mapping[str, Any],
 ) -> tuple[RunSummary, Exhibits]:
     roles, metrics = model.roles, dict[str, MetricSummary]()
-    choice = list(about_the_choice([name for name in roles.outcomes if name in source.chosen_by]))
+    chosen_by = [name for name in roles.outcomes if name in source.chosen_by]
+    choice = [] if model.priors[0].noise.is_selected else list(about_the_choice(chosen_by))
     for place, name in enumerate(model.metrics):
         found = censuses.get(name), tally.by_metric.get(name), checks.get(name, CheckFindings())
-        metrics[name] = of_fitted_metric(model, name, place, *found, findings[name], choice)
+        of_table = choice, source.coded
+        metrics[name] = of_fitted_metric(model, name, place, *found, findings[name], *of_table)
     for name, reason in unfitted.items():
         metrics[name] = of_unfitted_metric(
             censuses[name], reason, tally.unfitted_folds[name], roles

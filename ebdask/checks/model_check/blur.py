@@ -5,7 +5,7 @@ counts a, b and c in three adjoining windows of width h have b² ≤ ac·exp(h²
 """
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import product
 
 import numpy as np
@@ -13,6 +13,7 @@ from scipy.special import bdtrc, xlogy
 
 from ebdask.base.arrays import Floats
 from ebdask.checks.model_check.rows import standardised
+from ebdask.checks.model_check.significance import rule_on
 from ebdask.model.rows import Observed
 
 #: In units of σ. Narrow windows suit many rows, and wide ones few.
@@ -40,6 +41,8 @@ class Edge:
     #: The middle window, in that axis's units, and the three counts.
     window: tuple[float, float]
     counts: tuple[int, int, int]
+    #: For an edge in |estimate| or |z|: a value for `selected_by` that every row meets.
+    rule: str | None = None
 
     @property
     def is_a_floor(self) -> bool:
@@ -66,7 +69,14 @@ def find_edge(rows: Observed, is_symmetric: bool) -> Edge | None:
                 best, start = z.max(), starts[z.argmax()]
                 window = float(unit * start), float(unit * (start + width))
                 found = Edge(axis, window, tuple(counts[:, z.argmax()].tolist()))
-    return found
+    if found is None or not found.is_a_floor:
+        return found
+    quantity = found.axis.strip("|")
+    signed = rows.estimate if quantity == "estimate" else standardised(rows, np.zeros(1))
+    if (least := float(np.abs(signed).min())) < 2 * found.window[0] - found.window[1] or not least:
+        return found  # Some rows lie well under the edge.
+    digit = 10 ** (np.floor(np.log10(least)) - 2)
+    return replace(found, rule=rule_on(quantity, signed, digit * np.floor(least / digit + 1e-9)))
 
 
 def find_early_stopping(rows: Observed) -> str | None:

@@ -55,7 +55,10 @@ class CheckedRows(Columns):
         """The rows with near-Gaussian noise. Counted and rounded estimates fill their steps."""
         rows, space = self.rows, self.rows.noise.space
         if np.isfinite(space.support).any():
-            is_kept = space.expected_events(rows.prior_mean, rows.dispersion) >= LEAST_EVENTS
+            # Rows that expect more than three times a withheld count are hardly ever withheld.
+            least = max(LEAST_EVENTS, 3 * rows.noise.withheld.stop)
+            is_kept = space.expected_events(rows.prior_mean, rows.dispersion) >= least
+            is_kept &= ~rows.noise.is_withheld(rows)
             is_kept &= (rows.estimate > 0) & (rows.estimate < space.support[1])
             step = rows.dispersion
         else:

@@ -5,7 +5,7 @@ edge, and an edge just where significance begins was cut there (the caliper test
 Malhotra, 2008).
 """
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.special import bdtr, ndtr
@@ -24,12 +24,24 @@ P_VALUE = 1e-4
 MOST_KEPT = 0.5
 #: A window climbs if its nearer half holds at most this share of what its farther half does.
 CLIMBING = 0.6
+#: A least |z| within this share of a usual cutoff is taken for that one.
+NEAR_USUAL = 0.02
+#: In z: how far beyond a stated rule another edge must lie.
+BEYOND_THE_RULE = 0.1
 #: A hole needs this share of each sign, and an edge that noise would put this share of rows beyond.
 LEAST_OF_A_SIGN, LEAST_BEYOND = 0.1, 0.1
 
 
-def find_filter(rows: Observed, stated: StatedErrors) -> str | None:
-    """A clause that gives the evidence, if there is any."""
+@dataclass(frozen=True)
+class Filter:
+    #: A clause.
+    evidence: str
+    #: A value for `selected_by` that every row meets. None if some rows are not significant.
+    rule: str | None
+
+
+def find_filter(rows: Observed, stated: StatedErrors) -> Filter | None:
+    """In rows that are known to be selected, only a cutoff beyond most rows' own counts."""
     statistics = stated.test_statistics(rows)
     # How far one σ moves a z value: by 1, or by less for a large t with few degrees of freedom.
     moved = replace(rows, estimate=np.abs(rows.estimate) + np.sqrt(rows.noise_variance))
@@ -45,14 +57,37 @@ def find_filter(rows: Observed, stated: StatedErrors) -> str | None:
         return None
     least = [float(sizes[0])] if CUTOFF_RANGE[0] < sizes[0] < CUTOFF_RANGE[1] else []
     spread = float(np.ptp(np.quantile(sizes, [0.25, 0.75])))
+    known = 0.0
+    if rows.noise.is_selected:
+        at_cutoff = stated.test_statistics(replace(rows, estimate=rows.ancillary[-1]))
+        known = float(np.nanquantile(at_cutoff, 0.9)) + BEYOND_THE_RULE
+        least = [cutoff for cutoff in least if cutoff > known]
     tests = [
         _caliper(sizes, blurs[first], cutoff, min(width, 2 * spread))
         for cutoff in (*USUAL_CUTOFFS, *least)
         for width in WIDTHS
-        if width >= narrowest
+        if width >= narrowest and cutoff > known
     ]
     p_value, evidence = min([*tests, _hole(statistics, np.median(blurs)) if least else (1.0, "")])
-    return evidence if p_value < P_VALUE else None
+    return Filter(evidence, _rule(rows, statistics)) if p_value < P_VALUE else None
+
+
+def _rule(rows: Observed, statistics: Floats) -> str | None:
+    """The usual cutoff that is nearest to the least |z|, since rounding may put rows under it."""
+    if (least := float(np.abs(statistics).min())) < CUTOFF_RANGE[0]:
+        return None
+    nearest = min(USUAL_CUTOFFS, key=lambda cutoff: abs(least / cutoff - 1))
+    cutoff = nearest if abs(least / nearest - 1) < NEAR_USUAL else np.floor(100 * least) / 100
+    if np.ptp(np.sign(statistics)) and rows.ancillary:  # These z values stand for t values.
+        return f"p < {2 * ndtr(-cutoff):.2g}"
+    return rule_on("z", statistics, cutoff)
+
+
+def rule_on(quantity: str, values: Floats, cutoff: float) -> str:
+    """As `selected_by` takes it: one-sided if all these values have one sign."""
+    if values.min() >= 0:
+        return f"{quantity} > {cutoff:.3g}"
+    return f"{quantity} < {-cutoff:.3g}" if values.max() <= 0 else f"abs({quantity}) > {cutoff:.3g}"
 
 
 def _caliper(sizes: Floats, blurs: Floats, cutoff: float, width: float) -> tuple[float, str]:

@@ -7,12 +7,9 @@ from ebdask.checks.model_check import CheckFindings
 from ebdask.checks.model_check.agreement import Agreement
 from ebdask.checks.model_check.blur import Edge
 from ebdask.checks.model_check.predictive import Misfit
+from ebdask.model.noise.dispersion import FittedDispersion
 from ebdask.model.numerics.scatter import LowScatter
 from ebdask.model.prepare.roles import Roles
-
-TOO_LARGE = (
-    "Such estimates are too large, and so are the results. Include the rows that were left out."
-)
 
 
 def diagnoses(
@@ -25,8 +22,8 @@ def diagnoses(
     elif found.significance_filter and not is_tied:
         yield (
             "selected_on_significance",
-            f"Rows seem to have been kept for significance: {found.significance_filter}. "
-            f"{TOO_LARGE} An agency that withholds imprecise estimates has the same effect. If "
+            f"Rows seem to have been kept for significance: {found.significance_filter.evidence}. "
+            f"{_too_large(found.significance_filter.rule)} An agency that withholds imprecise estimates has the same effect. If "
             "tests were stopped on reaching significance, set 'sequential'.",
         )
     elif {"leaky_covariate", "wrong_scale"} & set(named):
@@ -43,6 +40,36 @@ def diagnoses(
         yield _edge(found.edge, "p_value" in roles.measurements)
     elif found.misfit and not named:
         yield _misfit(found.misfit, is_scoring)
+    if found.dispersion and not (
+        named
+        or found.agreement
+        or found.significance_filter
+        or found.edge
+        or found.low_scatter
+        or found.early_stopping
+    ):
+        yield "unexpected_scatter", _unexpected_scatter(found.dispersion)
+
+
+def _too_large(rule: str | None) -> str:
+    remedy = f"set 'selected_by' to the rule, which seems to be {rule!r}"
+    if rule is None:
+        remedy = "keep only those that one rule chose, and give it as 'selected_by'"
+    return (
+        "Such estimates are too large, and so are the results. Include the rows that were left "
+        f"out, or {remedy}."
+    )
+
+
+def _unexpected_scatter(found: FittedDispersion) -> str:
+    harm, effects = ("narrow", "more") if found.factor > 1 else ("wide", "less")
+    return (
+        f"The scatter grows with the noise variance {found.factor:.2g} ± {2 * found.error:.2g} "
+        "times as fast as it should. If the noise is misstated, as by clustering, weights or "
+        f"overdispersion, the intervals are too {harm} and the probabilities wrong: set "
+        "'dispersion' to that factor, or to 'estimate'. The run assumes instead that true effects "
+        f"vary {effects} in noisy rows. If they do, set 'dispersion' to 1."
+    )
 
 
 def _shared_noise(found: Agreement) -> str:
@@ -65,7 +92,8 @@ def _low_scatter(found: LowScatter, has_p_values: bool) -> tuple[WarningCode, st
     which = "The" if found.share == 1 else f"The noisiest {found.share:.0%} of the"
     advice = (
         "Check that a variance, a margin or a standard deviation was not given as 'se', that the "
-        "units match, and that they were not shrunk or smoothed already."
+        "units match, and that they were not shrunk or smoothed already. If the errors are "
+        "cautious by design, as always-valid limits are, give 'dispersion' or set it to 'estimate'."
     )
     if has_p_values:
         advice = (
@@ -87,7 +115,10 @@ def _edge(found: Edge, has_p_values: bool) -> tuple[WarningCode, str]:
     one_sided = " One-sided p-values do this too: give two-sided ones." * has_p_values
     if found.is_a_floor:
         cause = "Rows seem to have been kept for their size"
-        return "selected_on_significance", f"{cause}: {evidence} {TOO_LARGE}{one_sided}"
+        return (
+            "selected_on_significance",
+            f"{cause}: {evidence} {_too_large(found.rule)}{one_sided}",
+        )
     return (
         "model_misfit",
         f"The estimates have an edge or a spike: {evidence} They may have been filtered, capped, "

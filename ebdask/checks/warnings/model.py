@@ -14,6 +14,8 @@ from ebdask.model.priors.variance import LEAST_FOLD_ROWS
 USELESS_SHARE = 0.005
 #: A fitted noise variance is unclear if it is within three standard errors of 0.
 MOST_NOISE_ERROR = 1 / 3
+#: A truncated likelihood needs so many rows to come near the oracle.
+FEW_SELECTED = 100
 #: These are about the fit's own rows. The other codes that void the risk leave the model unsound.
 PASSING = ("filler_values", "negative_risk", "stale_model")
 IN_THE_FIT = "In the fit: "
@@ -42,7 +44,7 @@ def about_the_model(
         seen = replace(seen, leaks=[leak for leak in seen.leaks if leak.covariate != shared.column])
     elif shared and shared.column in [leak.covariate for leak in seen.leaks]:
         checked = replace(checked, agreement=None)
-    named = list(_misstated_input(seen))
+    named = list(_misstated_input(seen, roles))
     found = [*named, *diagnoses(checked, {code for code, _ in named}, roles, is_scoring)]
     yield from found
     if seen.has_zero_prior_variance and len(found) == len(named) and not seen.leaks:
@@ -51,6 +53,13 @@ def about_the_model(
             "The prior variance that fits best is 0: beyond the prior means, the estimates differ "
             "by no more than noise. Rely on the intervals, and do not rank rows by small "
             "differences.",
+        )
+    if "selected_side" in roles.noise_parameters and 0 < sum(seen.fold_rows) < FEW_SELECTED:
+        yield (
+            "few_selected",
+            f"Only {sum(seen.fold_rows)} rows show how much 'selected_by' inflates them, so the "
+            f"correction is unsteady, and errs toward no effect. It needs {FEW_SELECTED} or more. "
+            "Include the rows that a looser rule would keep.",
         )
     explained, error = seen.explained_share or (1.0, 0.0)
     if explained + 1.5 * error < USELESS_SHARE:
@@ -79,7 +88,7 @@ def from_the_fit(warnings: Sequence[RunWarning], is_scoring: bool) -> list[tuple
     ]
 
 
-def _misstated_input(seen: ModelFindings) -> Iterator[tuple[WarningCode, str]]:
+def _misstated_input(seen: ModelFindings, roles: Roles) -> Iterator[tuple[WarningCode, str]]:
     if seen.misnamed:
         option, column, suited = seen.misnamed
         yield (
@@ -110,11 +119,17 @@ def _misstated_input(seen: ModelFindings) -> Iterator[tuple[WarningCode, str]]:
             "shrinkage and the stated risk. Give the counts instead: 'events' and 'exposure' for a "
             "Poisson rate or ratio, or 'successes' and 'trials' for a share. For a ratio with a "
             "proportional error, set scale to 'log' and give the error over the estimate. For a "
-            "correlation, give atanh(r) with the error 1/√(n − 3).",
+            "correlation, set scale to 'fisher', and give 'count' in place of the error.",
         )
     if seen.noise_error > MOST_NOISE_ERROR:
+        reason = "falls too little with the count. Give 'sd' too, as a column or one number."
+        if "fits_dispersion" in roles.noise_parameters:
+            reason = (
+                "must be seen to grow with the noise, and these rows are too few or too alike in "
+                "precision. Give 'dispersion' as a number or a column."
+            )
         yield (
             "unclear_noise",
             f"The noise variance is known only to ± {2 * seen.noise_error:.0%}, since the scatter "
-            "falls too little with the count. Give 'sd' too, as a column or one number.",
+            f"{reason}",
         )

@@ -1,19 +1,22 @@
 """Warnings and notes from the rows themselves, of a fit or of a scoring."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 
 from ebdask.base.errors import counted
 from ebdask.base.summary import RiskEstimate, WarningCode
 from ebdask.checks.tally import Tally
-from ebdask.model.noise.protocol import PRIOR_ONLY
+from ebdask.model.noise.protocol import MISSING_COUNT, PRIOR_ONLY
 from ebdask.model.numerics.outliers import GROSS
 from ebdask.model.prepare.census import Census
-from ebdask.model.prepare.parsing import Problem
+from ebdask.model.prepare.parsing import WITHHELD, Problem
+from ebdask.model.prepare.roles import Roles
 
 #: A few rows without data are usual. This share suggests a failed join.
 MANY_WITHOUT_DATA = 0.1
 #: So are a few new levels. This share suggests another spelling, or another population.
 MANY_UNSEEN = 0.1
+#: From this share of the rows, withheld counts bias the prior enough to matter.
+MANY_WITHHELD = 0.01
 #: Even a true risk of 0 is stated this many standard errors lower in only 0.6% of runs.
 NEGATIVE_RISK_Z = 2.5
 #: A share of the rows means little until it is this many.
@@ -67,6 +70,40 @@ def about_the_rows(
             "the prior alone. If that is unexpected, check the join or export that made the table.",
         )
     yield from about_bad_rows(census.problems)
+
+
+def about_withheld_counts(
+    census: Census, least_count: int | None, coded_columns: Collection[str], roles: Roles
+) -> Iterator[tuple[WarningCode, str]]:
+    """By an agency's marks, or by the `least_count` that is shown if smaller ones are lacking."""
+    missing = next((each for each in census.remarks if each.oddity == MISSING_COUNT), None)
+    marked = {each.column for each in census.remarks if each.oddity == WITHHELD} | {*coded_columns}
+    evidence = (
+        [f"No count is from 1 to {least_count - 1}, though many are just above."]
+        if least_count
+        else []
+    )
+    if missing and missing.column in marked and missing.count >= MANY_WITHHELD * census.rows:
+        found = counted(missing.count, "count")
+        evidence.insert(0, f"Column {missing.column!r} has an agency's mark in place of {found}.")
+    if not evidence:
+        return
+    counts = (
+        f"'1-{least_count - 1}'"
+        if least_count
+        else "the range that the agency states, such as '1-9'"
+    )
+    remedy = f"Set 'withheld' to {counts}" + ", and include those rows with empty counts" * (
+        not missing
+    )
+    if roles.has_arms:
+        remedy = "Get the counts, or shrink the rates without a control and set 'withheld'"
+    yield (
+        "withheld_counts",
+        f"{' '.join(evidence)} If counts are withheld for being small, the rest are too high to "
+        f"stand for them, and so are the results. {remedy}. If they are missing for another "
+        "reason, leave those rows out with 'where'.",
+    )
 
 
 def about_bad_rows(problems: Sequence[Problem]) -> Iterator[tuple[WarningCode, str]]:
@@ -133,6 +170,6 @@ def about_the_choice(outcomes: Sequence[str]) -> Iterator[tuple[WarningCode, str
         yield (
             "selected_on_significance",
             f"Option 'where' chooses rows by {outcomes[0]!r}, so the noise of those that remain is "
-            "biased, and so are the results. Shrink all rows, and choose afterwards. To leave out "
-            "a code such as -999, name it in 'missing'.",
+            "biased, and so are the results. Shrink all rows and choose afterwards, or give the "
+            "rule as 'selected_by'. To leave out a code such as -999, name it in 'missing'.",
         )

@@ -49,6 +49,8 @@ class Source:
     index: Any = None
     #: The columns of a text file in which every value is written as a list, in square brackets.
     bracketed: frozenset[str] = frozenset()
+    #: The columns of a text file in which agencies' codes were read as missing.
+    coded: frozenset[str] = frozenset()
     #: A Delta table's version, or an Iceberg table's snapshot id.
     table_version: int | None = None
     #: With `where` or `latest`: the rows left out, and the files whose rows were not even counted.

@@ -59,16 +59,20 @@ def _from_2(model: Json) -> None:
         name: {"class": "Metric", "fields": {field: fit["fields"][field] for field in kept}}
         for name, fit in zip(names, fits, strict=True)
     }
+    for metric in metrics.values():
+        metric["fields"]["noise"] = metric["fields"]["encoder"]["fields"]["noise"]
     for fields in _records(metrics, "Prior"):
         fields.update(least_variance=0.0, degrees_of_freedom=0.0, has_plain_shrinkage=True)
     for fields in _records(metrics, "Fillers"):
         fields["most_dispersion"] = None
+    roles["fields"]["noise_parameters"] = {"mapping": {}}
     if experiments := roles["fields"]["experiments"]:
+        experiments["fields"].update(is_contest=False, is_before_format_3=True)
         sign = -1 if experiments["fields"].pop("lower_is_better") else 1
         if structure:
             compares_arms = experiments["fields"]["lift"] and roles["fields"]["group"]
             structure["class"] = "GaussianStructure"
-            structure["fields"]["best_sign"] = sign if compares_arms else 0
+            structure["fields"].update(best_sign=sign if compares_arms else 0, has_control=True)
     fields = {"roles": roles, "reporting": reporting, "metrics": {"mapping": metrics}}
     model.update({"class": "Model", "fields": fields | {"structure": structure}})
 

@@ -41,17 +41,17 @@ from ebdask.model.structure.gaussian.structure import GaussianStructure
 #: The stored name, the class, and the stored fields: `field`, or `field:attribute` if those differ.
 SCHEMA: list[tuple[str, type, str]] = [
     ("Model", FittedModel, "roles reporting metrics structure"),
-    ("Metric", MetricModel, "encoder means prior grand_mean fillers"),
+    ("Metric", MetricModel, "encoder means prior grand_mean fillers noise"),
     (
         "Roles",
         Roles,
         "id group keep noise_family scale measurements covariates levels keeps_frame experiments "
-        "expansions",
+        "expansions noise_parameters",
     ),
     (
         "ExperimentRoles",
         ExperimentRoles,
-        "metric control_column control_value lift",
+        "metric control_column control_value lift is_contest is_before_format_3",
     ),
     (
         "Encoder",
@@ -122,7 +122,7 @@ SCHEMA: list[tuple[str, type, str]] = [
         "GaussianStructure",
         GaussianStructure,
         "correlations scales scale_weights component_odds is_joint risk_errors has_correlations "
-        "best_sign",
+        "best_sign has_control",
     ),
     ("Correlations", Correlations, "arms effect_loadings noise_loadings"),
 ]

@@ -1,86 +1,27 @@
 """Each arm's lift over its control, and how much of its noise is the control's."""
 
-from dataclasses import dataclass, replace
-from typing import NamedTuple
+from dataclasses import dataclass
 
 import numpy as np
 
-from ebdask.base.arrays import Floats, Integers, Mask
-from ebdask.model.arms.controls import (
-    FEW_EVENTS,
-    NEAR_ZERO,
-    NO_FLAW,
-    WITHOUT_LIFT,
-    Arms,
-    find_controls,
-)
+from ebdask.base.arrays import Floats, Integers
+from ebdask.model.arms.allocation import nearest_splits
+from ebdask.model.arms.comparisons import difference, ratio, ratio_to_signed_control
+from ebdask.model.arms.controls import NO_FLAW, POOLED, WITHOUT_LIFT, Arms, find_controls
+from ebdask.model.arms.levels import Levels, steady_levels
 from ebdask.model.noise import noise_of
 from ebdask.model.noise.protocol import CONTROL, PRIOR_ONLY, Estimates, Sampling, statuses
-from ebdask.model.noise.scales import LEAST_LOGGED_RATIO, RELATIVE
 
-#: Arms' levels are pooled unless their chi-squared exceeds its mean by this, as chance seldom does.
-CHI_SQUARED_MARGIN = 10.0
-#: In a difference's variance, an arm's own rate counts half once it has this many events.
-OWN_RATE_EVENTS = 400.0
-#: A ratio's noise is near Gaussian only if its control is this many standard errors from 0: by its
-#: pooled level, and by its own estimate. The second is lower, or it would pick lucky controls.
-LEAST_STEADY_Z, LEAST_OWN_Z = 3.5, 2.0
-#: A difference of counts is not Gaussian if the arm or the control expects fewer events.
-LEAST_EVENTS = 2.0
 #: The control's share of a lift's noise is a weighted mean of two estimates: one from the sample
 #: sizes, which counts as this many degrees of freedom, and one from the stated variances.
 SIZE_SHARE_DEGREES = 10
 
 
-class Levels(NamedTuple):
-    """Estimates of the true levels, at which variances are taken. They share little noise."""
-
-    #: The precision-weighted level of all the experiment's arms.
-    pooled: Floats
-    arm: Floats
-    control: Floats
-
-
-def steady_levels(
-    own: Estimates, control: Estimates, cell: Integers, is_compared: Mask, is_relative: bool
-) -> Levels:
-    """The arm's and the control's level, pulled to their experiment's as in James and Stein's rule.
-
-    A variance from a row's own estimate would share its lift's noise, and bias every weighted mean.
-    The precision-weighted level of all arms is independent of that noise.
-    """
-    noise = own.noise
-
-    def total(of_arm: Floats, of_control: Floats) -> Floats:
-        terms = np.where(is_compared, of_arm + of_control / arm_count, 0)
-        return np.asarray(np.bincount(cell, terms)[cell])
-
-    def precisions(level: Floats) -> list[Floats]:
-        first, second = (noise.sampling(rows, level).variance for rows in (own, control))
-        # An exact level outweighs any other.
-        return [1 / (variance + 1e-12 * (first + second) + 1e-150) for variance in (first, second)]
-
-    first, second = precisions(np.array(0.5))  # Their proportions are the same at any level.
-    is_compared = is_compared & np.isfinite(first + second)
-    arm_count = np.bincount(cell, is_compared)[cell]
-    pooled = total(first * own.estimate, second * control.estimate) / total(first, second)
-    dispersion = 1 / total(1 / own.dispersion, 1 / control.dispersion)
-    pooled, trust = noise.space.off_the_edge(pooled, dispersion), np.ones(1)
-    first, second = precisions(pooled)
-    if not is_relative:
-        events = noise.space.expected_events(pooled, dispersion)
-        trust = 1 / (1 + OWN_RATE_EVENTS * (arm_count + 1) / events)
-    gaps = own.estimate - pooled, control.estimate - pooled
-    chi_squared = total(first * gaps[0] ** 2, second * gaps[1] ** 2)
-    kept = trust * np.maximum(1 - (arm_count + CHI_SQUARED_MARGIN) / chi_squared, 0)
-    return Levels(pooled, pooled + kept * gaps[0], pooled + kept * gaps[1])
-
-
 @dataclass(frozen=True)
 class Lifts(Estimates):
-    #: For relative lifts: arm over control less 1. `estimate` is then on their working scale.
+    #: For relative lifts: (arm − control)/|control|. `estimate` is then on their working scale.
     ratio: Floats | None
-    #: For relative lifts: −1 where a negative control reverses the sign of the noise.
+    #: For relative lifts to a signed control: −1 where that reverses the sign of the noise.
     noise_sign: Integers | None
     #: The correlation of a lift's noise with what all arms of its experiment share.
     control_loading: Floats
@@ -88,39 +29,35 @@ class Lifts(Estimates):
     #: 1 + Σc². The c are the correlations of this lift's noise with the other arms'.
     design_effects: Floats
     flaw: Integers
+    #: Where sizes are known and no plan is: see `nearest_splits`.
+    split: Integers | None
 
 
-class _Lift(NamedTuple):
-    estimate: Floats
-    #: What the arm and the control each add to its variance.
-    arm: Floats
-    control: Floats
-    #: Where it has a flaw of this kind.
-    is_flawed: Mask
-    flaw: int
-
-
-def lifts_of(arms: Arms, is_relative: bool) -> Lifts:
-    """The rows of each experiment must all be here."""
-    own, (control, cell, flaw) = arms.own, find_controls(arms)
+def lifts_of(arms: Arms, is_relative: bool, is_before_format_3: bool = False) -> Lifts:
+    """The rows of each experiment must all be here. An older model keeps the rules that it had."""
+    is_current, own = not is_before_format_3, arms.own
+    control, cell, flaw, control_size = find_controls(arms, may_pool=is_current)
     has_data = (own.status != PRIOR_ONLY) & ~arms.is_control
-    is_compared, is_shared = has_data & ~np.isin(flaw, WITHOUT_LIFT), flaw == NO_FLAW
-    noise, family = own.noise, noise_of(own.noise.lift_family(is_relative))
+    is_compared = has_data & ~np.isin(flaw, WITHOUT_LIFT)
+    is_shared = np.isin(flaw, (NO_FLAW, POOLED))
+    compare = (ratio if is_current else ratio_to_signed_control) if is_relative else difference
+    noise = own.noise
+    family = noise_of(noise.lift_family(is_relative), noise.parameters)
     # Otherwise a lift's variance is just the sum of two stated ones.
     needs_levels = family.family != noise.family
     with np.errstate(all="ignore"):
         levels = Levels(own.estimate, own.estimate, control.estimate)
         if needs_levels:
-            levels = steady_levels(own, control, cell, is_compared, is_relative)
+            levels = steady_levels(own, control, cell, is_compared, is_relative, is_current)
         first, second = noise.sampling(own, levels.arm), noise.sampling(control, levels.control)
-        lift = (_ratio if is_relative else _difference)(own, control, levels, first, second)
-        flaw[is_compared & lift.is_flawed] = lift.flaw
-        is_compared &= flaw != NEAR_ZERO
-        variance, quotient = lift.arm + lift.control, own.estimate / control.estimate
+        lift = compare(own, control, levels, first, second)
+        flaw = np.where(is_compared & (lift.flaw != NO_FLAW), lift.flaw, flaw).astype(np.int8)
+        is_compared &= ~np.isin(flaw, WITHOUT_LIFT)
+        variance = lift.arm + lift.control
         sampling, share = _of_a_difference(first, second, lift.control / variance)
         dispersion, ancillary = family.from_sampling(sampling)
         if needs_levels:
-            family = replace(family, parameters={"is_relative": float(is_relative)})
+            family = family.with_parameters(is_relative=float(is_relative))
             unit = levels.pooled**-2.0 if is_relative else np.ones(1)
             factor = np.where(sampling.variance > 0, variance / sampling.variance, unit)
             # The variance for one unit of size, which the spread of lifts often follows.
@@ -130,40 +67,17 @@ def lifts_of(arms: Arms, is_relative: bool) -> Lifts:
     estimate, dispersion = (np.where(is_compared, v, np.nan) for v in (lift.estimate, dispersion))
     status = np.where(arms.is_control, np.int8(CONTROL), statuses(estimate, dispersion))
     is_shared &= (status < PRIOR_ONLY) & (share > 0)
-    loading, ratio, noise_sign = np.sqrt(np.where(is_shared, share, 0)), None, None
-    if is_relative:
-        ratio = np.where(is_compared, quotient - 1, np.nan)
-        noise_sign = np.where(levels.control < 0, np.int8(-1), np.int8(1))
-        loading *= np.where(levels.arm < 0, -noise_sign, noise_sign)
+    loading, plain, noise_sign, split = np.sqrt(np.where(is_shared, share, 0)), None, None, None
+    if lift.plain is not None:
+        plain = np.where(is_compared, lift.plain, np.nan)
+        noise_sign = np.where((levels.control < 0) & is_before_format_3, np.int8(-1), np.int8(1))
+        loading *= np.where((levels.arm < 0) == (levels.control < 0), 1, -1)
+    if arms.assigned is not None and arms.assigned.share is None and control_size is not None:
+        split = nearest_splits(arms.assigned, control_size)
     effects = [1 + x * (np.bincount(cell, x)[cell] - x) for x in (loading, loading**2)]
     shared = loading.astype(np.float32), np.array(effects, np.float32)
     measured = estimate, dispersion, ancillary, status, family
-    return Lifts(*measured, ratio, noise_sign, *shared, flaw * has_data)
-
-
-def _difference(
-    own: Estimates, control: Estimates, levels: Levels, first: Sampling, second: Sampling
-) -> _Lift:
-    smaller = np.maximum(own.dispersion, control.dispersion)  # The smaller sample's dispersion.
-    events = own.noise.space.expected_events(levels.pooled, smaller)
-    difference = own.estimate - control.estimate
-    return _Lift(difference, first.variance, second.variance, events < LEAST_EVENTS, FEW_EVENTS)
-
-
-def _ratio(
-    own: Estimates, control: Estimates, levels: Levels, first: Sampling, second: Sampling
-) -> _Lift:
-    """On the working scale, with its variance by the delta method."""
-    base, error = levels.control, np.sqrt(second.variance)
-    is_clear = np.abs(base) > LEAST_STEADY_Z * error
-    is_clear &= control.estimate * np.sign(base) > LEAST_OWN_Z * error
-    steady = levels.arm / base
-    slope = 1 / (base * np.maximum(steady, LEAST_LOGGED_RATIO))
-    # The log of a level is low by half its squared relative error. For a count this adds a half.
-    arm = own.estimate + (steady > LEAST_LOGGED_RATIO) * first.variance * slope / 2
-    ratio = arm / (control.estimate + second.variance / base / 2)
-    variances = first.variance * slope**2, second.variance * (steady * slope) ** 2
-    return _Lift(RELATIVE.working(ratio - 1), *variances, ~is_clear, NEAR_ZERO)
+    return Lifts(*measured, plain, noise_sign, *shared, flaw * has_data, split)
 
 
 def _of_a_difference(arm: Sampling, control: Sampling, share: Floats) -> tuple[Sampling, Floats]:

@@ -85,6 +85,7 @@ def learn(learner: Learner, training: Training) -> PriorMeans:
 
 
 def _overall(rows: Rows, context: Context) -> list[tuple[float, float]]:
+    context = replace(context, responses=())  # These need be only rough.
     bare = replace(rows, numbers=rows.numbers[:0], codes=rows.codes[:0], frame=None)
     others = (outside(bare, fold, context) for fold in range(context.folds))
     return [(r.noise.space.typical_effect(r), r.noise.space.pooled_dispersion(r)) for r in others]

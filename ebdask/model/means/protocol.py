@@ -36,7 +36,7 @@ class Predictor(Protocol):
 
 @dataclass(frozen=True)
 class Context:
-    """What learners may know beyond their training rows. None of it depends on an estimate."""
+    """What learners may know beyond their training rows. None of it depends on their fold."""
 
     folds: int
     seed: int
@@ -51,12 +51,18 @@ class Context:
     wants_trees: bool
     criterion: str
     #: Whether σ and the sample size may follow from the outcome, so that no mean may read them.
-    is_sequential: bool
+    hides_noise: bool
     params: Mapping[str, Any]
     #: The covariates that are levels, by name.
     level_names: tuple[str, ...]
     #: For each embedding, its rows of `Rows.numbers`.
     embeddings: tuple[tuple[int, ...], ...]
+    #: For selected or withheld rows: by fold, what puts a working response in place of estimates.
+    #: Each was fitted outside its fold.
+    responses: tuple[Callable[[Rows], Rows], ...] = ()
+
+    def to_train(self, rows: Rows, fold: int) -> Rows:
+        return self.responses[fold](rows) if self.responses else rows
 
     @property
     def xgboost_params(self) -> dict[str, Any]:
@@ -99,7 +105,7 @@ class Learner(Protocol):
 
 def outside(rows: Rows, fold: int, context: Context) -> Rows:
     """The rows that may train `fold`'s model. With one fold the fit is in sample."""
-    return rows if context.folds == 1 else rows.take(rows.fold != fold)
+    return context.to_train(rows if context.folds == 1 else rows.take(rows.fold != fold), fold)
 
 
 def _fit_fold(

@@ -5,6 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from ebdask.base.arrays import Floats, Mask
+from ebdask.model.noise.calibration import calibrated_noise
+from ebdask.model.noise.protocol import Noise
 from ebdask.model.numerics.outliers import (
     TRAINING_OUTLIER,
     Fillers,
@@ -26,12 +28,15 @@ class Response:
     typical_variance: float
     bulk_radius: float
     fillers: Fillers
+    #: As these training rows show it. None takes the rows' own, and a stored model needs no more.
+    noise: Noise | None = None
 
     def values(self, rows: Rows) -> Floats:
         return (rows.estimate - self.centre) / self.scale
 
     def noise_variances(self, rows: Rows) -> Floats:
         """σ² on the standard scale. An exact row counts as a typical one."""
+        rows = self.noise.corrected(rows, self.centre) if self.noise else rows
         variance = rows.dispersion * (self.variance_factor / self.scale**2)
         return np.where((variance > 0) & np.isfinite(variance), variance, self.typical_variance)
 
@@ -55,11 +60,13 @@ def fit_response(rows: Rows) -> Response:
     """The scale is a root mean square, winsorised at the bulk radius, with the noise added."""
     rows, fillers = rows.head(SCALING_ROWS), find_fillers(rows)
     rows = rows.where(~fillers.found_in(rows))
-    centre, dispersion = rows.noise.space.typical_effect(rows), rows.dispersion
+    centre = rows.noise.space.typical_effect(rows)
     distance = np.abs(rows.estimate - centre)
     radius = bulk_radius(distance)
     near = rows.where(distance <= TRAINING_OUTLIER * radius)
-    factor = float(rows.noise.calibrated(near, centre).variance_function(centre))
+    found = calibrated_noise(near, centre)
+    factor = float(found.variance_function(centre))
+    dispersion = found.corrected(rows, centre).dispersion
     noise = factor * float(np.median(dispersion[dispersion > 0])) if dispersion.any() else 0.0
     scale = float(np.sqrt(np.mean(np.minimum(distance, radius) ** 2) + noise)) or 1.0
-    return Response(centre, scale, factor, noise / scale**2 or 1e-6, radius / scale, fillers)
+    return Response(centre, scale, factor, noise / scale**2 or 1e-6, radius / scale, fillers, found)

@@ -8,8 +8,9 @@ from ebdask.options.noise import FAMILIES
 
 
 def noise_of(family: str, parameters: Mapping[str, float] | None = None) -> Noise:
-    """`FAMILY` in the file of that name."""
+    """`FAMILY` in the file of that name, or its `WITHHELD` if the parameters have such a range."""
     if family not in FAMILIES:
         raise KeyError(family)
-    kind: type[Noise] = import_module(f"{__name__}.{family}").FAMILY
-    return kind(family, parameters or {})
+    module, parameters = import_module(f"{__name__}.{family}"), parameters or {}
+    kind: type[Noise] = module.WITHHELD if "least_withheld" in parameters else module.FAMILY
+    return kind(family, parameters)

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from scipy.special import betainc, betaln, digamma, expit, logit, xlog1py, xlogy
+from scipy.special import betainc, betaln, digamma, expit, gammaln, logit, xlog1py, xlogy
 
 from ebdask.base.arrays import Floats, Integers
 from ebdask.model.noise.counts import (
@@ -15,6 +15,7 @@ from ebdask.model.noise.counts import (
     with_point_mass,
 )
 from ebdask.model.noise.protocol import MOST_COUNTED, Estimates, InputColumns, RiskTerms
+from ebdask.model.noise.withheld import Withheld
 
 #: A beta distribution's mean must be strictly between 0 and 1.
 EDGE = 1e-12
@@ -82,6 +83,7 @@ class Shares(Rates):
 
 class Binomial(CountNoise):
     space = Shares()
+    count_option, size_option = "successes", "trials"
 
     def parse(self, columns: InputColumns) -> tuple[Floats, Floats, list[Floats]]:
         successes = columns.non_negative("successes", "Successes")
@@ -108,6 +110,10 @@ class Binomial(CountNoise):
         after = _updated(prior, rows)
         logs = betaln(after.alpha, after.beta) - betaln(prior.alpha, prior.beta)
         return with_point_mass(logs, rows, mean, variance)
+
+    def log_constant(self, rows: Estimates) -> Floats:
+        successes, failures = rows.estimate / rows.dispersion, (1 - rows.estimate) / rows.dispersion
+        return np.asarray(-gammaln(successes + 1) - gammaln(failures + 1))
 
     def log_marginal_gradient(
         self, rows: Estimates, mean: Floats, variance: Floats
@@ -151,4 +157,8 @@ def _updated(prior: Betas, rows: Estimates) -> Betas:
     return Betas(prior.alpha + rows.estimate * trials, prior.beta + (1 - rows.estimate) * trials)
 
 
-FAMILY = Binomial
+class WithheldBinomial(Withheld, Binomial):
+    pass
+
+
+FAMILY, WITHHELD = Binomial, WithheldBinomial

@@ -6,12 +6,29 @@ from typing import Any, ClassVar
 import numpy as np
 
 from ebdask.base.arrays import Floats
-from ebdask.model.noise.protocol import Distributions, EffectSpace, Estimates, Noise, Sampling
+from ebdask.model.noise.protocol import (
+    MISSING_COUNT,
+    Distributions,
+    EffectSpace,
+    Estimates,
+    InputColumns,
+    Noise,
+    Oddity,
+    Sampling,
+)
 
 #: A prior mean near 0 would overrule any event. It stays above this share of the overall rate.
 LEAST_RATE_SHARE = 0.02
 #: On the scale of the link. It only prevents overflow.
 MOST_SHIFT = 20.0
+FRACTIONAL = Oddity(
+    "fractional count",
+    "Weighted counts do not have the noise of as many events. Give 'dispersion': for a survey, the "
+    "design effect times the weighted total over the respondents; or else 'estimate'. If the counts "
+    "only came from rounded rates, set it to 1.",
+    "unclear_noise",
+    warning_share=0.05,
+)
 
 
 class Rates(EffectSpace, ABC):
@@ -83,6 +100,22 @@ class Rates(EffectSpace, ABC):
 
 class CountNoise(Noise):
     space: ClassVar[Rates]
+    #: The options that hold the count, and its denominator.
+    count_option: ClassVar[str]
+    size_option: ClassVar[str]
+
+    def read(self, columns: InputColumns) -> tuple[Floats, Floats, list[Floats]]:
+        found = super().read(columns)
+        counts, sizes = (columns.numbers(name) for name in (self.count_option, self.size_option))
+        if not self.withheld:
+            columns.remark(np.isnan(counts) & (sizes > 0), self.count_option, MISSING_COUNT)
+        if "dispersion" not in columns.given and "fits_dispersion" not in self.parameters:
+            columns.remark(np.abs(counts - counts.round()) > 1e-3, self.count_option, FRACTIONAL)
+        return found
+
+    @abstractmethod
+    def log_constant(self, rows: Estimates) -> Floats:
+        """The term in the count that `log_marginal` leaves out."""
 
     def variance_function(self, mean: Any) -> Any:
         return self.space.variance_function(mean)

@@ -1,6 +1,6 @@
 """Z ~ N(μ, σ²) with σ known, in any of its spellings. φ = σ², and V = 1."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -16,6 +16,7 @@ from ebdask.model.noise.protocol import (
     Sampling,
     StatedErrors,
 )
+from ebdask.model.noise.selection import log_kept, read_cutoffs
 from ebdask.model.noise.standard_errors import read_with_errors, unit_that_hides_errors
 
 
@@ -56,20 +57,28 @@ class Gaussian(Noise):
         return self
 
     @property
+    def ancillary_names(self) -> tuple[str, ...]:
+        """A selected row's cutoff comes last, here and in the families that extend this one."""
+        return ("cutoff",) * self.is_selected
+
+    @property
     def prior_sample_rows(self) -> int:
-        return 100_000
+        return 15_000 if self.is_selected else 100_000
 
     @property
     def squares_are_sufficient(self) -> bool:
-        return True
+        return not self.is_selected
 
     def parse(self, columns: InputColumns) -> tuple[Floats, Floats, list[Floats]]:
-        estimate, error = read_with_errors(columns, degrees=np.array([np.inf]))
-        return estimate, error**2, []
+        estimate, error = read_with_errors(columns, degrees := np.array([np.inf]))
+        return estimate, error**2, self._cutoffs(columns, estimate, error, degrees)
+
+    def _cutoffs(self, columns: InputColumns, *stated: Floats) -> list[Floats]:
+        return [read_cutoffs(columns, self.parameters, *stated)] if self.is_selected else []
 
     def fitted(self, sample: Estimates, given: frozenset[str]) -> "Gaussian":
         unit = unit_that_hides_errors(np.sqrt(sample.dispersion)) if "se" in given else 0
-        return replace(self, parameters={"rounding_unit": unit}) if unit else self
+        return self.with_parameters(rounding_unit=unit) if unit else self
 
     def dispersion(self, parsed: Estimates) -> Floats:
         """An error that was rounded to 0 is up to half a unit, and the estimate was rounded too.
@@ -111,8 +120,32 @@ class Gaussian(Noise):
         value = 0.5 * (np.log(precision) - residual * by_mean)
         return value, by_mean, 0.5 * variance * (by_mean**2 - precision)
 
+    def log_kept(
+        self, rows: Estimates, mean: Floats, variance: Floats
+    ) -> tuple[Floats, Floats, Floats]:
+        side, cutoff = self.parameters["selected_side"], rows.ancillary[-1]
+        return log_kept(side, cutoff, mean, variance, *self._noise_grid(rows, mean, variance))
+
+    def _noise_grid(self, rows: Estimates, mean: Floats, variance: Floats) -> tuple[Floats, Floats]:
+        """Values of σ² down a new first axis, and their prior weights."""
+        shape = np.broadcast(mean, variance, rows.estimate).shape
+        return np.broadcast_to(self._variances(rows), (1, *shape)), np.ones(1)
+
+    def own_scores(self, rows: Estimates, threshold: Floats) -> Floats:
+        """A selected row's tail probability is conditional on its selection."""
+        z = self.normal_scores(rows, threshold)
+        if not self.is_selected:
+            return z
+        side = self.parameters["selected_side"]
+        kept = np.exp(self.log_kept(rows, threshold, np.zeros(1))[0])
+        way = side or np.sign(rows.estimate)
+        beyond = np.clip(ndtr(-way * z) / kept, 1e-300, 1 - 1e-16)
+        return np.asarray(-way * ndtri(beyond))
+
     def kurtosis_scores(self, standardised: Floats) -> Floats | None:
         """The fourth Hermite polynomial, as in a Gram-Charlier series."""
+        if not self.squares_are_sufficient:
+            return None
         return np.asarray(eval_hermitenorm(4, standardised) / np.sqrt(24))
 
     def conjugate(self, mean: Floats, variance: Floats) -> Normals:

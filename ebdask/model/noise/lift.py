@@ -5,14 +5,12 @@ what follows from the estimates: a factor on s², and a level. No prior mean may
 may anything that the folds share.
 """
 
-from dataclasses import replace
-
 import numpy as np
 from scipy.special import logsumexp, softmax
 
 from ebdask.base.arrays import Floats
 from ebdask.model.noise.moderation import VariancePrior
-from ebdask.model.noise.protocol import Estimates, StatedErrors
+from ebdask.model.noise.protocol import Estimates, Noise, StatedErrors
 from ebdask.model.noise.student import Student, degrees_parameters
 
 #: The prior variance of a difference of rates is proportional to one of these powers of V(rate): 0
@@ -23,7 +21,9 @@ SIGNALS_TO_NOISE = np.geomspace(0.01, 1e4, 60)
 
 
 class Lift(Student):
-    ancillary_names = *Student.ancillary_names, "variance_factor", "level"
+    @property
+    def ancillary_names(self) -> tuple[str, ...]:
+        return *super().ancillary_names, "variance_factor", "level"
 
     def fitted(self, sample: Estimates, given: frozenset[str]) -> "Lift":
         parameters = degrees_parameters(VariancePrior(degrees=0, scale=1, trend=0), sample)
@@ -31,9 +31,18 @@ class Lift(Student):
             parameters = dict(super().fitted(sample, given).parameters)
         is_counted = bool(given & {"trials", "exposure"})
         parameters |= {"is_stated": float(not is_counted), "level_power": 0.0, "typical_level": 1.0}
-        return replace(self, parameters={**self.parameters, **parameters})
+        return self.with_parameters(**parameters)
 
-    def calibrated(self, rows: Estimates, mean: Floats | float) -> "Lift":
+    def calibrated(self, rows: Estimates, mean: Floats | float) -> Noise:
+        """A dispersion and the power of the level each depend on the other, so they take turns."""
+        found = self._with_level_power(rows, mean)
+        for _ in range(2 * ("fits_dispersion" in self.parameters)):
+            inflated = Student.calibrated(found, rows, mean)
+            assert isinstance(inflated, Lift)
+            found = inflated._with_level_power(inflated.corrected(rows, mean), mean)
+        return found
+
+    def _with_level_power(self, rows: Estimates, mean: Floats | float) -> "Lift":
         """For differences of rates: the posterior mean of the power of V(rate) that A follows."""
         if self.parameters["is_relative"]:
             return self
@@ -45,8 +54,7 @@ class Lift(Student):
             total = noise + variances * (level / typical) ** power
             logs.append(logsumexp(-np.sum(np.log(total) + squares / total, axis=1) / 2))
         weights = softmax(np.array(logs) - ((POWERS - USUAL_POWER) / POWER_SD) ** 2 / 2)
-        found = {"level_power": float(weights @ POWERS), "typical_level": typical}
-        return replace(self, parameters={**self.parameters, **found})
+        return self.with_parameters(level_power=float(weights @ POWERS), typical_level=typical)
 
     def prior_unit(self, rows: Estimates, mean: Floats) -> Floats | float:
         if not (power := self.parameters["level_power"]):
@@ -63,7 +71,7 @@ class Lift(Student):
         return np.asarray(super().dispersion(parsed) * parsed.ancillary[3])
 
     def own_squares(self, rows: Estimates) -> Floats:
-        return np.asarray(rows.ancillary[0] * rows.ancillary[3])
+        return np.asarray(super().own_squares(rows) * rows.ancillary[3])
 
     def inverse_sizes(self, rows: Estimates) -> Floats:
         return 1 / rows.ancillary[2]

@@ -16,6 +16,7 @@ from ebdask.model.noise.counts import (
     with_point_mass,
 )
 from ebdask.model.noise.protocol import MOST_COUNTED, AnyRows, Estimates, InputColumns, RiskTerms
+from ebdask.model.noise.withheld import Withheld
 
 #: A gamma distribution's mean must be positive.
 EDGE = 1e-100
@@ -79,6 +80,7 @@ class EventRates(Rates):
 
 class Poisson(CountNoise):
     space = EventRates()
+    count_option, size_option = "events", "exposure"
 
     def parse(self, columns: InputColumns) -> tuple[Floats, Floats, list[Floats]]:
         events = columns.non_negative("events", "Events")
@@ -107,6 +109,9 @@ class Poisson(CountNoise):
         with np.errstate(invalid="ignore"):
             logs = gammaln(prior.shape + events) - gammaln(prior.shape) - events * np.log1p(odds)
         return with_point_mass(logs - prior.shape * np.log1p(1 / odds), rows, mean, variance)
+
+    def log_constant(self, rows: Estimates) -> Floats:
+        return np.asarray(-gammaln(rows.estimate / rows.dispersion + 1))
 
     def log_marginal_gradient(
         self, rows: Estimates, mean: Floats, variance: Floats
@@ -151,4 +156,8 @@ def _updated(prior: Gammas, rows: Estimates) -> Gammas:
     return Gammas(prior.shape + rows.estimate / rows.dispersion, prior.rate + 1 / rows.dispersion)
 
 
-FAMILY = Poisson
+class WithheldPoisson(Withheld, Poisson):
+    pass
+
+
+FAMILY, WITHHELD = Poisson, WithheldPoisson

@@ -7,13 +7,15 @@ each given by its mean and variance. Arrays of these have components on axis 0 a
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, ClassVar, NamedTuple, Protocol, Self, TypeVar
 
 import numpy as np
 
 from ebdask.base.arrays import Columns, Floats, Integers, Mask
+from ebdask.base.errors import InputError
 from ebdask.base.summary import WarningCode
+from ebdask.model.noise.dispersion import fit_dispersion
 
 #: Only a table with arms has the last.
 STATUSES = ("ok", "exact", "prior_only", "control")
@@ -63,6 +65,10 @@ class Oddity(NamedTuple):
     warning_share: float = 0.0
     #: Whether fewer rows get a note.
     is_noted: bool = True
+
+
+#: A count that is missing beside its denominator. Whether it was withheld is judged later.
+MISSING_COUNT = Oddity("missing count", "", is_noted=False)
 
 
 class InputColumns(Protocol):
@@ -185,12 +191,47 @@ class EffectSpace:
 class Noise(ABC):
     #: The name of its file.
     family: str
-    #: What `fitted` and `calibrated` estimated. A stored model holds these, so their keys stay.
+    #: What the options state, and what `fitted` and `calibrated` estimated. A stored model holds
+    #: these, so their keys stay.
     parameters: Mapping[str, float]
 
     space: ClassVar[EffectSpace] = EffectSpace()
-    #: What its `Estimates.ancillary` columns hold. A run stores them under these names.
-    ancillary_names: ClassVar[tuple[str, ...]] = ()
+    #: Whether Z − μ is near normal where there are enough data. Only then can residuals show a
+    #: prior's shape, or an edge that noise should have blurred.
+    has_normal_residuals: ClassVar[bool] = True
+
+    @property
+    def ancillary_names(self) -> tuple[str, ...]:
+        """What its `Estimates.ancillary` columns hold. A run stores them under these names."""
+        return ()
+
+    @property
+    def is_selected(self) -> bool:
+        return "selected_side" in self.parameters
+
+    @property
+    def withheld(self) -> range:
+        """The counts that a missing one stands for."""
+        return range(0)
+
+    @property
+    def inflation(self) -> float:
+        """The factor on all variances that `calibrated` found."""
+        return self.parameters.get("dispersion", 1.0)
+
+    @property
+    def note(self) -> str | None:
+        """What the user should hear of how `calibrated` changed the noise."""
+        if "dispersion" not in self.parameters:
+            return None
+        margin = 2 * self.relative_error * self.inflation
+        return (
+            f"The dispersion is estimated at {self.inflation:.3g} ± {margin:.2g}, and 'se' includes "
+            "it. That assumes that true effects vary no more in noisy rows than in precise ones."
+        )
+
+    def with_parameters(self, **found: float) -> Self:
+        return replace(self, parameters={**self.parameters, **found})
 
     @property
     def stated(self) -> StatedErrors | None:
@@ -210,19 +251,52 @@ class Noise(ABC):
     @property
     def relative_error(self) -> float:
         """The standard error, as a share, of a factor that all rows' variances have in common."""
-        return 0.0
+        return self.parameters.get("relative_error", 0.0)
 
     @abstractmethod
     def parse(self, columns: InputColumns) -> tuple[Floats, Floats, list[Floats]]:
         """The estimates, the dispersions and any ancillary columns, with the rules they obey."""
 
+    def read(self, columns: InputColumns) -> tuple[Floats, Floats, list[Floats]]:
+        """As `parse`, with the option `dispersion` applied."""
+        if "dispersion" not in columns.given:
+            return self.parse(columns)
+        factor = columns.numbers("dispersion")
+        columns.forbid(factor <= 0, "dispersion", "impossible value", "It must be positive.")
+        estimate, dispersion, ancillary = self.parse(columns)
+        factor = np.where(factor > 0, factor, np.nan)
+        return estimate, dispersion * factor, self._inflated_ancillary(ancillary, factor)
+
+    def _inflated_ancillary(self, ancillary: list[Floats], factor: Floats) -> list[Floats]:
+        return ancillary
+
     def fitted(self, sample: Estimates, given: frozenset[str]) -> Self:
         """This family with its parameters fitted. All folds share them, so Z must not be read."""
         return self
 
-    def calibrated(self, rows: Estimates, mean: Floats | float) -> Self:
-        """This family with the parameters that only the scatter of Z about `mean` can show."""
-        return self
+    def calibrated(self, rows: Estimates, mean: Floats | float) -> "Noise":
+        """The noise with the parameters that only the scatter of Z about `mean` can show."""
+        if "fits_dispersion" not in self.parameters:
+            return self
+        is_noisy, means = rows.status == OK, mean + np.zeros(len(rows))
+        variances = (self.variance_function(means) * rows.dispersion)[is_noisy]
+        if not is_noisy.any() or np.ptp(rows.dispersion[is_noisy]) <= 1e-9 * rows.dispersion.max():
+            raise InputError(
+                "The dispersion is estimated from how the scatter grows with the noise, but all "
+                "rows are equally precise. Give 'dispersion' as a number or a column."
+            )
+        unit = (self.prior_unit(rows, means) * np.ones(len(rows)))[is_noisy]
+        squares = (rows.estimate - means)[is_noisy] ** 2
+        factor, error, pivot = fit_dispersion(squares / unit, variances / unit).kept_positive()
+        return self.with_parameters(
+            dispersion=factor, relative_error=error / factor, pivot_variance=factor * pivot
+        )
+
+    def corrected(self, rows: AnyRows, mean: Floats | float) -> AnyRows:
+        """Encoded rows under this calibrated noise, given their prior means."""
+        if self.inflation == 1:
+            return replace(rows, noise=self)
+        return replace(rows, dispersion=self.inflation * rows.dispersion, noise=self)
 
     def dispersion(self, parsed: Estimates) -> Floats:
         """The parsed dispersions, corrected by what `fitted` found."""
@@ -245,6 +319,14 @@ class Noise(ABC):
         """The rows whose input stated a noise of 0, even if moderation then gave them some."""
         return np.asarray(rows.status == EXACT)
 
+    def is_withheld(self, rows: Estimates) -> Mask:
+        """The rows whose estimate only stands in for a range."""
+        return np.zeros(len(rows), bool)
+
+    def expected_estimate(self, rows: Estimates, mean: Floats, variance: Floats) -> Floats:
+        """Z or, where it is withheld, its mean within its range under this prior."""
+        return rows.estimate
+
     def inverse_sizes(self, rows: Estimates) -> Floats | None:
         """One over each row's sample size, if that is known. Unlike σ, it never depends on Z."""
         return None
@@ -256,6 +338,17 @@ class Noise(ABC):
     @abstractmethod
     def sampling(self, parsed: Estimates, effect: Floats) -> Sampling:
         """The rows' sampling variances, if these were their true effects."""
+
+    def pooled(self, parsed: Estimates, code: Integers) -> Estimates:
+        """One estimate for each code from 0 up, from rows with data that measure the same thing."""
+        precision = 1 / np.maximum(parsed.dispersion, 1e-300)
+        share = precision / (total := np.bincount(code, precision))[code]
+        estimate, dispersion = np.bincount(code, share * parsed.estimate), (total < 1e299) / total
+        ancillary = self._pooled_ancillary(parsed, code, share)
+        return Estimates(estimate, dispersion, ancillary, statuses(estimate, dispersion), self)
+
+    def _pooled_ancillary(self, parsed: Estimates, code: Integers, share: Floats) -> list[Floats]:
+        return []
 
     def lift_family(self, is_relative: bool) -> str:
         """The family of an arm's lift over its control."""
@@ -278,6 +371,17 @@ class Noise(ABC):
         self, rows: Estimates, mean: Floats, variance: Floats
     ) -> tuple[Floats, Floats, Floats]:
         """`log_marginal`, and its derivatives in the mean and the log variance."""
+
+    def log_kept(
+        self, rows: Estimates, mean: Floats, variance: Floats
+    ) -> tuple[Floats, Floats, Floats]:
+        """log P(such a row reaches the table), with derivatives as in `log_marginal_gradient`."""
+        zeros = np.zeros(np.broadcast(mean, variance, rows.estimate).shape)
+        return zeros, zeros, zeros
+
+    def own_scores(self, rows: Estimates, threshold: Floats) -> Floats:
+        """As z values, the tests of μ = threshold that each row allows on its own."""
+        return self.normal_scores(rows, threshold)
 
     def kurtosis_scores(self, standardised: Floats) -> Floats | None:
         """Scores for the residuals' fourth moment, if the family has them.

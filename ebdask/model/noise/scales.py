@@ -31,27 +31,30 @@ class Scale(NamedTuple):
 
 SCALES = {
     "identity": Scale(np.asarray, np.asarray),
+    "fisher": Scale(np.arctanh, np.tanh),
     "log": Scale(np.log, np.exp),
     "logit": Scale(logit, expit),
 }
-#: Below this ratio of arm to control, the scale of relative lifts goes on as a straight line.
-LEAST_LOGGED_RATIO = 0.25
+#: Beyond these ratios of arm to control, the scale of relative lifts goes on as a straight line.
+LEAST_LOGGED_RATIO, MOST_LOGGED_RATIO = 0.25, 1000.0
+_LOGGED = np.log([LEAST_LOGGED_RATIO, MOST_LOGGED_RATIO])
 
 
 def _from_relative(lift: Any) -> Floats:
-    logged = np.maximum(lift, LEAST_LOGGED_RATIO - 1)
-    return np.asarray(np.log1p(logged) + (lift - logged) / LEAST_LOGGED_RATIO)
+    logged = np.clip(lift, LEAST_LOGGED_RATIO - 1, MOST_LOGGED_RATIO - 1)
+    return np.asarray(np.log1p(logged) + (lift - logged) / (1 + logged))
 
 
 def _to_relative(working: Any) -> Floats:
-    logged = np.maximum(working, np.log(LEAST_LOGGED_RATIO))
-    return np.asarray(np.expm1(logged) + (working - logged) * LEAST_LOGGED_RATIO)
+    logged = np.clip(working, *_LOGGED)
+    return np.asarray(np.expm1(logged) + (working - logged) * np.exp(logged))
 
 
 def relative_slope(working: Floats) -> Floats:
     """The derivative of a relative lift with respect to its working scale."""
-    return np.asarray(np.exp(np.clip(working, np.log(LEAST_LOGGED_RATIO), 300)))
+    return np.asarray(np.exp(np.clip(working, *_LOGGED)))
 
 
-#: A ratio's noise is skewed, and its logarithm's is not. The line lets an arm be 0 or negative.
+#: A ratio's noise is skewed, and its logarithm's is not. One line lets an arm be 0 or negative,
+#: and the other keeps a wide posterior from overflowing.
 RELATIVE = Scale(_from_relative, _to_relative)

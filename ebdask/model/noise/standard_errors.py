@@ -4,7 +4,7 @@ import numpy as np
 from scipy.special import ndtri, stdtrit
 
 from ebdask.base.arrays import Floats, Mask
-from ebdask.model.noise.protocol import InputColumns, Oddity
+from ebdask.model.noise.protocol import InputColumns, Oddity, read_counts
 from ebdask.model.noise.scales import SCALES
 
 # Fourth powers must stay within float64: beyond these, a value counts as infinite or as zero.
@@ -19,6 +19,8 @@ OUTSIDE_THE_SCALE = {
     "log": "With scale 'log', give positive ratios. If these are logarithms, leave 'scale' out.",
     "logit": "With scale 'logit', give shares between 0 and 1. If these are log-odds, leave "
     "'scale' out.",
+    "fisher": "With scale 'fisher', give correlations between -1 and 1. If these are Fisher's z, "
+    "leave 'scale' out.",
 }
 BETTER_FORM = "Give 'se' if you have it, or more digits."
 ZERO_P_VALUE = Oddity(
@@ -75,15 +77,15 @@ def _error_beside(estimate: Floats, columns: InputColumns, degrees: Floats) -> F
     if "statistic" in given:
         return _from_test(estimate, columns.numbers("statistic"), columns, "statistic")
     if "p_value" in given:
-        return _from_test(
-            estimate, _critical_value(_p_values(columns), degrees), columns, "p_value"
-        )
+        return _from_test(estimate, critical_value(_p_values(columns), degrees), columns, "p_value")
     if "margin" in given:
         return columns.non_negative("margin", "Margins") / _margin_in_errors(columns, degrees)
     if "sd" in given:
         return columns.non_negative("sd", "Standard deviations")
     if "se" in given:
         return columns.non_negative("se", "Standard errors")
+    if not given.keys() & {"variance", "sample_variance"}:  # Fisher's z has variance 1/(n − 3).
+        return np.maximum(read_counts(columns, "count", "Counts") - 3, 0) ** -0.5
     option = "variance" if "variance" in given else "sample_variance"
     return np.sqrt(columns.non_negative(option, "Variances"))
 
@@ -102,10 +104,10 @@ def _on_working_scale(columns: InputColumns, option: str, may_be_at_an_end: bool
 def _margin_in_errors(columns: InputColumns, degrees: Floats) -> Floats:
     miss = 1 - float(columns.given["margin_level"])
     distinct, place = np.unique(degrees, return_inverse=True)
-    return np.asarray(_critical_value(np.array(miss), distinct)[place])
+    return np.asarray(critical_value(np.array(miss), distinct)[place])
 
 
-def _critical_value(p_value: Floats, degrees: Floats) -> Floats:
+def critical_value(p_value: Floats, degrees: Floats) -> Floats:
     """The |t| with this two-sided p-value, or the |z| where the degrees of freedom are infinite."""
     tail = np.maximum(p_value / 2, 5e-324)
     if np.isinf(degrees).all():
@@ -159,7 +161,7 @@ def _suggest_scales(columns: InputColumns, working: Floats) -> None:
         return
     # Rounding moves the midpoint and the estimate by half a unit each.
     midpoint = SCALES[columns.scale].reported((working[0] + working[2]) / 2)
-    is_lopsided &= np.abs(midpoint - stated[1]) > _rounding_unit(stated)
+    is_lopsided &= np.abs(midpoint - stated[1]) > rounding_unit(stated)
     for name, scale in SCALES.items():
         if name != columns.scale:
             is_even: Mask = EVENER * _off_centre(scale.working(stated)) < off_centre
@@ -185,7 +187,7 @@ def unit_that_hides_errors(errors: Floats) -> float:
     return float(unit) if is_grid and unit < 1 and twos and 10 * ones >= zeros else 0.0
 
 
-def _rounding_unit(points: Floats) -> Floats:
+def rounding_unit(points: Floats) -> Floats:
     """For each row, the largest of 1 to 0.000001 that all its values are multiples of; else 0."""
     found = np.zeros(points.shape[1])
     for decimals in range(6, -1, -1):

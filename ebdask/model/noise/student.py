@@ -8,10 +8,9 @@ likelihood and posterior here is a sum of Gaussian ones over a grid of precision
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import ClassVar
 
 import numpy as np
-from scipy.special import gammaln, ndtri, stdtr
+from scipy.special import gammaln, ndtri, softmax, stdtr
 
 from ebdask.base.arrays import Floats, Integers, Mask
 from ebdask.model.noise.gaussian import Gaussian, Normals, normal_posterior
@@ -88,8 +87,10 @@ class NormalMixtures:
 
 
 class Student(Gaussian):
-    #: s², d, and the size n: `count`, or else d + 1.
-    ancillary_names: ClassVar[tuple[str, ...]] = "own_square", "degrees", "size"
+    @property
+    def ancillary_names(self) -> tuple[str, ...]:
+        """s², d, and the size n: `count`, or else d + 1."""
+        return "own_square", "degrees", "size", *super().ancillary_names
 
     def parse(self, columns: InputColumns) -> tuple[Floats, Floats, list[Floats]]:
         """Until the variances' prior is fitted, φ only tells each row's status."""
@@ -110,21 +111,34 @@ class Student(Gaussian):
             degrees + size > 0
         )
         dispersion = np.where(np.isinf(degrees), square, 1 / size)
-        return estimate, np.where(is_known, dispersion, np.nan), [square, degrees, size]
+        cutoffs = self._cutoffs(columns, estimate, np.sqrt(square), degrees)
+        return estimate, np.where(is_known, dispersion, np.nan), [square, degrees, size, *cutoffs]
+
+    def _inflated_ancillary(self, ancillary: list[Floats], factor: Floats) -> list[Floats]:
+        return [ancillary[0] * factor, *ancillary[1:]]
 
     def fitted(self, sample: Estimates, given: frozenset[str]) -> "Student":
         square, degrees, size, *_ = sample.ancillary
         prior = fit_variance_prior(square, degrees, size, degrees_are_stated="df" in given)
-        return replace(self, parameters=degrees_parameters(prior, sample))
+        return self.with_parameters(**degrees_parameters(prior, sample))
 
     def sampling(self, parsed: Estimates, effect: Floats) -> Sampling:
         square, (_, degrees, size, *_) = self.own_squares(parsed), parsed.ancillary
         # One value has no s, even if it is written as 0.
         return Sampling(np.where((degrees == 0) & (square == 0), np.nan, square), degrees, size)
 
+    def _pooled_ancillary(self, parsed: Estimates, code: Integers, share: Floats) -> list[Floats]:
+        """A row without an s has the others' variance."""
+        square, degrees, size, *_ = parsed.ancillary
+        share = np.where(degrees > 0, share, 0)
+        with np.errstate(invalid="ignore"):
+            variance = np.bincount(code, share**2 * np.nan_to_num(square))
+            variance /= np.bincount(code, share)
+        return [variance, np.bincount(code, degrees), np.bincount(code, size)]
+
     def own_squares(self, rows: Estimates) -> Floats:
         """s², in the estimates' units."""
-        return rows.ancillary[0]
+        return rows.ancillary[0] * self.inflation
 
     def from_sampling(self, sampling: Sampling) -> tuple[Floats, list[Floats]]:
         square, degrees, size = sampling
@@ -137,16 +151,19 @@ class Student(Gaussian):
 
     @property
     def squares_are_sufficient(self) -> bool:
-        return bool(self.parameters["is_nearly_normal"])
+        return bool(self.parameters["is_nearly_normal"]) and not self.is_selected
 
     @property
     def prior_sample_rows(self) -> int:
+        if self.is_selected:
+            return 15_000 if self.parameters["is_nearly_normal"] else 5_000
         return super().prior_sample_rows if self.squares_are_sufficient else 30_000
 
     def dispersion(self, parsed: Estimates) -> Floats:
         """The posterior mean of σ², which is the variance of the t distribution."""
         prior = VariancePrior(*(self.parameters[name] for name in VariancePrior._fields))
-        return prior.moderated(*parsed.ancillary[:3]) * _variance_over_scale(self._degrees(parsed))
+        scale = self.inflation * prior.moderated(*parsed.ancillary[:3])
+        return scale * _variance_over_scale(self._degrees(parsed))
 
     def is_stated_as_zero(self, rows: Estimates) -> Mask:
         square, degrees, *_ = rows.ancillary
@@ -164,9 +181,6 @@ class Student(Gaussian):
         square, degrees = self.own_squares(rows), rows.ancillary[1]
         with np.errstate(all="ignore"):
             return _as_normal(rows.estimate / np.sqrt(square), degrees)
-
-    def kurtosis_scores(self, standardised: Floats) -> Floats | None:
-        return super().kurtosis_scores(standardised) if self.squares_are_sufficient else None
 
     def log_marginal(self, rows: Estimates, mean: Floats, variance: Floats) -> Floats:
         return self._grid(rows, mean, variance)[2]
@@ -226,6 +240,32 @@ class Student(Gaussian):
         is_noisy = (rows.dispersion > 0) & (rows.dispersion < np.inf)
         return (self._degrees(rows) < self.parameters["known_degrees"]) & is_noisy
 
+    def _noise_grid(self, rows: Estimates, mean: Floats, variance: Floats) -> tuple[Floats, Floats]:
+        """Placed as for an estimate at its cutoff, since the chance to pass that may be tiny."""
+        if not self._is_uncertain(rows).any():
+            return super()._noise_grid(rows, mean, variance)
+        side = self.parameters["selected_side"]
+        short = (rows.ancillary[-1] - (side * mean if side else np.abs(mean))).clip(0)
+        noise, logs, _ = self._precision_grid(rows, short**2, variance)
+        return noise, softmax(logs / 2, axis=0)
+
+    def _precision_grid(
+        self, rows: Estimates, square: Floats, variance: Floats
+    ) -> tuple[Floats, Floats, Floats]:
+        """Values of σ², twice the logs of their prior densities, and what makes those weights."""
+        is_uncertain = self._is_uncertain(rows)
+        degrees = np.where(is_uncertain, self._degrees(rows), 4)
+        scale = np.where(is_uncertain, rows.dispersion / _variance_over_scale(degrees), 1)
+        first, step = _log_precision_range(square / scale, variance / scale, degrees)
+        # A known variance is the same at every point.
+        log_precision = (first + np.multiply.outer(np.arange(NODES), step)) * is_uncertain
+        precision, half = np.exp(log_precision), degrees / 2
+        noise = np.where(is_uncertain, scale, rows.dispersion) / precision
+        width = np.where(
+            is_uncertain, step * np.exp(half * np.log(half / np.e) - gammaln(half)), 1 / NODES
+        )
+        return noise, degrees * (log_precision - precision + 1), width
+
     def _grid(
         self, rows: Estimates, mean: Floats, variance: Floats
     ) -> tuple[Floats, Floats, Floats]:
@@ -234,22 +274,12 @@ class Student(Gaussian):
         if not is_uncertain.any():
             value = super().log_marginal(rows, mean, variance)[None]
             return np.broadcast_to(rows.dispersion, value.shape), np.ones(value.shape), value[0]
-        degrees = np.where(is_uncertain, self._degrees(rows), 4)
-        scale = np.where(is_uncertain, rows.dispersion / _variance_over_scale(degrees), 1)
-        first, step = _log_precision_range(square / scale, variance / scale, degrees)
-        # A known variance is the same at every point.
-        log_precision = (first + np.multiply.outer(np.arange(NODES), step)) * is_uncertain
-        precision = np.exp(log_precision)
-        noise = np.where(is_uncertain, scale, rows.dispersion) / precision
+        noise, logs, width = self._precision_grid(rows, square, variance)
         total = variance + noise
-        logs = degrees * (log_precision - precision + 1) - square / total
+        logs = logs - square / total
         top = logs.max(axis=0)
         weights = np.exp((logs - top) / 2) / np.sqrt(np.minimum(total, 1e300))
         mass = weights.sum(axis=0)
-        half = degrees / 2
-        width = np.where(
-            is_uncertain, step * np.exp(half * np.log(half / np.e) - gammaln(half)), 1 / NODES
-        )
         return noise, weights / mass, top / 2 + np.log(mass * width)
 
 

@@ -24,7 +24,8 @@ def describe_tie(rows: Estimates, numbers: Floats) -> str | None:
     """A clause saying how σ follows from the row's own estimate, if it clearly does."""
     noisy = np.flatnonzero(rows.dispersion[:EXAMINED_ROWS] > 0)
     estimate, variance = rows.estimate[noisy], rows.dispersion[noisy]
-    if not rows.noise.stated or len(np.unique(variance)) < LEAST_VALUES:
+    # Selection ties |Z| to σ too, and is allowed for.
+    if not rows.noise.stated or rows.noise.is_selected or len(np.unique(variance)) < LEAST_VALUES:
         return None
     if _are_whole(estimate**2 / variance):
         return "it equals the estimate over the root of a whole count, as for a Poisson rate"
@@ -39,6 +40,11 @@ def describe_tie(rows: Estimates, numbers: Floats) -> str | None:
     if correlation > TIED_CORRELATION and len(estimate) >= 20:
         return f"its rank correlation with the estimate's size is {correlation:.2f}"
     return None
+
+
+def exact_tie(rows: Estimates) -> bool:
+    """Whether σ all but follows a formula in the estimate, with no covariates to show a size."""
+    return describe_tie(rows, np.empty((0, len(rows)))) is not None
 
 
 def noise_covariate(rows: Estimates, typical: float) -> Floats:

@@ -71,7 +71,7 @@ def posterior_columns(posterior: Posterior, reporting: Reporting) -> dict[str, F
         lower, upper = (posterior.quantile((1 + side * reporting.level) / 2) for side in (-1, 1))
     above, at_least, at_most = posterior.sides(reporting.threshold)
     columns = {
-        "estimate": posterior.given.estimate,
+        "estimate": _as_stated(posterior.given),
         "se": np.sqrt(posterior.given.noise_variance),
         "prior_mean": rows.prior_mean,
         "prior_variance": mixture.prior_variance,
@@ -93,7 +93,7 @@ def posterior_columns(posterior: Posterior, reporting: Reporting) -> dict[str, F
 def unshrunk_columns(rows: Estimates, reporting: Reporting) -> dict[str, Floats]:
     """For rows that have no prior: their estimates as they are, and NaN for what needs one."""
     columns = {name: np.full(len(rows), np.nan) for name in reporting.columns}
-    estimate, threshold, is_exact = rows.estimate, reporting.threshold, rows.status == EXACT
+    estimate, threshold, is_exact = _as_stated(rows), reporting.threshold, rows.status == EXACT
     with np.errstate(all="ignore"):
         alone = rows.noise.unshrunk(rows)
         lower, upper = alone.interval(reporting.level)
@@ -111,9 +111,15 @@ def unshrunk_columns(rows: Estimates, reporting: Reporting) -> dict[str, Floats]
         "lfsr": np.where(is_exact, estimate == threshold, np.minimum(above, below)),
         "prob_below": np.where(is_exact, estimate < threshold, below),
     }
-    has_data = rows.status != PRIOR_ONLY
+    has_data = (rows.status != PRIOR_ONLY) & ~rows.noise.is_withheld(rows)
     known = {name: np.where(has_data, values, np.nan) for name, values in known.items()}
     return columns | known | {"estimate": estimate}
+
+
+def _as_stated(rows: Estimates) -> Floats:
+    if not rows.noise.withheld:
+        return rows.estimate
+    return np.where(rows.noise.is_withheld(rows), np.nan, rows.estimate)
 
 
 def as_relative_lifts(columns: dict[str, Floats]) -> dict[str, Floats]:

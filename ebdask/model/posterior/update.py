@@ -88,10 +88,27 @@ def _update(
 def allow_for_estimation(
     posterior: PosteriorMixture, rows: Observed, prior: Prior
 ) -> PosteriorMixture:
-    """Keep the mean. Take all else from a posterior that allows for the errors in A and in m.
+    """Keep the mean. Take all else from a posterior that allows for the errors of the whole fit.
 
     The variance becomes the expected squared error of the mean that is kept.
     """
+    posterior = _allow_for_the_prior(posterior, rows, prior)
+    if (pivot := rows.noise.parameters.get("pivot_variance")) is None:
+        return posterior
+    # A greater dispersion φ comes with a smaller A. Together they move the mean δ by
+    # ∂δ/∂log φ = (δ − Z)·(A + pivot)/(A + σ²), and the variance averages out to first order.
+    variance, noise = posterior.prior_variance, rows.noise_variance
+    moved = (posterior.mean - rows.estimate) * (variance + pivot * rows.spread) / (variance + noise)
+    extra = np.where(rows.status == OK, rows.noise.relative_error * moved, 0) ** 2
+    means, variances = posterior.components.means, posterior.components.variances
+    components = rows.noise.conjugate(means, variances + extra * (variances > 0))
+    return replace(posterior, components=components, variance=posterior.variance + extra)
+
+
+def _allow_for_the_prior(
+    posterior: PosteriorMixture, rows: Observed, prior: Prior
+) -> PosteriorMixture:
+    """For the errors in A and in m."""
     quantiles, least = prior.variance_quantiles, prior.least_variance
     if len(quantiles) == 0 and not (prior.leverage or prior.mean_error or least):
         return posterior

@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ebdask.base.arrays import Floats, Hashes, Integers, Sized, merge_by_key, positions_by_code
+from ebdask.model.arms.allocation import count_splits
 from ebdask.model.arms.controls import FLAWS, WITHOUT_LIFT
 from ebdask.model.noise.protocol import PRIOR_ONLY, STATUSES
 from ebdask.model.prepare.chunks import ParsedChunk
@@ -62,6 +63,8 @@ class Census(Sized):
     problems: list[Problem]
     remarks: list[Problem]
     flaws: dict[str, Flawed]
+    #: Arms by the split of their size and their control's: see `count_splits`. Else a lone 0.
+    splits: Integers
     #: The sums over usable rows of the two factors in `DesignEffect`.
     design_effects: Floats
     infinite_covariates: Counter[str]
@@ -101,6 +104,7 @@ class Census(Sized):
             merge_problems([problem for census in parts for problem in census.problems]),
             merge_problems([remark for census in parts for remark in census.remarks]),
             merge_by_key([census.flaws for census in parts], Flawed.merge),
+            sum((census.splits for census in parts), np.zeros(1, np.int64)),
             np.sum([census.design_effects for census in parts], axis=0),
             sum((census.infinite_covariates for census in parts), Counter()),
             [LevelCounts.merge(c) for c in zip(*(s.levels for s in parts), strict=True)],
@@ -120,17 +124,21 @@ def take_census(parsed: ParsedChunk, roles: Roles, table_rows: int) -> dict[str,
         status, ids = rows.status[positions], np.sort(rows.id_key[positions])
         distinct = ids[np.append(True, ids[1:] != ids[:-1])[: len(ids)]]
         flaws, effects = {}, np.full(2, float(np.count_nonzero(status != PRIOR_ONLY)))
+        splits = np.zeros(1, np.int64)
         if parsed.lifts is not None:
             arms = np.arange(len(rows))[positions]
             flaws = dict(_flaws(parsed.lifts.flaw[arms], arms, parsed, roles))
             usable = parsed.lifts.design_effects.take(arms[status != PRIOR_ONLY], axis=1)
             effects = usable.sum(axis=1, dtype=np.float64)
+            if parsed.lifts.split is not None:
+                splits = count_splits(parsed.lifts.split[arms])
         censuses[name] = Census(
             np.bincount(status, minlength=3),
             len(controls),
             [problem for problem in problems.get(name, []) if not problem.oddity],
             [problem for problem in problems.get(name, []) if problem.oddity],
             flaws,
+            splits,
             effects,
             +Counter({column: int(mask[positions].sum()) for column, mask in infinite.items()}),
             [LevelCounts(*np.unique(h[positions], return_counts=True)) for h in rows.levels],

@@ -8,11 +8,21 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from ebdask.base.arrays import Hashes, Integers, Mask, Positions, Sized, distinct, positions_by_code
+from ebdask.base.arrays import (
+    Floats,
+    Hashes,
+    Integers,
+    Mask,
+    Positions,
+    Sized,
+    distinct,
+    positions_by_code,
+)
 from ebdask.base.arrow.chunk import Chunk
 from ebdask.base.arrow.codes import to_numbers
 from ebdask.base.arrow.types import is_string, is_text
 from ebdask.base.errors import InputError
+from ebdask.model.arms.allocation import Assigned
 from ebdask.model.arms.controls import Arms
 from ebdask.model.arms.lifts import Lifts
 from ebdask.model.hashing import MISSING, canonical_texts, mix
@@ -26,6 +36,7 @@ from ebdask.model.prepare.parsing import (
     row_numbers,
 )
 from ebdask.model.prepare.roles import ExperimentRoles, Roles
+from ebdask.options.noise import SIZES
 
 #: Each metric has a model of its own. More suggest that the column is not the metric.
 MAX_METRICS = 5_000
@@ -56,8 +67,10 @@ class ParsedChunk(Sized):
     #: By hash. A table without metrics has one, whose name is empty.
     metric_names: dict[int, str]
     is_control: Mask
-    #: Each row's control, if the table gives it beside the arm.
+    #: Each row's control, if the table gives it beside the arm; and the sizes of both.
     controls: Estimates | None
+    assigned: Assigned | None
+    control_assigned: Assigned | None
     first_row: int
     #: Set once arms are compared with their controls. `rows` then holds the lifts too.
     lifts: Lifts | None = None
@@ -66,11 +79,15 @@ class ParsedChunk(Sized):
         rows = self.rows
         own = Estimates(rows.estimate, rows.dispersion, rows.ancillary, rows.status, rows.noise)
         metric = np.zeros(len(rows), np.uint64) if self.metric is None else self.metric
-        return Arms(self.experiment, metric, self.is_control, own, self.controls)
+        sizes = self.assigned, self.control_assigned
+        return Arms(self.experiment, metric, self.is_control, own, self.controls, *sizes)
 
     def with_lifts(self, lifts: Lifts) -> "ParsedChunk":
         measured = {name: getattr(lifts, name) for name in Estimates.__dataclass_fields__}
-        return replace(self, rows=replace(self.rows, **measured), controls=None, lifts=lifts)
+        rows = replace(self.rows, **measured)
+        return replace(
+            self, rows=rows, controls=None, assigned=None, control_assigned=None, lifts=lifts
+        )
 
     def by_metric(self) -> Iterator[tuple[str, Positions, Integers]]:
         """Each metric's name, the positions of its rows without controls, and its controls'."""
@@ -93,32 +110,57 @@ def parse_chunk(chunk: Chunk, roles: Roles, known_levels: Mapping[str, Hashes]) 
         checks.reject(metric == MISSING, roles.metric, "missing value", "Every row needs a metric.")
         names = _metric_names(table[roles.metric], metric, roles.metric)
     is_control = _is_control(checks, roles.experiments)
+    shares = _planned_shares(checks)
     rows = parse_rows(checks, known_levels)
-    controls, experiment = _controls_beside(rows, checks), _experiments(rows, checks)
+    assigned = _assigned(checks, shares) if roles.has_arms else None
+    controls, control_assigned = _controls_beside(rows, checks)
+    experiment = _experiments(rows, checks)
     carried = table.select(roles.carried)
     if not roles.id:
         carried = carried.add_column(0, "row", row_numbers(chunk))
     spellings = [] if known_levels else [some_spellings(table[name]) for name in roles.levels]
-    links = experiment, metric, names, is_control, controls
+    links = experiment, metric, names, is_control, controls, assigned, control_assigned
     return ParsedChunk(rows, carried, checks.problems, spellings, *links, chunk.first_row)
 
 
-def _controls_beside(rows: ParsedRows, checks: CheckedColumns) -> Estimates | None:
+def _planned_shares(checks: CheckedColumns) -> Floats | None:
+    if "allocation" not in checks.given:
+        return None
+    shares = checks.non_negative("allocation", "Shares")
+    of_control = checks.roles.control_measurements
+    if of_control and "allocation" not in of_control:
+        rule = "A control has what its arms leave of 1, unless 'control' names its 'allocation'."
+        checks.forbid(shares >= 1, "allocation", "excessive value", rule)
+    return shares
+
+
+def _assigned(checks: CheckedColumns, shares: Floats | None) -> Assigned | None:
+    if not (option := next((name for name in SIZES if name in checks.given), None)):
+        return None
+    dispersion = checks.numbers("dispersion") if "dispersion" in checks.given else None
+    return Assigned(np.where(checks.bad, np.nan, checks.numbers(option)), shares, dispersion)
+
+
+def _controls_beside(
+    rows: ParsedRows, checks: CheckedColumns
+) -> tuple[Estimates | None, Assigned | None]:
     """A bad value in a control's columns is reported, but does not spoil the arm's own row."""
     if not (given := checks.roles.control_measurements):
-        return None
+        return None, None
     of_control = CheckedColumns(checks.chunk, checks.roles)
     of_control.given, of_control.metrics = given, checks.metrics
-    estimate, dispersion, ancillary = rows.noise.parse(of_control)
+    estimate, dispersion, ancillary = rows.noise.read(of_control)
     estimate = np.where(of_control.bad, np.nan, estimate)
+    assigned = _assigned(of_control, _planned_shares(of_control))
     checks.problems += of_control.problems
-    return Estimates(estimate, dispersion, ancillary, statuses(estimate, dispersion), rows.noise)
+    status = statuses(estimate, dispersion)
+    return Estimates(estimate, dispersion, ancillary, status, rows.noise), assigned
 
 
 def _experiments(rows: ParsedRows, checks: CheckedColumns) -> Hashes:
-    """Each row's experiment: with arms its group, and otherwise its id."""
+    """Each row's experiment: where arms compete its group, and otherwise its id."""
     roles, table = checks.roles, checks.chunk.table
-    if not roles.compares_arms:
+    if not roles.ranks_arms:
         return rows.id_key
     is_blank = np.array([_is_blank(table[name]) for name in roles.group])
     has_no_group = is_blank.all(axis=0)

@@ -36,6 +36,8 @@ CONTROLLED = Oddity(
 )
 #: The options in which the Census Bureau's code for a controlled estimate means 0.
 SPREADS = ("margin", "se", "variance")
+#: A mark for a withheld count, such as <10 or 1-4. Elsewhere <0.001 would not be missing.
+SMALL_COUNT = r"(?i)^((<=?|≤|fewer than|less than) ?\d+|\d+ ?(-|–|to) ?\d+)$"
 
 
 @dataclass(frozen=True)
@@ -87,9 +89,9 @@ def row_numbers(chunk: Chunk) -> pa.Array:
 def parse_rows(checks: "CheckedColumns", known_levels: Mapping[str, Hashes]) -> ParsedRows:
     """The chunk's rows, with every impossible one as `prior_only`."""
     chunk, roles = checks.chunk, checks.roles
-    noise = noise_of(roles.noise_family)
+    noise = noise_of(roles.noise_family, roles.noise_parameters)
     id_key = combine([checks.id(name) for name in roles.id] or [hash_column(row_numbers(chunk))])
-    estimate, dispersion, ancillary = noise.parse(checks)
+    estimate, dispersion, ancillary = noise.read(checks)
     numbers = [checks.covariate(name) for name in roles.numbers]
 
     if checks.bad.any():
@@ -114,6 +116,8 @@ class CheckedColumns:
         self.problems: list[Problem] = []
         #: Each row's metric, by which problems are kept apart.
         self.metrics: Hashes | None = None
+        #: By option. A column that is wanted twice has its odd values counted once.
+        self._read: dict[str, Floats] = {}
 
     def id(self, name: str) -> Hashes:
         hashes = hash_column(self.chunk.table[name])
@@ -123,11 +127,13 @@ class CheckedColumns:
     def covariate(self, name: str) -> Floats:
         return self._values(name, is_spread=False)
 
-    def _values(self, name: str, *, is_spread: bool) -> Floats:
+    def _values(self, name: str, *, is_spread: bool, is_count: bool = False) -> Floats:
         column = self.chunk.table[name]
         values, is_other = to_numbers(column)
         if is_other is not None and is_other.any():
             texts = pc.utf8_trim_whitespace(column.cast(pa.large_string()))
+            if is_count:
+                texts = pc.replace_substring_regex(texts, SMALL_COUNT, "*")
             values, still_other = to_numbers(decoded(texts, "-+", is_measured=True))
             assert still_other is not None
             self.note_oddity(is_other & ~still_other & np.isnan(values), name, WITHHELD)
@@ -141,12 +147,19 @@ class CheckedColumns:
         return np.where(is_exact, 0, np.where(is_code, np.nan, values))
 
     def numbers(self, option: str) -> Floats:
+        if option not in self._read:
+            self._read[option] = self._numbers(option)
+        return self._read[option]
+
+    def _numbers(self, option: str) -> Floats:
         """A table to score may lack the column, and then has no data."""
         name = self.given[option]
         if name not in self.chunk.table.column_names:
             return np.full(len(self.bad), np.nan if isinstance(name, str) else name)
-        is_spread = option.removeprefix(OF_CONTROL) in SPREADS
-        values = self._values(str(name), is_spread=is_spread).astype(np.float64, copy=False)
+        role = option.removeprefix(OF_CONTROL)
+        values = self._values(
+            str(name), is_spread=role in SPREADS, is_count=role in ("events", "successes")
+        ).astype(np.float64, copy=False)
         if pa.types.is_temporal(self.chunk.table[name].type):
             self.forbid(~np.isnan(values), option, "date or time", "It must hold numbers.")
         # The search for fillers sees only lifts, which would hide a code in an arm's estimate.

@@ -1,7 +1,7 @@
 """Match the options' names and patterns to the input's columns."""
 
 from collections.abc import Collection, Iterable, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from fnmatch import fnmatchcase
 from glob import has_magic
 from math import isfinite
@@ -16,7 +16,7 @@ from ebdask.model.noise.scales import RELATIVE, SCALES, Scale
 from ebdask.model.prepare.expansions import Expansion
 from ebdask.options.base import COLUMN
 from ebdask.options.fitting import Options
-from ebdask.options.noise import OUTCOMES
+from ebdask.options.noise import CORRECTIONS, OUTCOMES
 
 #: More would leave too few rows in a sample that fits in memory.
 MAX_COVARIATES = 2_000
@@ -34,6 +34,10 @@ class ExperimentRoles:
     control_value: str | None
     #: None if the rows are no arms.
     lift: str | None
+    #: Whether the rows of a `group` compete for `prob_best`, though none is a control.
+    is_contest: bool = False
+    #: Models of formats 1 and 2 keep their rules for controls: see `lifts_of`.
+    is_before_format_3: bool = False
 
     @property
     def columns(self) -> tuple[str, ...]:
@@ -60,6 +64,8 @@ class Roles:
     experiments: ExperimentRoles | None = None
     #: Tags and embeddings. Once they are surveyed, their names replace them among the covariates.
     expansions: tuple[Expansion, ...] = ()
+    #: What the options say of the likelihood itself, as the first of its family's parameters.
+    noise_parameters: Mapping[str, float] = field(default_factory=dict)
 
     @property
     def owners(self) -> dict[str, str]:
@@ -79,6 +85,16 @@ class Roles:
     def compares_arms(self) -> bool:
         """Whether a `group` says which arms share a control, and so compete."""
         return self.has_arms and bool(self.group)
+
+    @property
+    def ranks_arms(self) -> bool:
+        """Whether there is a `prob_best`: among arms and their control, or among arms alone."""
+        return self.compares_arms or (self.experiments is not None and self.experiments.is_contest)
+
+    @property
+    def lift_rules(self) -> tuple[bool, bool]:
+        """The options of `lifts_of`."""
+        return self.is_relative, bool(self.experiments and self.experiments.is_before_format_3)
 
     @property
     def is_relative(self) -> bool:
@@ -171,13 +187,15 @@ def resolve_roles(
         if (
             isinstance(found, str)
             and found == measurements[name]
+            and name not in CORRECTIONS
             and (name in OUTCOMES or name not in (options.control or ()))
         ):
             raise InputError(f"Option 'control' must name the control's own {name!r}.")
         measurements[OF_CONTROL + name] = found
     noise = options.noise_family, options.scale, measurements
     roles = Roles(ids, group, keep, *noise, (), (), options.has_own_regressor)
-    roles = replace(roles, experiments=_experiment_roles(options, columns))
+    experiments = _experiment_roles(options, columns)
+    roles = replace(roles, experiments=experiments, noise_parameters=options.noise_parameters)
     if roles.metric in (*ids, *group):
         # An experiment's metrics share its id, and so its fold.
         ids, group = (tuple(n for n in names if n != roles.metric) for names in (ids, group))
@@ -213,22 +231,22 @@ def _find_measurements(
     given: Mapping[str, str | float], columns: Sequence[str]
 ) -> dict[str, str | float]:
     return {
-        name: _column_or_number(name, value, columns)
-        if Options.declared()[name].kind is not COLUMN
-        else find_column(str(value), columns)
+        name: find_column(value, columns)
+        if Options.declared()[name].kind is COLUMN and isinstance(value, str)
+        else _column_or_number(name, value, columns)
         for name, value in given.items()
     }
 
 
 def _experiment_roles(options: Options, columns: Sequence[str]) -> ExperimentRoles | None:
-    if options.metric is None and not options.has_arms:
+    if options.metric is None and not options.has_arms and not options.is_contest:
         return None
     column, value = options.control_arm, None
     if column is not None and "=" in column and not _spellings(column, columns):
         column, value = (text.strip() for text in column.split("=", 1))
     metric, column = (name and find_column(name, columns) for name in (options.metric, column))
     lift = options.lift if options.has_arms else None
-    return ExperimentRoles(metric, column, value, lift)
+    return ExperimentRoles(metric, column, value, lift, options.is_contest)
 
 
 def roles_in_new_table(fitted: Roles, columns: Sequence[str]) -> Roles:
@@ -237,7 +255,8 @@ def roles_in_new_table(fitted: Roles, columns: Sequence[str]) -> Roles:
     def find_all(names: Iterable[str]) -> tuple[str, ...]:
         return tuple(find_column(name, columns) for name in names)
 
-    is_measured = any(_spellings(name, columns) for name in fitted.measured)
+    corrections = [fitted.measurements.get(name) for name in CORRECTIONS]
+    is_measured = any(_spellings(n, columns) for n in fitted.measured if n not in corrections)
     is_measured |= not (fitted.id or fitted.covariates)
     found = (
         dict(zip(fitted.measured, find_all(fitted.measured), strict=True)) if is_measured else {}
@@ -301,7 +320,7 @@ def _expand(
     for name in _split(names, columns):
         fields = [c for c in columns if loosely(c).startswith(f"{loosely(name)}.")]
         if fields and not _spellings(name, columns):  # A struct, even one that came flattened.
-            found.extend(field for field in fields if field not in skip)
+            found.extend(each for each in fields if each not in skip)
             continue
         if _spellings(name, columns) or not has_magic(name):
             found.append(find_column(name, columns))

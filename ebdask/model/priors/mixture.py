@@ -91,10 +91,20 @@ class Mixture:
         return log_weights, means, variances
 
     def row_log_likelihoods(self, rows: Observed) -> Floats:
-        """log Σₖ weightₖ·p(Z | component k), with the effect integrated out."""
+        """log Σₖ weightₖ·p(Z | component k), with the effect integrated out.
+
+        For selected rows it is less the log of the chance to be selected.
+        """
         log_weights, means, variances = self.components(rows)
         log_marginals = rows.noise.log_marginal(rows, means, variances)
-        return softmax_and_logsumexp(log_weights + log_marginals)[1]
+        logs = softmax_and_logsumexp(log_weights + log_marginals)[1]
+        return logs - self.log_kept(rows) if rows.noise.is_selected else logs
+
+    def log_kept(self, rows: Observed) -> Floats:
+        log_weights, means, variances = self.components(rows)
+        return softmax_and_logsumexp(log_weights + rows.noise.log_kept(rows, means, variances)[0])[
+            1
+        ]
 
     def log_likelihood(self, rows: Observed) -> float:
         return float(self.row_log_likelihoods(rows).sum())
@@ -151,12 +161,15 @@ def fit_one_component(rows: Observed) -> Mixture:
     return Mixture.single(found)
 
 
-def fit_mixture(rows: Observed, start: Mixture, null_rows: float = 0.0) -> Mixture:
+def fit_mixture(
+    rows: Observed, start: Mixture, null_rows: float = 0.0, may_shift: bool = False
+) -> Mixture:
     """Maximise the marginal likelihood, with a weak penalty toward `start`.
 
-    A centred mixture stays centred. The slope is fitted only beside a point mass, which gets these
-    pseudo-rows. The parameters are the log weights, the log variances, the offsets and the slope's
-    change; the last two are in units that move a component by about one sd of its estimates.
+    A centred mixture stays centred, unless it `may_shift`. The slope is fitted only beside a point
+    mass, which gets these pseudo-rows. The parameters are the log weights, the log variances, the
+    offsets and the slope's change; the last two are in units that move a component by about one sd
+    of its estimates.
     """
     count, noise, root_spread = len(start.weights), rows.noise, np.sqrt(rows.spread)
     has_variance = (np.arange(count) >= start.has_null).astype(float)  # 0 for a point mass.
@@ -185,30 +198,34 @@ def fit_mixture(rows: Observed, start: Mixture, null_rows: float = 0.0) -> Mixtu
             slope=start.slope + slope_unit * point[-1],
         )
 
-    def at(point: Floats) -> tuple[float, Floats, Floats]:
-        mixture, moved = mixture_at(point), point - origin
-        log_weights, means, variances = mixture.components(rows)
-        marginal, by_mean, by_log_variance = noise.log_marginal_gradient(rows, means, variances)
-        responsibilities, log_likelihoods = softmax_and_logsumexp(log_weights + marginal)
+    def mixed(log_weights: Floats, terms: Sequence[Floats]) -> tuple[Floats, Floats, Floats]:
+        """From each component's log term and its gradient: those of the rows, and the shares."""
+        logs, by_mean, by_log_variance = terms
+        responsibilities, totals = softmax_and_logsumexp(log_weights + logs)
         # Each row's gradient is its components' gradients, weighted by their responsibilities.
-        of_slab, scores = (
-            responsibilities * has_variance[:, None],
-            np.zeros((len(point), len(rows))),
-        )
+        of_slab = responsibilities * has_variance[:, None]
+        scores = np.zeros((len(origin), len(rows)))
         scores[:count] = responsibilities - np.exp(log_weights)
         scores[count : 2 * count] = of_slab * by_log_variance
-        if not start.is_centred:
+        if may_shift or not start.is_centred:
             by_mean = (of_slab * by_mean).reshape(len(offset_unit), -1, len(rows)).sum(axis=1)
             scores[2 * count : -1] = by_mean * root_spread * offset_unit[:, None]
             scores[-1] = start.has_null * slope_unit * rows.prior_mean * by_mean.sum(axis=0)
-        gradient = scores.sum(axis=1) - penalties * moved
+        return totals, scores, responsibilities
+
+    def at(point: Floats) -> tuple[float, Floats, Floats]:
+        mixture, moved = mixture_at(point), point - origin
+        log_weights, *prior = mixture.components(rows)
+        logs, scores, _ = mixed(log_weights, noise.log_marginal_gradient(rows, *prior))
+        shares, gradient = mixture.weights, -penalties * moved
+        if noise.is_selected:  # The pseudo-rows are then among the selected.
+            log_kept, kept_scores, kept = mixed(log_weights, noise.log_kept(rows, *prior))
+            logs, scores, shares = logs - log_kept, scores - kept_scores, kept.mean(axis=1) + 1e-300
+            gradient -= kept_scores @ (pseudo_rows / shares @ kept) / len(rows)
+        gradient += scores.sum(axis=1)
         gradient[:count] += pseudo_rows - pseudo_rows.sum() * mixture.weights
-        value = log_likelihoods.sum() + pseudo_rows @ np.log(mixture.weights)
-        return (
-            float(value - penalties @ moved**2 / 2),
-            gradient,
-            scores @ scores.T + np.diag(penalties),
-        )
+        value = logs.sum() + pseudo_rows @ np.log(shares) - penalties @ moved**2 / 2
+        return float(value), gradient, scores @ scores.T + np.diag(penalties)
 
     bounds = [(value - MOST_MOVE, value + MOST_MOVE) for value in origin]
     bounds[count : 2 * count] = [(np.log(floor), v + MOST_LOG_VARIANCE_RISE) for v in log_variances]

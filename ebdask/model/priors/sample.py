@@ -8,6 +8,7 @@ import numpy as np
 
 from ebdask.base.arrays import Floats
 from ebdask.model.hashing import scrambled
+from ebdask.model.noise.calibration import calibrated_noise
 from ebdask.model.noise.protocol import OK
 from ebdask.model.noise.ties import describe_tie, for_spread, typical_noise_if_safe
 from ebdask.model.numerics.outliers import GROSS, bulk_radius, find_fillers, is_gross
@@ -24,6 +25,7 @@ from ebdask.model.priors.no_signal import fit_no_signal, level_variance
 from ebdask.model.priors.prior import Prior
 from ebdask.model.priors.surface import Surface, SurfaceFitter, SurfaceInputs, Surfaces
 from ebdask.model.priors.variance import LEAST_ROWS, posterior_quantiles
+from ebdask.model.priors.working import working_rows
 from ebdask.model.rows import INDEPENDENT, DesignEffect, Observed, Rows
 
 ASKED_FOR = "The options ask for it."
@@ -123,7 +125,7 @@ class ResidualSample:
             rows = replace(rows, estimate=with_random_signs(rows.estimate))
         self.bulk_radius = bulk_radius(rows.estimate - mean)
         is_near = np.abs(rows.estimate - mean) <= GROSS * self.bulk_radius
-        rows = replace(rows, noise=rows.noise.calibrated(rows.where(is_near), mean[is_near]))
+        rows = calibrated_noise(rows.where(is_near), mean[is_near]).corrected(rows, mean)
         observed = rows.about(mean)
         in_bulk = ~is_gross(observed, self.bulk_radius)
         kept = in_bulk & (rows.status == OK)
@@ -184,6 +186,9 @@ class ResidualSample:
                 least,
                 HUMP_ERRORS * variance_standard_error(self.rows) * np.median(self.rows.spread),
             )
+        # An estimated dispersion leaves A in doubt by as much as it could explain.
+        pivot = rows.noise.parameters.get("pivot_variance", 0.0)
+        least = max(least, rows.noise.relative_error * pivot * float(np.median(self.rows.spread)))
         variances = quantiles if len(quantiles) else mixture.variances[mixture.has_null :]
         narrowest = variances.min() * np.min(rows.spread)
         if chosen.log_spread or chosen.slab_log_odds:
@@ -197,11 +202,11 @@ class ResidualSample:
             surfaces=surfaces,
             null_variance=null_variance * mixture.has_null,
             kurtosis=_kurtosis(rows, variance),
-            mean_error=fit_mean_error(self.rows, variance, of_means)
+            mean_error=fit_mean_error(working_rows(rows, mixture), variance, of_means)
             if self.setting.folds > 1
             else None,
             no_signal=fit_no_signal(self.rows, out_of_sample, self.setting.threshold, of_means),
-            overall_rate_variance=self.setting.overall_rate_variance,
+            overall_rate_variance=self.setting.overall_rate_variance * rows.noise.inflation,
             least_variance=least if least > narrowest else 0.0,
             degrees_of_freedom=chosen.degrees or chosen.mixture.degrees_of_freedom,
         )

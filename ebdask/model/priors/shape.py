@@ -10,7 +10,7 @@ from dataclasses import replace
 import numpy as np
 from scipy.optimize import nnls
 
-from ebdask.base.arrays import Floats, Integers
+from ebdask.base.arrays import Floats, Integers, Mask
 from ebdask.model.priors.mixture import Mixture, fit_one_component, least_variance
 from ebdask.model.priors.sample import Candidate
 from ebdask.model.rows import Observed
@@ -25,7 +25,7 @@ MOST_COMPONENTS = 130
 RESERVED_ROWS = 2
 #: A width that is less likely than this, beside the likeliest, is not worth its components.
 LEAST_ODDS = 0.1
-SPLITS = 5
+SPLITS, SELECTED_ROUNDS = 5, 3
 #: Newton's method overshoots from afar, so it starts after this many steps of EM.
 EM_STEPS, MOST_NEWTON_STEPS = 8, 25
 #: It stops at a gain in log-likelihood that no choice between models would notice.
@@ -39,10 +39,13 @@ def with_any_shape(simple: Candidate, inner_part: Integers, needed: float) -> Ca
         return None
     # Gains are stated for all rows, of which these may be a part.
     scale, gains, mixtures = len(simple.rows) / len(rows), [needed], []
-    baseline = simple.mixture.row_log_likelihoods(rows)
+    baseline, is_selected = simple.mixture.row_log_likelihoods(rows), rows.noise.is_selected
+    usual = simple.mixture.log_kept(rows) if is_selected else 0.0
     for grid in _grids(rows, simple.mixture):
-        logs = rows.noise.log_marginal(rows, *grid.components(rows)[1:]) - baseline
-        gain, mixture = _fit_weights(grid, simple, logs, split, needed / scale)
+        components = grid.components(rows)[1:]
+        logs = rows.noise.log_marginal(rows, *components) - baseline - usual
+        log_kept = rows.noise.log_kept(rows, *components)[0] - usual if is_selected else None
+        gain, mixture = _fit_weights(grid, simple, logs, log_kept, split, needed / scale)
         gains.append(scale * gain)
         mixtures.append(mixture)
         if len(mixtures) > 1 and gains[-1] < max(needed / 2, *gains[1:-1]) + 0.1:
@@ -78,31 +81,56 @@ def _grids(rows: Observed, simple: Mixture) -> Iterator[Mixture]:
 
 
 def _fit_weights(
-    grid: Mixture, simple: Candidate, logs: Floats, split: Integers, needed: float
+    grid: Mixture,
+    simple: Candidate,
+    logs: Floats,
+    log_kept: Floats | None,
+    split: Integers,
+    needed: float,
 ) -> tuple[float, Mixture]:
     """From log-likelihood ratios against the simpler prior, by component and row.
 
     The gain is on held-out rows or, if even that in sample is less than is needed, that one.
+    For selected rows, `log_kept` has like ratios of the chances to be selected. The weights are
+    then fitted as shares of the selected rows, and converted last.
     """
-    reserve = RESERVED_ROWS / len(split)
+    reserve, kept, log_scale = RESERVED_ROWS / len(split), None, np.zeros((len(logs), 1))
+    if log_kept is not None:
+        log_scale = np.log(np.exp(log_kept.clip(-200, 200)).mean(axis=1, keepdims=True))
+        logs = logs - log_scale
+        kept = reserve + (1 - reserve) * np.exp((log_kept - log_scale).clip(-40, 20))
     ratios = reserve + (1 - reserve) * np.exp(logs.clip(-40, 20))
     nulls = np.full((len(ratios), simple.null_rows), 1e-9)
     nulls[0] = 1
 
-    def fit(chosen: Floats, start: Floats | None) -> Floats:
-        return fit_proportions(np.hstack([chosen, nulls]), start)
+    def fit(is_used: Mask, weights: Floats | None) -> Floats:
+        chosen = ratios.compress(is_used, 1)
+        if kept is None:
+            return fit_proportions(np.hstack([chosen, nulls]), weights)
+        # Each round replaces −log P(kept) by its tangent, which lies below it.
+        chances = kept.compress(is_used, 1)
+        for _ in range(SELECTED_ROUNDS):
+            slopes = chances @ (
+                1 / (chances.mean(axis=0) if weights is None else weights @ chances)
+            )
+            start = None if weights is None else weights * slopes / (weights @ slopes)
+            scaled = chosen * (chosen.shape[1] / slopes)[:, None]
+            weights = fit_proportions(np.hstack([scaled, nulls]), start) / slopes
+            weights /= weights.sum()
+        assert weights is not None
+        return weights
 
-    weights = fit(ratios, None)
-    gain = float(np.log(weights @ ratios).sum())
-    if gain > needed:
-        gain = sum(
-            float(np.log(fit(ratios.compress(~out, 1), weights) @ ratios.compress(out, 1)).sum())
-            for out in split == np.unique(split)[:, None]
-        )
+    def gain_of(is_used: Mask, weights: Floats) -> float:
+        gains = np.log(weights @ ratios.compress(is_used, 1))
+        return float(np.sum(gains if kept is None else gains - np.log(weights @ kept)[is_used]))
+
+    weights = fit(every := np.ones(len(split), bool), None)
+    if (gain := gain_of(every, weights)) > needed:
+        gain = sum(gain_of(out, fit(~out, weights)) for out in split == np.unique(split)[:, None])
     weights = np.where(weights * len(split) > 0.1, weights, 0)  # Under a tenth of a row.
-    weights *= (1 - reserve) / weights.sum()
+    weights *= (1 - reserve) / weights.sum() / np.exp(log_scale[:, 0])
     weights[: len(simple.mixture.weights)] += reserve * simple.mixture.weights
-    used = weights > 0
+    weights, used = weights / weights.sum(), weights > 0
     return gain, replace(
         grid, weights=weights[used], variances=grid.variances[used], offsets=grid.offsets[used]
     )

@@ -16,6 +16,8 @@ NEEDED_GAIN = 2.0
 #: A narrow component near 0 can pose as a point mass, which would make signs too sure. With these
 #: pseudo-rows an inferred point mass is as large as the data allow (Stephens, 2017).
 NULL_ROWS = 4
+#: Selection hides most nulls, so the rows that remain bound their share more loosely.
+SELECTED_NULL_ROWS = 9
 #: The share of null effects whose estimate is within one σ of 0.
 WITHIN_ONE_SD = 0.68
 #: Smaller effects cannot be told from zero, so intervals widen an inferred point mass to a variance
@@ -32,7 +34,7 @@ def fit_sparse(sample: ResidualSample) -> Prior:
 
 def may_have_nulls(rows: Observed) -> bool:
     least, most = rows.noise.space.support
-    return least < 0 < most and _most_nulls(rows) > 0.15
+    return least < 0 < most and (rows.noise.is_selected or _most_nulls(rows) > 0.15)
 
 
 def with_point_mass(
@@ -46,7 +48,8 @@ def with_point_mass(
     about_zero = replace(rival.rows, prior_mean=np.zeros(len(rival.rows)))
     from_the_mean = max(rival.mixture.log_likelihood(about_zero) - rival.log_likelihood, 0)
     handicap = sample.setting.design_effect.of_means + from_the_mean
-    return spike_and_slab(sample, replace(_start(normal), handicap=handicap, null_rows=NULL_ROWS))
+    null_rows = SELECTED_NULL_ROWS if normal.rows.noise.is_selected else NULL_ROWS
+    return spike_and_slab(sample, replace(_start(normal), handicap=handicap, null_rows=null_rows))
 
 
 def null_variance(sample: ResidualSample) -> float:
@@ -74,8 +77,20 @@ def _most_nulls(rows: Observed) -> float:
     return float(np.mean(rows.estimate**2 < rows.noise_variance)) / WITHIN_ONE_SD
 
 
+def selected_start(rows: Observed, normal: Mixture) -> Mixture:
+    """With a third of the selected rows null. Their prior mean is that of the slab already."""
+    slab = tails_start(Candidate(normal, rows))
+    variances = np.append(0, slab.variances + np.median(rows.noise_variance / rows.spread))
+    start = Mixture(np.append(0.5, slab.weights), variances, has_null=True)
+    log_kept = rows.noise.log_kept(rows, *start.components(rows)[1:])[0]
+    weights = start.weights / np.exp(log_kept).mean(axis=1).clip(1e-100)
+    return replace(start, weights=weights / weights.sum())
+
+
 def _start(normal: Candidate) -> Candidate:
     """A narrow slab can pose as the spike, so start with a wide one and every possible null."""
+    if normal.rows.noise.is_selected:
+        return replace(normal, mixture=selected_start(normal.rows, normal.mixture), kind="sparse")
     null, slab = float(np.clip(_most_nulls(normal.rows), 0.01, 0.8)), tails_start(normal)
     weights = np.append(null, (1 - null) * slab.weights)
     mixture = Mixture(weights, np.append(0, 4 * slab.variances), slab.offsets, 1 / (1 - null), True)
@@ -86,6 +101,9 @@ def _likelihood(fit: Candidate) -> Likelihood:
     """As a function of the log-odds. A row tells most if its odds are even and its σ is small."""
     mixture, rows = fit.mixture, fit.rows
     log_weights, means, variances = mixture.components(rows)
+    if rows.noise.is_selected:
+        log_weights = log_weights + rows.noise.log_kept(rows, means, variances)[0]
+        log_weights -= mixture.log_kept(rows)
     null, slab_square = np.exp(log_weights[0]), (variances + means**2)[1:].mean(axis=0)
     return Likelihood(
         lambda values: mixture.row_log_likelihoods(replace(rows, slab_log_odds=values)),

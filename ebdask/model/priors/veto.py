@@ -30,7 +30,9 @@ def doubt_about_the_errors(sample: ResidualSample) -> str | None:
     rows, harm = sample.rows, "which would mislead a richer prior."
     if len(rows) < LEAST_ROWS or not sample.is_noisy:
         return "There are too few noisy rows to judge a richer prior."
-    if sample.setting.is_sequential or not rows.noise.stated:
+    if not rows.noise.has_normal_residuals:
+        return f"The noise is skewed, {harm}"
+    if sample.setting.is_sequential or rows.noise.is_selected or not rows.noise.stated:
         return None
     if sample.noise_tie:
         return f"The standard errors follow from the estimates, {harm}"
@@ -54,6 +56,8 @@ def vetted(average: Average) -> Average | None:
     sample, is_in_doubt = average.sample, False
     if np.isfinite(sample.rows.noise.space.support).any() or sample.setting.is_sequential:
         return average  # The noise of counts is known exactly.
+    if sample.rows.noise.is_selected:
+        return average  # The rule shapes the residuals.
     for varies in (False, True):
         alike = [each for each in average.candidates if bool(each.log_spread) == varies]
         if not (rivals := [each for each in alike if not each.mixture.has_null]):

@@ -1,14 +1,15 @@
 """From the options to a kind of structure."""
 
 from collections.abc import Sequence
+from functools import partial
 
 from ebdask.base.errors import InputError
 from ebdask.model.prepare.roles import Roles
 from ebdask.model.structure.gaussian.correlations import given_loadings
 from ebdask.model.structure.gaussian.fit import GaussianRule
 from ebdask.model.structure.protocol import StructureRule
-from ebdask.options.arms_and_metrics import ESTIMATED
 from ebdask.options.fitting import Options
+from ebdask.options.noise import ESTIMATED
 
 #: The sums behind a joint fit, and the matrices in `run.json`, grow as the square of the metrics.
 MAX_JOINT_METRICS = 1_000
@@ -18,14 +19,15 @@ def choose_structure(
     roles: Roles, options: Options, metrics: Sequence[str], fitted: Sequence[str]
 ) -> StructureRule | None:
     """None if every row stands alone. `fitted` are those of the table's metrics that get a fit."""
-    best_sign = (-1 if options.better == "lower" else 1) if roles.compares_arms else 0
+    best_sign = (-1 if options.better == "lower" else 1) if roles.ranks_arms else 0
+    rule = partial(GaussianRule, best_sign=best_sign, has_control=not options.is_contest)
     if options.noise_correlation is None:
-        return GaussianRule(None, best_sign) if roles.compares_arms else None
+        return rule(None) if roles.ranks_arms else None
     if len(fitted) > MAX_JOINT_METRICS:
         raise InputError(
             f"A joint fit takes up to {MAX_JOINT_METRICS:,} metrics, and there are "
             f"{len(fitted):,}. Leave 'noise_correlation' out, or split the table by metric."
         )
     if options.noise_correlation == ESTIMATED:
-        return GaussianRule("estimate", best_sign)
-    return GaussianRule(given_loadings(options.noise_correlation, metrics, fitted), best_sign)
+        return rule("estimate")
+    return rule(given_loadings(options.noise_correlation, metrics, fitted))

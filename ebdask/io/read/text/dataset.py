@@ -199,6 +199,7 @@ class TextDataset:
             starts[-1],
             (*topics.values(), *absences, *decisions),
             bracketed=frozenset(n for n, s in surveys.items() if s.filled) - found.unbracketed,
+            coded=frozenset(name for name, s in surveys.items() if "withheld" in s.traits),
         )
 
     def _parse(self, wanted: Wanted) -> Partitions[Parsed]:

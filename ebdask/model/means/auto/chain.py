@@ -199,7 +199,7 @@ def fit_chain(training: Training) -> list[Ensemble]:
 
     by_size = sorted(enumerate(context.level_counts), key=lambda column: column[1])
     if factors := [Factor((column,), count) for column, count in by_size if count > FEW_LEVELS]:
-        residuals = training.everything.map(_smooth_residuals, chains, factors)
+        residuals = training.everything.map(_smooth_residuals, chains, factors, context)
         fitted = backfit_levels(residuals, factors, context.folds)
         chains = [replace(c, levels=levels) for c, levels in zip(chains, fitted, strict=True)]
 
@@ -229,12 +229,12 @@ def _fit_smooth(rows: Rows, context: Context) -> _Chain:
 
 
 def _smooth_residuals(
-    rows: Rows, chains: Sequence[_Chain], factors: Sequence[Factor]
+    rows: Rows, chains: Sequence[_Chain], factors: Sequence[Factor], context: Context
 ) -> FoldResiduals:
     values, weights = np.empty((2, len(chains), len(rows)), np.float32)
     for fold, chain in enumerate(chains):
-        examples = chain.features.examples(rows)
-        trains = (rows.fold != fold) & ~chain.features.response.is_outlier(rows)
+        examples = chain.features.examples(working := context.to_train(rows, fold))
+        trains = (rows.fold != fold) & ~chain.features.response.is_outlier(working)
         values[fold] = np.where(trains, examples.y - chain.smooth.predict(examples), 0)
         weights[fold] = trains * chain.weight(examples)
     return FoldResiduals(values, weights, rows.codes[[factor.columns[0] for factor in factors]])

@@ -52,7 +52,8 @@ class Features:
 def fit_features(rows: Rows) -> Features:
     response = fit_response(rows)
     rows = response.without_outliers(rows.head(SCALING_ROWS))
-    is_tied = describe_tie(rows, rows.numbers) is not None
+    is_corrected = response.noise is not None and not response.noise.has_normal_residuals
+    is_tied = not is_corrected and describe_tie(rows, rows.numbers) is not None
     return Features(response, typical_noise_if_safe(rows, rows.numbers), is_tied)
 
 

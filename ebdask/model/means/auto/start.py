@@ -36,7 +36,7 @@ class Start:
 def start_fold(rows: Rows, context: Context) -> Start:
     """If σ as a covariate makes the fit too good to be true, start again without it."""
     features = _with_directions(fit_features(rows), rows.head(CHOOSING_ROWS), context)
-    if context.is_sequential:
+    if context.hides_noise:
         return _start(rows, context, replace(features, typical_noise=None, noise_is_tied=False))
     start = _start(rows, context, features)
     some = start.examples.head(CHOOSING_ROWS)

@@ -42,6 +42,7 @@ class GaussianRule:
     #: By metric and factor, for the noise's correlations. With None, only arms inform each other.
     noise_loadings: Floats | Literal["estimate"] | None
     best_sign: int
+    has_control: bool = True
 
     blocks = staticmethod(by_experiment)
 
@@ -61,7 +62,8 @@ class GaussianRule:
         found = by_scale.averaged(weights[rows.metric].T)
         odds = fit_component_odds(members, priors, rows, found)
         no_borrowing = np.zeros(metrics, bool), np.zeros(metrics), False
-        alone = GaussianStructure(known, scales, weights, odds, *no_borrowing, self.best_sign)
+        ranking = self.best_sign, self.has_control
+        alone = GaussianStructure(known, scales, weights, odds, *no_borrowing, *ranking)
         if self.noise_loadings is None:
             return FittedStructure(alone, int(arms.any()), [None] * metrics)
         risks = stein_risks(members, priors, rows, found, odds)
