@@ -10,6 +10,7 @@ from ebdask.base.arrays import Floats, Hashes, Mask, distinct
 from ebdask.engine.partitions import Partitions
 from ebdask.engine.shuffle import by_bucket, shuffle
 from ebdask.io.store.run import Run
+from ebdask.model.noise.protocol import Noise
 from ebdask.model.noise.scales import SCALES
 from ebdask.model.posterior.columns import EFFECT_COLUMNS
 
@@ -20,7 +21,9 @@ def total_interval(run: Run, chosen: Partitions[Mask]) -> tuple[float, float]:
     ends = np.concatenate(tables.map(_extreme_means).collect())
     low, high = SCALES[scale].working(np.array([ends.min(), ends.max()]))
     edges = np.linspace(low, high, BANDS + 1)[1:-1]
-    [sums] = tables.map_with(_sums, chosen.tasks, scale, edges).merged(TotalSums.merge).collect()
+    noise = run.load_model(with_learners=False).metrics[next(iter(run.summary.get("metrics", [""])))].noise
+    each = tables.map_with(_sums, chosen.tasks, scale, edges, noise)
+    [sums] = each.merged(TotalSums.merge).collect()
     is_normal = run.summary["prior"]["name"] == "normal"
     variance = sums.variance + sums.shared_variance(is_normal, run.exhibits.get("design_effect", 1))
     if run.further is not None and "loading" in run.further_names:
@@ -36,12 +39,12 @@ def _extreme_means(table: pa.Table) -> Floats:
     return np.array([means.min(), means.max()] if len(means) else [])
 
 
-def _sums(table: pa.Table, is_chosen: Mask, scale: str, edges: Floats) -> TotalSums:
+def _sums(table: pa.Table, is_chosen: Mask, scale: str, edges: Floats, noise: Noise) -> TotalSums:
     columns = {name: table[name].to_numpy() for name in Posteriors._fields}
     for name in columns.keys() & set(EFFECT_COLUMNS):
         columns[name] = SCALES[scale].working(columns[name])
-    rows, is_noisy = Posteriors(**columns), pc.equal(table["status"], "ok").to_numpy()
-    return TotalSums.of(rows.where(is_noisy), rows.where(is_chosen), SCALES[scale], edges)
+    rows, is_noisy = Posteriors(**columns).with_implied_estimates(), pc.equal(table["status"], "ok").to_numpy()
+    return TotalSums.of(rows.where(is_noisy), rows.where(is_chosen), SCALES[scale], edges, noise)
 
 
 def _chosen_sds(table: pa.Table, is_chosen: Mask) -> Floats:

@@ -11,11 +11,15 @@ from typing import NamedTuple
 import numpy as np
 
 from ebdask.base.arrays import Additive, Floats, Mask
+from ebdask.model.noise.protocol import Noise
 from ebdask.model.noise.scales import Scale
 from ebdask.model.numerics.outliers import GROSS
 
 #: Prior means fall into 24 bands. Their errors follow a line unless off it by 2 standard errors.
 BANDS, BEND_Z = 24, 2.0
+#: By Tweedie's formula, the total correction of n selected rows is a difference in their density,
+#: which they fix to about this over √n of itself. Simulations gave the factor.
+SELECTION_ERROR = 1.5
 
 
 class Posteriors(NamedTuple):
@@ -32,6 +36,12 @@ class Posteriors(NamedTuple):
     def where(self, mask: Mask) -> "Posteriors":
         return Posteriors(*(values[mask] for values in self))
 
+    def with_implied_estimates(self) -> "Posteriors":
+        """In place of a withheld count, the estimate that would give the same posterior mean."""
+        moved = (self.posterior_mean - self.prior_mean) / np.maximum(1 - self.shrinkage, 1e-12)
+        implied = np.where(np.isnan(self.estimate), self.prior_mean + moved, self.estimate)
+        return self._replace(estimate=implied)
+
 
 @dataclass(frozen=True)
 class TotalSums(Additive):
@@ -46,9 +56,12 @@ class TotalSums(Additive):
     variance: float
     #: What the shape of a flexible prior adds, since it is fitted to these same rows.
     shape_variance: float
+    #: What the error of an estimated dispersion moves the total by, and what a selection adds.
+    dispersion_error: float
+    selection_variance: float
 
     @staticmethod
-    def of(noisy: Posteriors, chosen: Posteriors, scale: Scale, edges: Floats) -> "TotalSums":
+    def of(noisy: Posteriors, chosen: Posteriors, scale: Scale, edges: Floats, noise: Noise) -> "TotalSums":
         """`edges` lie between the bands."""
 
         def by_parameter(mean: Floats, of_shift: Floats, of_variance: Floats) -> Floats:
@@ -58,7 +71,8 @@ class TotalSums(Additive):
         residual, total = noisy.estimate - noisy.prior_mean, noisy.prior_variance + noisy.se**2
         weight, mean = (residual**2 < GROSS**2 * total) / total, noisy.prior_mean
         # A was fitted to these rows, so its own score is about 0.
-        score = by_parameter(mean, weight * residual, np.zeros(1))
+        # Selected residuals do not average 0, and show no error in the prior means.
+        score = by_parameter(mean, weight * residual * (not noise.is_selected), np.zeros(1))
         information = by_parameter(mean, weight, (weight * noisy.prior_variance) ** 2 / 2)
 
         *_, mean, _, kept, shrunk, sd = chosen
@@ -66,7 +80,11 @@ class TotalSums(Additive):
         by_shift = kept * reported_sd / np.maximum(sd, 1e-300)
         by_variance = by_shift * (shrunk - mean)
         shape = np.sum(by_variance**2 / np.maximum(1 - kept, 0.01))
-        totals = expected.sum(), reported_sd @ reported_sd, shape
+        # For either correction, the error is a share of what is taken off each estimate.
+        removed = np.where(kept < 1, chosen.estimate - shrunk, 0) * reported_sd / np.maximum(sd, 1e-300)
+        of_dispersion = noise.relative_error * removed.sum() * (noise.inflation != 1)
+        of_selection = SELECTION_ERROR**2 * (removed @ removed) * noise.is_selected
+        totals = expected.sum(), reported_sd @ reported_sd, shape, of_dispersion, of_selection
         sensitivity = by_parameter(mean, by_shift, by_variance)
         return TotalSums(score, information, sensitivity, *map(float, totals))
 
@@ -82,7 +100,8 @@ class TotalSums(Additive):
         bent_error, bent_variance = self._error(np.vstack([of_variance, bands]))
         if (bent_error - error) ** 2 > BEND_Z**2 * design_effect * abs(bent_variance - variance):
             error, variance = bent_error, max(variance, bent_variance)
-        return error**2 + design_effect * variance + (0 if is_normal else self.shape_variance)
+        of_noise = design_effect * self.dispersion_error**2 + self.selection_variance
+        return of_noise + error**2 + design_effect * variance + (0 if is_normal else self.shape_variance)
 
     def _error(self, directions: Floats) -> tuple[float, float]:
         """The change in the total from one step of Fisher scoring along these; its variance."""

@@ -14,12 +14,15 @@ from ebdask.model.means.protocol import Context
 from ebdask.model.means.response import fit_response
 from ebdask.model.noise.protocol import OK
 from ebdask.model.priors.mixture import Mixture, fit_mixture, fit_one_component, least_variance
-from ebdask.model.priors.sparse import SELECTED_NULL_ROWS, selected_start
+from ebdask.model.priors.sparse import selected_start
 from ebdask.model.priors.working import working_rows
 from ebdask.model.rows import Observed, Rows
 
 #: The rows and the steps of this first fit. The learner's own step uses all of its rows.
 RESPONSE_ROWS, STEPS = 6_000, 3
+#: Nulls and a higher mean fit about as well as none and a lower one. The search starts from few,
+#: since the final prior can add nulls and raise its slab, but its other candidates keep this mean.
+FIRST_NULL_SHARE = 0.02
 #: With fewer noisy rows the mean is a constant.
 LEAST_ROWS = 30
 
@@ -56,7 +59,7 @@ def fit_working_response(rows: Rows, context: Context, is_normal: bool) -> Worki
         observed = rows.about(np.zeros(len(rows)))
         variance = float(np.mean(observed.estimate**2 - observed.noise_variance / 2))
         single = Mixture.single(max(variance, least_variance(observed)))
-        found = WorkingResponse(single if is_normal else selected_start(observed, single), 0.0)
+        found = WorkingResponse(single if is_normal else selected_start(observed, single, FIRST_NULL_SHARE), 0.0)
     else:
         found = WorkingResponse(Mixture.single(1.0), rows.noise.space.typical_effect(rows))
     found = _with_prior_refitted(found, rows)
@@ -77,7 +80,7 @@ def _with_prior_refitted(found: WorkingResponse, rows: Rows) -> WorkingResponse:
     observed = found.observe(rows)
     if not rows.noise.is_selected:
         return replace(found, mixture=fit_one_component(observed))
-    fitted = fit_mixture(observed, found.mixture, SELECTED_NULL_ROWS, may_shift=True)
+    fitted = fit_mixture(observed, found.mixture, may_shift=True)
     slope, centred = float(fitted.slope), replace(fitted, offsets=np.zeros(1), slope=1.0)
     level = slope * found.level + float(fitted.offsets[0])
     return WorkingResponse(centred, level, slope * found.slope, found.smooth)

@@ -196,7 +196,7 @@ def conversions(
 
 def profits(rows: int, random: Random) -> Distorted:
     """Relative lifts, where a third of the controls make a loss."""
-    base = random.choice([-4.0, 3.0, 5.0], rows)
+    base = random.choice([-1, 1, 1], rows) * random.uniform(2.5, 6, rows)
     truth, users = random.normal(0.02, 0.05, rows), random.integers(5_000, 40_000, rows)
     se = 10 / users**0.5
     control, arm = random.normal([base, base + truth * abs(base)], se)

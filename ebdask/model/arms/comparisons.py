@@ -15,6 +15,8 @@ from ebdask.model.noise.scales import LEAST_LOGGED_RATIO, RELATIVE
 LEAST_STEADY_Z, LEAST_OWN_Z = 3.5, 2.0
 #: A lift of counts is not Gaussian if the arm or the control expects fewer events.
 LEAST_EVENTS = 2.0
+#: With fewer, the logarithm of a count has long tails and more variance than its formula says.
+LEAST_LOGGED_EVENTS = 25.0
 #: The score stands for a logarithm, so for means neither it nor its standard error may exceed this.
 MOST_SCORE = 2.0
 
@@ -57,12 +59,12 @@ def ratio(
     estimate, *variances = _logged(own.estimate, divisor, levels.arm, base, first, second, True)
 
     is_steady = is_clear & (np.sqrt(first.variance) < np.maximum(size, np.abs(levels.arm)) / 2)
-    is_logged = is_apart | np.where(is_counted, events >= LEAST_EVENTS, is_steady)
+    is_logged = is_apart | np.where(is_counted, events >= LEAST_LOGGED_EVENTS, is_steady)
     is_logged |= (levels.arm != levels.control) & (is_clear | is_counted)
     is_scored = (levels.arm == levels.control) & (size > LEAST_STEADY_Z * levels.error)
     is_scored &= np.maximum(gap**2, first.variance + second.variance) < (MOST_SCORE * size) ** 2
     has_no_events = is_counted & (own.estimate + control.estimate == 0) & (events < LEAST_EVENTS)
-    cases = [has_no_events, events < LEAST_EVENTS, is_logged | is_scored]
+    cases = [has_no_events, events < LEAST_EVENTS, is_logged | is_scored | is_counted]
     flaw = np.select(cases, [NEAR_ZERO, FEW_EVENTS, NO_FLAW], NEAR_ZERO)
     divisor = np.where(control.estimate == 0, second.variance / base / 2, control.estimate)
     return Comparison(

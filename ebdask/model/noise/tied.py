@@ -32,6 +32,8 @@ EXAMINED_ROWS, LEAST_ROWS = 4_000, 60
 LEAST_CORRELATION, LEAST_BIAS, BIAS_Z = 0.4, 0.1, 2.0
 #: Without sizes, σ² must grow with at least this power of estimates that are mostly within 10σ of 0.
 LEAST_OWN_POWER, MOST_Z = 0.7, 10.0
+#: A mean of amounts has z ≥ 1 by nature. Above that, a floor has this share of rows just over it.
+LEAST_FLOOR, FLOOR_WIDTH, CROWDED = 1.2, 0.25, 0.05
 #: p is 1 for sums of like amounts, and 2 if the amounts grow with their mean.
 POWERS, USUAL_POWER, POWER_SD = np.linspace(0, 2, 21), 1.5, 0.5
 #: A prior mean counts as at least this share of the typical one.
@@ -129,6 +131,10 @@ def with_tie(rows: Estimates, mean: Floats | float) -> Noise | None:
     some, at = some.where(is_noisy), at[is_noisy]
     is_amount = rows.estimate.min(initial=0) >= 0
     if len(some) < LEAST_ROWS or not (has_sizes or is_amount):
+        return None
+    # Rows that were kept for significance have a like tie. Their z values crowd at a floor.
+    z = np.abs(some.estimate) / np.sqrt(_own(some))
+    if z.min() > LEAST_FLOOR and np.mean(z < z.min() + FLOOR_WIDTH) > CROWDED and rows.estimate.all():
         return None
     per_unit = _own(some) * (some.ancillary[2] if has_sizes else 1)
     correlation = rank_correlation(per_unit, some.estimate - at)

@@ -47,8 +47,10 @@ def with_point_mass(
     """
     about_zero = replace(rival.rows, prior_mean=np.zeros(len(rival.rows)))
     from_the_mean = max(rival.mixture.log_likelihood(about_zero) - rival.log_likelihood, 0)
+    null_rows = NULL_ROWS
+    if normal.rows.noise.is_selected:  # The prior mean is then the slab's, and suits no rival.
+        from_the_mean, null_rows = 0.0, SELECTED_NULL_ROWS
     handicap = sample.setting.design_effect.of_means + from_the_mean
-    null_rows = SELECTED_NULL_ROWS if normal.rows.noise.is_selected else NULL_ROWS
     return spike_and_slab(sample, replace(_start(normal), handicap=handicap, null_rows=null_rows))
 
 
@@ -77,11 +79,11 @@ def _most_nulls(rows: Observed) -> float:
     return float(np.mean(rows.estimate**2 < rows.noise_variance)) / WITHIN_ONE_SD
 
 
-def selected_start(rows: Observed, normal: Mixture) -> Mixture:
-    """With a third of the selected rows null. Their prior mean is that of the slab already."""
+def selected_start(rows: Observed, normal: Mixture, null: float = 1 / 3) -> Mixture:
+    """With this share of the selected rows null. Their prior mean is that of the slab already."""
     slab = tails_start(Candidate(normal, rows))
     variances = np.append(0, slab.variances + np.median(rows.noise_variance / rows.spread))
-    start = Mixture(np.append(0.5, slab.weights), variances, has_null=True)
+    start = Mixture(np.append(null, (1 - null) * slab.weights), variances, has_null=True)
     log_kept = rows.noise.log_kept(rows, *start.components(rows)[1:])[0]
     weights = start.weights / np.exp(log_kept).mean(axis=1).clip(1e-100)
     return replace(start, weights=weights / weights.sum())
