@@ -61,7 +61,9 @@ class TotalSums(Additive):
     selection_variance: float
 
     @staticmethod
-    def of(noisy: Posteriors, chosen: Posteriors, scale: Scale, edges: Floats, noise: Noise) -> "TotalSums":
+    def of(
+        noisy: Posteriors, chosen: Posteriors, scale: Scale, edges: Floats, noise: Noise
+    ) -> "TotalSums":
         """`edges` lie between the bands."""
 
         def by_parameter(mean: Floats, of_shift: Floats, of_variance: Floats) -> Floats:
@@ -81,7 +83,9 @@ class TotalSums(Additive):
         by_variance = by_shift * (shrunk - mean)
         shape = np.sum(by_variance**2 / np.maximum(1 - kept, 0.01))
         # For either correction, the error is a share of what is taken off each estimate.
-        removed = np.where(kept < 1, chosen.estimate - shrunk, 0) * reported_sd / np.maximum(sd, 1e-300)
+        removed = (
+            np.where(kept < 1, chosen.estimate - shrunk, 0) * reported_sd / np.maximum(sd, 1e-300)
+        )
         of_dispersion = noise.relative_error * removed.sum() * (noise.inflation != 1)
         of_selection = SELECTION_ERROR**2 * (removed @ removed) * noise.is_selected
         totals = expected.sum(), reported_sd @ reported_sd, shape, of_dispersion, of_selection
@@ -101,7 +105,12 @@ class TotalSums(Additive):
         if (bent_error - error) ** 2 > BEND_Z**2 * design_effect * abs(bent_variance - variance):
             error, variance = bent_error, max(variance, bent_variance)
         of_noise = design_effect * self.dispersion_error**2 + self.selection_variance
-        return of_noise + error**2 + design_effect * variance + (0 if is_normal else self.shape_variance)
+        return (
+            of_noise
+            + error**2
+            + design_effect * variance
+            + (0 if is_normal else self.shape_variance)
+        )
 
     def _error(self, directions: Floats) -> tuple[float, float]:
         """The change in the total from one step of Fisher scoring along these; its variance."""

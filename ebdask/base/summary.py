@@ -24,6 +24,7 @@ VoidingCode = Literal[
     "leaky_covariate",
     "se_from_estimate",
     "selected_on_significance",
+    "few_selected",
     "stopped_early",
     "se_too_large",
     "underdispersed",
@@ -34,7 +35,6 @@ VoidingCode = Literal[
 WarningCode = Literal[
     VoidingCode,
     "unexpected_scatter",
-    "few_selected",
     "unusable_control",
     "small_metric",
     "metrics_alone",

@@ -2,6 +2,8 @@
 
 from dataclasses import dataclass, field, replace
 
+import numpy as np
+
 from ebdask.checks.covariates import explained_share, find_leaks, importances
 from ebdask.checks.mislabelled import misnamed_noise, ratio_evidence
 from ebdask.checks.warnings.model import ModelFindings
@@ -69,6 +71,10 @@ def diagnose_input(
         misnamed=misnamed_noise(roles.measurements),
         noise_error=noise.relative_error,
     )
+    if noise.parameters.keys() & {"selected_z", "selected_p"}:
+        degrees = noise.sampling(rows, rows.estimate).degrees
+        if degrees is not None:
+            findings = replace(findings, selected_degrees=float(np.median(degrees)))
     if not sample.is_noisy or noise.is_selected:  # Selection shapes all that is examined below.
         return findings
     if options.learner != "mean" and roles.covariates:

@@ -59,7 +59,9 @@ def fit_working_response(rows: Rows, context: Context, is_normal: bool) -> Worki
         observed = rows.about(np.zeros(len(rows)))
         variance = float(np.mean(observed.estimate**2 - observed.noise_variance / 2))
         single = Mixture.single(max(variance, least_variance(observed)))
-        found = WorkingResponse(single if is_normal else selected_start(observed, single, FIRST_NULL_SHARE), 0.0)
+        found = WorkingResponse(
+            single if is_normal else selected_start(observed, single, FIRST_NULL_SHARE), 0.0
+        )
     else:
         found = WorkingResponse(Mixture.single(1.0), rows.noise.space.typical_effect(rows))
     found = _with_prior_refitted(found, rows)

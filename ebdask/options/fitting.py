@@ -201,6 +201,6 @@ class Options(ReadOptions, ModelOptions, ExperimentOptions):
         """Every name or pattern that may mean a column of the input."""
         lists = (getattr(self, name) for name, o in self.declared().items() if o.kind is COLUMNS)
         measured = *self.measurements.values(), *self.control_measurements.values()
-        given = [*chain(*lists), *measured, self.metric, self.control_arm]
+        given = [*chain(*lists), *measured, self.metric, self.control_arm, self.latest]
         texts = [text for text in given if isinstance(text, str)]
         return [name for text in texts for name in (text, *re.split("[,=]", text))]

@@ -32,6 +32,7 @@ from ebdask.options.reading import ReadOptions
 from ebdask.pipeline.open import open_to_fit
 from ebdask.pipeline.sample import first_draw, sample_metrics
 from ebdask.pipeline.scan import scan
+from ebdask.pipeline.totals import with_note_on_totals
 
 PREVIEW_ROWS, PREVIEW_COLUMNS = 100_000, 500
 
@@ -70,7 +71,11 @@ def check_table(data: Input, options: Options) -> Check:
     columns = [(field.name, _role(field.name, roles, levels), str(field.type)) for field in given]
     counts = sum((own.by_status for own in censuses), np.zeros(3, np.int64))
     statuses = rows_by_status(counts.tolist(), sum(own.controls for own in censuses), roles)
-    every_note = [*source.notes, *notes_of_all(notes), *notes_on_the_names(notes)]
+    every_note = [
+        *with_note_on_totals(table).source.notes,
+        *notes_of_all(notes),
+        *notes_on_the_names(notes),
+    ]
     return Check(columns, statuses, every_note, refusal)
 
 

@@ -25,6 +25,7 @@ from ebdask.pipeline.open import open_to_fit, open_to_score, unmet_tags, with_li
 from ebdask.pipeline.sample import first_draw, sample_metrics
 from ebdask.pipeline.scan import scan
 from ebdask.pipeline.solve import solve
+from ebdask.pipeline.totals import with_note_on_totals
 
 
 def fit(data: Input, options: Options) -> Run:
@@ -40,6 +41,7 @@ def fit(data: Input, options: Options) -> Run:
             source, roles = open_to_fit(data, options, engine)
         with stages("prepare"):
             scanned, drawn = scan(source, roles, {}, first_draw(source, roles, options))
+            scanned = with_note_on_totals(scanned)
             samples, unfitted = sample_metrics(scanned, drawn, options)
             structure = choose_structure(roles, options, list(scanned.censuses), list(samples))
         learned = learn_metrics(samples, roles, options, stages)
@@ -70,6 +72,7 @@ def score(
             model = replace(model, roles=roles)
         with stages("prepare"):
             scanned, _ = scan(source, roles, model.known_levels)
+            scanned = with_note_on_totals(scanned)
             refuse_bad_rows(scanned.problems, options.bad_rows)
         with stages("summarise"):
             blocks = model.structure.blocks if model.structure else None

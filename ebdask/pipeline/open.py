@@ -11,7 +11,7 @@ from ebdask.base.arrow.chunk import Chunk
 from ebdask.base.errors import InputError, counted
 from ebdask.engine.executor import Engine
 from ebdask.io.read import Input, open_dataset
-from ebdask.io.read.source import PARTITION_CELLS, Source, cut_up, rows_of
+from ebdask.io.read.source import PARTITION_CELLS, Source, Wanted, cut_up, rows_of
 from ebdask.model.prepare.expansions import (
     COUNTED_TAGS,
     Expansion,
@@ -23,10 +23,13 @@ from ebdask.model.prepare.expansions import (
     is_list,
     merge_counts,
 )
-from ebdask.model.prepare.roles import Roles, resolve_roles, roles_in_new_table
+from ebdask.model.prepare.roles import Roles, resolve_roles, roles_in_new_table, spellings
 from ebdask.options.fitting import Options
 from ebdask.options.reading import ReadOptions
 from ebdask.pipeline.latest import load_latest
+
+#: Labels of totals are looked for in so many of the columns that have no role.
+MOST_OTHER_COLUMNS = 30
 
 
 def open_to_fit(data: Input, options: Options, engine: Engine) -> tuple[Source, Roles]:
@@ -36,6 +39,9 @@ def open_to_fit(data: Input, options: Options, engine: Engine) -> tuple[Source, 
         raise InputError("A regressor needs covariates. Name some, or use learner 'mean'.")
     source, roles = find_lists(load_latest(dataset, roles, options.latest), roles)
     source = with_lists_expanded(source, roles.expansions)
+    if others := tuple(n for n in dataset.columns if n not in {*roles.columns, *dataset.structs}):
+        wanted = Wanted(others[:MOST_OTHER_COLUMNS], labels=frozenset(others))
+        source = replace(source, other_columns=partial(dataset.load, wanted))
     return source, roles.typed(source.schema)
 
 
@@ -50,7 +56,7 @@ def open_to_score(
     def opened(options: ReadOptions) -> tuple[Source, Roles, ReadOptions]:
         dataset = open_dataset(data, options, engine, fitted.columns)
         roles = roles_in_new_table(fitted, dataset.columns)
-        inherited = latest if latest in dataset.columns else None
+        inherited = latest if latest and spellings(latest, dataset.columns) else None
         source = load_latest(dataset, roles, options.latest or inherited)
         roles.refuse_nested(expanded_schema(source.schema, roles.expansions))
         return source, roles, options

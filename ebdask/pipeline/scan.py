@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ebdask.base.arrays import Floats, Hashes, merge_by_key
+from ebdask.base.arrow.chunk import Chunk
 from ebdask.engine.partitions import Partitions, unzip
 from ebdask.engine.shuffle import Gathering
 from ebdask.io.read.source import Source
@@ -18,10 +19,11 @@ from ebdask.model.prepare.chunks import ParsedChunk, parse_chunk, refuse_many_me
 from ebdask.model.prepare.level_text import merge_spellings
 from ebdask.model.prepare.parsing import ParsedRows, Problem
 from ebdask.model.prepare.roles import Roles
+from ebdask.model.prepare.totals import Totals, find_totals
 from ebdask.model.structure.protocol import Blocks, by_experiment
 
-#: Each metric's census, and the spellings of each covariate's levels.
-Counts = tuple[dict[str, Census], list[frozenset[str]]]
+#: Each metric's census, the spellings of each covariate's levels, and the rows that are totals.
+Counts = tuple[dict[str, Census], list[frozenset[str]], Totals]
 
 
 class Draw(NamedTuple):
@@ -43,6 +45,7 @@ class ScannedTable:
     #: By metric, in the order of their names.
     censuses: dict[str, Census]
     spellings: list[frozenset[str]]
+    totals: Totals
     #: Where rows must go to join their blocks, for the kinds of block that the scan has needed.
     gatherings: dict[Blocks, Gathering]
 
@@ -55,7 +58,7 @@ def scan(
     source: Source, roles: Roles, known_levels: Mapping[str, Hashes], draw: Draw = NO_DRAW
 ) -> tuple[ScannedTable, Partitions[dict[str, ParsedRows]]]:
     """The table, and by metric the rows that were drawn from each partition."""
-    chunks = source.chunks.map(parse_chunk, roles, known_levels)
+    chunks = source.chunks.map(_parse, roles, known_levels)
     gatherings: dict[Blocks, Gathering] = {}
     if roles.experiments:
         chunks = chunks.keep()
@@ -65,9 +68,11 @@ def scan(
         lifts = arms.returned(arms.parts.map(lifts_of, *roles.lift_rules))
         chunks = chunks.map_with(ParsedChunk.with_lifts, lifts.tasks)
     counts, drawn = unzip(chunks.map(_count_and_draw, roles, source.rows, draw).keep())
-    [(censuses, spellings)] = counts.merged(_merge).map(_finished, source.rows).collect()
+    [(censuses, spellings, totals)] = counts.merged(_merge).map(_finished, source.rows).collect()
     refuse_many_metrics(len(censuses), roles.metric)
-    return ScannedTable(source, roles, chunks, censuses, spellings, gatherings), drawn
+    if not roles.experiments:  # Later passes read the rows again, and need not look for totals.
+        chunks = source.chunks.map(parse_chunk, roles, known_levels)
+    return ScannedTable(source, roles, chunks, censuses, spellings, totals, gatherings), drawn
 
 
 def with_repeated_ids(censuses: Mapping[str, Census]) -> frozenset[str]:
@@ -86,6 +91,11 @@ def draw_rows(chunk: ParsedChunk, draw: Draw, repeating: Collection[str]) -> dic
     return drawn
 
 
+def _parse(chunk: Chunk, roles: Roles, known_levels: Mapping[str, Hashes]) -> ParsedChunk:
+    parsed = parse_chunk(chunk, roles, known_levels)
+    return replace(parsed, totals=find_totals(chunk.table, parsed.rows, roles))
+
+
 def _priorities(ids: Hashes, rule: FoldRule, has_repeats: bool) -> Floats:
     """Rows with one id get different priorities, or a sample could be all of a few ids."""
     if not has_repeats:
@@ -99,15 +109,17 @@ def _count_and_draw(
     chunk: ParsedChunk, roles: Roles, table_rows: int, draw: Draw
 ) -> tuple[Counts, dict[str, ParsedRows]]:
     censuses = take_census(chunk, roles, table_rows)
-    return (censuses, chunk.spellings), draw_rows(chunk, draw, with_repeated_ids(censuses))
+    assert chunk.totals is not None
+    counts = censuses, chunk.spellings, chunk.totals
+    return counts, draw_rows(chunk, draw, with_repeated_ids(censuses))
 
 
 def _merge(parts: list[Counts]) -> Counts:
-    censuses, spellings = zip(*parts, strict=True)
-    by_covariate = zip(*spellings, strict=True)
-    return merge_by_key(censuses, Census.merge), list(map(merge_spellings, by_covariate))
+    censuses, spellings, totals = zip(*parts, strict=True)
+    by_covariate = list(map(merge_spellings, zip(*spellings, strict=True)))
+    return merge_by_key(censuses, Census.merge), by_covariate, Totals.merge(totals)
 
 
 def _finished(counts: Counts, table_rows: int) -> Counts:
-    censuses, spellings = counts
-    return {n: censuses[n].with_all_repeats(table_rows) for n in sorted(censuses)}, spellings
+    censuses = counts[0]
+    return {n: censuses[n].with_all_repeats(table_rows) for n in sorted(censuses)}, *counts[1:]

@@ -142,7 +142,9 @@ def survey_totals(rows: int, random: Random) -> Distorted:
     truth = random.gamma(3, (mean := 40 * np.exp(0.7 * x)) / 3)
     total = 15.0 * (sampled := random.poisson(truth / 15))
     margin = 1.645 * np.sqrt(15 * total) * random.lognormal(0, 0.15, rows)
-    table = pd.DataFrame({"total": total, "margin": np.where(total > 0, margin.round(), 13), "x": x})
+    table = pd.DataFrame(
+        {"total": total, "margin": np.where(total > 0, margin.round(), 13), "x": x}
+    )
     table = table.assign(truth=truth, oracle=(3 + sampled) / (3 / mean + 1 / 15))
     options = {"estimate": "total", "margin": "margin", "margin_level": 0.9, "covariates": "x"}
     return Distorted(table, options)

@@ -9,8 +9,8 @@ from ebdask.model.rows import Observed
 #: A dispersion matters from this factor up or down. It must clear the second by so many errors.
 LEAST_FACTOR, CLEAR_FACTOR, DISPERSION_Z = 1.8, 1.15, 3.0
 LEAST_ROWS = 50
-#: Small counts are lacking if so many rows have the three least counts that are shown.
-LEAST_AT_THE_EDGE, MOST_WITHHELD = 15, 30
+#: Small counts are lacking if so many rows are due just under the least count that is shown.
+LEAST_DUE, MOST_WITHHELD = 10, 30
 
 
 def find_dispersion(rows: Observed) -> FittedDispersion | None:
@@ -33,13 +33,13 @@ def find_dispersion(rows: Observed) -> FittedDispersion | None:
 def find_least_count(rows: Observed) -> int | None:
     """The least positive count, if rows crowd at it and none is smaller.
 
-    Under any prior, Poisson counts have P(k − 1)/P(k) ≥ k(P(k)/P(k + 1))/(k + 1): no sharp edge.
+    Under any prior, Poisson counts have P(k − 1) ≥ P(k)²/P(k + 1) · k/(k + 1): no sharp edge.
     """
     counts = rows.estimate / rows.dispersion
     counts = counts[counts > 0]
     if not len(counts) or not np.allclose(counts, counts.round(), rtol=1e-9):
         return None
     least = round(counts.min())
-    at_least, *above = (np.count_nonzero(counts.round() == least + step) for step in range(3))
-    is_edge = at_least + sum(above) >= LEAST_AT_THE_EDGE and at_least**2 >= 8 * max(above[0], 1)
-    return least if 3 <= least <= MOST_WITHHELD and is_edge and min(above) > 0 else None
+    first, second, third = (int(np.sum(counts.round() == least + step)) for step in range(3))
+    due = first**2 / (second + 1) * least / (least + 1)
+    return least if 3 <= least <= MOST_WITHHELD and third and min(due, first) >= LEAST_DUE else None

@@ -91,10 +91,10 @@ def _about_the_splits(counts: Integers) -> Iterator[tuple[WarningCode, str]]:
         larger = 100 * USUAL_RATIOS[usual] / (1 + USUAL_RATIOS[usual])
         yield (
             "sample_ratio_mismatch" if misses >= MANY_MISSES * arms else "unusable_control",
-            f"Most arms and their controls are split {larger:.0f}/{100 - larger:.0f}, but the sizes "
-            f"of {misses:,} of {arms:,} are far from that and from any other usual split. If users "
-            "were lost from one side, those lifts are biased. Set 'allocation' to 'equal', or to a "
-            "column of planned shares, and such experiments get the prior alone.",
+            f"Most arms and their controls are split {larger:.0f}/{100 - larger:.0f}, but the "
+            f"sizes of {misses:,} of {arms:,} are far from that and from any other usual split. If "
+            "users were lost from one side, those lifts are biased. Set 'allocation' to 'equal', "
+            "or to a column of planned shares, and such experiments get the prior alone.",
         )
 
 

@@ -19,12 +19,12 @@ def diagnoses(
     is_tied = "se_from_estimate" in named
     if found.agreement:
         yield "shared_noise", _shared_noise(found.agreement)
-    elif found.significance_filter and not is_tied:
+    elif (kept := found.significance_filter) and not is_tied:
         yield (
             "selected_on_significance",
-            f"Rows seem to have been kept for significance: {found.significance_filter.evidence}. "
-            f"{_too_large(found.significance_filter.rule)} An agency that withholds imprecise estimates has the same effect. If "
-            "tests were stopped on reaching significance, set 'sequential'.",
+            f"Rows seem to have been kept for significance: {kept.evidence}. "
+            f"{_too_large(kept.rule)} An agency that withholds imprecise estimates has the same "
+            "effect. If tests were stopped on reaching significance, set 'sequential'.",
         )
     elif {"leaky_covariate", "wrong_scale"} & set(named):
         return
@@ -62,9 +62,10 @@ def _too_large(rule: str | None) -> str:
 
 
 def _unexpected_scatter(found: FittedDispersion) -> str:
+    factor, margin = (float(f"{value:.2g}") for value in (found.factor, 2 * found.error))
     harm, effects = ("narrow", "more") if found.factor > 1 else ("wide", "less")
     return (
-        f"The scatter grows with the noise variance {found.factor:.2g} ± {2 * found.error:.2g} "
+        f"The scatter grows with the noise variance {factor:g} ± {margin:g} "
         "times as fast as it should. If the noise is misstated, as by clustering, weights or "
         f"overdispersion, the intervals are too {harm} and the probabilities wrong: set "
         "'dispersion' to that factor, or to 'estimate'. The run assumes instead that true effects "

@@ -14,8 +14,9 @@ from ebdask.model.priors.variance import LEAST_FOLD_ROWS
 USELESS_SHARE = 0.005
 #: A fitted noise variance is unclear if it is within three standard errors of 0.
 MOST_NOISE_ERROR = 1 / 3
-#: A truncated likelihood needs so many rows to come near the oracle.
-FEW_SELECTED = 100
+#: A truncated likelihood needs so many rows to keep its false signs near their stated rate. With
+#: fewer degrees of freedom, the errors that a rule on t kept are much smaller than is usual.
+FEW_SELECTED, LEAST_SELECTED_DEGREES = 60, 8
 #: These are about the fit's own rows. The other codes that void the risk leave the model unsound.
 PASSING = ("filler_values", "negative_risk", "stale_model")
 IN_THE_FIT = "In the fit: "
@@ -30,6 +31,8 @@ class ModelFindings:
     #: The option, its column, and the option that the column's name suggests.
     misnamed: tuple[str, str, str] | None = None
     noise_error: float = 0.0
+    #: For rows that were selected on t or p: the median degrees of freedom.
+    selected_degrees: float = float("inf")
     has_zero_prior_variance: bool = False
     #: With its standard error.
     explained_share: tuple[float, float] | None = None
@@ -58,8 +61,8 @@ def about_the_model(
         yield (
             "few_selected",
             f"Only {sum(seen.fold_rows)} rows show how much 'selected_by' inflates them, so the "
-            f"correction is unsteady, and errs toward no effect. It needs {FEW_SELECTED} or more. "
-            "Include the rows that a looser rule would keep.",
+            f"correction is unsteady. It needs {FEW_SELECTED} or more, and is sound from about "
+            "200. Include the rows that a looser rule would keep.",
         )
     explained, error = seen.explained_share or (1.0, 0.0)
     if explained + 1.5 * error < USELESS_SHARE:
@@ -120,6 +123,13 @@ def _misstated_input(seen: ModelFindings, roles: Roles) -> Iterator[tuple[Warnin
             "Poisson rate or ratio, or 'successes' and 'trials' for a share. For a ratio with a "
             "proportional error, set scale to 'log' and give the error over the estimate. For a "
             "correlation, set scale to 'fisher', and give 'count' in place of the error.",
+        )
+    if seen.selected_degrees < LEAST_SELECTED_DEGREES:
+        yield (
+            "unclear_noise",
+            f"With {seen.selected_degrees:.3g} degrees of freedom, 'selected_by' keeps rows whose "
+            "errors were too small by chance, which hides how large errors usually are. Give all "
+            "rows, or give moderated errors with their total 'df'.",
         )
     if seen.noise_error > MOST_NOISE_ERROR:
         reason = "falls too little with the count. Give 'sd' too, as a column or one number."

@@ -5,7 +5,8 @@ from collections.abc import Collection, Iterator, Mapping, Sequence
 from ebdask.base.errors import counted
 from ebdask.base.summary import RiskEstimate, WarningCode
 from ebdask.checks.tally import Tally
-from ebdask.model.noise.protocol import MISSING_COUNT, PRIOR_ONLY
+from ebdask.model.noise.inputs import MISSING_COUNT
+from ebdask.model.noise.protocol import PRIOR_ONLY
 from ebdask.model.numerics.outliers import GROSS
 from ebdask.model.prepare.census import Census
 from ebdask.model.prepare.parsing import WITHHELD, Problem
@@ -96,13 +97,15 @@ def about_withheld_counts(
     remedy = f"Set 'withheld' to {counts}" + ", and include those rows with empty counts" * (
         not missing
     )
+    other = " If they are missing for another reason, leave those rows out with 'where'." * (
+        not least_count
+    )
     if roles.has_arms:
         remedy = "Get the counts, or shrink the rates without a control and set 'withheld'"
     yield (
         "withheld_counts",
         f"{' '.join(evidence)} If counts are withheld for being small, the rest are too high to "
-        f"stand for them, and so are the results. {remedy}. If they are missing for another "
-        "reason, leave those rows out with 'where'.",
+        f"stand for them, and so are the results. {remedy}.{other}",
     )
 
 

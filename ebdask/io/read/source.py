@@ -51,6 +51,8 @@ class Source:
     bracketed: frozenset[str] = frozenset()
     #: The columns of a text file in which agencies' codes were read as missing.
     coded: frozenset[str] = frozenset()
+    #: Loads the same input's columns that have no role, as labels. None if it has none.
+    other_columns: Callable[[], "Source"] | None = None
     #: A Delta table's version, or an Iceberg table's snapshot id.
     table_version: int | None = None
     #: With `where` or `latest`: the rows left out, and the files whose rows were not even counted.

@@ -55,7 +55,7 @@ def _from_2(model: Json) -> None:
     roles, reporting, structure = parts["roles"], parts["reporting"], parts.get("dependence")
     names, fits = parts.get("metrics", [""]), parts.get("fits", [model])
     kept = "encoder", "means", "prior", "grand_mean", "fillers"
-    metrics = {
+    metrics: Json = {
         name: {"class": "Metric", "fields": {field: fit["fields"][field] for field in kept}}
         for name, fit in zip(names, fits, strict=True)
     }
@@ -63,6 +63,8 @@ def _from_2(model: Json) -> None:
         metric["fields"]["noise"] = metric["fields"]["encoder"]["fields"]["noise"]
     for fields in _records(metrics, "Prior"):
         fields.update(least_variance=0.0, degrees_of_freedom=0.0, has_plain_shrinkage=True)
+    for fields in _records(metrics, "Target"):
+        fields["noise"] = None
     for fields in _records(metrics, "Fillers"):
         fields["most_dispersion"] = None
     roles["fields"]["noise_parameters"] = {"mapping": {}}

@@ -70,7 +70,7 @@ SCHEMA: list[tuple[str, type, str]] = [
     (
         "Target",
         Response,
-        "centre scale noise_unit:variance_factor typical_variance reach:bulk_radius fillers",
+        "centre scale noise_unit:variance_factor typical_variance reach:bulk_radius fillers noise",
     ),
     ("Categories", Categories, "columns recodings"),
     ("Design", Design, "numbers incomplete categories"),

@@ -47,7 +47,7 @@ def contradict_the_plan(own: Assigned, control: Assigned | None, cell: Integers)
     size, share, rows, cells = size[is_known], share[is_known], rows[is_known], len(cell)
     arms, sizes, shares = (np.bincount(rows, each, cells) for each in (None, size, share))
     expected = np.maximum(sizes[rows] * share / np.maximum(shares[rows], 1e-300), 1e-9)
-    statistic = np.bincount(rows, (size - expected) ** 2 / expected, cells)
+    statistic: Floats = np.bincount(rows, (size - expected) ** 2 / expected, cells)
     if own.dispersion is not None:
         np.maximum.at(inflation := np.ones(cells), cell, np.nan_to_num(own.dispersion))
         statistic = statistic / inflation

@@ -28,8 +28,8 @@ class Response:
     typical_variance: float
     bulk_radius: float
     fillers: Fillers
-    #: As these training rows show it. None takes the rows' own, and a stored model needs no more.
-    noise: Noise | None = None
+    #: As these training rows show it. Models of formats 1 and 2 have None, and need none.
+    noise: Noise | None
 
     def values(self, rows: Rows) -> Floats:
         return (rows.estimate - self.centre) / self.scale

@@ -14,7 +14,8 @@ from ebdask.model.noise.counts import (
     softly_above,
     with_point_mass,
 )
-from ebdask.model.noise.protocol import MOST_COUNTED, Estimates, InputColumns, RiskTerms
+from ebdask.model.noise.inputs import MOST_COUNTED, InputColumns
+from ebdask.model.noise.protocol import Distributions, Estimates, RiskTerms
 from ebdask.model.noise.withheld import Withheld
 
 #: A beta distribution's mean must be strictly between 0 and 1.
@@ -138,7 +139,9 @@ class Binomial(CountNoise):
         size = 1 / np.clip(ratio, LEAST_PRIOR_VARIANCE, Shares.most_prior_variance) - 1
         return Betas(mean * size, (1 - mean) * size)
 
-    def posterior(self, rows: Estimates, mean: Floats, variance: Floats) -> tuple[Betas, Floats]:
+    def posterior(
+        self, rows: Estimates, mean: Floats, variance: Floats
+    ) -> tuple[Distributions, Floats]:
         prior = self.conjugate(mean, variance)
         size = prior.alpha + prior.beta
         return _updated(prior, rows), size / (size + 1 / rows.dispersion)

@@ -6,16 +6,9 @@ from typing import Any, ClassVar
 import numpy as np
 
 from ebdask.base.arrays import Floats
-from ebdask.model.noise.protocol import (
-    MISSING_COUNT,
-    Distributions,
-    EffectSpace,
-    Estimates,
-    InputColumns,
-    Noise,
-    Oddity,
-    Sampling,
-)
+from ebdask.model.noise.inputs import MISSING_COUNT, InputColumns, Oddity
+from ebdask.model.noise.protocol import Distributions, Estimates, Noise, Sampling
+from ebdask.model.noise.space import EffectSpace
 
 #: A prior mean near 0 would overrule any event. It stays above this share of the overall rate.
 LEAST_RATE_SHARE = 0.02
@@ -23,9 +16,9 @@ LEAST_RATE_SHARE = 0.02
 MOST_SHIFT = 20.0
 FRACTIONAL = Oddity(
     "fractional count",
-    "Weighted counts do not have the noise of as many events. Give 'dispersion': for a survey, the "
-    "design effect times the weighted total over the respondents; or else 'estimate'. If the counts "
-    "only came from rounded rates, set it to 1.",
+    "Weighted counts do not have the noise of as many events. Give 'dispersion': for a survey, "
+    "the design effect times the weighted total over the respondents; or else 'estimate'. If the "
+    "counts only came from rounded rates, set it to 1.",
     "unclear_noise",
     warning_share=0.05,
 )

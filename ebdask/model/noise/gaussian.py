@@ -7,10 +7,10 @@ import numpy as np
 from scipy.special import eval_hermitenorm, ndtr, ndtri
 
 from ebdask.base.arrays import Floats, Integers
+from ebdask.model.noise.inputs import InputColumns
 from ebdask.model.noise.protocol import (
     Distributions,
     Estimates,
-    InputColumns,
     Noise,
     RiskTerms,
     Sampling,

@@ -15,7 +15,8 @@ from ebdask.model.noise.counts import (
     softly_above,
     with_point_mass,
 )
-from ebdask.model.noise.protocol import MOST_COUNTED, AnyRows, Estimates, InputColumns, RiskTerms
+from ebdask.model.noise.inputs import MOST_COUNTED, InputColumns
+from ebdask.model.noise.protocol import AnyRows, Distributions, Estimates, RiskTerms
 from ebdask.model.noise.withheld import Withheld
 
 #: A gamma distribution's mean must be positive.
@@ -131,7 +132,9 @@ class Poisson(CountNoise):
         shape = np.clip(mean**2 / np.maximum(variance, 1e-300), LEAST_SHAPE, MOST_SHAPE)
         return Gammas(shape, shape / mean)
 
-    def posterior(self, rows: Estimates, mean: Floats, variance: Floats) -> tuple[Gammas, Floats]:
+    def posterior(
+        self, rows: Estimates, mean: Floats, variance: Floats
+    ) -> tuple[Distributions, Floats]:
         prior = self.conjugate(mean, variance)
         after = _updated(prior, rows)
         return after, prior.rate / after.rate

@@ -14,14 +14,13 @@ import numpy as np
 
 from ebdask.base.arrays import Columns, Floats, Integers, Mask
 from ebdask.base.errors import InputError
-from ebdask.base.summary import WarningCode
 from ebdask.model.noise.dispersion import fit_dispersion
+from ebdask.model.noise.inputs import InputColumns
+from ebdask.model.noise.space import EffectSpace
 
 #: Only a table with arms has the last.
 STATUSES = ("ok", "exact", "prior_only", "control")
 OK, EXACT, PRIOR_ONLY, CONTROL = range(4)
-#: Beyond this, float64 cannot count one by one.
-MOST_COUNTED = 1e15
 
 
 @dataclass(frozen=True)
@@ -53,45 +52,6 @@ class Sampling(NamedTuple):
     #: The variance's degrees of freedom, and the sample's size. Either is None if it is not known.
     degrees: Floats | None = None
     size: Floats | None = None
-
-
-class Oddity(NamedTuple):
-    """A kind of value that has a defined reading, which the user should hear of."""
-
-    noun: str
-    advice: str
-    #: The warning that it raises once this share of the rows has it.
-    code: WarningCode | None = None
-    warning_share: float = 0.0
-    #: Whether fewer rows get a note.
-    is_noted: bool = True
-
-
-#: A count that is missing beside its denominator. Whether it was withheld is judged later.
-MISSING_COUNT = Oddity("missing count", "", is_noted=False)
-
-
-class InputColumns(Protocol):
-    """A partition of the input, by the names of the options."""
-
-    #: Each option's column or number.
-    given: Mapping[str, str | float]
-    #: The name of the working scale.
-    scale: str
-    #: The rows that have broken a rule so far.
-    bad: Mask
-
-    def numbers(self, option: str) -> Floats: ...
-    def non_negative(self, option: str, plural: str) -> Floats: ...
-    def forbid(self, rows: Mask, option: str, noun: str, rule: str) -> None: ...
-    def remark(self, rows: Mask, option: str, oddity: Oddity) -> None: ...
-
-
-def read_counts(columns: InputColumns, option: str, plural: str) -> Floats:
-    """NaN where nothing was counted."""
-    counts = columns.non_negative(option, plural)
-    columns.forbid(counts > MOST_COUNTED, option, "huge value", f"{plural} cannot exceed 1e15.")
-    return np.where(counts > 1 / MOST_COUNTED, counts, np.nan)
 
 
 class Distributions(Protocol):
@@ -137,56 +97,6 @@ class StatedErrors(Protocol):
         """As z values, the tests of μ = 0 that a user would run."""
 
 
-class EffectSpace:
-    """Where effects can lie. Here that is the whole real line; `counts.py` has rates."""
-
-    support = -np.inf, np.inf
-
-    def typical_effect(self, rows: Estimates) -> float:
-        """Learners centre the estimates on it, and weight them by φ·V(it)."""
-        return float(np.median(rows.estimate))
-
-    def pooled_dispersion(self, rows: Estimates) -> float:
-        """The φ of all these rows' events together. It is 0 where no events are counted."""
-        return 0.0
-
-    def as_prior_mean(self, predicted: Floats, typical: float, pooled_dispersion: float) -> Floats:
-        """Predictions kept in range, by the training rows' typical effect and pooled dispersion."""
-        return predicted
-
-    def off_the_edge(self, effect: Floats, dispersion: Floats) -> Floats:
-        """An estimate at which the noise's variance is not 0."""
-        return effect
-
-    def expected_events(self, effect: Floats, dispersion: Floats) -> Floats:
-        """About the expected events, or the failures if those are fewer. Infinite if uncounted."""
-        return np.full(len(effect), np.inf)
-
-    def outlier_limit(self, usual: float) -> float:
-        """The standard deviations beyond which an estimate is distrusted, given the usual limit."""
-        return usual
-
-    def shifted(self, mean: Floats, variance: Floats, shift: Floats) -> tuple[Floats, Floats]:
-        """The moments of a prior whose mean is moved by about `shift`, staying in range."""
-        return mean + shift, variance
-
-    def shift_between(self, mean: Floats, moved: Floats) -> Floats:
-        """The shift that takes one mean to the other."""
-        return moved - mean
-
-    def offset_bounds(self, usual: list[tuple[float, float]]) -> list[tuple[float, float]]:
-        """On how far a search may move each of a prior's components from the prior mean."""
-        return usual
-
-    def variance_bounds(self, least: float, most: float, room: float) -> tuple[float, float]:
-        """For the search for A, from those that residuals suggest. See `room_variance`."""
-        return least, most
-
-    def log_variance_weight(self, variance: float) -> float:
-        """Added to A's log posterior before its mode is found."""
-        return 0.0
-
-
 @dataclass(frozen=True)
 class Noise(ABC):
     #: The name of its file.
@@ -226,8 +136,8 @@ class Noise(ABC):
             return None
         margin = 2 * self.relative_error * self.inflation
         return (
-            f"The dispersion is estimated at {self.inflation:.3g} ± {margin:.2g}, and 'se' includes "
-            "it. That assumes that true effects vary no more in noisy rows than in precise ones."
+            f"The dispersion is estimated at {self.inflation:.3g} ± {margin:.2g}, and 'se' "
+            "includes it. That assumes that true effects vary alike in noisy and precise rows."
         )
 
     def with_parameters(self, **found: float) -> Self:

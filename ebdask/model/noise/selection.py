@@ -11,7 +11,7 @@ import numpy as np
 from scipy.special import ndtr
 
 from ebdask.base.arrays import Floats
-from ebdask.model.noise.protocol import InputColumns
+from ebdask.model.noise.inputs import InputColumns
 from ebdask.model.noise.scales import SCALES
 from ebdask.model.noise.standard_errors import critical_value, rounding_unit
 
@@ -39,7 +39,7 @@ def read_cutoffs(
             cutoff = (side or 1) * scale.working(rule["selected_estimate"]) + 0 * estimate
             room = size + slack - cutoff
         else:
-            z = rule.get("selected_z", np.nan) * (side or 1)
+            z = np.array(rule.get("selected_z", np.nan) * (side or 1))
             if "selected_p" in rule:
                 z = critical_value(np.array(rule["selected_p"]), degrees)
             cutoff = z * error

@@ -4,7 +4,7 @@ import numpy as np
 from scipy.special import ndtri, stdtrit
 
 from ebdask.base.arrays import Floats, Mask
-from ebdask.model.noise.protocol import InputColumns, Oddity, read_counts
+from ebdask.model.noise.inputs import InputColumns, Oddity, read_counts
 from ebdask.model.noise.scales import SCALES
 
 # Fourth powers must stay within float64: beyond these, a value counts as infinite or as zero.

@@ -14,17 +14,9 @@ from scipy.special import gammaln, ndtri, softmax, stdtr
 
 from ebdask.base.arrays import Floats, Integers, Mask
 from ebdask.model.noise.gaussian import Gaussian, Normals, normal_posterior
+from ebdask.model.noise.inputs import InputColumns, Oddity, read_counts
 from ebdask.model.noise.moderation import VariancePrior, fit_variance_prior
-from ebdask.model.noise.protocol import (
-    AnyRows,
-    Distributions,
-    Estimates,
-    InputColumns,
-    Oddity,
-    RiskTerms,
-    Sampling,
-    read_counts,
-)
+from ebdask.model.noise.protocol import AnyRows, Distributions, Estimates, RiskTerms, Sampling
 from ebdask.model.noise.standard_errors import read_with_errors
 
 #: With this many degrees of freedom a variance counts as known: t's 97.5% point is 0.04% off z's,
@@ -132,8 +124,8 @@ class Student(Gaussian):
         square, degrees, size, *_ = parsed.ancillary
         share = np.where(degrees > 0, share, 0)
         with np.errstate(invalid="ignore"):
-            variance = np.bincount(code, share**2 * np.nan_to_num(square))
-            variance /= np.bincount(code, share)
+            squares = share**2 * np.nan_to_num(square)
+            variance = np.bincount(code, squares) / np.bincount(code, share)
         return [variance, np.bincount(code, degrees), np.bincount(code, size)]
 
     def own_squares(self, rows: Estimates) -> Floats:

@@ -30,7 +30,7 @@ EXAMINED_ROWS, LEAST_ROWS = 4_000, 60
 #: The errors are tied if their rank correlation with the residuals is at least this, and if their
 #: weights would move the results by this share of the posterior sd, and by so many standard errors.
 LEAST_CORRELATION, LEAST_BIAS, BIAS_Z = 0.4, 0.1, 2.0
-#: Without sizes, σ² must grow with at least this power of estimates that are mostly within 10σ of 0.
+#: Without sizes, σ² must grow with at least this power of estimates that are mostly within 10σ.
 LEAST_OWN_POWER, MOST_Z = 0.7, 10.0
 #: A mean of amounts has z ≥ 1 by nature. Above that, a floor has this share of rows just over it.
 LEAST_FLOOR, FLOOR_WIDTH, CROWDED = 1.2, 0.25, 0.05
@@ -134,7 +134,11 @@ def with_tie(rows: Estimates, mean: Floats | float) -> Noise | None:
         return None
     # Rows that were kept for significance have a like tie. Their z values crowd at a floor.
     z = np.abs(some.estimate) / np.sqrt(_own(some))
-    if z.min() > LEAST_FLOOR and np.mean(z < z.min() + FLOOR_WIDTH) > CROWDED and rows.estimate.all():
+    if (
+        z.min() > LEAST_FLOOR
+        and np.mean(z < z.min() + FLOOR_WIDTH) > CROWDED
+        and rows.estimate.all()
+    ):
         return None
     per_unit = _own(some) * (some.ancillary[2] if has_sizes else 1)
     correlation = rank_correlation(per_unit, some.estimate - at)
@@ -168,7 +172,7 @@ def _growth_with_estimate(rows: Estimates, typical: float) -> dict[str, float] |
 
 
 def _fitted(blank: Tied, rows: Estimates, mean: Floats) -> Tied:
-    """p by a gamma quasi-likelihood. Then c and A, so that σ² and s² agree under A's own weights."""
+    """p by a gamma quasi-likelihood. Then c and A, so that σ² and s² agree under A's weights."""
     is_stated = np.isfinite(_own(rows))
     rows, mean = rows.where(is_stated), mean[is_stated]
     own, level, inverse_size = _own(rows), blank._level(mean), blank._inverse_size(rows)

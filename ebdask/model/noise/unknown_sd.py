@@ -12,7 +12,8 @@ from ebdask.base.arrays import Floats
 from ebdask.base.errors import InputError
 from ebdask.model.noise.dispersion import fit_dispersion
 from ebdask.model.noise.gaussian import Gaussian
-from ebdask.model.noise.protocol import Estimates, InputColumns, read_counts
+from ebdask.model.noise.inputs import InputColumns, read_counts
+from ebdask.model.noise.protocol import Estimates
 from ebdask.model.noise.standard_errors import read_estimates
 
 

@@ -11,7 +11,8 @@ import numpy as np
 
 from ebdask.base.arrays import Floats, Mask
 from ebdask.model.noise.counts import CountNoise
-from ebdask.model.noise.protocol import Distributions, Estimates, InputColumns
+from ebdask.model.noise.inputs import InputColumns
+from ebdask.model.noise.protocol import Distributions, Estimates
 
 
 class Withheld(CountNoise):

@@ -26,7 +26,8 @@ from ebdask.model.arms.allocation import Assigned
 from ebdask.model.arms.controls import Arms
 from ebdask.model.arms.lifts import Lifts
 from ebdask.model.hashing import MISSING, canonical_texts, mix
-from ebdask.model.noise.protocol import Estimates, Oddity, statuses
+from ebdask.model.noise.inputs import Oddity
+from ebdask.model.noise.protocol import Estimates, statuses
 from ebdask.model.prepare.level_text import level_hashes, some_spellings, text_hash
 from ebdask.model.prepare.parsing import (
     CheckedColumns,
@@ -36,6 +37,7 @@ from ebdask.model.prepare.parsing import (
     row_numbers,
 )
 from ebdask.model.prepare.roles import ExperimentRoles, Roles
+from ebdask.model.prepare.totals import Totals
 from ebdask.options.noise import SIZES
 
 #: Each metric has a model of its own. More suggest that the column is not the metric.
@@ -74,6 +76,8 @@ class ParsedChunk(Sized):
     first_row: int
     #: Set once arms are compared with their controls. `rows` then holds the lifts too.
     lifts: Lifts | None = None
+    #: Set by the first pass.
+    totals: Totals | None = None
 
     def arms(self) -> Arms:
         rows = self.rows

@@ -13,7 +13,8 @@ from ebdask.base.arrow.codes import CONTROLLED_CODE, census_codes, decoded, to_n
 from ebdask.base.errors import InputError, counted
 from ebdask.model.hashing import MISSING, combine, hash_column
 from ebdask.model.noise import noise_of
-from ebdask.model.noise.protocol import Estimates, Oddity, statuses
+from ebdask.model.noise.inputs import Oddity
+from ebdask.model.noise.protocol import Estimates, statuses
 from ebdask.model.prepare.level_text import level_hashes
 from ebdask.model.prepare.roles import OF_CONTROL, Roles
 

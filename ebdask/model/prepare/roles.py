@@ -180,7 +180,7 @@ def resolve_roles(
     keep = _expand(options.keep, columns, skip=())
     # A struct that is kept brings its fields along, so a pattern need not, and no role takes them.
     within = fields_of({name: structs[name] for name in keep if name in structs})
-    named = {found for name in _split(options.keep, columns) for found in _spellings(name, columns)}
+    named = {found for name in _split(options.keep, columns) for found in spellings(name, columns)}
     keep = tuple(name for name in keep if name in named or name not in within)
     measurements = _find_measurements(options.measurements, columns)
     for name, found in _find_measurements(options.control_measurements, columns).items():
@@ -242,7 +242,7 @@ def _experiment_roles(options: Options, columns: Sequence[str]) -> ExperimentRol
     if options.metric is None and not options.has_arms and not options.is_contest:
         return None
     column, value = options.control_arm, None
-    if column is not None and "=" in column and not _spellings(column, columns):
+    if column is not None and "=" in column and not spellings(column, columns):
         column, value = (text.strip() for text in column.split("=", 1))
     metric, column = (name and find_column(name, columns) for name in (options.metric, column))
     lift = options.lift if options.has_arms else None
@@ -256,7 +256,7 @@ def roles_in_new_table(fitted: Roles, columns: Sequence[str]) -> Roles:
         return tuple(find_column(name, columns) for name in names)
 
     corrections = [fitted.measurements.get(name) for name in CORRECTIONS]
-    is_measured = any(_spellings(n, columns) for n in fitted.measured if n not in corrections)
+    is_measured = any(spellings(n, columns) for n in fitted.measured if n not in corrections)
     is_measured |= not (fitted.id or fitted.covariates)
     found = (
         dict(zip(fitted.measured, find_all(fitted.measured), strict=True)) if is_measured else {}
@@ -270,7 +270,7 @@ def roles_in_new_table(fitted: Roles, columns: Sequence[str]) -> Roles:
         experiments=experiments,
         id=find_all(fitted.id),
         group=find_all(fitted.group),
-        keep=find_all(name for name in fitted.keep if _spellings(name, columns)),
+        keep=find_all(name for name in fitted.keep if spellings(name, columns)),
         measurements={option: found.get(str(v), v) for option, v in fitted.measurements.items()},
         covariates=tuple(
             n if n != o else find_column(n, columns) for n, o in fitted.owners.items()
@@ -284,9 +284,9 @@ def roles_in_new_table(fitted: Roles, columns: Sequence[str]) -> Roles:
 
 def find_column(name: str, columns: Sequence[str]) -> str:
     """The column of that name, or else the only one that differs just in case or spaces."""
-    found = _spellings(name, columns)
-    if not found and _spellings(f"{name}_2", columns):  # A header's repeated names are numbered.
-        found = _spellings(f"{name}_1", columns) and [f"{name}_1", f"{name}_2"]
+    found = spellings(name, columns)
+    if not found and spellings(f"{name}_2", columns):  # A header's repeated names are numbered.
+        found = spellings(f"{name}_1", columns) and [f"{name}_1", f"{name}_2"]
     if len(found) > 1:
         raise InputError(f"{name!r} could mean {found[0]!r} or {found[1]!r}. Spell it exactly.")
     if not found:
@@ -297,7 +297,7 @@ def find_column(name: str, columns: Sequence[str]) -> str:
     return found[0]
 
 
-def _spellings(name: str, columns: Sequence[str]) -> list[str]:
+def spellings(name: str, columns: Sequence[str]) -> list[str]:
     if name in columns:
         return [name]
     return [column for column in columns if loosely(column) == loosely(name)]
@@ -305,7 +305,7 @@ def _spellings(name: str, columns: Sequence[str]) -> list[str]:
 
 def _split(names: Iterable[str], columns: Sequence[str]) -> list[str]:
     """Commas separate names, unless the whole is a column."""
-    pieces = ([name] if _spellings(name, columns) else name.split(",") for name in names)
+    pieces = ([name] if spellings(name, columns) else name.split(",") for name in names)
     return [name for piece in pieces for name in piece if name.strip() or name in columns]
 
 
@@ -319,10 +319,10 @@ def _expand(
     found: list[str] = []
     for name in _split(names, columns):
         fields = [c for c in columns if loosely(c).startswith(f"{loosely(name)}.")]
-        if fields and not _spellings(name, columns):  # A struct, even one that came flattened.
+        if fields and not spellings(name, columns):  # A struct, even one that came flattened.
             found.extend(each for each in fields if each not in skip)
             continue
-        if _spellings(name, columns) or not has_magic(name):
+        if spellings(name, columns) or not has_magic(name):
             found.append(find_column(name, columns))
             continue
         matches = [column for column in columns if fnmatchcase(column, name.strip())]
@@ -336,7 +336,7 @@ def _expand(
 
 def _column_or_number(option: str, value: str | float, columns: Sequence[str]) -> str | float:
     try:
-        if isinstance(value, str) and _spellings(value, columns):
+        if isinstance(value, str) and spellings(value, columns):
             raise ValueError
         number = float(value)
     except ValueError:

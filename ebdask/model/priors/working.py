@@ -18,7 +18,7 @@ LEAST_INFORMATION = 0.05
 
 
 def working_rows(rows: Observed, mixture: Mixture) -> Observed:
-    """The rows as they are, unless they were selected or withheld. Those with data must be noisy."""
+    """The rows as they are, unless they were selected or withheld."""
     noise = rows.noise
     if noise.is_selected:
         return _scored(rows, mixture)

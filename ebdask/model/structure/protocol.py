@@ -46,7 +46,7 @@ class Links(Columns):
     metric: Integers
     #: The correlation of a lift's noise with the noise that all arms of its experiment share.
     control_loading: Floats
-    #: For an older model's relative lifts: −1 where a negative control reverses the sign of the noise.
+    #: For an older model's relative lifts: −1 where a negative control reverses the noise.
     noise_sign: Integers | None
 
 
