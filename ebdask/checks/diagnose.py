@@ -104,6 +104,8 @@ def with_table_findings(
         diagnosis.findings,
         has_zero_prior_variance=is_zero and not prior.surfaces,
         explained_share=diagnosis.explained_share,
+        is_shaped_by_noise=len(prior.mixture.weights) > 1
+        and not diagnosis.noise.has_normal_residuals,
         fold_rows=[fold.rows for fold in estimator.folds],
     )
 

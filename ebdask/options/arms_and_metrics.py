@@ -15,7 +15,7 @@ from ebdask.options.base import (
     Unstated,
     option,
 )
-from ebdask.options.noise import ESTIMATED, SIZES, NoiseOptions
+from ebdask.options.noise import ESTIMATED, SIZES, NoiseOptions, PerRow
 
 EQUAL = "equal"
 #: For each pair of metrics that is named. The other pairs have 0.
@@ -79,8 +79,10 @@ class ExperimentOptions(NoiseOptions):
         "Which way is best, for prob_best and for selections. With a group, it adds prob_best.",
         default=Unstated("higher"),
     )
-    allocation: str | None = option(
-        f"Each arm's planned share of its experiment: a column, or {EQUAL!r}.", COLUMN, default=None
+    allocation: PerRow = option(
+        f"Each arm's planned share of its experiment: a column, or {EQUAL!r}.",
+        COLUMN_OR_NUMBER,
+        default=None,
     )
     metric: str | None = option(
         "The column that says what a row measures. Each metric has its own fit.",

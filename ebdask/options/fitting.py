@@ -171,15 +171,10 @@ class Options(ReadOptions, ModelOptions, ExperimentOptions):
         """With `has_sizes`, a fit looks for errors that follow their estimates' noise."""
         found = super().noise_parameters
         is_plain = self.scale == "identity" and not (self.has_arms or self.sequential or found)
-        is_plain &= not (self.symmetric or self.is_classical)
+        is_plain &= not self.symmetric and self.folds > 1  # One fold is the textbook fit.
         if is_plain and self.noise_family in ("gaussian", "student"):
             found["has_sizes"] = float(self.count is not None)
         return found
-
-    @property
-    def is_classical(self) -> bool:
-        """A criterion, or an in-sample fit, asks for the textbook estimator."""
-        return self.folds == 1 or self.criterion != "sure"
 
     @property
     def is_contest(self) -> bool:

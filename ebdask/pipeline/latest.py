@@ -147,7 +147,7 @@ def _times(column: pa.ChunkedArray, clock: Clock) -> Floats:
         with suppress(pa.ArrowInvalid, pa.ArrowNotImplementedError):
             return to_numbers(column.cast(kind))[0].astype(np.float64)
     raise InputError(
-        "Option 'latest' needs numbers, dates, times or periods, such as 2026-01-31 or 2026-09, "
+        "Option 'latest' needs numbers, dates or times, such as 2026-01-31 or 2026-09, "
         f"in column {clock.column!r}."
     )
 

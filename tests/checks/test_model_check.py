@@ -37,7 +37,7 @@ def coverage(result):
         ("totals among their parts", "totals of the rows"),
         ("rows kept for their size", "left out"),
         ("gaps filled with 0", "imputed"),
-        ("correlations", "atanh"),
+        ("correlations", "'fisher'"),
         ("adjusted p-values", "Adjusted p-values"),
         ("one-sided p-values", "one-sided"),
         ("scored after a drift", "fit again"),

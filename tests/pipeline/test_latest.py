@@ -67,3 +67,32 @@ def test_arms_must_end_with_their_control():
         ebdask.shrink(table, estimate="z", se=1, **options)
     result = ebdask.shrink(table, estimate="z", se=1, where="test < 4 or day = 1", **options)
     assert result.to_pandas().estimate.tolist()[-3:] == [15**2 - 13**2, 0, 18**2 - 16**2]
+
+
+@pytest.mark.parametrize(
+    "times",
+    [
+        ("11.2025", "12.2025", "01.2026"),
+        ("12.2019", "01.2020", "02.2020"),
+        ("2026.8", "2026.9", "2026.10"),
+        ("2026.08", "2026.09", "2026.10"),
+        ("2026.25", "2026.5", "2026.75"),
+        ("2025-12", "2026-09", "2026-10"),
+        ("2025Q4", "2026Q1", "2026Q2"),
+    ],
+)
+def test_periods_are_ordered_in_time(times, tmp_path):
+    rows = [(test, time, look + test / 100) for test in range(9) for look, time in enumerate(times)]
+    table = pd.DataFrame(rows, columns=["test", "Month ", "z"])
+    table.to_csv(path := tmp_path / "looks.csv", index=False)
+    for data in (table, path):
+        result = ebdask.shrink(data, id="test", estimate="z", se=1, latest="month", learner="mean")
+        assert result.to_pandas().estimate.min() == 2
+        assert result.model.score(data).summary["rows"] == 9
+
+
+@pytest.mark.parametrize("times", [["2026.9", "2026.13"], [2026.9, 2026.1, 2026.11]])
+def test_times_that_could_be_numbers_or_periods_are_refused(times):
+    table = pd.DataFrame({"test": 1, "month": times, "z": 0.0})
+    with pytest.raises(ebdask.InputError, match="numbers or periods"):
+        ebdask.shrink(table, id="test", estimate="z", se=1, latest="month")

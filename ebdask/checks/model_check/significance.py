@@ -78,9 +78,15 @@ def _rule(rows: Observed, statistics: Floats) -> str | None:
         return None
     nearest = min(USUAL_CUTOFFS, key=lambda cutoff: abs(least / cutoff - 1))
     cutoff = nearest if abs(least / nearest - 1) < NEAR_USUAL else np.floor(100 * least) / 100
-    if np.ptp(np.sign(statistics)) and rows.ancillary:  # These z values stand for t values.
+    variance, degrees, _ = rows.noise.sampling(rows, rows.estimate)
+    if degrees is None:
+        return rule_on("z", statistics, cutoff)
+    # These z values stand for t values, and the rule was on either p or t.
+    with np.errstate(all="ignore"):
+        least_t = float(np.nanmin(np.abs(rows.estimate) / np.sqrt(variance)))
+    if np.ptp(np.sign(statistics)) and cutoff == nearest:
         return f"p < {2 * ndtr(-cutoff):.2g}"
-    return rule_on("z", statistics, cutoff)
+    return rule_on("z", statistics, np.floor(100 * least_t) / 100)
 
 
 def rule_on(quantity: str, values: Floats, cutoff: float) -> str:

@@ -24,8 +24,8 @@ FLAW_MESSAGES = {
     ),
     "unusable": ("a control that lacks an estimate or its noise", NO_LIFT),
     "near_zero": (
-        "a level that is lost in the noise, as when it is near 0",
-        f"A ratio could then be anything. {NO_LIFT} Set lift to 'absolute' to use them.",
+        "a control within about 3 standard errors of 0, or noise that swamps its level",
+        f"A ratio to it could be anything. {NO_LIFT} Set lift to 'absolute' to use them.",
     ),
     "differing": (
         "a control that differs from another in its group",

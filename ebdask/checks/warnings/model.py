@@ -31,6 +31,8 @@ class ModelFindings:
     #: The option, its column, and the option that the column's name suggests.
     misnamed: tuple[str, str, str] | None = None
     noise_error: float = 0.0
+    #: Whether a prior of several components was asked for, though the noise is skewed.
+    is_shaped_by_noise: bool = False
     #: For rows that were selected on t or p: the median degrees of freedom.
     selected_degrees: float = float("inf")
     has_zero_prior_variance: bool = False
@@ -123,6 +125,12 @@ def _misstated_input(seen: ModelFindings, roles: Roles) -> Iterator[tuple[Warnin
             "Poisson rate or ratio, or 'successes' and 'trials' for a share. For a ratio with a "
             "proportional error, set scale to 'log' and give the error over the estimate. For a "
             "correlation, set scale to 'fisher', and give 'count' in place of the error.",
+        )
+    if seen.is_shaped_by_noise:
+        yield (
+            "se_from_estimate",
+            "The standard errors follow their estimates, so the noise is skewed, and this prior "
+            "takes that for the shape of the effects. Set 'prior' to 'auto' or 'varying'.",
         )
     if seen.selected_degrees < LEAST_SELECTED_DEGREES:
         yield (

@@ -49,69 +49,60 @@ def ratio(
     assert levels.error is not None
     events, size = _least_events(own, control, levels), np.abs(levels.pooled)
     is_counted, gap = np.isfinite(events), own.estimate - control.estimate
-    # Where arms clearly differ, a control that is lost in its noise is taken at its standard error.
-    error = np.sqrt(second.variance)
-    is_apart = (levels.arm != levels.control) & (np.abs(levels.arm) > np.abs(levels.control))
-    is_apart &= (levels.arm > 0) & (control.estimate > -error)
-    is_clear = _is_clear(control, levels, second)
-    base = np.where(is_clear | ~is_apart, levels.control, np.maximum(levels.control, error))
-    divisor = np.where(is_apart & ~is_clear, np.maximum(control.estimate, 0), control.estimate)
-    estimate, *variances = _logged(own.estimate, divisor, levels.arm, base, first, second, True)
-
-    is_steady = is_clear & (np.sqrt(first.variance) < np.maximum(size, np.abs(levels.arm)) / 2)
-    is_logged = is_apart | np.where(is_counted, events >= LEAST_LOGGED_EVENTS, is_steady)
-    is_logged |= (levels.arm != levels.control) & (is_clear | is_counted)
-    is_scored = (levels.arm == levels.control) & (size > LEAST_STEADY_Z * levels.error)
-    is_scored &= np.maximum(gap**2, first.variance + second.variance) < (MOST_SCORE * size) ** 2
-    has_no_events = is_counted & (own.estimate + control.estimate == 0) & (events < LEAST_EVENTS)
-    cases = [has_no_events, events < LEAST_EVENTS, is_logged | is_scored | is_counted]
-    flaw = np.select(cases, [NEAR_ZERO, FEW_EVENTS, NO_FLAW], NEAR_ZERO)
-    divisor = np.where(control.estimate == 0, second.variance / base / 2, control.estimate)
-    return Comparison(
-        np.where(is_logged, estimate, gap / size),
-        np.where(is_logged, variances[0], first.variance / size**2),
-        np.where(is_logged, variances[1], second.variance / size**2),
-        flaw,
-        gap / np.abs(divisor),
+    # The score suits only a small lift, so arms that clearly differ take the logarithm regardless.
+    differs, (is_steady, has_a_sign) = levels.arm != levels.control, _clear(control, levels, second)
+    is_precise = is_steady & has_a_sign & (first.variance < (size / 2) ** 2)
+    is_logged = np.where(
+        is_counted, differs | (events >= LEAST_LOGGED_EVENTS), (differs & has_a_sign) | is_precise
     )
+    is_scored = ~differs & (size > LEAST_STEADY_Z * levels.error)
+    is_scored &= np.maximum(gap**2, first.variance + second.variance) < (MOST_SCORE * size) ** 2
+    has_events = (own.estimate + control.estimate > 0) | (events >= LEAST_EVENTS)
+    has_a_lift = np.where(is_counted, has_events, is_logged | is_scored)
+    flaw = np.select([~has_a_lift, events < LEAST_EVENTS], [NEAR_ZERO, FEW_EVENTS], NO_FLAW)
+
+    logged = _logged(own, control, levels, first, second, np.where(levels.control < 0, -1, 1))
+    scored = gap / size, first.variance / size**2, second.variance / size**2
+    estimate, of_arm, of_control = np.where(is_logged, logged, scored)
+    half_an_event = second.variance / levels.control / 2
+    plain = gap / np.abs(np.where(control.estimate == 0, half_an_event, control.estimate))
+    return Comparison(estimate, of_arm, of_control, flaw, plain)
 
 
 def ratio_to_signed_control(
     own: Estimates, control: Estimates, levels: Levels, first: Sampling, second: Sampling
 ) -> Comparison:
     """arm/control − 1, as models of formats 1 and 2 take it."""
-    found = _logged(
-        own.estimate, control.estimate, levels.arm, levels.control, first, second, False
-    )
-    flaw = np.where(_is_clear(control, levels, second), NO_FLAW, NEAR_ZERO)
+    flaw = np.where(np.all(_clear(control, levels, second), axis=0), NO_FLAW, NEAR_ZERO)
+    found = _logged(own, control, levels, first, second, np.ones(1))
     return Comparison(*found, flaw, own.estimate / control.estimate - 1)
 
 
 def _logged(
-    arm: Floats,
-    control: Floats,
-    arm_level: Floats,
-    base: Floats,
+    own: Estimates,
+    control: Estimates,
+    levels: Levels,
     first: Sampling,
     second: Sampling,
-    up_is_positive: bool,
+    sign: Floats,
 ) -> tuple[Floats, Floats, Floats]:
-    """The lift on its working scale, and the two parts of its variance by the delta method."""
-    sign, quotient = np.where(up_is_positive & (base < 0), -1, 1), arm_level / base
+    """sign·(arm/control − 1) on its working scale, and its variance's parts by the delta method."""
+    base, quotient = levels.control, levels.arm / levels.control
     steady = 1 + sign * (quotient - 1)
     slope = 1 / (base * np.maximum(steady, LEAST_LOGGED_RATIO))
     # The log of a level is low by half its squared relative error. For a count this adds a half.
-    # Under a negative control the lift is log(2 − arm/control), which bends 3 times as much in it.
-    arm = arm + sign * (steady > LEAST_LOGGED_RATIO) * first.variance * slope / 2
-    lift = sign * (arm / (control + (2 - sign) * second.variance / base / 2) - 1)
+    # With a sign of −1 it is log(2 − arm/control), which bends 3 times as much in the control.
+    arm = own.estimate + sign * (steady > LEAST_LOGGED_RATIO) * first.variance * slope / 2
+    lift = sign * (arm / (control.estimate + (2 - sign) * second.variance / base / 2) - 1)
     variances = first.variance * slope**2, second.variance * (quotient * slope) ** 2
     return RELATIVE.working(lift), *variances
 
 
-def _is_clear(control: Estimates, levels: Levels, sampling: Sampling) -> Mask:
+def _clear(control: Estimates, levels: Levels, sampling: Sampling) -> tuple[Mask, Mask]:
+    """Whether the control is clear of 0: by its steady level, and by its own estimate."""
     base, error = levels.control, np.sqrt(sampling.variance)
     is_steady = np.abs(base) > LEAST_STEADY_Z * error
-    return np.asarray(is_steady & (control.estimate * np.sign(base) > LEAST_OWN_Z * error))
+    return is_steady, control.estimate * np.sign(base) > LEAST_OWN_Z * error
 
 
 def _least_events(own: Estimates, control: Estimates, levels: Levels) -> Floats:

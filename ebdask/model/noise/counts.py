@@ -5,7 +5,7 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from ebdask.base.arrays import Floats
+from ebdask.base.arrays import Floats, positions_by_code
 from ebdask.model.noise.inputs import MISSING_COUNT, InputColumns, Oddity
 from ebdask.model.noise.protocol import Distributions, Estimates, Noise, Sampling
 from ebdask.model.noise.space import EffectSpace
@@ -14,6 +14,7 @@ from ebdask.model.noise.space import EffectSpace
 LEAST_RATE_SHARE = 0.02
 #: On the scale of the link. It only prevents overflow.
 MOST_SHIFT = 20.0
+BAND_ROWS, MOST_BANDS = 50, 20
 FRACTIONAL = Oddity(
     "fractional count",
     "Weighted counts do not have the noise of as many events. Give 'dispersion': for a survey, "
@@ -112,6 +113,18 @@ class CountNoise(Noise):
 
     def variance_function(self, mean: Any) -> Any:
         return self.space.variance_function(mean)
+
+    def scatter(self, rows: Estimates, mean: Floats) -> tuple[Floats, Floats]:
+        """A prior mean that is too low would understate the noise, so means are recalibrated."""
+        count = int(np.clip(len(rows) // BAND_ROWS, 1, MOST_BANDS))
+        band = np.searchsorted(np.quantile(mean, np.arange(1, count) / count), mean)
+        found = np.empty(len(rows))
+        for _, members in positions_by_code(band):
+            some, given = rows.take(members), mean[members]
+            usual = np.average(given, weights=1 / some.dispersion)
+            shift = self.space.link(np.array([self.space.typical_effect(some), usual])) @ [1, -1]
+            found[members] = self.space.inverse_link(self.space.link(given) + shift)
+        return super().scatter(rows, found)
 
     def inverse_sizes(self, rows: Estimates) -> Floats:
         return rows.dispersion

@@ -21,6 +21,8 @@ class FittedDispersion(NamedTuple):
     error: float
     #: The σ² whose total variance the rows fix best. If φ is too high by δ, A is too low by δ·this.
     pivot: float
+    #: The variance of a standardised square, which is 2 under normal tails.
+    kurtosis: float = 2.0
 
     def kept_positive(self) -> "FittedDispersion":
         """With the posterior mean under a flat prior on φ > 0, which is never 0."""
@@ -50,4 +52,4 @@ def fit_dispersion(squares: Floats, variances: Floats) -> FittedDispersion:
     error = np.sqrt(kurtosis / max(centred @ centred, 1e-300))
     # Noise cannot account for more than all of the scatter.
     error = min(error, np.mean(squares / variances) / 2)
-    return FittedDispersion(unit * factor, unit * float(error), pivot)
+    return FittedDispersion(unit * factor, unit * float(error), pivot, kurtosis)

@@ -188,19 +188,24 @@ class Noise(ABC):
         """The noise with the parameters that only the scatter of Z about `mean` can show."""
         if "fits_dispersion" not in self.parameters:
             return self
-        is_noisy, means = rows.status == OK, mean + np.zeros(len(rows))
-        variances = (self.variance_function(means) * rows.dispersion)[is_noisy]
-        if not is_noisy.any() or np.ptp(rows.dispersion[is_noisy]) <= 1e-9 * rows.dispersion.max():
+        means, rows = (mean + np.zeros(len(rows)))[rows.status == OK], rows.where(rows.status == OK)
+        if not len(rows) or np.ptp(rows.dispersion) <= 1e-9 * rows.dispersion.max():
             raise InputError(
                 "The dispersion is estimated from how the scatter grows with the noise, but all "
                 "rows are equally precise. Give 'dispersion' as a number or a column."
             )
-        unit = (self.prior_unit(rows, means) * np.ones(len(rows)))[is_noisy]
-        squares = (rows.estimate - means)[is_noisy] ** 2
-        factor, error, pivot = fit_dispersion(squares / unit, variances / unit).kept_positive()
+        factor, error, pivot, _ = fit_dispersion(*self.scatter(rows, means)).kept_positive()
         return self.with_parameters(
             dispersion=factor, relative_error=error / factor, pivot_variance=factor * pivot
         )
+
+    def scatter(self, rows: Estimates, mean: Floats) -> tuple[Floats, Floats]:
+        """The squared residuals and the noise variances, both in the unit of A."""
+        unit, variances = (
+            self.prior_unit(rows, mean),
+            self.variance_function(mean) * rows.dispersion,
+        )
+        return (rows.estimate - mean) ** 2 / unit, variances / unit
 
     def corrected(self, rows: AnyRows, mean: Floats | float) -> AnyRows:
         """Encoded rows under this calibrated noise, given their prior means."""

@@ -6,6 +6,7 @@ unlucky rows, and bias every result. So, as for counts, the variance is taken at
 needs only these moments. No form of input gives this family: `with_tie` finds it in the rows.
 """
 
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
@@ -36,6 +37,8 @@ LEAST_OWN_POWER, MOST_Z = 0.7, 10.0
 LEAST_FLOOR, FLOOR_WIDTH, CROWDED = 1.2, 0.25, 0.05
 #: p is 1 for sums of like amounts, and 2 if the amounts grow with their mean.
 POWERS, USUAL_POWER, POWER_SD = np.linspace(0, 2, 21), 1.5, 0.5
+#: Without sizes, the fitted variances were off by about this share in simulations.
+ERROR_WITHOUT_SIZES = 0.15
 #: A prior mean counts as at least this share of the typical one.
 LEAST_LEVEL = 0.1
 #: A row whose own variance is this many times the fitted one is of another kind, and keeps its own.
@@ -97,14 +100,20 @@ class Tied(Gaussian):
         return Poisson("poisson", {}).conjugate(means, normals.variances * factor), kept
 
     def risk_terms(self, rows: Estimates, mean: Floats, variance: Floats) -> RiskTerms:
-        """A row's own s² is unbiased, and rises with its squared error. The rule is linear."""
+        """A row's own s² is unbiased, and rises with its squared error."""
         fitted, scatter = rows.dispersion, self.parameters["scatter"]
-        prior_variance = self.parameters["prior_variance"] * getattr(rows, "spread", 1.0)
-        slope = prior_variance / (prior_variance + fitted)
+        slope = np.minimum(variance / fitted, 1)
         if not rows.ancillary:
             return RiskTerms(fitted, fitted, scatter * fitted**2, slope)
         own = np.where(np.isnan(own := _own(rows)), fitted, own)
         return RiskTerms(own, fitted, 2 * fitted * own, slope)
+
+    def stein_slope(
+        self, rows: AnyRows, rule: Callable[[AnyRows], Floats], derivative: Floats
+    ) -> Floats:
+        """A gamma's variance does not give the slope, but the rule is linear, so any step does."""
+        step = 0.1 * np.sqrt(rows.dispersion)
+        return (rule(replace(rows, estimate=rows.estimate + step)) - rule(rows)) / step
 
     def _level(self, mean: Floats | float) -> Floats:
         """The prior mean over the typical one. It is 1 unless the estimates are amounts."""
@@ -168,7 +177,8 @@ def _growth_with_estimate(rows: Estimates, typical: float) -> dict[str, float] |
     power = float(np.polyfit(logs, np.log(own), 1)[0])
     if power < LEAST_OWN_POWER or np.median(positive.estimate**2 / own) > MOST_Z**2:
         return None
-    return {"own_power": power, "usual": float(np.mean(own / np.exp(power * logs)))}
+    usual = float(np.mean(own / np.exp(power * logs)))
+    return {"own_power": power, "usual": usual, "relative_error": ERROR_WITHOUT_SIZES}
 
 
 def _fitted(blank: Tied, rows: Estimates, mean: Floats) -> Tied:

@@ -33,7 +33,7 @@ class UnknownSd(Gaussian):
 
     def calibrated(self, rows: Estimates, mean: Floats | float) -> "UnknownSd":
         squares = (rows.estimate - mean) ** 2
-        variance, error, _ = fit_dispersion(squares, rows.dispersion).kept_positive()
+        variance, error, *_ = fit_dispersion(squares, rows.dispersion).kept_positive()
         return self.with_parameters(variance=variance, relative_error=error / variance)
 
     def variance_function(self, mean: Floats | float) -> float:

@@ -231,9 +231,9 @@ def _find_measurements(
     given: Mapping[str, str | float], columns: Sequence[str]
 ) -> dict[str, str | float]:
     return {
-        name: find_column(value, columns)
-        if Options.declared()[name].kind is COLUMN and isinstance(value, str)
-        else _column_or_number(name, value, columns)
+        name: _column_or_number(name, value, columns)
+        if Options.declared()[name].kind is not COLUMN
+        else find_column(str(value), columns)
         for name, value in given.items()
     }
 

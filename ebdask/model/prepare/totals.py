@@ -20,8 +20,8 @@ from ebdask.options.noise import SIZES
 
 #: A whole label, or the start of one such as "Total: Search".
 LABEL = (
-    r"(?i)^(?P<label>\s*[(<\[_]*(((grand|sub)[ -]?)?totals?|overall|all( ages| areas| others)?"
-    r"|both sexes)[)>\]_]*\s*(:|$))"
+    r"(?i)^(?P<label>\s*[(<\[_]*(?:(?:grand ?|sub-?)?totals?|overall|all(?: ages| areas)?"
+    r"|both sexes)[)>\]_]*\s*(?::|$))"
 )
 #: Of each partition, for the sums of parts. A total of the whole table is found anywhere.
 EXAMINED_ROWS = 25_000
@@ -53,7 +53,7 @@ class Totals:
     def by_sum(self) -> Counter[str]:
         *largest, condition = self.largest
         is_total = min(largest) > 0 and np.allclose(2 * np.array(largest), self.whole, 1e-9, 0)
-        return self.summed or Counter([condition] * is_total)
+        return self.summed or Counter([condition] if is_total else [])
 
 
 def find_totals(table: pa.Table, rows: Estimates, roles: Roles) -> Totals:

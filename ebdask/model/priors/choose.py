@@ -24,7 +24,9 @@ NO_DEPARTURE = "The residuals show no material departure from normal effects of 
 
 
 def choose_rule(options: Options) -> Callable[[ResidualSample], PriorRule]:
-    return fit_normal if options.is_classical and options.prior == "auto" else RULES[options.prior]
+    # A criterion, or an in-sample fit, asks for the classical estimator.
+    is_classical = options.folds == 1 or options.criterion != "sure"
+    return fit_normal if is_classical and options.prior == "auto" else RULES[options.prior]
 
 
 def fit_auto(sample: ResidualSample) -> PriorRule:

@@ -51,6 +51,13 @@ RUNS = {
     "experiments": {"successes": "successes", "trials": "trials", "learner": "linear"}
     | {"id": ["test", "arm"], "group": "test", "control_arm": "arm=0", "lift": "relative"}
     | {"metric": "metric", "noise_correlation": 0.3, "prior": "heavy_tailed"},
+    "dispersed": {"estimate": "mean", "se": "root", "dispersion": "estimate", "learner": "linear"},
+    "selected": NOISE | {"estimate": "ratio", "selected_by": "estimate > 0", "learner": "linear"},
+    "withheld": {"events": "shown", "exposure": "trials", "withheld": "1-24", "learner": "linear"},
+    "skewed": {"estimate": "amount", "sd": "amount_sd", "count": "count", "learner": "mean"},
+    "contest": NOISE
+    | {"id": ["test", "arm"], "group": "test", "metric": "metric", "better": "lower"}
+    | {"learner": "linear", "prior": "normal"},
 }
 
 
@@ -82,7 +89,11 @@ def experiments():
     further |= {"test": test, "arm": arm, "metric": metric}
     labels = [f"kind {k}|arm {a}" for k, a in zip(kind, arm, strict=True)]
     further |= {"pair": list(np.column_stack([x, w])), "labels": labels}
-    for name, values in (further | {"noise": random.standard_normal(ROWS)}).items():
+    further |= {"noise": random.standard_normal(ROWS), "root": count**-0.5}
+    successes, amounts = table["successes"].to_numpy(), [random.lognormal(0, 1.5, n) for n in count]
+    further |= {"shown": np.where(successes < 25, np.nan, successes)}
+    further |= {"amount": list(map(np.mean, amounts)), "amount_sd": list(map(np.std, amounts))}
+    for name, values in further.items():
         table = table.append_column(name, pa.array(values))
     return table
 

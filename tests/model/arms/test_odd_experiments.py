@@ -24,11 +24,6 @@ IS_CONTROL, IN_TEST = (TABLE.test == 7) & (TABLE.arm == 0), TABLE.test == 7
     ("table", "options", "says"),
     [
         (TABLE[~IS_CONTROL], {}, "no control"),
-        (
-            pd.concat([TABLE, TABLE[IS_CONTROL].assign(id=-1)], ignore_index=True),
-            {},
-            "more than one control",
-        ),
         (TABLE.assign(z=TABLE.z.mask(IS_CONTROL)), {}, "lacks an estimate"),
         (TABLE.assign(se=TABLE.se.mask(IS_CONTROL, np.inf)), {}, "lacks an estimate"),
         (

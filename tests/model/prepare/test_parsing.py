@@ -28,7 +28,7 @@ def parsed(values):
         ({"estimate": -2, "sd": 3, "count": 4}, -2, 1 / 4),
         ({"estimate": -2, "sd": np.nan, "count": 1}, -2, 1),
         ({"successes": 3, "trials": 4}, 3 / 4, 1 / 4),
-        ({"successes": 0.5, "trials": 0.5}, 1, 2),
+        ({"successes": 0.5, "trials": 0.5, "dispersion": 1}, 1, 2),
     ],
 )
 def test_an_ordinary_row(values, estimate, dispersion):

@@ -108,12 +108,16 @@ def test_an_arm_may_be_named_by_its_experiment_and_its_label(ids):
     assert found == pytest.approx(expected, rel=1e-4, abs=1e-6)
 
 
-def test_a_negative_control_turns_its_noise_about():
+def test_up_is_better_under_a_negative_control():
+    """The same differences from a control of the opposite sign are the same relative lifts."""
     table = both_table(300, effect_sds=(0.6, 1))
-    mirrored = table.assign(z=table.z.mask(table.metric == "m1", -table.z))
-    expected = fit_both(table, lift="relative").to_pandas()
-    found = fit_both(mirrored, lift="relative", noise_correlation=-0.4).to_pandas()
-    pd.testing.assert_frame_equal(found, expected, rtol=1e-4, atol=1e-6)
+    table["z"] += 200
+    control = table.z.where(table.arm == 0).groupby([table.test, table.metric]).transform("max")
+    lowered = table.assign(z=table.z - 2 * control * (table.metric == "m1"))
+    options = {"lift": "relative", "learner": "linear", "prior": "normal"}
+    expected, found = (fit_both(each, **options).to_pandas() for each in (table, lowered))
+    assert found.estimate.to_numpy() == pytest.approx(expected.estimate.to_numpy())
+    assert (found.posterior_mean - expected.posterior_mean).std() < 0.1 * found.posterior_sd.mean()
 
 
 def test_noise_that_cannot_be_told_from_effects_leaves_each_metric_alone():
