@@ -21,11 +21,8 @@ def total_interval(run: Run, chosen: Partitions[Mask]) -> tuple[float, float]:
     ends = np.concatenate(tables.map(_extreme_means).collect())
     low, high = SCALES[scale].working(np.array([ends.min(), ends.max()]))
     edges = np.linspace(low, high, BANDS + 1)[1:-1]
-    noise = (
-        run.load_model(with_learners=False)
-        .metrics[next(iter(run.summary.get("metrics", [""])))]
-        .noise
-    )
+    metric = next(iter(run.summary.get("metrics", [""])))
+    noise = run.load_model(with_learners=False).metrics[metric].noise
     each = tables.map_with(_sums, chosen.tasks, scale, edges, noise)
     [sums] = each.merged(TotalSums.merge).collect()
     is_normal = run.summary["prior"]["name"] == "normal"
@@ -47,10 +44,8 @@ def _sums(table: pa.Table, is_chosen: Mask, scale: str, edges: Floats, noise: No
     columns = {name: table[name].to_numpy() for name in Posteriors._fields}
     for name in columns.keys() & set(EFFECT_COLUMNS):
         columns[name] = SCALES[scale].working(columns[name])
-    rows, is_noisy = (
-        Posteriors(**columns).with_implied_estimates(),
-        pc.equal(table["status"], "ok").to_numpy(),
-    )
+    rows = Posteriors(**columns).with_implied_estimates()
+    is_noisy = pc.equal(table["status"], "ok").to_numpy()
     return TotalSums.of(rows.where(is_noisy), rows.where(is_chosen), SCALES[scale], edges, noise)
 
 

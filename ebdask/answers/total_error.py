@@ -105,12 +105,8 @@ class TotalSums(Additive):
         if (bent_error - error) ** 2 > BEND_Z**2 * design_effect * abs(bent_variance - variance):
             error, variance = bent_error, max(variance, bent_variance)
         of_noise = design_effect * self.dispersion_error**2 + self.selection_variance
-        return (
-            of_noise
-            + error**2
-            + design_effect * variance
-            + (0 if is_normal else self.shape_variance)
-        )
+        of_shape = 0 if is_normal else self.shape_variance
+        return error**2 + design_effect * variance + of_noise + of_shape
 
     def _error(self, directions: Floats) -> tuple[float, float]:
         """The change in the total from one step of Fisher scoring along these; its variance."""

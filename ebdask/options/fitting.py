@@ -149,13 +149,9 @@ class Options(ReadOptions, ModelOptions, ExperimentOptions):
     def _refuse_beside(self, name: str) -> None:
         """What cannot be fitted to, or read from, selected or withheld rows."""
         if self.has_arms:
+            instead = "the lifts as 'estimate' and 'se'" if self.selected_by else "the rates alone"
             raise InputError(
-                f"Option {name!r} does not apply to arms and their controls. "
-                + (
-                    "Give the lifts as 'estimate' and 'se'."
-                    if self.selected_by
-                    else "Shrink the rates."
-                )
+                f"Option {name!r} does not apply to arms and their controls. Give {instead}."
             )
         others = {
             "'noise_correlation'": self.noise_correlation is not None,
@@ -168,12 +164,12 @@ class Options(ReadOptions, ModelOptions, ExperimentOptions):
 
     @property
     def noise_parameters(self) -> dict[str, float]:
-        """With `has_sizes`, a fit looks for errors that follow their estimates' noise."""
+        """With `may_be_tied`, a fit looks for errors that follow their estimates' noise."""
         found = super().noise_parameters
         is_plain = self.scale == "identity" and not (self.has_arms or self.sequential or found)
         is_plain &= not self.symmetric and self.folds > 1  # One fold is the textbook fit.
         if is_plain and self.noise_family in ("gaussian", "student"):
-            found["has_sizes"] = float(self.count is not None)
+            found |= {"may_be_tied": 1.0, "has_sizes": float(self.count is not None)}
         return found
 
     @property

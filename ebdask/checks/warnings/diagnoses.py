@@ -40,14 +40,8 @@ def diagnoses(
         yield _edge(found.edge, "p_value" in roles.measurements)
     elif found.misfit and not named:
         yield _misfit(found.misfit, is_scoring)
-    if found.dispersion and not (
-        named
-        or found.agreement
-        or found.significance_filter
-        or found.edge
-        or found.low_scatter
-        or found.early_stopping
-    ):
+    selections = found.significance_filter, found.edge, found.early_stopping
+    if found.dispersion and not any([named, found.agreement, found.low_scatter, *selections]):
         yield "unexpected_scatter", _unexpected_scatter(found.dispersion)
 
 

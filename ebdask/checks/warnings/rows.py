@@ -79,34 +79,30 @@ def about_withheld_counts(
     """By an agency's marks, or by the `least_count` that is shown if smaller ones are lacking."""
     missing = next((each for each in census.remarks if each.oddity == MISSING_COUNT), None)
     marked = {each.column for each in census.remarks if each.oddity == WITHHELD} | {*coded_columns}
-    evidence = (
-        [f"No count is from 1 to {least_count - 1}, though many are just above."]
-        if least_count
-        else []
-    )
+    evidence = []
     if missing and missing.column in marked and missing.count >= MANY_WITHHELD * census.rows:
         found = counted(missing.count, "count")
-        evidence.insert(0, f"Column {missing.column!r} has an agency's mark in place of {found}.")
-    if not evidence:
-        return
-    counts = (
-        f"'1-{least_count - 1}'"
-        if least_count
-        else "the range that the agency states, such as '1-9'"
-    )
-    remedy = f"Set 'withheld' to {counts}" + ", and include those rows with empty counts" * (
-        not missing
-    )
-    other = " If they are missing for another reason, leave those rows out with 'where'." * (
-        not least_count
-    )
+        evidence.append(f"Column {missing.column!r} has an agency's mark in place of {found}.")
+    if least_count:
+        evidence.append(f"No count is from 1 to {least_count - 1}, though many are just above.")
+    if evidence:
+        yield (
+            "withheld_counts",
+            f"{' '.join(evidence)} If counts are withheld for being small, the rest are too high "
+            f"to stand for them, and so are the results. {_remedy(least_count, missing, roles)}",
+        )
+
+
+def _remedy(least_count: int | None, missing: Problem | None, roles: Roles) -> str:
     if roles.has_arms:
-        remedy = "Get the counts, or shrink the rates without a control and set 'withheld'"
-    yield (
-        "withheld_counts",
-        f"{' '.join(evidence)} If counts are withheld for being small, the rest are too high to "
-        f"stand for them, and so are the results. {remedy}.{other}",
-    )
+        return "Get the counts, or shrink the rates without a control and set 'withheld'."
+    if not least_count:
+        return (
+            "Set 'withheld' to the range that the agency states, such as '1-9'. If they are "
+            "missing for another reason, leave those rows out with 'where'."
+        )
+    include = "" if missing else ", and include those rows with empty counts"
+    return f"Set 'withheld' to '1-{least_count - 1}'{include}."
 
 
 def about_bad_rows(problems: Sequence[Problem]) -> Iterator[tuple[WarningCode, str]]:

@@ -7,5 +7,5 @@ from ebdask.model.noise.tied import with_tie
 
 def calibrated_noise(rows: Estimates, mean: Floats | float) -> Noise:
     """Its `corrected` applies it to rows. It may be of another family than the rows have."""
-    tied = with_tie(rows, mean) if "has_sizes" in rows.noise.parameters else None
+    tied = with_tie(rows, mean) if "may_be_tied" in rows.noise.parameters else None
     return tied or rows.noise.calibrated(rows, mean)

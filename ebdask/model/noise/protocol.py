@@ -201,10 +201,8 @@ class Noise(ABC):
 
     def scatter(self, rows: Estimates, mean: Floats) -> tuple[Floats, Floats]:
         """The squared residuals and the noise variances, both in the unit of A."""
-        unit, variances = (
-            self.prior_unit(rows, mean),
-            self.variance_function(mean) * rows.dispersion,
-        )
+        unit = self.prior_unit(rows, mean)
+        variances = self.variance_function(mean) * rows.dispersion
         return (rows.estimate - mean) ** 2 / unit, variances / unit
 
     def corrected(self, rows: AnyRows, mean: Floats | float) -> AnyRows:

@@ -46,9 +46,9 @@ def read_cutoffs(
             if columns.given.keys() & {"statistic", "p_value"}:  # The z value itself was given.
                 room = size - cutoff
             else:
-                shrunk = error - (
-                    error * half_unit / columns.numbers("sd") if "sd" in columns.given else slack
-                )
+                # The error may have been rounded up, by at most half of itself.
+                of_sd = "sd" in columns.given
+                shrunk = error - (error * half_unit / columns.numbers("sd") if of_sd else slack)
                 is_printed = any(isinstance(columns.given.get(o), str) for o in ROUNDED[1:])
                 least = np.maximum(shrunk, error / 2) if is_printed else error
                 room = (size + slack) * error / least - cutoff

@@ -143,11 +143,8 @@ def with_tie(rows: Estimates, mean: Floats | float) -> Noise | None:
         return None
     # Rows that were kept for significance have a like tie. Their z values crowd at a floor.
     z = np.abs(some.estimate) / np.sqrt(_own(some))
-    if (
-        z.min() > LEAST_FLOOR
-        and np.mean(z < z.min() + FLOOR_WIDTH) > CROWDED
-        and rows.estimate.all()
-    ):
+    has_a_floor = z.min() > LEAST_FLOOR and np.mean(z < z.min() + FLOOR_WIDTH) > CROWDED
+    if has_a_floor and rows.estimate.all():
         return None
     per_unit = _own(some) * (some.ancillary[2] if has_sizes else 1)
     correlation = rank_correlation(per_unit, some.estimate - at)

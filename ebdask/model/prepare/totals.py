@@ -57,11 +57,8 @@ class Totals:
 
 
 def find_totals(table: pa.Table, rows: Estimates, roles: Roles) -> Totals:
-    names = [
-        n
-        for n in dict.fromkeys((*roles.keys, *roles.levels, *roles.keep))
-        if n in table.column_names
-    ]
+    naming = dict.fromkeys((*roles.keys, *roles.levels, *roles.keep))
+    names = [name for name in naming if name in table.column_names]
     labelled = find_labels(table.select(names))
     option = next((name for name in SIZES if name in roles.measurements), "estimate")
     column = roles.measurements.get(option)
@@ -74,17 +71,11 @@ def find_totals(table: pa.Table, rows: Estimates, roles: Roles) -> Totals:
     summed = Counter[str]()
     if option != "estimate" and (found := _sums_of_parts(head, names, size, amount, rows)).any():
         summed[_condition(head, found, names, str(column), size)] = int(found.sum())
-    largest = (
-        size[top],
-        amount[top],
-        _condition(
-            table[top : top + 1],
-            np.ones(1, bool),
-            roles.id[: len(roles.id) == 1],
-            str(column),
-            size[top:],
-        ),
+    lone_id = roles.id if len(roles.id) == 1 else ()
+    without_top = _condition(
+        table.slice(top, 1), np.ones(1, bool), lone_id, str(column), size[top:]
     )
+    largest = size[top], amount[top], without_top
     return Totals(labelled, summed, np.array([size.sum(), amount.sum()]), largest)
 
 

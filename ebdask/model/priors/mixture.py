@@ -102,9 +102,8 @@ class Mixture:
 
     def log_kept(self, rows: Observed) -> Floats:
         log_weights, means, variances = self.components(rows)
-        return softmax_and_logsumexp(log_weights + rows.noise.log_kept(rows, means, variances)[0])[
-            1
-        ]
+        by_component, *_ = rows.noise.log_kept(rows, means, variances)
+        return softmax_and_logsumexp(log_weights + by_component)[1]
 
     def log_likelihood(self, rows: Observed) -> float:
         return float(self.row_log_likelihoods(rows).sum())
