@@ -27,6 +27,10 @@ def batches(rows: int, size: int = BATCH) -> list[slice]:
     return [slice(start, start + size) for start in range(0, max(rows, 1), size)]
 
 
+def finite_or_zero(values: Floats) -> Floats:
+    return np.where(np.isfinite(values), values, 0)
+
+
 def distinct(keys: Hashes) -> tuple[Hashes, Integers]:
     """The distinct keys as they first appear, and each key's place among them. It does not sort."""
     # An experiment's rows often follow each other, and then only the first needs a look-up.

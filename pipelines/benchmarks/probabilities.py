@@ -18,6 +18,7 @@ from pipelines.benchmarks.tables import print_header, print_row
 from pipelines.tasks import locate
 
 ASOS = {
+    "allocation": "equal",
     "id": ["experiment_id", "variant_id"],
     "group": "experiment_id",
     "metric": "metric_id",

@@ -10,7 +10,7 @@ from collections.abc import Mapping
 import numpy as np
 from scipy.special import ndtr
 
-from ebdask.base.arrays import Floats
+from ebdask.base.arrays import Floats, finite_or_zero
 from ebdask.model.noise.inputs import InputColumns
 from ebdask.model.noise.scales import SCALES
 from ebdask.model.noise.standard_errors import critical_value, rounding_unit
@@ -32,7 +32,7 @@ def read_cutoffs(
     side, scale = rule["selected_side"], SCALES[columns.scale]
     size = side * estimate if side else np.abs(estimate)
     printed = [columns.numbers(o) for o in ROUNDED if isinstance(columns.given.get(o), str)]
-    half_unit = rounding_unit(np.nan_to_num(printed)) / 2
+    half_unit = rounding_unit(finite_or_zero(np.array(printed))) / 2
     with np.errstate(all="ignore"):
         slack = np.fmax(scale.working(scale.reported(estimate) + half_unit) - estimate, half_unit)
         if "selected_estimate" in rule:

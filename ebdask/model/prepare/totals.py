@@ -10,7 +10,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from scipy.special import pdtrc
 
-from ebdask.base.arrays import Floats, Integers, Mask, distinct
+from ebdask.base.arrays import Floats, Integers, Mask, distinct, finite_or_zero
 from ebdask.base.arrow.codes import to_numbers
 from ebdask.base.arrow.types import is_string, is_text
 from ebdask.model.hashing import hash_column
@@ -65,8 +65,10 @@ def find_totals(table: pa.Table, rows: Estimates, roles: Roles) -> Totals:
     if not len(table) or column not in table.column_names:
         return Totals(labelled, Counter(), np.zeros(2), (0, 0, ""))
     # Without a size, only estimates that are themselves sums can be seen to add up.
-    size = np.nan_to_num(to_numbers(table[column])[0].astype(np.float64), posinf=0, neginf=0)
-    amount = size if option == "estimate" else np.nan_to_num(rows.estimate * size)
+    amount = size = finite_or_zero(to_numbers(table[column])[0].astype(np.float64))
+    if option != "estimate":
+        size = size.clip(0)  # A bad row may have a negative size.
+        amount = finite_or_zero(rows.estimate) * size
     head, top = table[:EXAMINED_ROWS], int(size.argmax())
     summed = Counter[str]()
     if option != "estimate" and (found := _sums_of_parts(head, names, size, amount, rows)).any():

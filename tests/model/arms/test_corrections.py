@@ -140,3 +140,24 @@ def test_arms_without_a_control_have_the_oracles_prob_best(between, better):
     expected = (best[..., None] == np.arange(3)).mean(axis=0).ravel()
     assert np.abs(found.prob_best - expected).mean() < 0.025
     np.testing.assert_allclose(found.prob_best.groupby(test).sum(), 1)
+
+
+@pytest.mark.filterwarnings("error::RuntimeWarning")
+@pytest.mark.parametrize("kind", ["counts", "joint"])
+def test_prob_best_without_a_control_is_the_share_that_win(kind):
+    random, row = np.random.default_rng(0), np.arange(4000)
+    if kind == "counts":
+        truth = random.gamma(10, 0.1, 4000)
+        table = pd.DataFrame({"id": row, "metric": 0, "k": random.poisson(8 * truth), "n": 8})
+        options = {"events": "k", "exposure": "n"}
+    else:
+        truth = random.normal(0, 1, 2000)[row // 2] + random.normal(0, 0.5, 4000)
+        table = pd.DataFrame({"id": row // 2, "metric": row % 2, "z": random.normal(truth)})
+        options = {"estimate": "z", "se": 1, "noise_correlation": 0}
+    table = table.assign(test=table.id // 4, truth=truth)
+    options |= {"id": "id", "metric": "metric", "group": "test", "better": "higher"}
+    found = ebdask.shrink(table, **options).to_pandas().prob_best
+    contests = [table.test, table.metric]
+    np.testing.assert_allclose(found.groupby(contests).sum(), 1)
+    misses = found - (table.truth == table.truth.groupby(contests).transform("max"))
+    assert misses.groupby(np.digitize(found, [0.1, 0.3, 0.6])).mean().abs().max() < 0.04

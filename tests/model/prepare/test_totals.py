@@ -64,3 +64,13 @@ def test_chance_sums_and_a_label_on_every_row_are_no_totals(least, most):
         assert (
             proposed(parts(seed, least, most).assign(age="All ages"), **OPTIONS, keep="age") is None
         )
+
+
+@pytest.mark.filterwarnings("error::RuntimeWarning")
+@pytest.mark.parametrize("size", [-1, -1e9, np.inf, np.nan])
+def test_bad_sizes_hide_no_total(size):
+    table = with_totals("v", shops=10).astype({"n": float})
+    table.loc[[len(table) - 1, 100], "n"] = size
+    table = pd.concat([table[-1:], table])
+    found = proposed(table, **OPTIONS, keep="kind", bad_rows="prior_only")
+    assert found == "\"kind\" is distinct from 'v'"

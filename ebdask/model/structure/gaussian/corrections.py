@@ -184,6 +184,7 @@ def fit_across_metrics(
         errors * is_joint,
         has_correlations=any(reason in (None, NO_GAIN) for reason in reasons),
         best_sign=alone.best_sign,
+        has_control=alone.has_control,
     )
     return FittedStructure(structure, degrees + factors.loadings.shape[1], reasons)
 

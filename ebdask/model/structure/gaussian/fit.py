@@ -60,7 +60,11 @@ class GaussianRule:
         weights = scale_weights_by_metric(by_scale, rows.metric, metrics)
         weights[is_normal] = scales == 1
         found = by_scale.averaged(weights[rows.metric].T)
-        odds = fit_component_odds(members, priors, rows, found)
+        # Arms that are only ranked keep their own posteriors, so their priors need no odds.
+        is_adjusted = self.has_control or self.noise_loadings is not None
+        odds = np.ones((metrics, len(scales), 1))
+        if is_adjusted:
+            odds = fit_component_odds(members, priors, rows, found)
         no_borrowing = np.zeros(metrics, bool), np.zeros(metrics), False
         ranking = self.best_sign, self.has_control
         alone = GaussianStructure(known, scales, weights, odds, *no_borrowing, *ranking)

@@ -54,7 +54,10 @@ class GaussianStructure:
     def condition(self, members: Members, priors: Sequence[MetricPrior]) -> Conditional:
         rows, contest = Residuals.of(members, priors), contests_of(members)
         found = self._likelihoods(rows)
-        adjustment = as_adjustment(members, priors, rows, found, self.component_odds)
+        is_forecast = members.rows.status == PRIOR_ONLY
+        adjustment = alone = Adjustment(np.zeros(len(members)), np.where(is_forecast, np.inf, 1))
+        if is_adjusted := self.has_control or self.is_joint.any():
+            adjustment = as_adjustment(members, priors, rows, found, self.component_odds)
         loading = np.zeros(len(members), np.float32)
         loading[rows.position] = _error_loadings(contest[rows.position], found.correlation_sums)
         if not self.best_sign:
@@ -63,14 +66,9 @@ class GaussianStructure:
             adjusted = members.with_adjustment(adjustment)
             prob_best = prob_best_with_control(adjusted, priors, contest, loading, self.best_sign)
             return Conditional(loading, adjustment, prob_best)
-        alone = Adjustment(
-            np.zeros(len(members)), np.where(members.rows.status == PRIOR_ONLY, np.inf, 1)
-        )
         ranked = members.with_adjustment(alone), priors, rows, found, contest, loading
         prob_best = prob_best_among_arms(*ranked, self.best_sign)
-        if self.is_joint.any():
-            return Conditional(loading, adjustment, prob_best)
-        return Conditional(0 * loading, alone, prob_best)
+        return Conditional(loading * is_adjusted, adjustment, prob_best)
 
     def role_of(self, metric: int) -> MetricRole:
         arms, error = float(self.correlations.arms[metric]), float(self.risk_errors[metric])
