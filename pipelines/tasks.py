@@ -14,6 +14,7 @@ from numpy.typing import ArrayLike
 SOURCES = {
     "asos": "the ASOS Digital Experiments Dataset (Liu et al. 2021), as experiments.parquet",
     "crime": "Communities and Crime Unnormalized (Redmond), from the UCI repository",
+    "genomics": "DESeq2's results on the Barton group's 48-replicate yeast experiment (profDGE48)",
     "movielens-small": "MovieLens (Harper and Konstan 2015), from grouplens.org",
     "upworthy": "the Upworthy Research Archive's exploratory sample (Matias et al. 2021)",
     "paper": "the simulation results in the authors' EBCrossFitPaper repository",

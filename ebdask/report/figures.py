@@ -68,7 +68,7 @@ def charts(summary: RunSummary, exhibits: Exhibits) -> list[Chart]:
     if (points := exhibits["points"])["se"]:
         heading = "Estimates before and after"
         found += [Chart("shrinkage", heading, panels.draw_shrinkage, points, pair, 2.5, 0.4)]
-    if summary["options"].get("sequential"):  # Stopping on results distorts both of the others.
+    if not shown:  # Whatever biases the estimated error, such as selection, distorts the others.
         return found
     if (curves := exhibits.get("sure_curves")) and curves["folds"]:
         found += [Chart("sure", "SURE by fold", panels.draw_sure, curves, (WIDE,), 2.2, 0.22)]

@@ -35,6 +35,12 @@ def rates():
     return fit(data, estimate=None, se=None, successes="k", trials="n")
 
 
+def withheld():
+    data = table().assign(k=lambda t: np.random.default_rng(1).poisson(8 * np.exp(t.x / 2)), n=100)
+    data["k"] = data.k.mask(data.k.between(1, 4))
+    return fit(data, estimate=None, se=None, events="k", exposure="n", withheld="1-4")
+
+
 ODD_RUNS = {
     "no_covariates": lambda: fit(table(), covariates=[], id=[]),
     "equal_variances": lambda: fit(table(), se=1.0),
@@ -52,6 +58,8 @@ ODD_RUNS = {
     "hundred_folds": lambda: fit(table(), folds=100),
     "rates": rates,
     "sequential": lambda: fit(table(), sequential=True),
+    "selected": lambda: fit(table().query("abs(z) > se"), selected_by="abs(z) > 1"),
+    "withheld": withheld,
     "symmetric": lambda: fit(table(), symmetric=True),
     "negative_risk": lambda: changed(se=lambda t: 5 * t.se),
     "gross_outlier": lambda: changed(z=lambda t: t.z.where(t.id != 7, 1e8)),

@@ -17,6 +17,8 @@ LEFT_OUT = {
     "constant": {"covariates"},
     "all_exact": {"shrinkage", "sure", "calibration", "corrections"},
     "sequential": {"errors", "sure", "calibration"},
+    "selected": {"errors", "sure", "calibration"},
+    "withheld": {"errors", "sure", "calibration"},
     "scored": {"sure", "covariates"},
     "scored_one_row": {"sure", "covariates"},
     "scored_without_data": set(SECTIONS) - {"top", "settings"},
@@ -31,6 +33,19 @@ def test_the_verdict_and_warnings_come_before_the_figures(run):
     assert list(page.sections) == SECTIONS
     assert {summary["verdict"], "repeated_ids", "Found 3 rows."} <= set(page.sections["top"])
     assert "No warnings" not in page.text
+
+
+@pytest.mark.parametrize(
+    ("name", "reason"),
+    [
+        ("sequential", "tests may have stopped early"),
+        ("selected", "the rows were selected"),
+        ("withheld", "small counts are withheld"),
+        ("scored_without_data", "no row has data"),
+    ],
+)
+def test_an_unknown_error_has_its_reason(name, reason, tmp_path):
+    assert f"unknown {reason}" in Page(report_of(ODD_RUNS[name](), tmp_path)).text
 
 
 def test_each_method_is_labelled_with_its_own_error_and_two_standard_errors(run):

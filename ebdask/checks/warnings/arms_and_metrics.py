@@ -39,9 +39,9 @@ MANY_RARE = 0.2
 #: By flaw: what was done about it, which needs only a note.
 FLAW_NOTES = {
     "pooled": "Several controls were pooled for {arms} (first: {first}).",
-    "mismatched": "The sizes in the experiment of {arms} contradict 'allocation' (first: {first}). "
-    f"They take no part in the fit, and get the prior alone. Chance does this to {P_VALUE:.1%} of "
-    "sound experiments.",
+    "mismatched": "For {arms}, the experiment's sizes contradict 'allocation' (first: {first}). "
+    "Such arms take no part in the fit, and get the prior alone. Chance does this to "
+    f"{P_VALUE:.1%} of sound experiments.",
 }
 #: The others keep a split if this share of all arms is nearest to it, at a median distance of at
 #: most this many standard errors. Where sizes are random as planned, that median is 0.67.

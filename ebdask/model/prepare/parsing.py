@@ -31,7 +31,7 @@ FILLER = Oddity(
     warning_share=0.01,
     is_noted=False,
 )
-WITHHELD = Oddity("withheld value", "Agencies' codes and bounds are read as missing.")
+WITHHELD = Oddity("withheld value", "Agencies' codes and bounds are read as empty cells.")
 CONTROLLED = Oddity(
     "controlled estimate", "The Census Bureau's ***** or -555555555 is read as a noise of 0."
 )
