@@ -43,17 +43,20 @@ def ratio(
 ) -> Comparison:
     """(arm − control)/|control|.
 
-    If either has too few data for a logarithm, the difference is divided by the pooled level
-    instead. That is the score statistic, which is unbiased for a small lift (Yusuf et al., 1985).
+    If either has too few data for a logarithm, its tangent at their steady levels stands for it.
+    At the pooled level that is the score statistic, which is unbiased for a small lift (Yusuf et
+    al., 1985).
     """
     assert levels.error is not None
     events, size = _least_events(own, control, levels), np.abs(levels.pooled)
     is_counted, gap = np.isfinite(events), own.estimate - control.estimate
-    # The score suits only a small lift, so arms that clearly differ take the logarithm regardless.
+    # The score suits only a small lift, so means that clearly differ take the logarithm regardless.
     differs, (is_steady, has_a_sign) = levels.arm != levels.control, _clear(control, levels, second)
     is_precise = is_steady & has_a_sign & (first.variance < (size / 2) ** 2)
+    each = (own, levels.arm), (control, levels.control)
+    fewer = np.minimum(*(own.noise.space.expected_events(at, rows.dispersion) for rows, at in each))
     is_logged = np.where(
-        is_counted, differs | (events >= LEAST_LOGGED_EVENTS), (differs & has_a_sign) | is_precise
+        is_counted, fewer >= LEAST_LOGGED_EVENTS, (differs & has_a_sign) | is_precise
     )
     is_scored = ~differs & (size > LEAST_STEADY_Z * levels.error)
     is_scored &= np.maximum(gap**2, first.variance + second.variance) < (MOST_SCORE * size) ** 2
@@ -61,9 +64,9 @@ def ratio(
     has_a_lift = np.where(is_counted, has_events, is_logged | is_scored)
     flaw = np.select([~has_a_lift, events < LEAST_EVENTS], [NEAR_ZERO, FEW_EVENTS], NO_FLAW)
 
-    logged = _logged(own, control, levels, first, second, np.where(levels.control < 0, -1, 1))
-    scored = gap / size, first.variance / size**2, second.variance / size**2
-    estimate, of_arm, of_control = np.where(is_logged, logged, scored)
+    sign = np.where(levels.control < 0, -1, 1)
+    logged, of_arm, of_control = _logged(own, control, levels, first, second, sign)
+    estimate = np.where(is_logged, logged, _tangent(own, control, levels, sign))
     half_an_event = second.variance / levels.control / 2
     plain = gap / np.abs(np.where(control.estimate == 0, half_an_event, control.estimate))
     return Comparison(estimate, of_arm, of_control, flaw, plain)
@@ -96,6 +99,14 @@ def _logged(
     lift = sign * (arm / (control.estimate + (2 - sign) * second.variance / base / 2) - 1)
     variances = first.variance * slope**2, second.variance * (quotient * slope) ** 2
     return RELATIVE.working(lift), *variances
+
+
+def _tangent(own: Estimates, control: Estimates, levels: Levels, sign: Floats) -> Floats:
+    """As `_logged`, but linear in both estimates, so that its variance holds for few data too."""
+    quotient = levels.arm / levels.control
+    lift = sign * (quotient - 1)
+    slope = sign / (levels.control * np.maximum(1 + lift, LEAST_LOGGED_RATIO))
+    return RELATIVE.working(lift) + slope * (own.estimate - quotient * control.estimate)
 
 
 def _clear(control: Estimates, levels: Levels, sampling: Sampling) -> tuple[Mask, Mask]:

@@ -19,6 +19,10 @@ from ebdask.model.noise.standard_errors import critical_value, rounding_unit
 RELATIVE_ROUNDING = 0.01
 #: The options whose columns are printed in the estimates' units, or as their errors are.
 ROUNDED = ("estimate", "se", "margin", "ci_lower", "ci_upper", "sd")
+CONTRADICTED = (
+    "The rule in 'selected_by' would not have kept such a row. Correct the rule, or leave out with "
+    "'where' the rows that it did not choose."
+)
 
 
 def read_cutoffs(
@@ -53,9 +57,8 @@ def read_cutoffs(
                 least = np.maximum(shrunk, error / 2) if is_printed else error
                 room = (size + slack) * error / least - cutoff
         option = next(name for name in ROUNDED if name in columns.given)
-        advice = "Correct 'selected_by', or leave out with 'where' the rows that it did not choose."
         is_contradicted = (room < -RELATIVE_ROUNDING * np.abs(cutoff)) & np.isfinite(error)
-        columns.forbid(is_contradicted, option, "value that 'selected_by' rules out", advice)
+        columns.forbid(is_contradicted, option, "impossible value", CONTRADICTED)
         # A row that rounding put under its cutoff is taken to pass it by half of what it might.
         return np.nan_to_num(np.fmin(cutoff, size - np.nan_to_num(room).clip(0) / 2), posinf=0)
 

@@ -18,6 +18,8 @@ LEAST_VALUES = 8
 TIED_CORRELATION = 0.97
 #: A covariate this closely correlated with σ is taken to hold the sample size.
 SIZE_CORRELATION = 0.7
+#: Beyond this rank correlation, a level says enough about a lift's sign to distort its spread.
+LEVEL_CORRELATION = 0.12
 
 
 def describe_tie(rows: Estimates, numbers: Floats) -> str | None:
@@ -58,6 +60,14 @@ def for_spread(rows: Estimates) -> Estimates:
     if (level := rows.noise.spread_level(rows)) is None:
         return rows
     return Estimates(rows.estimate, level, [], rows.status, noise_of("gaussian"))
+
+
+def level_follows_the_lift(rows: Estimates) -> bool:
+    """A pooled level holds half of its lift, which matters where the controls differ little."""
+    rows = rows.head(EXAMINED_ROWS)
+    if not rows.noise.parameters.get("is_relative"):
+        return False
+    return abs(rank_correlation(for_spread(rows).dispersion, rows.estimate)) > LEVEL_CORRELATION
 
 
 def typical_noise_if_safe(

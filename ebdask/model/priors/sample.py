@@ -10,7 +10,12 @@ from ebdask.base.arrays import Floats
 from ebdask.model.hashing import scrambled
 from ebdask.model.noise.calibration import calibrated_noise
 from ebdask.model.noise.protocol import OK
-from ebdask.model.noise.ties import describe_tie, for_spread, typical_noise_if_safe
+from ebdask.model.noise.ties import (
+    describe_tie,
+    for_spread,
+    level_follows_the_lift,
+    typical_noise_if_safe,
+)
 from ebdask.model.numerics.outliers import GROSS, bulk_radius, find_fillers, is_gross
 from ebdask.model.priors.mean_error import fit_mean_error
 from ebdask.model.priors.mixture import (
@@ -150,7 +155,7 @@ class ResidualSample:
         mean, covariates = self.rows.prior_mean, self.covariates
         scale = float(np.sqrt(mean.var() + np.median(self.rows.noise_variance)))
         typical_noise = None
-        if not self.setting.is_sequential:
+        if not (self.setting.is_sequential or level_follows_the_lift(covariates)):
             typical_noise = typical_noise_if_safe(
                 for_spread(covariates), covariates.numbers, is_for_spread=True
             )

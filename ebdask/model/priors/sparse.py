@@ -18,6 +18,8 @@ NEEDED_GAIN = 2.0
 NULL_ROWS = 4
 #: Selection hides most nulls, so the rows that remain bound their share more loosely.
 SELECTED_NULL_ROWS = 9
+#: More tests than this behind each selected row are unlikely, in proportion to their number.
+TESTS_PER_SELECTED_ROW = 1e4
 #: The share of null effects whose estimate is within one σ of 0.
 WITHIN_ONE_SD = 0.68
 #: Smaller effects cannot be told from zero, so intervals widen an inferred point mass to a variance
@@ -46,12 +48,18 @@ def with_point_mass(
     noise. Neither gain is evidence of a point mass.
     """
     about_zero = replace(rival.rows, prior_mean=np.zeros(len(rival.rows)))
-    from_the_mean = max(rival.mixture.log_likelihood(about_zero) - rival.log_likelihood, 0)
+    handicap = max(rival.mixture.log_likelihood(about_zero) - rival.log_likelihood, 0)
     null_rows = NULL_ROWS
     if normal.rows.noise.is_selected:  # The prior mean is then the slab's, and suits no rival.
-        from_the_mean, null_rows = 0.0, SELECTED_NULL_ROWS
-    handicap = sample.setting.design_effect.of_means + from_the_mean
+        handicap, null_rows = _log_odds_against_selected_nulls(normal.rows), SELECTED_NULL_ROWS
+    handicap += sample.setting.design_effect.of_means
     return spike_and_slab(sample, replace(_start(normal), handicap=handicap, null_rows=null_rows))
+
+
+def _log_odds_against_selected_nulls(rows: Observed) -> float:
+    """At a genome-wide cutoff, even a few would need far more tests than anyone runs."""
+    chance = np.exp(rows.noise.log_kept(rows, np.zeros(1), np.zeros(1))[0]).mean()
+    return max(-float(np.log(TESTS_PER_SELECTED_ROW * chance)), 0)
 
 
 def null_variance(sample: ResidualSample) -> float:

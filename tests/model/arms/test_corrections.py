@@ -65,6 +65,17 @@ def test_a_small_control_does_not_cost_an_arm_its_data(arm, control):
     assert np.isfinite(found.loc[:, "estimate":"prob_best"]).all(axis=None)
 
 
+@pytest.mark.parametrize(("arm", "control"), [(12, 4), (19, 0), (0, 19), (44, 6), (30, 1)])
+def test_few_events_are_no_surer_than_their_score_test(arm, control):
+    """The logarithm of a count near 0 lies far out, and would pass for a huge and certain lift."""
+    counts, noise = np.array([control, arm]), noise_of("poisson")
+    own = Estimates(counts / 1e4, np.full(2, 1e-4), [], np.zeros(2, np.int8), noise)
+    keys = np.ones(2, np.uint64)
+    lifts = lifts_of(Arms(keys, keys, np.array([True, False]), own, None), True)
+    z = lifts.estimate[1] / np.sqrt(lifts.ancillary[0][1] * lifts.ancillary[3][1])
+    assert z == pytest.approx((arm - control) / np.sqrt(arm + control), rel=0.15)
+
+
 def test_no_arm_of_upworthy_is_lost(data_folder):
     arms = pd.read_parquet(data_folder / "upworthy/packages.parquet")
     test = next(name for name in arms if "test" in name)

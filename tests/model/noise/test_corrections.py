@@ -180,7 +180,7 @@ def test_a_row_may_miss_the_rule_by_its_rounding_and_no_more():
     model = ebdask.shrink(table, **options).model
     table.loc[7] = 1.5, 1.0
     for run in (lambda: ebdask.shrink(table, **options), lambda: model.predict(table)):
-        with pytest.raises(ebdask.InputError, match=r"1 value that 'selected_by' rules out.*row 7"):
+        with pytest.raises(ebdask.InputError, match=r"1 impossible value.*row 7.*'selected_by'"):
             run()
 
 
@@ -205,11 +205,19 @@ def test_too_few_selected_rows_or_degrees_withdraw_the_run():
     assert "4 degrees" in message(world.run(df=4, prior="normal", **QUICK), "unclear_noise")
 
 
+@pytest.mark.parametrize("seed", [2, 7])
+def test_hits_at_a_strict_cutoff_are_not_taken_for_nulls(seed):
+    world = WORLDS["abs(z) > 5.45, heavy tails"][0](1000, np.random.default_rng([seed, 4]))
+    found = judged(world.run())
+    assert found["error"] < 1.05 * found["oracle"]
+
+
 def test_published_hits_and_significant_genes(data_folder):
     options = {"estimate": "Beta", "se": "SE", "selected_by": "abs(z) > 5.45"}
     hits = ebdask.shrink(data_folder / "exports/gwas_top_hits_okbay.txt", **options)
     assert hits.summary["trusted"]
     assert hits.to_pandas().eval("posterior_mean / estimate").between(0, 1).all()
+    assert hits.to_pandas().lfsr.max() < 0.05  # Ten million tests would let half a null through.
     for number in (1, 2):
         genes = pd.read_csv(data_folder / f"genomics/yeast_3v3_{number}.csv").query(
             "abs(stat) > 1.96"
@@ -275,7 +283,9 @@ def test_errors_that_follow_their_estimates_no_longer_bias_the_total(name):
     assert any("follow the noise" in note for note in result.summary["notes"])
     as_stated = world.run(folds=1, **QUICK).to_pandas()
     assert "'prior'" in message(world.run(prior="heavy_tailed", **QUICK), "se_from_estimate")
-    assert as_stated.posterior_mean.sum() < 0.9 * found.truth.sum()
+    # The raw total is unbiased, and shares the noise of both.
+    assert found.posterior_mean.sum() == pytest.approx(found.estimate.sum(), rel=0.015)
+    assert as_stated.posterior_mean.sum() < 0.97 * found.estimate.sum()
 
 
 def test_a_correlation_has_fishers_variance_and_not_its_own():
