@@ -22,7 +22,7 @@ CODES = {"unexpected_scatter", "sample_ratio_mismatch", "withheld_counts"}
 CODES |= {"selected_on_significance", "unusable_control", "se_from_estimate"}
 NOTES = ("follow the noise", "with where:")
 TIMED = (
-    "the same, estimated",
+    "a design effect of 4, estimated",
     "overdispersed counts, estimated",
     "abs(z) > 1.96, sparse effects",
     "abs(z) > 1.96, with a covariate",

@@ -215,7 +215,7 @@ WORLDS: dict[str, tuple[World, str | None]] = {
         partial(misstated, factor=4, shape="normal", given=4),
         "unexpected_scatter",
     ),
-    "the same, estimated": (
+    "a design effect of 4, estimated": (
         partial(misstated, factor=4, shape="normal", given="estimate"),
         "unexpected_scatter",
     ),

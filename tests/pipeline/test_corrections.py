@@ -15,7 +15,7 @@ from tests.answers.test_posteriors import assert_rebuilds_its_output
 
 #: A world for each, and a way to change its estimates that the correction still accepts.
 SPOILED = {
-    "the same, estimated": lambda t: t.assign(z=5 * t.se * np.sign(t.z)),
+    "a design effect of 4, estimated": lambda t: t.assign(z=5 * t.se * np.sign(t.z)),
     "abs(z) > 1.96, with a covariate": lambda t: t.assign(z=-2 * t.z),
     "events of 1 to 9 withheld": lambda t: t.assign(events="12"),
     "skewed means, with sizes": lambda t: t.assign(z=3 * t.z + 1),

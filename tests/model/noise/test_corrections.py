@@ -42,7 +42,7 @@ def assert_is_the_gradient(function, value_and_gradient, mean, variance):
 @pytest.mark.slow
 @pytest.mark.parametrize(
     "name",
-    [name for name in WORLDS if not re.search("the same, (est|with s)|successes|given$", name)],
+    [name for name in WORLDS if not re.search("of 4, est|the same, with s|successes|given$", name)],
 )
 def test_each_correction_is_near_the_oracle(name):
     """The benchmark has more seeds, and every world. These limits allow for three seeds' chance."""
@@ -103,7 +103,7 @@ def test_a_dispersion_is_the_same_as_that_much_more_noise(noise):
 
 
 def test_an_estimated_dispersion_is_stated_and_widens_the_intervals():
-    world = drawn("the same, estimated")
+    world = drawn("a design effect of 4, estimated")
     result = world.run(**QUICK)
     factor, margin = map(float, re.findall(r"at (\S+) ± (\S+),", result.summary["notes"][0])[0])
     assert abs(factor - 4) < margin < 2
