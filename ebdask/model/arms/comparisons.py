@@ -65,8 +65,8 @@ def ratio(
     flaw = np.select([~has_a_lift, events < LEAST_EVENTS], [NEAR_ZERO, FEW_EVENTS], NO_FLAW)
 
     sign = np.where(levels.control < 0, -1, 1)
-    logged, of_arm, of_control = _logged(own, control, levels, first, second, sign)
-    estimate = np.where(is_logged, logged, _tangent(own, control, levels, sign))
+    logged, tangent, of_arm, of_control = _logged(own, control, levels, first, second, sign)
+    estimate = np.where(is_logged, logged, tangent)
     half_an_event = second.variance / levels.control / 2
     plain = gap / np.abs(np.where(control.estimate == 0, half_an_event, control.estimate))
     return Comparison(estimate, of_arm, of_control, flaw, plain)
@@ -77,8 +77,8 @@ def ratio_to_signed_control(
 ) -> Comparison:
     """arm/control − 1, as models of formats 1 and 2 take it."""
     flaw = np.where(np.all(_clear(control, levels, second), axis=0), NO_FLAW, NEAR_ZERO)
-    found = _logged(own, control, levels, first, second, np.ones(1))
-    return Comparison(*found, flaw, own.estimate / control.estimate - 1)
+    logged, _, of_arm, of_control = _logged(own, control, levels, first, second, np.ones(1))
+    return Comparison(logged, of_arm, of_control, flaw, own.estimate / control.estimate - 1)
 
 
 def _logged(
@@ -88,8 +88,11 @@ def _logged(
     first: Sampling,
     second: Sampling,
     sign: Floats,
-) -> tuple[Floats, Floats, Floats]:
-    """sign·(arm/control − 1) on its working scale, and its variance's parts by the delta method."""
+) -> tuple[Floats, Floats, Floats, Floats]:
+    """sign·(arm/control − 1) on its working scale, its tangent, and the parts of their variance.
+
+    That variance is by the delta method, so for the tangent it holds with few data too.
+    """
     base, quotient = levels.control, levels.arm / levels.control
     steady = 1 + sign * (quotient - 1)
     slope = 1 / (base * np.maximum(steady, LEAST_LOGGED_RATIO))
@@ -98,15 +101,8 @@ def _logged(
     arm = own.estimate + sign * (steady > LEAST_LOGGED_RATIO) * first.variance * slope / 2
     lift = sign * (arm / (control.estimate + (2 - sign) * second.variance / base / 2) - 1)
     variances = first.variance * slope**2, second.variance * (quotient * slope) ** 2
-    return RELATIVE.working(lift), *variances
-
-
-def _tangent(own: Estimates, control: Estimates, levels: Levels, sign: Floats) -> Floats:
-    """As `_logged`, but linear in both estimates, so that its variance holds for few data too."""
-    quotient = levels.arm / levels.control
-    lift = sign * (quotient - 1)
-    slope = sign / (levels.control * np.maximum(1 + lift, LEAST_LOGGED_RATIO))
-    return RELATIVE.working(lift) + slope * (own.estimate - quotient * control.estimate)
+    step = sign * slope * (own.estimate - quotient * control.estimate)
+    return RELATIVE.working(lift), RELATIVE.working(sign * (quotient - 1)) + step, *variances
 
 
 def _clear(control: Estimates, levels: Levels, sampling: Sampling) -> tuple[Mask, Mask]:

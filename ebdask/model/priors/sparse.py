@@ -47,11 +47,12 @@ def with_point_mass(
     The slab has one centre, which gains 1 by chance. It can also ignore a prior mean that is only
     noise. Neither gain is evidence of a point mass.
     """
-    about_zero = replace(rival.rows, prior_mean=np.zeros(len(rival.rows)))
-    handicap = max(rival.mixture.log_likelihood(about_zero) - rival.log_likelihood, 0)
-    null_rows = NULL_ROWS
     if normal.rows.noise.is_selected:  # The prior mean is then the slab's, and suits no rival.
         handicap, null_rows = _log_odds_against_selected_nulls(normal.rows), SELECTED_NULL_ROWS
+    else:
+        about_zero = replace(rival.rows, prior_mean=np.zeros(len(rival.rows)))
+        handicap = max(rival.mixture.log_likelihood(about_zero) - rival.log_likelihood, 0)
+        null_rows = NULL_ROWS
     handicap += sample.setting.design_effect.of_means
     return spike_and_slab(sample, replace(_start(normal), handicap=handicap, null_rows=null_rows))
 
