@@ -14,6 +14,9 @@ from ebdask.model.noise.protocol import Noise
 from ebdask.model.noise.scales import SCALES
 from ebdask.model.posterior.columns import EFFECT_COLUMNS
 
+#: Each stored loading on a shared error, and the key of the rows that share it. None is all rows.
+SHARED_ERRORS = {"loading": "experiment", "unit_loading": "unit", "shock_loading": None}
+
 
 def total_interval(run: Run, chosen: Partitions[Mask]) -> tuple[float, float]:
     options, tables = run.summary["options"], run.tables
@@ -27,10 +30,11 @@ def total_interval(run: Run, chosen: Partitions[Mask]) -> tuple[float, float]:
     [sums] = each.merged(TotalSums.merge).collect()
     is_normal = run.summary["prior"]["name"] == "normal"
     variance = sums.variance + sums.shared_variance(is_normal, run.exhibits.get("design_effect", 1))
-    if run.further is not None and "loading" in run.further_names:
-        pairs = tables.map_with(_chosen_sds, chosen.tasks)
-        errors = run.further.map_with(_shared_errors, pairs.tasks, len(tables))
-        variance += sum(shuffle(errors, len(tables)).map(_covariances).collect())
+    for loading, key in SHARED_ERRORS.items():
+        if run.further is not None and loading in run.further_names:
+            sds = tables.map_with(_chosen_sds, chosen.tasks)
+            errors = run.further.map_with(_shared_errors, sds.tasks, loading, key, len(tables))
+            variance += sum(shuffle(errors, len(tables)).map(_covariances).collect())
     margin = float(ndtri((1 + options["level"]) / 2) * np.sqrt(variance))
     return sums.expected - margin, sums.expected + margin
 
@@ -53,15 +57,18 @@ def _chosen_sds(table: pa.Table, is_chosen: Mask) -> Floats:
     return np.asarray(table["posterior_sd"].to_numpy() * is_chosen)
 
 
-def _shared_errors(shared: pa.Table, sds: Floats, buckets: int) -> dict[int, tuple[Hashes, Floats]]:
-    errors = shared["loading"].to_numpy() * sds
-    experiments, errors = shared["experiment"].to_numpy()[errors > 0], errors[errors > 0]
-    return {to: (experiments[rows], errors[rows]) for to, rows in by_bucket(experiments, buckets)}
+def _shared_errors(
+    shared: pa.Table, sds: Floats, loading: str, key: str | None, buckets: int
+) -> dict[int, tuple[Hashes, Floats]]:
+    errors = shared[loading].to_numpy() * sds
+    keys = np.zeros(len(errors), np.uint64) if key is None else shared[key].to_numpy()
+    keys, errors = keys[errors > 0], errors[errors > 0]
+    return {to: (keys[rows], errors[rows]) for to, rows in by_bucket(keys, buckets)}
 
 
 def _covariances(pieces: dict[int, tuple[Hashes, Floats]]) -> float:
-    """Between all pairs of chosen arms of one experiment."""
+    """Between all pairs of chosen rows with one key."""
     if not pieces:
         return 0.0
-    experiments, errors = map(np.concatenate, zip(*pieces.values(), strict=True))
-    return float(np.sum(np.bincount(distinct(experiments)[1], errors) ** 2) - errors @ errors)
+    keys, errors = map(np.concatenate, zip(*pieces.values(), strict=True))
+    return float(np.sum(np.bincount(distinct(keys)[1], errors) ** 2) - errors @ errors)

@@ -13,6 +13,7 @@ from ebdask.base.arrow.structs import holders_of, paths_to, picked
 from ebdask.base.errors import InputError
 from ebdask.base.summary import RunSummary
 from ebdask.io.locations import folder_of
+from ebdask.io.read.values.times import order_of_dates, survey_times, with_times
 from ebdask.io.store.publish import open_run
 from ebdask.model.fitted import FittedModel
 from ebdask.model.output import output_in_memory, renamed_columns
@@ -36,8 +37,8 @@ class Model:
         """The output columns that `score` would give, for a pandas frame or an Arrow table.
 
         It works in this thread, without Dask, and assesses nothing: there are no warnings and no
-        stated risk. Every row is kept, whatever the fit's `latest`. Arms and metrics inform each
-        other only within one call.
+        stated risk. Every row is kept, whatever the fit's `latest`. Arms, metrics and the rows of a
+        unit inform each other only within one call.
         """
         if not MemoryTable.takes(frame):
             raise InputError(
@@ -51,8 +52,11 @@ class Model:
         paths = {name: paths[name] for name in roles.columns if name in paths}
         chunk = picked(Chunk(given.select(holders_of(paths)), 0), paths)
         if missing := tuple(map(str, reading.missing)):
-            chunk = without_missing_values(chunk, missing, {*roles.id, *roles.group})
+            chunk = without_missing_values(chunk, missing, {*roles.id, *roles.group, *roles.unit})
         roles.refuse_nested(expanded_schema(chunk.table.schema, roles.expansions))
+        for column in roles.times:
+            dates = survey_times(chunk, column, reading.date_order)
+            chunk = with_times(chunk, column, order_of_dates([dates], column, reading.date_order))
         model = replace(self._model, roles=roles)
         output = output_in_memory(chunk, model, reading.bad_rows)
         carried = output.column_names[: len(roles.carried) + (not roles.id)]

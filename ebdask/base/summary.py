@@ -38,6 +38,7 @@ WarningCode = Literal[
     "unusable_control",
     "small_metric",
     "metrics_alone",
+    "units_alone",
     "zero_prior_variance",
     "useless_covariates",
     "gross_outliers",

@@ -90,8 +90,7 @@ def findings_of_fit(
         notes = [*notes, model.noise.note]
     if structure is not None:
         degrees += structure.degrees_of_freedom
-        if remark := structure.remarks[place]:
-            code, message = remark
+        for code, message in structure.remarks[place]:
             if code:
                 warnings.append((code, message))
             else:

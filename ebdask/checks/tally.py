@@ -1,7 +1,7 @@
 """The last statistical pass: every row's share of the risk, the figures and the counts."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -13,7 +13,7 @@ from ebdask.model.noise.protocol import CONTROL, OK
 from ebdask.model.numerics.outliers import is_gross
 from ebdask.model.posterior.columns import POSTERIOR_BATCH
 from ebdask.model.posterior.update import update
-from ebdask.model.rows import Observed
+from ebdask.model.rows import Observed, overlap_effect
 
 
 @dataclass(frozen=True)
@@ -66,11 +66,19 @@ def _tally(
     """One row in every `stride` goes into the figures."""
     own, folds, is_relative = model.metrics[name], model.rule.folds, model.roles.is_relative
     ids = take_rows(chunk.carried.select(range(max(len(model.roles.id), 1))), positions)
-    prior, design_effects = own.prior, take_rows(chunk.design_effects, positions)
+    prior, design_effects = (
+        model.conditional_priors[name],
+        take_rows(chunk.design_effects, positions),
+    )
+    if units := model.roles.units:
+        of_arms = np.ones(len(every)) if design_effects is None else design_effects
+        design_effects = of_arms * overlap_effect(units.window).of_squares
     risks, extracts, fold_variances = [], [], np.zeros(folds)
     for batch in batches(len(every), 2 * POSTERIOR_BATCH):
         rows, inflation = every.take(batch), take_rows(design_effects, batch)
         posterior = update(rows.adjusted(), prior)
+        if units:
+            posterior = replace(posterior, prior_variance=own.prior.variance(rows))
         risks.append(risk_sums(rows, posterior, own.grand_mean, prior, inflation, is_relative))
         extract = Extract.of(rows, posterior, ids[batch], stride, prior.bulk_radius)
         extracts.append(extract.as_relative_lifts() if is_relative else extract)

@@ -3,6 +3,7 @@
 from collections import Counter
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 
 import numpy as np
 import pyarrow as pa
@@ -48,9 +49,7 @@ class ObservedChunk(Sized):
     probes: dict[str, Probe] = field(default_factory=dict)
 
     def members(self) -> Members:
-        rows = self.rows
-        if self.conditional is not None:
-            rows = replace(rows, adjustment=self.conditional.adjustment)
+        rows = self.rows if self.conditional is None else self.conditional.applied_to(self.rows)
         return Members(**vars(self.links), rows=rows)
 
     def conditioned(self, conditional: Conditional) -> "ObservedChunk":
@@ -98,6 +97,12 @@ class FittedModel:
     def priors(self) -> list[MetricPrior]:
         return [MetricPrior(own.noise, own.prior) for own in self.metrics.values()]
 
+    @cached_property
+    def conditional_priors(self) -> dict[str, Prior]:
+        """By metric: the prior that rows are updated under, once their blocks inform them."""
+        priors = self.structure.priors(self.priors) if self.structure else self.priors
+        return {name: prior for name, (_, prior) in zip(self.metrics, priors, strict=True)}
+
     @property
     def known_levels(self) -> dict[str, Hashes]:
         """The first metric's. They matter only in format 1, which did not normalise Unicode."""
@@ -135,7 +140,9 @@ class FittedModel:
         loading = np.zeros(size, np.float32) if lifts is None else lifts.control_loading
         sign = None if lifts is None else lifts.noise_sign
         # The id is hashed again, since `combine` would cancel the group in an id that includes it.
-        links = Links(parsed.experiment, mix(given.id_key), metric, loading, sign)
+        links = Links(
+            parsed.experiment, mix(given.id_key), metric, loading, sign, parsed.units, None
+        )
         ratio, effects = (None, None) if lifts is None else (lifts.ratio, lifts.design_effects[1])
         return ObservedChunk(rows, parsed.carried, unseen, links, ratio, effects, unfitted)
 
@@ -152,7 +159,7 @@ class FittedModel:
         """By metric, in batches of rows. Controls, and metrics without a fit, have none."""
         for name, positions, rows in self.by_metric(chunk):
             for batch in batches(len(rows), POSTERIOR_BATCH):
-                posterior = Posterior(rows.take(batch), self.metrics[name].prior)
+                posterior = Posterior(rows.take(batch), self.conditional_priors[name])
                 yield name, batch if isinstance(positions, slice) else positions[batch], posterior
 
     def _blank(self, given: ParsedRows) -> Observed:

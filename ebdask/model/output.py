@@ -54,9 +54,12 @@ def output_table(chunk: ObservedChunk, model: FittedModel, schema: pa.Schema) ->
     """A control's own row has zeros. A metric without a fit keeps its estimates as they are."""
     rows, reporting, nullable = chunk.rows, model.reporting, {"estimate", "se", "prob_best"}
     numbers = {name: np.zeros(len(rows)) for name in reporting.columns}
-    for _, positions, posterior in model.posteriors(chunk):
+    for metric, positions, posterior in model.posteriors(chunk):
         for name, values in posterior_columns(posterior, reporting).items():
             numbers[name][positions] = values
+        if model.roles.units:  # Like `prior_mean`, it is what the covariates alone say.
+            own = model.metrics[metric].prior
+            numbers["prior_variance"][positions] = own.variance(posterior.given)
     unfitted = np.empty(0, np.intp)
     if chunk.links is not None:
         unfitted = np.flatnonzero((chunk.links.metric < 0) & (rows.status != CONTROL))

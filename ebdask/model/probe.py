@@ -43,6 +43,9 @@ def draw_probes(
     owners, ranks = roles.owners, {name: rank for rank, name in enumerate(dict.fromkeys(leading))}
     names = sorted(covariates, key=lambda n: ranks.get(owners[n], len(ranks)))[:MOST_COVARIATES]
     ids = [name for name in roles.id if len(roles.id) > 1 and name not in names]
+    groups = rows.fold_key
+    if roles.units and roles.units.window == 1 and (roles.ranks_arms or not roles.group):
+        groups = chunk.experiment  # A unit's rows share a fold, but no noise.
     for metric, positions, _ in chunk.by_metric():
         if metric not in usable:
             continue
@@ -55,5 +58,5 @@ def draw_probes(
         columns = [covariates[name][at] for name in names]
         columns += [hash_column(chunk.carried[name].take(at)) for name in ids]
         where = drawn, chunk.first_row + at, is_scattered[drawn], is_in_run[drawn]
-        probes[metric] = Probe(*where, rows.fold_key[at], columns, (*names, *ids))
+        probes[metric] = Probe(*where, groups[at], columns, (*names, *ids))
     return probes

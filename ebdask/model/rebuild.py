@@ -17,7 +17,7 @@ from ebdask.model.noise import noise_of
 from ebdask.model.noise.protocol import OK, PRIOR_ONLY, STATUSES
 from ebdask.model.noise.scales import relative_slope
 from ebdask.model.output import renamed_columns
-from ebdask.model.prepare.chunks import label_hashes
+from ebdask.model.prepare.chunks import UnitKeys, label_hashes
 from ebdask.model.prepare.encoder import positions_in
 from ebdask.model.prepare.level_text import text_hash
 from ebdask.model.priors.mixture import Mixture
@@ -40,6 +40,9 @@ def further_names(model: FittedModel) -> list[str]:
         names += ["estimate", "dispersion", "noise_sign"]
     if (roles.has_arms or roles.ranks_arms) and model.structure is not None:
         names += ["experiment", "control_loading", "loading"]
+    if roles.units and model.structure is not None:
+        names += ["unit", *["block"] * bool(roles.group), *["time"] * len(roles.times)]
+        names += ["unit_loading", "shock_loading"]
     return names
 
 
@@ -51,9 +54,15 @@ def _ancillary_names(model: FittedModel) -> tuple[str, ...]:
 def further_columns(chunk: ObservedChunk, model: FittedModel) -> pa.Table:
     rows = chunk.rows
     known = vars(rows) | dict(zip(_ancillary_names(model), rows.ancillary, strict=True))
-    known |= vars(chunk.links) if chunk.links is not None else {}
-    if chunk.conditional is not None:
-        known["loading"] = chunk.conditional.error_loading
+    links, conditional = chunk.links, chunk.conditional
+    for record in (
+        links,
+        getattr(links, "units", None),
+        getattr(conditional, "shared_errors", None),
+    ):
+        known |= vars(record) if record is not None else {}
+    if conditional is not None:
+        known["loading"] = conditional.error_loading
     return pa.table({name: known[name] for name in further_names(model)})
 
 
@@ -155,4 +164,8 @@ def _links(output: pa.Table, stored: dict[str, Floats], model: FittedModel) -> L
         known = np.array([text_hash(name) for name in model.metrics])
         metric = positions_in(known, hashes).astype(np.int16)
     control = stored.get("control_loading", np.zeros(len(output), np.float32))
-    return Links(stored.get("experiment", ids), mix(ids), metric, control, stored.get("noise_sign"))
+    units = None
+    if "unit" in stored:
+        units = UnitKeys(stored["unit"], stored.get("block"), stored.get("time"))
+    others = stored.get("noise_sign"), units, stored.get("bands")
+    return Links(stored.get("experiment", ids), mix(ids), metric, control, *others)

@@ -23,6 +23,11 @@ class DesignEffect(NamedTuple):
 INDEPENDENT = DesignEffect(1.0, 1.0)
 
 
+def overlap_effect(window: int) -> DesignEffect:
+    """For a long series of estimates that each cover so many periods."""
+    return DesignEffect(window, (2 * window**2 + 1) / (3 * window))
+
+
 @dataclass(frozen=True)
 class Rows(Estimates):
     """Estimates with their covariates."""
@@ -61,6 +66,37 @@ class Adjustment(Columns):
 
 
 @dataclass(frozen=True)
+class Pooled(Columns):
+    """A row's prior given the other rows of its unit. These replace its fields so named."""
+
+    prior_mean: Floats
+    base_spread: Floats
+    log_spread: Floats
+    slab_log_odds: Floats
+
+
+@dataclass(frozen=True)
+class OwnMixture(Columns):
+    """A prior for each row: a point mass at zero, and normals down axis 0 of the other fields."""
+
+    null_log_weight: Floats
+    log_weights: Floats
+    #: From the row's prior mean.
+    shifts: Floats
+    variances: Floats
+
+    def components(self, prior_mean: Floats) -> tuple[Floats, Floats, Floats]:
+        """As `Mixture.components`."""
+        zeros = np.zeros(len(self))
+        slab = self.log_weights, prior_mean + self.shifts, self.variances
+        log_weights, means, variances = map(
+            np.vstack, zip((zeros, zeros, zeros), slab, strict=True)
+        )
+        log_weights[0] = self.null_log_weight
+        return log_weights, means, variances
+
+
+@dataclass(frozen=True)
 class Observed(Estimates):
     """Estimates with their prior means m: all that a prior, or a posterior, needs of them."""
 
@@ -72,14 +108,23 @@ class Observed(Estimates):
     slab_log_odds: Floats | None = None
     #: By component: a shift in the log of its weight, from the sizes of the experiment's effects.
     component_log_odds: Floats | None = None
+    #: A further factor on the prior variance, for how much the rows of a unit leave unknown.
+    base_spread: Floats | None = None
+    # What a structure adds, in the order in which they apply.
+    pooled: Pooled | None = None
     adjustment: Adjustment | None = None
+    own_mixture: OwnMixture | None = None
+
+    def with_pooled_prior(self) -> "Observed":
+        return self if self.pooled is None else replace(self, pooled=None, **vars(self.pooled))
 
     def adjusted(self) -> "Observed":
-        """The rows with their adjustment applied. Posteriors are taken from these."""
+        """The rows with all that their block adds. Posteriors are taken from these."""
+        rows = self.with_pooled_prior()
         if self.adjustment is None:
-            return self
+            return rows
         offset, left = self.adjustment.offset, self.adjustment.noise_left
-        rows = replace(self, adjustment=None, component_log_odds=self.adjustment.component_log_odds)
+        rows = replace(rows, adjustment=None, component_log_odds=self.adjustment.component_log_odds)
         if (is_forecast := (self.status == PRIOR_ONLY) & (left < np.inf)).any():
             rows = replace(
                 rows,
@@ -104,4 +149,6 @@ class Observed(Estimates):
     def spread(self) -> Floats | float:
         """What a prior's variances are multiplied by for each row: its unit, times any spread."""
         unit = self.noise.prior_unit(self, self.prior_mean)
+        if self.base_spread is not None:
+            unit = unit * self.base_spread.astype(np.float64)
         return unit if self.log_spread is None else unit * np.exp(self.log_spread, dtype=np.float64)

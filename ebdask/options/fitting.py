@@ -6,7 +6,6 @@ from itertools import chain
 from typing import Any, Literal, Protocol, Self, get_args
 
 from ebdask.base.errors import InputError, did_you_mean
-from ebdask.options.arms_and_metrics import ExperimentOptions
 from ebdask.options.base import (
     COLUMNS,
     MAPPING,
@@ -23,6 +22,7 @@ from ebdask.options.base import (
 )
 from ebdask.options.noise import NO_EFFECT, RANGES
 from ebdask.options.reading import ReadOptions
+from ebdask.options.units import UnitOptions
 
 LearnerName = Literal["auto", "xgboost", "linear", "knn", "mean"]
 LEARNERS = get_args(LearnerName)
@@ -101,7 +101,7 @@ class ModelOptions(OptionGroup):
     )
 
 
-class Options(ReadOptions, ModelOptions, ExperimentOptions):
+class Options(ReadOptions, ModelOptions, UnitOptions):
     """Everything that defines a fit. The last base's options are listed first."""
 
     @classmethod
@@ -142,6 +142,12 @@ class Options(ReadOptions, ModelOptions, ExperimentOptions):
         if self.noise_correlation is not None and not self.id:
             raise InputError(
                 "Option 'noise_correlation' needs 'id', which says whose metrics belong together."
+            )
+        if self.unit and (self.sequential or self.selected_by):
+            other = "sequential" if self.sequential else "selected_by"
+            raise InputError(
+                f"Option 'unit' cannot be used with {other!r}, since rows that were stopped or "
+                "kept for their results would mislead each other."
             )
         if name := self.partial_likelihood:
             self._refuse_beside(name)
@@ -192,6 +198,6 @@ class Options(ReadOptions, ModelOptions, ExperimentOptions):
         """Every name or pattern that may mean a column of the input."""
         lists = (getattr(self, name) for name, o in self.declared().items() if o.kind is COLUMNS)
         measured = *self.measurements.values(), *self.control_measurements.values()
-        given = [*chain(*lists), *measured, self.metric, self.control_arm, self.latest]
+        given = [*chain(*lists), *measured, self.metric, self.control_arm, self.latest, self.time]
         texts = [text for text in given if isinstance(text, str)]
         return [name for text in texts for name in (text, *re.split("[,=]", text))]

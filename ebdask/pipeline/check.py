@@ -92,6 +92,8 @@ def _role(name: str, roles: Roles, levels: dict[str, int]) -> str:
     holders = {
         "id": roles.id,
         "group": roles.group,
+        "unit": roles.unit,
+        "time": roles.times,
         "metric": (roles.metric,),
         "control_arm": (roles.experiments and roles.experiments.control_column,),
         **{option: (column,) for option, column in roles.measurements.items()},

@@ -26,6 +26,7 @@ from ebdask.pipeline.sample import first_draw, sample_metrics
 from ebdask.pipeline.scan import scan
 from ebdask.pipeline.solve import solve
 from ebdask.pipeline.totals import with_note_on_totals
+from ebdask.pipeline.units import with_times_read
 
 
 def fit(data: Input, options: Options) -> Run:
@@ -69,6 +70,7 @@ def score(
                 ("unseen_levels", sentence) for sentence in unmet_tags(source, roles.expansions)
             ]
             source = with_lists_expanded(source, roles.expansions)
+            source = with_times_read(source, roles, options.date_order)
             model = replace(model, roles=roles)
         with stages("prepare"):
             scanned, _ = scan(source, roles, model.known_levels)

@@ -93,7 +93,10 @@ def _refuse_uneven_ends(source: Source, roles: Roles, time: Clock, last: LastLoo
     """An arm's totals compare with its control's only over the same days."""
     assert roles.experiments is not None
     whole = replace(
-        roles, id=roles.group, experiments=replace(roles.experiments, control_column=None)
+        roles,
+        id=roles.group,
+        units=None,
+        experiments=replace(roles.experiments, control_column=None),
     )
     ends = source.chunks.reduce(_last_looks, _merge, whole, time)
     if early := sum(source.chunks.map(_count_early_ends, roles, whole, time, last, ends).collect()):
@@ -159,6 +162,6 @@ def _wanted(roles: Roles, available: Collection[str]) -> Wanted:
         labels=frozenset((*roles.keys, *roles.levels, *lists)) - set(roles.measured),
         numeric=frozenset(roles.measured),
         ids=frozenset(roles.id),
-        groups=frozenset(roles.group),
+        groups=frozenset((*roles.group, *roles.unit)),
         copied=frozenset(roles.keep) - set(roles.owners.values()),
     )

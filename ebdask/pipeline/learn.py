@@ -204,7 +204,7 @@ def _first_of_each_experiment(parsed: ParsedRows) -> ParsedRows:
 
 def _residual_sample(rows: Rows, means: PriorMeans, setting: PriorSetting) -> ResidualSample:
     rows = rows.head(rows.noise.prior_sample_rows)
-    return ResidualSample(rows, means.predict(rows), setting)
+    return ResidualSample.of(rows, means.predict(rows), setting)
 
 
 def _with_rows(

@@ -27,6 +27,7 @@ from ebdask.model.prepare.roles import Roles, resolve_roles, roles_in_new_table,
 from ebdask.options.fitting import Options
 from ebdask.options.reading import ReadOptions
 from ebdask.pipeline.latest import load_latest
+from ebdask.pipeline.units import with_fold_columns, with_times_read
 
 #: Labels of totals are looked for in so many of the columns that have no role.
 MOST_OTHER_COLUMNS = 30
@@ -39,10 +40,12 @@ def open_to_fit(data: Input, options: Options, engine: Engine) -> tuple[Source, 
         raise InputError("A regressor needs covariates. Name some, or use learner 'mean'.")
     source, roles = find_lists(load_latest(dataset, roles, options.latest), roles)
     source = with_lists_expanded(source, roles.expansions)
+    roles = with_fold_columns(source, roles.typed(source.schema))
+    source = with_times_read(source, roles, options.date_order)
     if others := tuple(n for n in dataset.columns if n not in {*roles.columns, *dataset.structs}):
         wanted = Wanted(others[:MOST_OTHER_COLUMNS], labels=frozenset(others))
         source = replace(source, other_columns=partial(dataset.load, wanted))
-    return source, roles.typed(source.schema)
+    return source, roles
 
 
 def open_to_score(

@@ -15,7 +15,7 @@ from ebdask.model.noise.protocol import OK
 from ebdask.model.numerics.outliers import is_gross
 from ebdask.model.prepare.thinning import Thinning
 from ebdask.model.priors.variance import ResidualSummary, VarianceEstimator
-from ebdask.model.structure.protocol import BlockSample, FittedStructure, StructureRule, draw_blocks
+from ebdask.model.structure.protocol import BlockSample, FittedStructure, StructureRule, by_block
 from ebdask.options.fitting import Options
 from ebdask.pipeline.apply import ObservedTable
 from ebdask.pipeline.learn import Learned
@@ -58,7 +58,7 @@ def _summarise_residuals(
     for name, at, rows in model.by_metric(chunk):
         if chunk.links is not None and thinnings[name].shares:
             rows = rows.where(
-                thinnings[name].counts(chunk.links.experiment[at], chunk.links.arm[at])
+                thinnings[name].counts(by_block(chunk.links)[at], chunk.links.arm[at])
             )
         radius = model.metrics[name].prior.bulk_radius
         rows = rows.where((rows.status == OK) & ~is_gross(rows, radius))
@@ -75,6 +75,6 @@ def _fit_structure(
 ) -> FittedStructure:
     assert table.blocks is not None
     usable = np.array([table.censuses[name].usable for name in model.metrics])
-    samples = table.blocks.parts.map(draw_blocks, kind.blocks, model.rule, usable)
+    samples = table.blocks.parts.map(kind.draw, model.rule, usable)
     members = samples.merged(BlockSample.merge).map(attrgetter("members"))
     return members.map(kind.fit, model.priors).collect()[0]

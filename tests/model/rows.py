@@ -25,7 +25,7 @@ def sample_of(rows, x=None):
     measured = rows.estimate, rows.dispersion, [], rows.status, rows.noise
     inner_part = np.arange(len(rows)) // FOLDS % 10
     covariates = Rows(*measured, rows.fold, inner_part, numbers, none, none, None, None)
-    return ResidualSample(covariates, rows.prior_mean, PriorSetting((), FOLDS, "sure"))
+    return ResidualSample.of(covariates, rows.prior_mean, PriorSetting((), FOLDS, "sure"))
 
 
 def estimator_of(rows, in_sample=None):

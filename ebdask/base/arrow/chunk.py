@@ -8,6 +8,9 @@ import pyarrow as pa
 
 from ebdask.base.arrays import Mask, Sized
 
+#: The name of an added column, which holds the option `time` as numbers.
+TIME = "\0time"
+
 
 @dataclass(frozen=True)
 class Chunk(Sized):

@@ -58,7 +58,8 @@ def rows_to_check(chunk: ObservedChunk, model: FittedModel) -> dict[str, Checked
 def check_metrics(
     rows: Mapping[str, CheckedRows], model: FittedModel, assumed: Mapping[str, Assumptions]
 ) -> dict[str, CheckFindings]:
-    return {name: _check(rows[name], model.metrics[name].prior, assumed[name]) for name in rows}
+    priors = {name: prior.marginal or prior for name, prior in model.conditional_priors.items()}
+    return {name: _check(rows[name], priors[name], assumed[name]) for name in rows}
 
 
 def _check(checked: CheckedRows, prior: Prior, assumed: Assumptions) -> CheckFindings:

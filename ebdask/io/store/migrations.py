@@ -67,7 +67,7 @@ def _from_2(model: Json) -> None:
         fields["noise"] = None
     for fields in _records(metrics, "Fillers"):
         fields["most_dispersion"] = None
-    roles["fields"]["noise_parameters"] = {"mapping": {}}
+    roles["fields"].update(noise_parameters={"mapping": {}}, units=None)
     if experiments := roles["fields"]["experiments"]:
         experiments["fields"].update(is_contest=False, is_before_format_3=True)
         sign = -1 if experiments["fields"].pop("lower_is_better") else 1

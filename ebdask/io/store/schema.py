@@ -28,7 +28,7 @@ from ebdask.model.numerics.smooth import SmoothModel
 from ebdask.model.posterior.columns import Reporting
 from ebdask.model.prepare.encoder import Encoder
 from ebdask.model.prepare.expansions import Expansion
-from ebdask.model.prepare.roles import ExperimentRoles, Roles
+from ebdask.model.prepare.roles import ExperimentRoles, Roles, UnitRoles
 from ebdask.model.priors.mean_error import MeanError
 from ebdask.model.priors.mixture import Mixture
 from ebdask.model.priors.no_signal import NoSignal
@@ -37,6 +37,11 @@ from ebdask.model.priors.prior import Prior
 from ebdask.model.priors.surface import Surface, SurfaceInputs, Surfaces
 from ebdask.model.structure.gaussian.contrasts import Correlations
 from ebdask.model.structure.gaussian.structure import GaussianStructure
+from ebdask.model.structure.units.calibration import Calibration
+from ebdask.model.structure.units.periods import Periods
+from ebdask.model.structure.units.pooling import Pooling
+from ebdask.model.structure.units.process import Process
+from ebdask.model.structure.units.structure import UnitStructure
 
 #: The stored name, the class, and the stored fields: `field`, or `field:attribute` if those differ.
 SCHEMA: list[tuple[str, type, str]] = [
@@ -46,8 +51,9 @@ SCHEMA: list[tuple[str, type, str]] = [
         "Roles",
         Roles,
         "id group keep noise_family scale measurements covariates levels keeps_frame experiments "
-        "expansions noise_parameters",
+        "expansions noise_parameters units",
     ),
+    ("UnitRoles", UnitRoles, "columns fold_by time window"),
     (
         "ExperimentRoles",
         ExperimentRoles,
@@ -125,6 +131,11 @@ SCHEMA: list[tuple[str, type, str]] = [
         "best_sign has_control",
     ),
     ("Correlations", Correlations, "arms effect_loadings noise_loadings"),
+    ("UnitStructure", UnitStructure, "poolings calibrations within"),
+    ("Pooling", Pooling, "process periods"),
+    ("Process", Process, "level drift own memory window"),
+    ("Periods", Periods, "times reach shocks persistence step variance power"),
+    ("Calibration", Calibration, "sd typical_variance is_symmetric prior inputs correction"),
 ]
 
 

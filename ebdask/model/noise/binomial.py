@@ -22,6 +22,8 @@ from ebdask.model.noise.withheld import Withheld
 EDGE = 1e-12
 #: A prior's variance over V(its mean) stays above this, where `betaln` is still accurate.
 LEAST_PRIOR_VARIANCE = 1e-9
+#: E expit(x) ≈ expit(E x/√(1 + c·Var x)), with this c (Zeger, Liang and Albert, 1988).
+ATTENUATION = 0.346
 
 
 @dataclass(frozen=True)
@@ -72,6 +74,12 @@ class Shares(Rates):
 
     def inverse_link(self, linked: Floats) -> Floats:
         return np.asarray(expit(linked)).clip(EDGE, 1 - EDGE)
+
+    def linked_centre(self, mean: Floats, variance: Floats | float) -> Floats:
+        return np.asarray(self.link(mean) * np.sqrt(1 + ATTENUATION * variance))
+
+    def mean_of_linked(self, centre: Floats, variance: Floats | float) -> Floats:
+        return self.inverse_link(centre / np.sqrt(1 + ATTENUATION * variance))
 
     def with_half_an_event(self, rate: Floats | float, dispersion: Floats | float) -> Any:
         return (rate + dispersion / 2) / (1 + dispersion)

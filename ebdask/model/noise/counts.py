@@ -75,6 +75,9 @@ class Rates(EffectSpace, ABC):
     def shift_between(self, mean: Floats, moved: Floats) -> Floats:
         return np.asarray((self.link(moved) - self.link(mean)) * self.variance_function(mean))
 
+    def link_slope(self, mean: Floats) -> Floats:
+        return np.asarray(1 / self.variance_function(mean))
+
     @abstractmethod
     def link(self, mean: Floats) -> Floats: ...
 

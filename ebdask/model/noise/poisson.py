@@ -72,6 +72,12 @@ class EventRates(Rates):
     def inverse_link(self, linked: Floats) -> Floats:
         return np.exp(linked)
 
+    def linked_centre(self, mean: Floats, variance: Floats | float) -> Floats:
+        return self.link(mean) - variance / 2
+
+    def mean_of_linked(self, centre: Floats, variance: Floats | float) -> Floats:
+        return np.exp(centre + variance / 2)
+
     def with_half_an_event(self, rate: Floats | float, dispersion: Floats | float) -> Any:
         return rate + dispersion / 2
 

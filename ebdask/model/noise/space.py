@@ -39,6 +39,21 @@ class EffectSpace:
         """The standard deviations beyond which an estimate is distrusted, given the usual limit."""
         return usual
 
+    def link(self, mean: Floats) -> Floats:
+        """To the scale on which effects add up."""
+        return mean
+
+    def link_slope(self, mean: Floats) -> Floats | float:
+        return 1.0
+
+    def linked_centre(self, mean: Floats, variance: Floats | float) -> Floats:
+        """The centre of a normal of this variance along the link, if its effects average `mean`."""
+        return mean
+
+    def mean_of_linked(self, centre: Floats, variance: Floats | float) -> Floats:
+        """The inverse of `linked_centre`."""
+        return centre
+
     def shifted(self, mean: Floats, variance: Floats, shift: Floats) -> tuple[Floats, Floats]:
         """The moments of a prior whose mean is moved by about `shift`, staying in range."""
         return mean + shift, variance

@@ -73,7 +73,7 @@ def posterior_columns(posterior: Posterior, reporting: Reporting) -> dict[str, F
     columns = {
         "estimate": _as_stated(posterior.given),
         "se": np.sqrt(posterior.given.noise_variance),
-        "prior_mean": rows.prior_mean,
+        "prior_mean": posterior.given.prior_mean,
         "prior_variance": mixture.prior_variance,
         "shrinkage": posterior.unless_exact(mixture.shrinkage, 0.0),
         "posterior_mean": mean,

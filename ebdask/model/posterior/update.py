@@ -49,9 +49,7 @@ def _update(
     `mean_variance` is that of the prior mean. It widens every component but a point mass, and none
     of those has less than the `least` variance.
     """
-    log_weights, means, variances = prior.mixture.components(rows)
-    if prior.fold_variances is not None:
-        variances = (prior.fold_variances[rows.fold] * rows.spread)[None]
+    log_weights, means, variances = prior.components(rows)
     is_slab = (np.arange(len(log_weights)) >= prior.mixture.has_null)[:, None]
     variances = variances + is_slab * (mean_variance + prior.overall_rate_variance)
     if least:
@@ -59,7 +57,9 @@ def _update(
     shape, is_ok = (len(log_weights), len(rows)), rows.status == OK
     means, variances = np.broadcast_to(means, shape), np.broadcast_to(variances, shape)
     prior_variance = variances[0]
-    if len(log_weights) > 1:
+    if prior.marginal is not None:
+        prior_variance = prior.variance(rows)
+    elif len(log_weights) > 1:
         prior_variance = moments(np.exp(log_weights), means, variances)[1]
     if (gross := gross & is_ok).any():
         variances = np.where(gross & is_slab, GROSS_WIDTH * rows.residual**2, variances)

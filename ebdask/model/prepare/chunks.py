@@ -9,6 +9,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from ebdask.base.arrays import (
+    Columns,
     Floats,
     Hashes,
     Integers,
@@ -18,14 +19,14 @@ from ebdask.base.arrays import (
     distinct,
     positions_by_code,
 )
-from ebdask.base.arrow.chunk import Chunk
+from ebdask.base.arrow.chunk import TIME, Chunk
 from ebdask.base.arrow.codes import to_numbers
 from ebdask.base.arrow.types import is_string, is_text
 from ebdask.base.errors import InputError
 from ebdask.model.arms.allocation import Assigned
 from ebdask.model.arms.controls import Arms
 from ebdask.model.arms.lifts import Lifts
-from ebdask.model.hashing import MISSING, canonical_texts, mix
+from ebdask.model.hashing import MISSING, canonical_texts, combine, mix
 from ebdask.model.noise.inputs import Oddity
 from ebdask.model.noise.protocol import Estimates, statuses
 from ebdask.model.prepare.level_text import level_hashes, some_spellings, text_hash
@@ -33,6 +34,7 @@ from ebdask.model.prepare.parsing import (
     CheckedColumns,
     ParsedRows,
     Problem,
+    key_of,
     parse_rows,
     row_numbers,
 )
@@ -51,6 +53,22 @@ PARTLY_BLANK_GROUP = Oddity(
     "different experiments, fill the column in.",
     "unusable_control",
 )
+BLANK_UNIT = Oddity("blank unit", "Each such row stands alone.")
+BLANK_TIME = Oddity("missing time", "Such a row shares no drift with the other rows of its unit.")
+
+
+@dataclass(frozen=True)
+class UnitKeys(Columns):
+    """Each row's unit and its time."""
+
+    unit: Hashes
+    #: With `group`, a key that holds whole units and whole groups. Otherwise `unit` does.
+    block: Hashes | None
+    time: Floats | None
+
+    @property
+    def blocks(self) -> Hashes:
+        return self.unit if self.block is None else self.block
 
 
 @dataclass(frozen=True)
@@ -74,6 +92,7 @@ class ParsedChunk(Sized):
     assigned: Assigned | None
     control_assigned: Assigned | None
     first_row: int
+    units: UnitKeys | None
     #: Set once arms are compared with their controls. `rows` then holds the lifts too.
     lifts: Lifts | None = None
     #: Set by the first pass.
@@ -115,6 +134,7 @@ def parse_chunk(chunk: Chunk, roles: Roles, known_levels: Mapping[str, Hashes]) 
         names = _metric_names(table[roles.metric], metric, roles.metric)
     is_control = _is_control(checks, roles.experiments)
     shares = _planned_shares(checks)
+    times = _times(checks)
     rows = parse_rows(checks, known_levels)
     assigned = _assigned(checks, shares) if roles.has_arms else None
     controls, control_assigned = _controls_beside(rows, checks)
@@ -124,7 +144,30 @@ def parse_chunk(chunk: Chunk, roles: Roles, known_levels: Mapping[str, Hashes]) 
         carried = carried.add_column(0, "row", row_numbers(chunk))
     spellings = [] if known_levels else [some_spellings(table[name]) for name in roles.levels]
     links = experiment, metric, names, is_control, controls, assigned, control_assigned
-    return ParsedChunk(rows, carried, checks.problems, spellings, *links, chunk.first_row)
+    units = _unit_keys(rows, times, checks) if roles.units else None
+    return ParsedChunk(rows, carried, checks.problems, spellings, *links, chunk.first_row, units)
+
+
+def _times(checks: CheckedColumns) -> Floats | None:
+    if not checks.roles.times:
+        return None
+    (column,), times = checks.roles.times, checks.chunk.table[TIME].to_numpy()
+    rule = "A time is a number, a date such as 2026-01-31, or a period such as 2026-09 or 2026Q1."
+    checks.reject(np.isinf(times), column, "unreadable time", rule)
+    checks.note_oddity(np.isnan(times), column, BLANK_TIME)
+    return np.where(np.isinf(times), np.nan, times)
+
+
+def _unit_keys(rows: ParsedRows, times: Floats | None, checks: CheckedColumns) -> UnitKeys:
+    """Arms with different labels are different things, whatever the option `unit` names."""
+    roles, table = checks.roles, checks.chunk.table
+    unit = key_of(table, roles.unit, rows.id_key) if roles.group else rows.fold_key
+    if (arms := roles.experiments) and arms.control_column:
+        unit = combine([unit, label_hashes(table[arms.control_column])])
+    if (is_blank := np.all([_is_blank(table[name]) for name in roles.unit], axis=0)).any():
+        checks.note_oddity(is_blank, roles.unit[0], BLANK_UNIT)
+        unit = np.where(is_blank, mix(~rows.id_key), unit)
+    return UnitKeys(unit, rows.fold_key if roles.group else None, times)
 
 
 def _planned_shares(checks: CheckedColumns) -> Floats | None:
@@ -170,10 +213,11 @@ def _experiments(rows: ParsedRows, checks: CheckedColumns) -> Hashes:
     has_no_group = is_blank.all(axis=0)
     for name, in_column in zip(roles.group, is_blank, strict=True):
         checks.note_oddity(in_column & ~has_no_group, name, PARTLY_BLANK_GROUP)
+    groups = key_of(table, roles.group, rows.id_key) if roles.units else rows.fold_key
     if not has_no_group.any():
-        return rows.fold_key
+        return groups
     # A row without a group stands alone. Its id is hashed again, or id 7 would join group 7.
-    return np.where(has_no_group, mix(~rows.id_key), rows.fold_key)
+    return np.where(has_no_group, mix(~rows.id_key), groups)
 
 
 def _is_blank(column: pa.ChunkedArray) -> Mask:

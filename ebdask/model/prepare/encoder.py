@@ -210,6 +210,6 @@ def workable_rule(keys: Hashes, rule: FoldRule) -> FoldRule:
         if len(keys) - np.bincount(candidate.fold(keys)).max() >= needed:
             return candidate
     raise InputError(
-        "Nearly all usable rows share one group or id, so no fold has other rows to learn from. "
-        "Give a finer 'group' or 'id', or none."
+        "Nearly all usable rows share one group, unit or id, so no fold has other rows to learn "
+        "from. Give a finer 'group', 'unit' or 'id', or none."
     )

@@ -87,6 +87,14 @@ def row_numbers(chunk: Chunk) -> pa.Array:
     return pa.array(np.arange(chunk.first_row, chunk.first_row + len(chunk.table)))
 
 
+def key_of(table: pa.Table, names: Sequence[str], otherwise: Hashes) -> Hashes:
+    """A hash of these columns, unless there are none or it is missing."""
+    if not names:
+        return otherwise
+    keys = combine([hash_column(table[name]) for name in names])
+    return np.where(keys == MISSING, otherwise, keys)
+
+
 def parse_rows(checks: "CheckedColumns", known_levels: Mapping[str, Hashes]) -> ParsedRows:
     """The chunk's rows, with every impossible one as `prior_only`."""
     chunk, roles = checks.chunk, checks.roles
@@ -98,10 +106,9 @@ def parse_rows(checks: "CheckedColumns", known_levels: Mapping[str, Hashes]) -> 
     if checks.bad.any():
         estimate = np.where(checks.bad, np.nan, estimate)
 
-    fold_key = id_key
-    if roles.group:
-        groups = combine([hash_column(chunk.table[name]) for name in roles.group])
-        fold_key = np.where(groups == MISSING, id_key, groups)
+    fold_key = key_of(chunk.table, roles.group, id_key)
+    if roles.units:
+        fold_key = key_of(chunk.table, roles.units.fold_by, fold_key)
     levels = [level_hashes(chunk.table[n], known_levels.get(n)) for n in roles.levels]
     frame = chunk.table.select(roles.covariates) if roles.keeps_frame else None
     measured = estimate, dispersion, ancillary, statuses(estimate, dispersion), noise

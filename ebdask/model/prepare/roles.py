@@ -45,6 +45,17 @@ class ExperimentRoles:
 
 
 @dataclass(frozen=True)
+class UnitRoles:
+    """Which rows measure one thing, and when."""
+
+    columns: tuple[str, ...]
+    #: The columns that fix the folds: the unit's own or, with `group`, those that hold both.
+    fold_by: tuple[str, ...]
+    time: str | None
+    window: int
+
+
+@dataclass(frozen=True)
 class Roles:
     """The input's columns by role."""
 
@@ -66,6 +77,15 @@ class Roles:
     expansions: tuple[Expansion, ...] = ()
     #: What the options say of the likelihood itself, as the first of its family's parameters.
     noise_parameters: Mapping[str, float] = field(default_factory=dict)
+    units: UnitRoles | None = None
+
+    @property
+    def unit(self) -> tuple[str, ...]:
+        return self.units.columns if self.units else ()
+
+    @property
+    def times(self) -> tuple[str, ...]:
+        return (self.units.time,) if self.units and self.units.time else ()
 
     @property
     def owners(self) -> dict[str, str]:
@@ -108,7 +128,7 @@ class Roles:
     @property
     def has_links(self) -> bool:
         """Whether rows carry `Links`, which metrics and every structure need."""
-        return self.experiments is not None
+        return self.experiments is not None or self.units is not None
 
     @property
     def control_measurements(self) -> dict[str, str | float]:
@@ -118,7 +138,8 @@ class Roles:
     @property
     def keys(self) -> tuple[str, ...]:
         """The columns that say which row is which."""
-        return (*self.id, *self.group, *(self.experiments.columns if self.experiments else ()))
+        of_experiments = self.experiments.columns if self.experiments else ()
+        return (*self.id, *self.group, *self.unit, *of_experiments)
 
     @property
     def numbers(self) -> tuple[str, ...]:
@@ -144,7 +165,8 @@ class Roles:
     def columns(self) -> tuple[str, ...]:
         """All that are read."""
         lists = (expansion.column for expansion in self.expansions)
-        return _distinct((*self.carried, *self.keys, *self.measured, *self.owners.values(), *lists))
+        named = *self.carried, *self.keys, *self.times, *self.measured
+        return _distinct((*named, *self.owners.values(), *lists))
 
     def expanded(self, expansions: Sequence[Expansion], columns: Collection[str]) -> "Roles":
         names = {expansion.column: expansion.names for expansion in expansions}
@@ -161,7 +183,7 @@ class Roles:
         return replace(self, levels=tuple(levels))
 
     def refuse_nested(self, schema: pa.Schema) -> None:
-        for name in (*self.keys, *self.measured, *self.covariates):
+        for name in (*self.keys, *self.times, *self.measured, *self.covariates):
             if name in schema.names and pa.types.is_nested(schema.field(name).type):
                 raise InputError(
                     f"Column {name!r} has the nested type {schema.field(name).type}. "
@@ -200,6 +222,8 @@ def resolve_roles(
         # An experiment's metrics share its id, and so its fold.
         ids, group = (tuple(n for n in names if n != roles.metric) for names in (ids, group))
         roles = replace(roles, id=ids, group=group)
+    if options.unit:
+        roles = replace(roles, units=_unit_roles(find_all(options.unit), roles, options, columns))
     taken = {*roles.carried, *roles.keys, *roles.measured}
     plain = [name for name in columns if name not in structs]
     covariates = _expand(options.covariates, plain, skip=taken, unmatched=within)
@@ -249,6 +273,25 @@ def _experiment_roles(options: Options, columns: Sequence[str]) -> ExperimentRol
     return ExperimentRoles(metric, column, value, lift, options.is_contest)
 
 
+def _unit_roles(
+    unit: tuple[str, ...], roles: Roles, options: Options, columns: Sequence[str]
+) -> UnitRoles:
+    """`fold_by` is left empty if only the rows can show it."""
+    unit = tuple(name for name in unit if name != roles.metric)
+    time = options.time and find_column(options.time, columns)
+    if not unit or time in unit:
+        raise InputError(
+            "Option 'unit' names what several rows measure, without their 'time' or their 'metric'."
+        )
+    if measured := set(roles.outcomes) & {*unit, time}:
+        raise InputError(
+            f"Column {min(map(str, measured))!r} is what is being estimated, so it cannot be "
+            "'unit' or 'time'."
+        )
+    fold_by = tuple(name for name in unit if name in roles.group) if roles.group else unit
+    return UnitRoles(unit, fold_by, time, options.window or 1)
+
+
 def roles_in_new_table(fitted: Roles, columns: Sequence[str]) -> Roles:
     """A fit's roles in a table to score, which may lack `keep` columns, or all the estimates."""
 
@@ -265,9 +308,13 @@ def roles_in_new_table(fitted: Roles, columns: Sequence[str]) -> Roles:
         names = experiments.metric, experiments.control_column
         metric, column = (name and find_column(name, columns) for name in names)
         experiments = replace(experiments, metric=metric, control_column=column)
+    if units := fitted.units:
+        time = units.time and find_column(units.time, columns)
+        units = UnitRoles(find_all(units.columns), find_all(units.fold_by), time, units.window)
     return replace(
         fitted,
         experiments=experiments,
+        units=units,
         id=find_all(fitted.id),
         group=find_all(fitted.group),
         keep=find_all(name for name in fitted.keep if spellings(name, columns)),

@@ -3,13 +3,16 @@
 from dataclasses import dataclass
 from typing import Protocol
 
+import numpy as np
+
 from ebdask.base.arrays import Floats
 from ebdask.base.summary import PriorSummary
 from ebdask.model.priors.mean_error import MeanError
-from ebdask.model.priors.mixture import Mixture
+from ebdask.model.priors.mixture import Mixture, moments
 from ebdask.model.priors.no_signal import NoSignal
 from ebdask.model.priors.surface import Surfaces
 from ebdask.model.priors.variance import VarianceEstimator
+from ebdask.model.rows import Observed
 
 
 @dataclass(frozen=True)
@@ -43,6 +46,33 @@ class Prior:
     degrees_of_freedom: float = 0.0
     #: Models of formats 1 and 2 report `shrinkage` as the share of the residual that is removed.
     has_plain_shrinkage: bool = False
+    #: Set if each row brings an `OwnMixture` in place of `mixture`: the prior of a row on its own.
+    marginal: "Prior | None" = None
+
+    def components(self, rows: Observed) -> tuple[Floats, Floats, Floats]:
+        """As `Mixture.components`, with any variances by fold or mixtures by row."""
+        if self.marginal is not None:
+            assert rows.own_mixture is not None
+            return rows.own_mixture.components(rows.prior_mean)
+        log_weights, means, variances = self.mixture.components(rows)
+        if self.fold_variances is not None:
+            variances = (self.fold_variances[rows.fold] * rows.spread)[None]
+        return log_weights, means, variances
+
+    def variance(self, rows: Observed) -> Floats:
+        """Of each row's effect, before anything is seen of it."""
+        log_weights, means, variances = (self.marginal or self).components(rows)
+        is_slab = np.arange(len(log_weights))[:, None] >= (self.marginal or self).mixture.has_null
+        variances = variances + is_slab * self.overall_rate_variance
+        return moments(np.exp(log_weights), means, variances)[1]
+
+    def cautious_moments(self, rows: Observed) -> tuple[Floats, Floats]:
+        """The mean and the variance. One A serves all folds, and if uncertain it is never 0."""
+        log_weights, means, variances = self.mixture.components(rows)
+        for values in (self.variance_quantiles, self.fold_variances):
+            if values is not None and len(values):
+                return means[0], values.mean() * rows.spread * np.ones(len(rows))
+        return moments(np.exp(log_weights), means, variances)
 
     @property
     def from_sample(self) -> "Prior":

@@ -1,7 +1,7 @@
 """The bounded sample of out-of-fold residuals that every prior's shape is fitted to."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
@@ -16,7 +16,7 @@ from ebdask.model.noise.ties import (
     level_follows_the_lift,
     typical_noise_if_safe,
 )
-from ebdask.model.numerics.outliers import GROSS, bulk_radius, find_fillers, is_gross
+from ebdask.model.numerics.outliers import GROSS, Fillers, bulk_radius, find_fillers, is_gross
 from ebdask.model.priors.mean_error import fit_mean_error
 from ebdask.model.priors.mixture import (
     Mixture,
@@ -119,27 +119,38 @@ class PriorSetting:
     is_sequential: bool = False
 
 
+@dataclass(frozen=True)
 class ResidualSample:
     """Noisy rows with their prior means and covariates, without fillers or gross outliers."""
 
-    def __init__(self, rows: Rows, mean: Floats, setting: PriorSetting) -> None:
-        self.setting, self.fillers = setting, find_fillers(rows)
-        is_real = ~self.fillers.found_in(rows)
+    covariates: Rows
+    rows: Observed
+    setting: PriorSetting
+    bulk_radius: float
+    fillers: Fillers = field(default_factory=Fillers)
+    #: If not, too few rows have noise, and exact ones stand in.
+    is_noisy: bool = True
+
+    @staticmethod
+    def of(rows: Rows, mean: Floats, setting: PriorSetting) -> "ResidualSample":
+        fillers = find_fillers(rows)
+        is_real = ~fillers.found_in(rows)
         rows, mean = rows.where(is_real), mean[is_real]
         if setting.is_symmetric:
             rows = replace(rows, estimate=with_random_signs(rows.estimate))
-        self.bulk_radius = bulk_radius(rows.estimate - mean)
-        is_near = np.abs(rows.estimate - mean) <= GROSS * self.bulk_radius
+        radius = bulk_radius(rows.estimate - mean)
+        is_near = np.abs(rows.estimate - mean) <= GROSS * radius
         rows = calibrated_noise(rows.where(is_near), mean[is_near]).corrected(rows, mean)
         observed = rows.about(mean)
-        in_bulk = ~is_gross(observed, self.bulk_radius)
+        in_bulk = ~is_gross(observed, radius)
         kept = in_bulk & (rows.status == OK)
-        self.is_noisy = kept.sum() >= LEAST_ROWS
-        if not self.is_noisy:
+        if not (is_noisy := bool(kept.sum() >= LEAST_ROWS)):
             # Exact rows still show the spread of effects, which rows without data need.
             least = 1e-12 * (float(np.mean(observed.residual[in_bulk] ** 2)) or 1e-100)
             observed, kept = replace(observed, dispersion=observed.dispersion + least), in_bulk
-        self.covariates, self.rows = rows.take(kept), observed.take(kept)
+        return ResidualSample(
+            rows.take(kept), observed.take(kept), setting, radius, fillers, is_noisy
+        )
 
     @cached_property
     def one_component(self) -> Candidate:

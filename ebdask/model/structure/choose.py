@@ -5,9 +5,12 @@ from functools import partial
 
 from ebdask.base.errors import InputError
 from ebdask.model.prepare.roles import Roles
+from ebdask.model.priors.choose import choose_rule
+from ebdask.model.priors.sample import PriorSetting
 from ebdask.model.structure.gaussian.correlations import given_loadings
 from ebdask.model.structure.gaussian.fit import GaussianRule
 from ebdask.model.structure.protocol import StructureRule
+from ebdask.model.structure.units.fit import UnitRule
 from ebdask.options.fitting import Options
 from ebdask.options.noise import ESTIMATED
 
@@ -19,6 +22,19 @@ def choose_structure(
     roles: Roles, options: Options, metrics: Sequence[str], fitted: Sequence[str]
 ) -> StructureRule | None:
     """None if every row stands alone. `fitted` are those of the table's metrics that get a fit."""
+    within = _of_experiments(roles, options, metrics, fitted)
+    if roles.units is None:
+        return within
+    threshold = float(roles.working_scale.working(options.threshold))
+    setting = PriorSetting(
+        (), options.folds, options.variance_criterion, threshold, is_symmetric=options.symmetric
+    )
+    return UnitRule(bool(roles.times), roles.units.window, choose_rule(options), setting, within)
+
+
+def _of_experiments(
+    roles: Roles, options: Options, metrics: Sequence[str], fitted: Sequence[str]
+) -> StructureRule | None:
     best_sign = (-1 if options.better == "lower" else 1) if roles.ranks_arms else 0
     rule = partial(GaussianRule, best_sign=best_sign, has_control=not options.is_contest)
     if options.noise_correlation is None:

@@ -10,7 +10,7 @@ totals must allow for errors that they share (`answers/total.py`).
 """
 
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, fields, replace
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
@@ -19,8 +19,9 @@ from ebdask.base.arrays import Columns, Floats, Hashes, Integers, distinct, posi
 from ebdask.base.summary import WarningCode
 from ebdask.model.hashing import FoldRule
 from ebdask.model.noise.protocol import CONTROL, Noise
+from ebdask.model.prepare.chunks import UnitKeys
 from ebdask.model.priors.prior import Prior
-from ebdask.model.rows import Adjustment, Observed
+from ebdask.model.rows import Adjustment, Observed, OwnMixture, Pooled
 
 #: A sentence and its warning's code. Without a code it is a note.
 Remark = tuple[WarningCode | None, str]
@@ -48,6 +49,9 @@ class Links(Columns):
     control_loading: Floats
     #: For an older model's relative lifts: −1 where a negative control reverses the noise.
     noise_sign: Integers | None
+    units: UnitKeys | None
+    #: In a joint fit: the leading covariates, as `CovariateBands` packs them.
+    bands: Hashes | None
 
 
 @dataclass(frozen=True)
@@ -59,6 +63,12 @@ class Members(Links):
 
     def with_adjustment(self, adjustment: Adjustment) -> "Members":
         return replace(self, rows=replace(self.rows, adjustment=adjustment))
+
+    def about(self, pooled: Pooled) -> "Members":
+        return replace(self, rows=replace(self.rows, **vars(pooled)))
+
+    def links_at(self, positions: Integers) -> Links:
+        return Links(*(getattr(self, field.name) for field in fields(Links))).take(positions)
 
     def by_metric(
         self, priors: Sequence[MetricPrior]
@@ -74,13 +84,29 @@ class Members(Links):
 
 
 @dataclass(frozen=True)
+class SharedErrors(Columns):
+    """The product of two rows' loadings is the correlation of their posterior errors."""
+
+    #: For two rows of one unit, and for any two in periods that the fit had no data for.
+    unit_loading: Floats
+    shock_loading: Floats
+
+
+@dataclass(frozen=True)
 class Conditional(Columns):
     """What each row takes from the other rows of its block."""
 
     #: The product of two arms' loadings is the correlation of their posterior errors.
     error_loading: Floats
-    adjustment: Adjustment
-    prob_best: Floats | None
+    adjustment: Adjustment | None = None
+    prob_best: Floats | None = None
+    pooled: Pooled | None = None
+    own_mixture: OwnMixture | None = None
+    shared_errors: SharedErrors | None = None
+
+    def applied_to(self, rows: Observed) -> Observed:
+        added = "pooled", "adjustment", "own_mixture"
+        return replace(rows, **{name: getattr(self, name) for name in added})
 
 
 #: Gives each row a key. Rows with equal keys are one block.
@@ -89,6 +115,11 @@ Blocks = Callable[[Links], Hashes]
 
 def by_experiment(links: Links) -> Hashes:
     return links.experiment
+
+
+def by_block(links: Links) -> Hashes:
+    """The key of the row's fold, where units or arms have one."""
+    return links.experiment if links.units is None else links.units.blocks
 
 
 class MetricRole(NamedTuple):
@@ -107,6 +138,9 @@ class Structure(Protocol):
     def condition(self, members: Members, priors: Sequence[MetricPrior]) -> Conditional:
         """For the rows of whole blocks."""
 
+    def priors(self, own: Sequence[MetricPrior]) -> Sequence[MetricPrior]:
+        """The priors that the conditioned rows are updated under, given each metric's own."""
+
     def role_of(self, metric: int) -> MetricRole: ...
 
     def summary(self, metrics: Sequence[str]) -> dict[str, Any]:
@@ -117,8 +151,8 @@ class FittedStructure(NamedTuple):
     structure: Structure
     #: The parameters that each metric's posterior took from these same rows.
     degrees_of_freedom: int
-    #: By metric: what its user should hear, if anything.
-    remarks: Sequence[Remark | None]
+    #: By metric: what its user should hear.
+    remarks: Sequence[Sequence[Remark]]
 
 
 class StructureRule(Protocol):
@@ -126,6 +160,9 @@ class StructureRule(Protocol):
 
     @property
     def blocks(self) -> Blocks: ...
+
+    def draw(self, members: Members, rule: FoldRule, usable: Integers) -> "BlockSample":
+        """From whole blocks. `usable` has the rows of each fitted metric in the whole table."""
 
     def fit(self, sample: Members, priors: Sequence[MetricPrior]) -> FittedStructure:
         """To a sample of whole blocks."""
@@ -136,21 +173,29 @@ class BlockSample(Columns):
     #: The block's place in a random order, counted in rows of the rarest metric that it has.
     turn: Floats
     members: Members
+    most_rows: int = MOST_ROWS
 
     @staticmethod
     def merge(samples: Sequence["BlockSample"]) -> "BlockSample":
         """The first blocks, which are the same however the table is partitioned."""
         joined = BlockSample.concat(samples)
-        if len(joined) <= MOST_ROWS:
+        if len(joined) <= (most := joined.most_rows):
             return joined
-        return joined.where(joined.turn <= np.partition(joined.turn, MOST_ROWS)[MOST_ROWS])
+        return joined.where(joined.turn <= np.partition(joined.turn, most - 1)[most - 1])
 
 
-def draw_blocks(members: Members, blocks: Blocks, rule: FoldRule, usable: Integers) -> BlockSample:
-    """`usable` has the rows of each fitted metric in the whole table."""
+def block_turns(
+    members: Members, blocks: Blocks, rule: FoldRule, usable: Integers
+) -> tuple[Integers, Floats]:
+    """Each row's block, and each block's `turn`."""
     keys, code = distinct(blocks(members))
     is_fitted = (members.metric >= 0) & (members.rows.status != CONTROL)
     rarest = np.full(len(keys), usable.max())
     np.minimum.at(rarest, code[is_fitted], usable[members.metric[is_fitted]])
-    turn = (rule.priority(keys) * rarest)[code]
-    return BlockSample(turn, members).take(is_fitted & (turn < METRIC_ROWS))
+    return code, rule.priority(keys) * rarest
+
+
+def draw_experiments(members: Members, rule: FoldRule, usable: Integers) -> BlockSample:
+    code, turn = block_turns(members, by_experiment, rule, usable)
+    is_fitted = (members.metric >= 0) & (members.rows.status != CONTROL)
+    return BlockSample(turn[code], members).take(is_fitted & (turn[code] < METRIC_ROWS))

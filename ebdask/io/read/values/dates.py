@@ -85,6 +85,10 @@ def survey_dates(texts: pa.Array, declared: str | None) -> Dates | None:
     return Dates(frozenset(orders), example, has_times, has_zones)
 
 
+def is_date(text: str, declared: str | None) -> bool:
+    return bool((match := _match(text)) and _readings(match, declared))
+
+
 def to_dates(texts: pa.Array, kind: pa.DataType, order: str) -> pa.Array:
     if (direct := try_cast(texts, kind)) is not None:
         return direct

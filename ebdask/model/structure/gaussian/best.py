@@ -9,7 +9,7 @@ from ebdask.base.arrays import Floats, Integers, Mask
 from ebdask.model.noise.protocol import CONTROL
 from ebdask.model.posterior.distribution import Posterior
 from ebdask.model.structure.gaussian.contrasts import MomentMatched, Residuals
-from ebdask.model.structure.gaussian.grids import arm_grids
+from ebdask.model.structure.grids import arm_grids
 from ebdask.model.structure.protocol import Members, MetricPrior
 
 #: Points of the integral, from where the best arm could lie to where none does. They are densest

@@ -19,11 +19,10 @@ from ebdask.base.arrays import Columns, Floats, Hashes, Integers, Mask, distinct
 from ebdask.model.hashing import combine
 from ebdask.model.noise.protocol import OK, PRIOR_ONLY
 from ebdask.model.numerics.outliers import is_gross
-from ebdask.model.priors.mixture import moments, softmax_and_logsumexp
-from ebdask.model.priors.prior import Prior
-from ebdask.model.rows import Adjustment, Observed
-from ebdask.model.structure.gaussian.grids import Grid, arm_grids, metric_grids
+from ebdask.model.priors.mixture import softmax_and_logsumexp
+from ebdask.model.rows import Adjustment
 from ebdask.model.structure.gaussian.joint import Covariance, joint_posterior
+from ebdask.model.structure.grids import Grid, arm_grids, metric_grids
 from ebdask.model.structure.protocol import Members, MetricPrior
 
 #: A row whose σ² is this many times its prior variance says nothing, and counts as unobserved.
@@ -59,7 +58,7 @@ class Residuals(Columns):
         """Gross outliers count as unobserved, so that they do not spoil the other rows."""
         values, is_observed = np.zeros((3, len(members))), np.zeros(len(members), bool)
         for _, positions, rows, prior in members.by_metric(priors):
-            mean, variance = _prior_moments(rows, prior)
+            mean, variance = prior.cautious_moments(rows)
             noise = rows.noise_variance
             is_observed[positions] = (
                 (rows.status != PRIOR_ONLY)
@@ -78,15 +77,6 @@ class Residuals(Columns):
         scaled = centre, unit, residual, np.sqrt(variance) / unit, sign * np.sqrt(noise) / unit
         loading = members.control_loading[kept].astype(np.float64)
         return Residuals(kept, *keys, loading, is_observed, *scaled)
-
-
-def _prior_moments(rows: Observed, prior: Prior) -> tuple[Floats, Floats]:
-    """One A serves all folds. Where A is uncertain it is its posterior mean, and so never 0."""
-    log_weights, means, variances = prior.mixture.components(rows)
-    for values in (prior.variance_quantiles, prior.fold_variances):
-        if values is not None and len(values):
-            return means[0], values.mean() * rows.spread * np.ones(len(rows))
-    return moments(np.exp(log_weights), means, variances)
 
 
 @dataclass(frozen=True)

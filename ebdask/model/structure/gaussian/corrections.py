@@ -186,7 +186,9 @@ def fit_across_metrics(
         best_sign=alone.best_sign,
         has_control=alone.has_control,
     )
-    return FittedStructure(structure, degrees + factors.loadings.shape[1], reasons)
+    return FittedStructure(
+        structure, degrees + factors.loadings.shape[1], [[r] if r else [] for r in reasons]
+    )
 
 
 def _shapes(rows: Residuals, posterior_variances: Floats, metrics: int) -> tuple[Floats, Floats]:

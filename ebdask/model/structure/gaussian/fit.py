@@ -31,6 +31,7 @@ from ebdask.model.structure.protocol import (
     Members,
     MetricPrior,
     by_experiment,
+    draw_experiments,
 )
 
 #: Arms' effects are never taken to agree more closely than this.
@@ -45,6 +46,7 @@ class GaussianRule:
     has_control: bool = True
 
     blocks = staticmethod(by_experiment)
+    draw = staticmethod(draw_experiments)
 
     def fit(self, sample: Members, priors: Sequence[MetricPrior]) -> FittedStructure:
         members = sample.take(np.lexsort((sample.metric, sample.arm, sample.experiment)))
@@ -69,7 +71,7 @@ class GaussianRule:
         ranking = self.best_sign, self.has_control
         alone = GaussianStructure(known, scales, weights, odds, *no_borrowing, *ranking)
         if self.noise_loadings is None:
-            return FittedStructure(alone, int(arms.any()), [None] * metrics)
+            return FittedStructure(alone, int(arms.any()), [()] * metrics)
         risks = stein_risks(members, priors, rows, found, odds)
         return fit_across_metrics(members, priors, rows, alone, risks, self.noise_loadings)
 

@@ -70,6 +70,9 @@ class GaussianStructure:
         prob_best = prob_best_among_arms(*ranked, self.best_sign)
         return Conditional(loading * is_adjusted, adjustment, prob_best)
 
+    def priors(self, own: Sequence[MetricPrior]) -> Sequence[MetricPrior]:
+        return own
+
     def role_of(self, metric: int) -> MetricRole:
         arms, error = float(self.correlations.arms[metric]), float(self.risk_errors[metric])
         return MetricRole(arms if arms > 0 else None, bool(self.is_joint[metric]), error)

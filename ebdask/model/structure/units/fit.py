@@ -1,0 +1,123 @@
+"""Fit each metric's pooling and its prior to a sample of whole units."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ebdask.base.arrays import Floats, Integers, distinct
+from ebdask.model.hashing import INNER_PARTS, FoldRule, mix
+from ebdask.model.noise.protocol import CONTROL
+from ebdask.model.priors.prior import PriorRule
+from ebdask.model.priors.sample import PriorSetting, ResidualSample
+from ebdask.model.rows import DesignEffect, overlap_effect
+from ebdask.model.structure.protocol import (
+    MOST_ROWS,
+    BlockSample,
+    FittedStructure,
+    Links,
+    Members,
+    MetricPrior,
+    Remark,
+    StructureRule,
+    block_turns,
+    by_block,
+)
+from ebdask.model.structure.units.calibration import fit_calibration
+from ebdask.model.structure.units.pooling import Pooling, UnitRows, fit_pooling
+from ebdask.model.structure.units.structure import UnitStructure
+
+#: The sample's rows of each metric, and the most that one block gives, in runs of so many.
+METRIC_ROWS, BLOCK_ROWS, RUN = 60_000, 1_024, 32
+NOTHING_SHARED: Remark = (
+    "units_alone",
+    "No unit has two estimates with independent noise, so its rows cannot inform each other. Give "
+    "a 'unit' that several rows have. With arms, 'group' must include the segment or the period, "
+    "so that each has its own control.",
+)
+
+
+@dataclass(frozen=True)
+class UnitRule:
+    has_time: bool
+    window: int
+    prior_rule: Callable[[ResidualSample], PriorRule]
+    setting: PriorSetting
+    within: StructureRule | None
+
+    blocks = staticmethod(by_block)
+
+    def draw(self, members: Members, rule: FoldRule, usable: Integers) -> BlockSample:
+        """Units may be few and huge, so the sample has a fixed size, and takes a part of each."""
+        block, turn = block_turns(members, by_block, rule, usable)
+        is_fitted = (members.metric >= 0) & (members.rows.status != CONTROL)
+        most, sizes = BLOCK_ROWS * len(usable), np.bincount(block, is_fitted, len(turn))
+        wanted, order = min(METRIC_ROWS * len(usable), MOST_ROWS), np.argsort(turn)
+        first = order[: np.searchsorted(np.cumsum(np.minimum(sizes, most)[order]), wanted) + 1]
+        drawn = np.flatnonzero(is_fitted & (turn[block] <= turn[first].max(initial=0)))
+        if sizes[first].max(initial=0) > most:
+            drawn = drawn[_in_runs(members.links_at(drawn), block[drawn], most, len(usable))]
+        return BlockSample(turn[block[drawn]], members.take(drawn), wanted)
+
+    def fit(self, sample: Members, priors: Sequence[MetricPrior]) -> FittedStructure:
+        assert sample.units is not None
+        sample = sample.take(np.lexsort((sample.arm, sample.units.unit, mix(by_block(sample)))))
+        poolings, calibrations, remarks = [], [], []
+        for _, positions, rows, prior in sample.by_metric(priors):
+            links, setting = sample.links_at(positions), self.setting
+            given = UnitRows.of(rows, links, prior, self.window > 1)
+            has_shocks = self.has_time and not setting.is_symmetric
+            pooling = fit_pooling(given, prior, self.window, setting.folds, has_shocks)
+            with_data = given.unit[np.unique(given.place[given.is_observed])]
+            if is_alone := np.bincount(with_data).max(initial=0) < 2:
+                pooling = replace(pooling, process=pooling.process.unshared())
+            setting = replace(
+                setting,
+                overall_rate_variance=prior.overall_rate_variance / rows.noise.inflation,
+                design_effect=_design_effect(links, self.window),
+            )
+            parts = (by_block(links) >> np.uint64(8)) % np.uint64(INNER_PARTS)
+            seen = pooling.inform(given), given.is_observed, parts.astype(np.int8)
+            calibrations.append(fit_calibration(rows, *seen, prior, self.prior_rule, setting))
+            poolings.append(pooling)
+            remarks.append([NOTHING_SHARED if is_alone else (None, _described(pooling))])
+        structure = UnitStructure(tuple(poolings), tuple(calibrations), None)
+        degrees = 4 if self.has_time else 2
+        if self.within is None:
+            return FittedStructure(structure, degrees, remarks)
+        pooled = sample.about(structure.pool(sample, priors)[0])
+        within = self.within.fit(pooled, structure.pooled_priors(priors))
+        remarks = [[*a, *b] for a, b in zip(remarks, within.remarks, strict=True)]
+        structure = replace(structure, within=within.structure)
+        return FittedStructure(structure, degrees + within.degrees_of_freedom, remarks)
+
+
+def _in_runs(links: Links, block: Integers, most: int, metrics: int) -> Floats:
+    """About `most` rows of each block: runs of neighbours in time, spread evenly over it."""
+    assert links.units is not None
+    time = np.zeros(len(links)) if links.units.time is None else links.units.time
+    order = np.lexsort((links.arm, links.experiment, time, links.units.unit, block))
+    sizes, rank = np.bincount(block), np.empty(len(order), np.intp)
+    # Counted from the end, so that the latest period is in the sample.
+    rank[order] = np.cumsum(sizes)[block[order]] - 1 - np.arange(len(order))
+    return np.asarray(rank // (RUN * metrics) % -(-sizes[block] // most) == 0)
+
+
+def _design_effect(links: Links, window: int) -> DesignEffect:
+    _, experiment = distinct(links.experiment)
+    effects = []
+    for power in (1, 2):
+        shared = links.control_loading.astype(np.float64) ** power
+        of_arms = np.mean(1 + shared * (np.bincount(experiment, shared)[experiment] - shared))
+        effects.append(float(of_arms) * overlap_effect(window)[power - 1])
+    return DesignEffect(*effects)
+
+
+def _described(pooling: Pooling) -> str:
+    process = pooling.process
+    level, drift, own = (v / process.variance for v in (process.level, process.drift, process.own))
+    drifts = f", {drift:.0%} drifts over time" if drift else ""
+    return (
+        f"Of the variance of effects about their prior means, {level:.0%} is their unit's lasting "
+        f"level{drifts}, and {own:.0%} is each row's own."
+    )
