@@ -75,7 +75,9 @@ def _check(checked: CheckedRows, prior: Prior, assumed: Assumptions) -> CheckFin
     facets = scattered.facets(with_noise=not assumed.is_sequential)
     rows = scattered.rows.adjusted()
     if assumed.is_symmetric:
-        rows = replace(rows, estimate=with_random_signs(rows.estimate))
+        turned = with_random_signs(rows.estimate)
+        signs = np.where(turned == rows.estimate, 1, -1)
+        rows = replace(rows, estimate=turned, prior_mean=signs * rows.prior_mean)
     return replace(found, misfit=find_misfit(rows, prior, facets, assumed.is_scoring))
 
 

@@ -38,6 +38,7 @@ from ebdask.model.priors.surface import Surface, SurfaceInputs, Surfaces
 from ebdask.model.structure.gaussian.contrasts import Correlations
 from ebdask.model.structure.gaussian.structure import GaussianStructure
 from ebdask.model.structure.units.calibration import Calibration
+from ebdask.model.structure.units.nulls import NullUnits
 from ebdask.model.structure.units.periods import Periods
 from ebdask.model.structure.units.pooling import Pooling
 from ebdask.model.structure.units.process import Process
@@ -132,7 +133,8 @@ SCHEMA: list[tuple[str, type, str]] = [
     ),
     ("Correlations", Correlations, "arms effect_loadings noise_loadings"),
     ("UnitStructure", UnitStructure, "poolings calibrations within"),
-    ("Pooling", Pooling, "process periods"),
+    ("Pooling", Pooling, "process periods nulls"),
+    ("NullUnits", NullUnits, "scales weights slope"),
     ("Process", Process, "level drift own memory window"),
     ("Periods", Periods, "times reach shocks persistence step variance power"),
     ("Calibration", Calibration, "sd typical_variance is_symmetric prior inputs correction"),

@@ -22,6 +22,12 @@ NULLS_BY_CHANCE = 3.0
 LEAST_ODDS = 0.2
 
 
+def null_log_odds(share: float, shown: float, rows: int) -> float:
+    """What a point mass adds to a prior's log odds, if its `shown` share is more than chance."""
+    is_shown = shown > NULLS_BY_CHANCE / np.sqrt(rows)
+    return float(np.log(NULL_ODDS * share**3)) if is_shown else -np.inf
+
+
 @dataclass(frozen=True)
 class Average:
     sample: ResidualSample
@@ -53,11 +59,10 @@ class Average:
         score = candidate.log_likelihood - candidate.handicap - self.cost * departures
         score /= self.sample.setting.design_effect.of_squares
         if candidate.mixture.has_null:
-            is_shown = candidate.null_share > NULLS_BY_CHANCE / np.sqrt(len(candidate.rows))
             # A varying spread takes over a part of the point mass, and must not lose odds by that.
             rivals = self.candidates if candidate.log_spread else ()
             share = max(each.null_share for each in (candidate, *rivals))
-            score += np.log(NULL_ODDS * share**3) if is_shown else -np.inf
+            score += null_log_odds(share, candidate.null_share, len(candidate.rows))
         return float(score)
 
     def best_of(self, *candidates: Candidate | None) -> Candidate:

@@ -118,6 +118,29 @@ def softmax_and_logsumexp(logs: Floats) -> tuple[Floats, Floats]:
     return shares, top + np.log(total)
 
 
+def fit_weights(logs: Floats, pseudo_rows: Floats, steps: int = 100) -> tuple[Floats, float]:
+    """For log-likelihoods by component and row: the likeliest weights, and their log-likelihood.
+
+    By expectation-maximisation, with Varadhan and Roland's (2008) extrapolation.
+    """
+    top = logs.max(axis=0)
+    likelihoods = np.exp(np.maximum(logs - top, -60))
+
+    def improved(log_weights: Floats) -> Floats:
+        weights = softmax_and_logsumexp(log_weights)[0].astype(logs.dtype)
+        counts = weights * (likelihoods @ (1 / (weights @ likelihoods))) + pseudo_rows
+        return np.asarray(np.log(np.maximum(counts / counts.sum(), 1e-9), dtype=np.float64))
+
+    point = np.zeros(len(logs))
+    for _ in range(steps // 3):
+        first = improved(point)
+        step, bend = first - point, improved(first) - 2 * first + point
+        length = np.clip(np.sqrt(np.exp(first) @ step**2 / (np.exp(first) @ bend**2 + 1e-30)), 1, 8)
+        ahead = point + 2 * length * step + length**2 * bend
+        point = improved(ahead.clip(first - 3, first + 1))
+    return np.exp(point), float(np.sum(np.log(np.exp(point) @ likelihoods) + top))
+
+
 def variance_standard_error(rows: Observed, prior_variance: float = 0.0) -> float:
     """The standard error of Â, √(2/Σ(A + σ²)⁻²). At A = 0 it is the least A that rows resolve."""
     total = prior_variance + rows.noise_variance / rows.spread

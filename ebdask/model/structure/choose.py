@@ -29,7 +29,8 @@ def choose_structure(
     setting = PriorSetting(
         (), options.folds, options.variance_criterion, threshold, is_symmetric=options.symmetric
     )
-    return UnitRule(bool(roles.times), roles.units.window, choose_rule(options), setting, within)
+    prior = options.prior, choose_rule(options)
+    return UnitRule(bool(roles.times), roles.units.window, *prior, setting, within)
 
 
 def _of_experiments(

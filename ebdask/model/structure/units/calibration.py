@@ -23,6 +23,8 @@ from ebdask.model.structure.units.pooling import Informed
 
 #: What a correction must add to the log-likelihood out of fold: odds of 7 to 1.
 NEEDED_GAIN = 2.0
+#: No unit's other rows make it surer than this whether it has effects.
+MOST_LOG_ODDS = 30.0
 
 
 @dataclass(frozen=True)
@@ -51,9 +53,13 @@ class Calibration:
             np.zeros(len(rows), np.float32) if values is None else values
             for values in (found.log_spread, found.slab_log_odds)
         )
+        odds = odds + informed.slab_log_odds.clip(-MOST_LOG_ODDS, MOST_LOG_ODDS).astype(np.float32)
         if informed.shock_variance.any():
             shock = informed.shock_variance / rows.noise.space.link_slope(mean) ** 2
-            spread = spread + np.log1p(shock / self.prior.variance(found))
+            slab = self.prior.variance(
+                replace(found, slab_log_odds=np.full(len(rows), MOST_LOG_ODDS))
+            )
+            spread = spread + np.log1p(shock / slab)
         return Pooled(signs * mean, np.asarray(found.base_spread), spread, odds)
 
     def _signs(self, informed: Informed) -> Floats:
@@ -87,10 +93,13 @@ def fit_calibration(
     is_observed: Floats,
     inner_part: Integers,
     first: Prior,
-    rule: Callable[[ResidualSample], PriorRule],
+    rule: Callable[[ResidualSample], PriorRule] | None,
     setting: PriorSetting,
 ) -> Calibration:
-    """`first` is the prior about the covariates' means. The rows are in random order, by unit."""
+    """`first` is the prior about the covariates' means. The rows are in random order, by unit.
+
+    Without a `rule`, the pooling has a prior of its own: a point mass, and the pooled effects.
+    """
     sd = float(np.sqrt(np.mean(informed.shift**2 + informed.variance)))
     found = Calibration(sd, 1.0, setting.is_symmetric, first)
     typical = float(
@@ -98,6 +107,10 @@ def fit_calibration(
     )
     normal = Prior("normal", "", Mixture.single(typical), first.bulk_radius, np.empty(0))
     found = replace(found, typical_variance=typical, prior=normal)
+    if rule is None:
+        mixture = Mixture(np.full(2, 0.5), np.array([0, typical]), has_null=True)
+        prior = replace(normal, name="sparse", mixture=mixture, no_signal=first.no_signal)
+        return replace(found, prior=prior)
     kept = np.flatnonzero(is_observed & (rows.status == OK))[: rows.noise.prior_sample_rows]
     if len(kept) < LEAST_ROWS:
         return found
@@ -124,8 +137,12 @@ def fit_calibration(
         found = replace(found, inputs=fitter.inputs, correction=correction)
         sample = sample_about(found._moved(rows, sample.rows.prior_mean, moves))
     prior = rule(sample).from_sample
-    if len(prior.variance_quantiles):
-        prior = replace(prior, mixture=Mixture.single(float(np.median(prior.variance_quantiles))))
+    if len(quantiles := prior.variance_quantiles):
+        variance = float(np.median(quantiles))
+        if prior.surfaces is None and quantiles[0] < typical < quantiles[-1]:
+            # The rows do not contradict the process, which was fitted to more than their scatter.
+            variance, quantiles = typical, np.maximum(quantiles, typical)
+        prior = replace(prior, mixture=Mixture.single(variance), variance_quantiles=quantiles)
     if setting.is_symmetric:
         prior = replace(prior, mixture=prior.mixture.symmetrised(), mean_error=None)
     return replace(found, prior=prior)

@@ -10,6 +10,7 @@ from ebdask.model.hashing import INNER_PARTS, FoldRule, mix
 from ebdask.model.noise.protocol import CONTROL
 from ebdask.model.priors.prior import PriorRule
 from ebdask.model.priors.sample import PriorSetting, ResidualSample
+from ebdask.model.priors.sparse import may_have_nulls
 from ebdask.model.rows import DesignEffect, overlap_effect
 from ebdask.model.structure.protocol import (
     MOST_ROWS,
@@ -29,6 +30,7 @@ from ebdask.model.structure.units.structure import UnitStructure
 
 #: The sample's rows of each metric, and the most that one block gives, in runs of so many.
 METRIC_ROWS, BLOCK_ROWS, RUN = 60_000, 1_024, 32
+MAY_HAVE_NULLS = ("auto", "nonparametric", "sparse")
 NOTHING_SHARED: Remark = (
     "units_alone",
     "No unit has two estimates with independent noise, so its rows cannot inform each other. Give "
@@ -41,6 +43,8 @@ NOTHING_SHARED: Remark = (
 class UnitRule:
     has_time: bool
     window: int
+    #: The option `prior`, and its rule.
+    prior: str
     prior_rule: Callable[[ResidualSample], PriorRule]
     setting: PriorSetting
     within: StructureRule | None
@@ -71,6 +75,13 @@ class UnitRule:
             with_data = given.unit[np.unique(given.place[given.is_observed])]
             if is_alone := np.bincount(with_data).max(initial=0) < 2:
                 pooling = replace(pooling, process=pooling.process.unshared())
+            if (
+                self.prior in MAY_HAVE_NULLS
+                and may_have_nulls(rows.where(given.is_observed))
+                and not is_alone
+            ):
+                pooling = pooling.with_nulls(given, is_asked_for=self.prior == "sparse")
+            rule = None if pooling.nulls else self.prior_rule
             setting = replace(
                 setting,
                 overall_rate_variance=prior.overall_rate_variance / rows.noise.inflation,
@@ -78,7 +89,7 @@ class UnitRule:
             )
             parts = (by_block(links) >> np.uint64(8)) % np.uint64(INNER_PARTS)
             seen = pooling.inform(given), given.is_observed, parts.astype(np.int8)
-            calibrations.append(fit_calibration(rows, *seen, prior, self.prior_rule, setting))
+            calibrations.append(fit_calibration(rows, *seen, prior, rule, setting))
             poolings.append(pooling)
             remarks.append([NOTHING_SHARED if is_alone else (None, _described(pooling))])
         structure = UnitStructure(tuple(poolings), tuple(calibrations), None)
@@ -117,7 +128,12 @@ def _described(pooling: Pooling) -> str:
     process = pooling.process
     level, drift, own = (v / process.variance for v in (process.level, process.drift, process.own))
     drifts = f", {drift:.0%} drifts over time" if drift else ""
+    nulls = (
+        f"About {pooling.nulls.weights[0]:.0%} of the units have no effect. "
+        if pooling.nulls
+        else ""
+    )
     return (
-        f"Of the variance of effects about their prior means, {level:.0%} is their unit's lasting "
+        f"{nulls}Of the variance of effects about their prior means, {level:.0%} is their unit's lasting "
         f"level{drifts}, and {own:.0%} is each row's own."
     )

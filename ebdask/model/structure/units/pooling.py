@@ -17,9 +17,10 @@ from ebdask.model.numerics.outliers import is_gross
 from ebdask.model.priors.prior import Prior
 from ebdask.model.rows import Observed
 from ebdask.model.structure.protocol import Links
+from ebdask.model.structure.units.nulls import NullUnits, fit_null_units
 from ebdask.model.structure.units.periods import Periods, fit_periods
-from ebdask.model.structure.units.process import Process, Series, Smoother
-from ebdask.model.structure.units.windows import WindowSmoother
+from ebdask.model.structure.units.process import Process, Series
+from ebdask.model.structure.units.windows import smoother
 
 #: The rows that the process is fitted to, without overlapping windows and with them.
 FITTED_ROWS, FITTED_WINDOWS = 30_000, 10_000
@@ -42,6 +43,8 @@ class Informed(NamedTuple):
     shock_variance: Floats
     #: The product of two rows' shared errors is the covariance of their posterior errors.
     shared_error: Floats
+    #: Where whole units may be null: the log-odds that this one is not. All else then assumes so.
+    slab_log_odds: Floats
 
 
 @dataclass(frozen=True)
@@ -96,6 +99,10 @@ class UnitRows:
         residual = space.link(at) + (estimate - at) * slope - centre
         return centre, residual, dispersion * rows.noise.variance_function(at) * slope**2
 
+    def by_place(self, values: Floats) -> Floats:
+        """Averages, in the units of the process."""
+        return np.bincount(self.place, values / self.scale) / np.bincount(self.place)
+
     def series(self, residual: Floats, noise: Floats, least_noise: float) -> Series:
         """Rows with one place are averaged, and so is their noise, as if they shared it all."""
         size, seen = len(self.unit), self.is_observed
@@ -131,27 +138,40 @@ def _by_unit_and_time(unit: Integers, time: Floats) -> Integers:
 class Pooling:
     process: Process
     periods: Periods | None
+    nulls: NullUnits | None = None
 
-    def inform(self, given: UnitRows) -> Informed:
-        process, rows, place, scale = self.process, given.rows, given.place, given.scale
+    def with_nulls(self, given: UnitRows, is_asked_for: bool) -> "Pooling":
+        series, centre, shock, _ = self._series(given)
+        mean = given.by_place(centre + shock)[:FITTED_ROWS]
+        nulls = fit_null_units(series.head(FITTED_ROWS), mean, self.process, is_asked_for)
+        return replace(self, nulls=nulls)
+
+    def _series(self, given: UnitRows) -> tuple[Series, Floats, Floats, Floats]:
+        """The residuals; and by row its prior's centre, its shock and that shock's variance."""
+        process, rows = self.process, given.rows
         centre, residual, noise = given.linearised(process.variance, process.window > 0)
         shock, unknown = np.zeros((2, len(rows)))
         if self.periods is not None:
             shock, unknown = self.periods.at(given.time, rows.fold)
         # An unknown shock hides a part of what a row says of its unit.
         series = given.series(residual - shock, noise + unknown, LEAST_SHARE * process.variance)
-        mean, variance, sums = _smoother(series, process).left_out()
+        return series, centre, shock, unknown
+
+    def inform(self, given: UnitRows) -> Informed:
+        rows, place, scale = given.rows, given.place, given.scale
+        series, centre, shock, unknown = self._series(given)
+        if self.nulls is None:
+            left, odds = smoother(series, self.process).left_out(), np.zeros(len(series))
+        else:
+            left, odds = self.nulls.left_out(series, given.by_place(centre + shock), self.process)
+        mean, variance, sums = left
         shift, variance = shock + scale * mean[place], scale**2 * variance[place]
         sums = sums.clip(0)
         rows_of_unit = np.bincount(series.unit)
         total = np.bincount(series.unit, sums) * (rows_of_unit - 1) / rows_of_unit
         shared = sums * ((rows_of_unit - 1) / rows_of_unit / np.sqrt(total + 1e-300))[series.unit]
         mean = rows.noise.space.mean_of_linked(centre + shift, variance)
-        return Informed(mean, shift, variance, unknown, scale * shared[place])
-
-
-def _smoother(rows: Series, process: Process) -> Smoother | WindowSmoother:
-    return WindowSmoother(rows, process) if process.window else Smoother(rows, process)
+        return Informed(mean, shift, variance, unknown, scale * shared[place], odds[place])
 
 
 def fit_pooling(
@@ -201,7 +221,7 @@ def _fit_process(series: Series, start: Process) -> Process:
         process = process_at(logs)
         shares = np.array([getattr(process, name) for name in names[:3]]) / process.variance
         prior = BOUNDARY_POWER * np.log(shares).sum() - np.sum((logs[3:] / MEMORY_SD) ** 2) / 2
-        return -float(_smoother(series, process).log_likelihood + prior) / len(series)
+        return -float(smoother(series, process).log_likelihoods.sum() + prior) / len(series)
 
     bounds = [(np.log(LEAST_SHARE), 6.0)] * len(names)
     limits = {"eps": 1e-5, "ftol": 1e-9, "gtol": 0.03 / len(series), "maxiter": 40}

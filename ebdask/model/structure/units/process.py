@@ -41,6 +41,10 @@ class Process:
     def variance(self) -> float:
         return self.level + self.drift + self.own
 
+    def scaled(self, factor: float) -> "Process":
+        level, drift, own = (factor * part for part in (self.level, self.drift, self.own))
+        return replace(self, level=level, drift=drift, own=own)
+
     def unshared(self) -> "Process":
         """With the same variance, all but none of which the rows of a unit have in common."""
         return replace(self, level=1e-9 * self.variance, drift=0.0, own=self.variance)
@@ -61,7 +65,8 @@ class Smoother:
     def __init__(self, rows: Series, process: Process) -> None:
         self.rows, self.process = rows, process
         weight = self._weight = 1 / (rows.noise + process.own)
-        self._log_determinant = -np.log(weight, out=np.zeros(len(rows)), where=weight > 0).sum()
+        # Each row's term in the log of the determinant of the residuals' covariance.
+        self._log_determinants = -np.log(weight, out=np.zeros(len(rows)), where=weight > 0)
         if process.drift:
             self._factorise()
         # What is left of a level of 1, once the drift has explained all that it can.
@@ -70,10 +75,11 @@ class Smoother:
         self._mean = self._times_covariance(weight * rows.residual)
 
     @property
-    def log_likelihood(self) -> float:
-        residual, levels = self.rows.residual, self._level_precision * self.process.level
-        squares = (self._weight * residual) @ (residual - self._mean)
-        return -float(self._log_determinant + np.log(levels).sum() + squares) / 2
+    def log_likelihoods(self) -> Floats:
+        """By unit."""
+        rows, levels = self.rows, self._level_precision * self.process.level
+        squares = self._weight * rows.residual * (rows.residual - self._mean)
+        return -(np.bincount(rows.unit, self._log_determinants + squares) + np.log(levels)) / 2
 
     def left_out(self) -> LeftOut:
         """Each posterior, divided by the row's own likelihood (as in de Jong, 1989)."""
@@ -93,8 +99,9 @@ class Smoother:
         linked = np.pad(-correlation * self._beside, 1)
         self._diagonal = self._weight + 1 / process.drift + linked[1:] + linked[:-1]
         self._factors = _factorised(self._diagonal, self._beside)
-        self._log_determinant += np.log(self._factors[0] * process.drift).sum()
-        self._log_determinant += np.log(innovation).sum()
+        self._log_determinants += np.log(
+            self._factors[0] * process.drift * np.append(innovation, 1)
+        )
 
     def _solve(self, values: Floats) -> Floats:
         """Times the drift's posterior covariance, if the level were known."""

@@ -10,7 +10,7 @@ import numpy as np
 
 from ebdask.base.arrays import Floats, Integers, distinct
 from ebdask.model.structure.grids import arm_grids
-from ebdask.model.structure.units.process import LeftOut, Process, Series
+from ebdask.model.structure.units.process import LeftOut, Process, Series, Smoother
 
 #: The cost of a row grows as the square of its unit's rows, so a longer unit is cut into stretches.
 MOST_ROWS = 64
@@ -28,12 +28,15 @@ class WindowSmoother:
         self._grids = [grid.rows[..., 0].T for grid in arm_grids(stretch)]
 
     @property
-    def log_likelihood(self) -> float:
-        found = 0.0
-        for _, residual, _, total, _ in self._matrices():
-            solved = np.linalg.solve(total, residual[..., None])[..., 0]
-            found -= float(np.linalg.slogdet(total)[1].sum() + np.sum(residual * solved)) / 2
-        return found
+    def log_likelihoods(self) -> Floats:
+        """By unit."""
+        found = np.zeros(self.rows.unit[-1] + 1)
+        for cells, residual, _, total, _ in self._matrices():
+            squares = np.sum(residual * np.linalg.solve(total, residual[..., None])[..., 0], axis=1)
+            np.subtract.at(
+                found, self.rows.unit[cells[:, 0]], np.linalg.slogdet(total)[1] + squares
+            )
+        return found / 2
 
     def left_out(self) -> LeftOut:
         """Each posterior, divided by the row's own likelihood.
@@ -66,6 +69,10 @@ class WindowSmoother:
             total = effects + sd[:, :, None] * sd[:, None, :] * overlap
             total = np.where(is_observed[:, :, None] & is_observed[:, None, :], total, identity)
             yield cells, rows.residual[cells] * is_observed, effects, total, is_observed
+
+
+def smoother(rows: Series, process: Process) -> Smoother | WindowSmoother:
+    return WindowSmoother(rows, process) if process.window else Smoother(rows, process)
 
 
 def _averaged_decay(lag: Floats, process: Process) -> Floats:
