@@ -25,7 +25,7 @@ LEAST_ODDS = 0.2
 def null_log_odds(share: float, shown: float, rows: int) -> float:
     """What a point mass adds to a prior's log odds, if its `shown` share is more than chance."""
     is_shown = shown > NULLS_BY_CHANCE / np.sqrt(rows)
-    return float(np.log(NULL_ODDS * share**3)) if is_shown else -np.inf
+    return float(np.log(NULL_ODDS * share**3 + 1e-300)) if is_shown else -np.inf
 
 
 @dataclass(frozen=True)

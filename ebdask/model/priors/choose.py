@@ -36,14 +36,14 @@ def fit_auto(sample: ResidualSample) -> PriorRule:
     if average is None or average.kinds.keys() == {"normal"}:
         return fit_normal(sample, NO_DEPARTURE if average else MISSHAPEN_NOISE, may_pool=True)
     name = next(iter(average.kinds))
-    return sample.prior(name, average.merged(), average.reason, null_variance(sample))
+    return sample.prior(name, average.merged(), average.reason, null_variance(sample.rows))
 
 
 def fit_nonparametric(sample: ResidualSample) -> PriorRule:
     """As `auto`, but a free shape starts at even odds, and the noise is taken on trust."""
     average = candidates(replace(Average.of(sample), shape_is_free=True))
     reason = f"{ASKED_FOR} {average.reason}"
-    return sample.prior("nonparametric", average.merged(), reason, null_variance(sample))
+    return sample.prior("nonparametric", average.merged(), reason, null_variance(sample.rows))
 
 
 def candidates(average: Average) -> Average:

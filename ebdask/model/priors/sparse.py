@@ -63,9 +63,9 @@ def _log_odds_against_selected_nulls(rows: Observed) -> float:
     return max(-float(np.log(TESTS_PER_SELECTED_ROW * chance)), 0)
 
 
-def null_variance(sample: ResidualSample) -> float:
+def null_variance(rows: Observed) -> float:
     """The width that intervals give a point mass that was inferred, and not asked for."""
-    return NULL_STANDARD_ERRORS * variance_standard_error(sample.rows)
+    return NULL_STANDARD_ERRORS * variance_standard_error(rows)
 
 
 def spike_and_slab(sample: ResidualSample, start: Candidate) -> tuple[Candidate, Candidate]:

@@ -7,10 +7,10 @@ import numpy as np
 
 from ebdask.base.arrays import Floats, Integers, distinct
 from ebdask.model.hashing import INNER_PARTS, FoldRule, mix
-from ebdask.model.noise.protocol import CONTROL
+from ebdask.model.noise.protocol import CONTROL, OK
 from ebdask.model.priors.prior import PriorRule
 from ebdask.model.priors.sample import PriorSetting, ResidualSample
-from ebdask.model.priors.sparse import may_have_nulls
+from ebdask.model.priors.sparse import may_have_nulls, null_variance
 from ebdask.model.rows import DesignEffect, overlap_effect
 from ebdask.model.structure.protocol import (
     MOST_ROWS,
@@ -89,7 +89,13 @@ class UnitRule:
             )
             parts = (by_block(links) >> np.uint64(8)) % np.uint64(INNER_PARTS)
             seen = pooling.inform(given), given.is_observed, parts.astype(np.int8)
-            calibrations.append(fit_calibration(rows, *seen, prior, rule, setting))
+            calibration = fit_calibration(rows, *seen, prior, rule, setting)
+            if pooling.nulls and self.prior != "sparse":
+                width = null_variance(rows.where(given.is_observed & (rows.status == OK)))
+                calibration = replace(
+                    calibration, prior=replace(calibration.prior, null_variance=width)
+                )
+            calibrations.append(calibration)
             poolings.append(pooling)
             remarks.append([NOTHING_SHARED if is_alone else (None, _described(pooling))])
         structure = UnitStructure(tuple(poolings), tuple(calibrations), None)
@@ -128,12 +134,10 @@ def _described(pooling: Pooling) -> str:
     process = pooling.process
     level, drift, own = (v / process.variance for v in (process.level, process.drift, process.own))
     drifts = f", {drift:.0%} drifts over time" if drift else ""
-    nulls = (
-        f"About {pooling.nulls.weights[0]:.0%} of the units have no effect. "
-        if pooling.nulls
-        else ""
-    )
+    nulls = ""
+    if pooling.nulls:
+        nulls = f"About {pooling.nulls.weights[0]:.0%} of the units have no effect. "
     return (
-        f"{nulls}Of the variance of effects about their prior means, {level:.0%} is their unit's lasting "
-        f"level{drifts}, and {own:.0%} is each row's own."
+        f"{nulls}Of the variance of effects about their prior means, {level:.0%} is their unit's "
+        f"lasting level{drifts}, and {own:.0%} is each row's own."
     )

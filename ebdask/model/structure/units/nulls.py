@@ -5,11 +5,13 @@ estimates can, so this mixture is fitted to whole units.
 """
 
 from dataclasses import dataclass, replace
+from operator import itemgetter
 
 import numpy as np
+from scipy.special import expit
 
 from ebdask.base.arrays import Floats
-from ebdask.model.priors.average import null_log_odds
+from ebdask.model.priors.average import LEAST_ODDS, null_log_odds
 from ebdask.model.priors.mixture import fit_weights, moments, softmax_and_logsumexp
 from ebdask.model.priors.sparse import NULL_ROWS
 from ebdask.model.structure.units.process import LeftOut, Process, Series
@@ -72,13 +74,19 @@ def fit_null_units(
     slopes = np.unique([1, *np.linspace(0, 1 / max(1 - share, 0.1), 4)]).tolist()
     tried = {slope: logs_at(slope) for slope in slopes}
     # Either may ignore prior means that are only noise, so that is no evidence of nulls.
-    without = max(fit_weights(tried[slope][1:], pseudo_units[1:])[1] for slope in (0, 1))
+    others, without = max(
+        (fit_weights(tried[s][1:], pseudo_units[1:]) for s in (0, 1)), key=itemgetter(1)
+    )
     fits = {slope: fit_weights(logs, pseudo_units) for slope, logs in tried.items()}
     slope = max(slopes, key=lambda slope: fits[slope][1])
     (weights, log_likelihood), units = fits[slope], tried[slope].shape[1]
-    odds = log_likelihood - 1 - without + null_log_odds(weights[0], weights[0], units)
-    if odds < 0 and not is_asked_for:
-        return None
+    if not is_asked_for:
+        shown = fit_weights(tried[slope], 0 * pseudo_units)[0][0]
+        # The slope gains 1 by chance.
+        chance = expit(log_likelihood - 1 - without + null_log_odds(shown, weights[0], units))
+        if chance < LEAST_ODDS:
+            return None
+        weights = chance * weights + (1 - chance) * np.append(0, others)
     kept = (weights * units >= LEAST_UNITS) | np.isin(SCALES, SCALES[[0, 3]])
     weights = np.maximum(weights[kept], LEAST_UNITS / units)
     return NullUnits(SCALES[kept], weights / weights.sum(), slope)
