@@ -15,6 +15,7 @@ from ebdask.model.noise.protocol import PRIOR_ONLY, Noise
 from ebdask.model.numerics.outliers import Fillers
 from ebdask.model.posterior.columns import POSTERIOR_BATCH, Reporting
 from ebdask.model.posterior.distribution import Posterior
+from ebdask.model.prepare.bands import CovariateBands
 from ebdask.model.prepare.chunks import ParsedChunk
 from ebdask.model.prepare.encoder import Encoder
 from ebdask.model.prepare.parsing import ParsedRows
@@ -87,6 +88,8 @@ class FittedModel:
     metrics: Mapping[str, MetricModel]
     #: None if every row stands alone.
     structure: Structure | None
+    #: For a joint fit with covariates.
+    bands: CovariateBands | None = None
 
     @property
     def rule(self) -> FoldRule:
@@ -139,9 +142,10 @@ class FittedModel:
                     getattr(rows, column)[positions] = values
         loading = np.zeros(size, np.float32) if lifts is None else lifts.control_loading
         sign = None if lifts is None else lifts.noise_sign
+        bands = self.bands.packed(given) if self.bands else None
         # The id is hashed again, since `combine` would cancel the group in an id that includes it.
         links = Links(
-            parsed.experiment, mix(given.id_key), metric, loading, sign, parsed.units, None
+            parsed.experiment, mix(given.id_key), metric, loading, sign, parsed.units, bands
         )
         ratio, effects = (None, None) if lifts is None else (lifts.ratio, lifts.design_effects[1])
         return ObservedChunk(rows, parsed.carried, unseen, links, ratio, effects, unfitted)

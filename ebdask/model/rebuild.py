@@ -40,6 +40,8 @@ def further_names(model: FittedModel) -> list[str]:
         names += ["estimate", "dispersion", "noise_sign"]
     if (roles.has_arms or roles.ranks_arms) and model.structure is not None:
         names += ["experiment", "control_loading", "loading"]
+    if model.bands and model.structure is not None:
+        names += ["bands"]
     if roles.units and model.structure is not None:
         names += ["unit", *["block"] * bool(roles.group), *["time"] * len(roles.times)]
         names += ["unit_loading", "shock_loading"]

@@ -77,23 +77,23 @@ class Pooled(Columns):
 
 @dataclass(frozen=True)
 class OwnMixture(Columns):
-    """A prior for each row: a point mass at zero, and normals down axis 0 of the other fields."""
+    """A prior for each row: a point mass at zero, and then normals, down axis 0."""
 
-    null_log_weight: Floats
+    #: What the normals are measured in, so that float32 can hold them.
+    unit: Floats
     log_weights: Floats
-    #: From the row's prior mean.
+    #: Of the normals alone. The shifts are from the row's prior mean.
     shifts: Floats
     variances: Floats
 
     def components(self, prior_mean: Floats) -> tuple[Floats, Floats, Floats]:
         """As `Mixture.components`."""
-        zeros = np.zeros(len(self))
-        slab = self.log_weights, prior_mean + self.shifts, self.variances
-        log_weights, means, variances = map(
-            np.vstack, zip((zeros, zeros, zeros), slab, strict=True)
+        means, variances = np.zeros((2, *self.log_weights.shape))
+        means[1:], variances[1:] = (
+            prior_mean + self.unit * self.shifts,
+            self.unit**2 * self.variances,
         )
-        log_weights[0] = self.null_log_weight
-        return log_weights, means, variances
+        return self.log_weights.astype(np.float64), means, variances
 
 
 @dataclass(frozen=True)

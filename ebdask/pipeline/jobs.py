@@ -22,7 +22,7 @@ from ebdask.options.reading import ReadOptions
 from ebdask.pipeline.apply import apply, observe
 from ebdask.pipeline.learn import Learned, learn_metrics
 from ebdask.pipeline.open import open_to_fit, open_to_score, unmet_tags, with_lists_expanded
-from ebdask.pipeline.sample import first_draw, sample_metrics
+from ebdask.pipeline.sample import covariate_bands, first_draw, sample_metrics
 from ebdask.pipeline.scan import scan
 from ebdask.pipeline.solve import solve
 from ebdask.pipeline.totals import with_note_on_totals
@@ -46,11 +46,15 @@ def fit(data: Input, options: Options) -> Run:
             samples, unfitted = sample_metrics(scanned, drawn, options)
             structure = choose_structure(roles, options, list(scanned.censuses), list(samples))
         learned = learn_metrics(samples, roles, options, stages)
+        leading = [name for own in learned.values() for name in own.diagnosis.importances]
+        bands = None
+        if options.noise_correlation is not None and roles.covariates:
+            bands = covariate_bands(samples, roles, leading)
         del drawn, samples  # Partitions are freed with the last reference to them.
         with stages("summarise"):
             metrics = {name: own.model for name, own in learned.items()}
-            model = FittedModel(roles, Reporting.of(options, roles.working_scale), metrics, None)
-            leading = [name for own in learned.values() for name in own.diagnosis.importances]
+            reporting = Reporting.of(options, roles.working_scale)
+            model = FittedModel(roles, reporting, metrics, None, bands)
             table = observe(scanned, model, structure.blocks if structure else None, leading)
             del scanned
             model, findings = solve(model, learned, structure, table, options)

@@ -13,6 +13,7 @@ from ebdask.engine.partitions import LAST_WORKER, Partitions
 from ebdask.engine.shuffle import shuffle
 from ebdask.io.read.source import Source
 from ebdask.model.hashing import FoldRule
+from ebdask.model.prepare.bands import CovariateBands
 from ebdask.model.prepare.census import Census
 from ebdask.model.prepare.chunks import ParsedChunk
 from ebdask.model.prepare.encoder import Encoder, fit_encoder, notes_on_spellings, workable_rule
@@ -114,6 +115,13 @@ def sample_metrics(
     if not fitted:
         raise InputError(unfitted[names[0]])
     return fitted, unfitted
+
+
+def covariate_bands(
+    samples: Mapping[str, MetricSample], roles: Roles, leading: Sequence[str]
+) -> CovariateBands:
+    largest = max(samples.values(), key=lambda own: own.census.usable)
+    return largest.pilot.map(CovariateBands.of, roles, tuple(leading)).collect()[0]
 
 
 def most_pilot_rows(roles: Roles) -> int:

@@ -77,4 +77,5 @@ def _fit_structure(
     usable = np.array([table.censuses[name].usable for name in model.metrics])
     samples = table.blocks.parts.map(kind.draw, model.rule, usable)
     members = samples.merged(BlockSample.merge).map(attrgetter("members"))
-    return members.map(kind.fit, model.priors).collect()[0]
+    are_levels = model.bands.are_levels if model.bands else np.zeros(0, bool)
+    return members.map(kind.fit, model.priors, are_levels).collect()[0]

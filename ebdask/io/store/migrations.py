@@ -76,7 +76,7 @@ def _from_2(model: Json) -> None:
             structure["class"] = "GaussianStructure"
             structure["fields"].update(best_sign=sign if compares_arms else 0, has_control=True)
     fields = {"roles": roles, "reporting": reporting, "metrics": {"mapping": metrics}}
-    model.update({"class": "Model", "fields": fields | {"structure": structure}})
+    model.update({"class": "Model", "fields": fields | {"structure": structure, "bands": None}})
 
 
 def _records(value: Any, name: str) -> Iterator[Json]:

@@ -26,6 +26,7 @@ from ebdask.model.numerics.basis import Basis
 from ebdask.model.numerics.outliers import Fillers
 from ebdask.model.numerics.smooth import SmoothModel
 from ebdask.model.posterior.columns import Reporting
+from ebdask.model.prepare.bands import CovariateBands
 from ebdask.model.prepare.encoder import Encoder
 from ebdask.model.prepare.expansions import Expansion
 from ebdask.model.prepare.roles import ExperimentRoles, Roles, UnitRoles
@@ -37,6 +38,9 @@ from ebdask.model.priors.prior import Prior
 from ebdask.model.priors.surface import Surface, SurfaceInputs, Surfaces
 from ebdask.model.structure.gaussian.contrasts import Correlations
 from ebdask.model.structure.gaussian.structure import GaussianStructure
+from ebdask.model.structure.patterns.mixture import PatternMixture
+from ebdask.model.structure.patterns.solver import Pattern
+from ebdask.model.structure.patterns.structure import PatternStructure
 from ebdask.model.structure.units.calibration import Calibration
 from ebdask.model.structure.units.nulls import NullUnits
 from ebdask.model.structure.units.periods import Periods
@@ -46,7 +50,7 @@ from ebdask.model.structure.units.structure import UnitStructure
 
 #: The stored name, the class, and the stored fields: `field`, or `field:attribute` if those differ.
 SCHEMA: list[tuple[str, type, str]] = [
-    ("Model", FittedModel, "roles reporting metrics structure"),
+    ("Model", FittedModel, "roles reporting metrics structure bands"),
     ("Metric", MetricModel, "encoder means prior grand_mean fillers noise"),
     (
         "Roles",
@@ -132,6 +136,14 @@ SCHEMA: list[tuple[str, type, str]] = [
         "best_sign has_control",
     ),
     ("Correlations", Correlations, "arms effect_loadings noise_loadings"),
+    (
+        "PatternStructure",
+        PatternStructure,
+        "arms mixture units resolutions has_exact_nulls is_joint risk_errors",
+    ),
+    ("PatternMixture", PatternMixture, "patterns kinds scales weights tables noise"),
+    ("Pattern", Pattern, "loadings unique"),
+    ("CovariateBands", CovariateBands, "places marks"),
     ("UnitStructure", UnitStructure, "poolings calibrations within"),
     ("Pooling", Pooling, "process periods nulls"),
     ("NullUnits", NullUnits, "scales weights slope"),

@@ -15,7 +15,7 @@ from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
-from ebdask.base.arrays import Columns, Floats, Hashes, Integers, distinct, positions_by_code
+from ebdask.base.arrays import Columns, Floats, Hashes, Integers, Mask, distinct, positions_by_code
 from ebdask.base.summary import WarningCode
 from ebdask.model.hashing import FoldRule
 from ebdask.model.noise.protocol import CONTROL, Noise
@@ -122,6 +122,16 @@ def by_block(links: Links) -> Hashes:
     return links.experiment if links.units is None else links.units.blocks
 
 
+def loadings_from_sums(code: Integers, sums: Floats) -> Floats:
+    """Loadings on one factor for each code, whose products with the others' add up to these sums.
+
+    That is exact if all are equal.
+    """
+    rows, total = np.bincount(code), np.bincount(code, sums)
+    size = np.sqrt(np.maximum(total * (rows - 1) / np.maximum(rows, 1), 1e-12))
+    return np.asarray(sums / size[code])
+
+
 class MetricRole(NamedTuple):
     """How one metric takes part in a structure."""
 
@@ -164,8 +174,10 @@ class StructureRule(Protocol):
     def draw(self, members: Members, rule: FoldRule, usable: Integers) -> "BlockSample":
         """From whole blocks. `usable` has the rows of each fitted metric in the whole table."""
 
-    def fit(self, sample: Members, priors: Sequence[MetricPrior]) -> FittedStructure:
-        """To a sample of whole blocks."""
+    def fit(
+        self, sample: Members, priors: Sequence[MetricPrior], are_levels: Mask
+    ) -> FittedStructure:
+        """To that sample. `are_levels` tells the kind of each covariate in its `bands`."""
 
 
 @dataclass(frozen=True)

@@ -21,12 +21,13 @@ REACH = 3.7
 SURE_SIGN = 2.5
 
 
-def prob_best_with_control(
+def prob_best_of_posteriors(
     members: Members,
     priors: Sequence[MetricPrior],
     contest: Integers,
     loading: Floats,
     sign: int,
+    has_control: bool,
 ) -> Floats:
     """NaN for a metric without a fit. If a control has several rows, they split its share."""
     mean, sd = np.zeros((2, len(members)))
@@ -35,11 +36,13 @@ def prob_best_with_control(
         posterior = Posterior(rows, prior)
         (above, at_least, _), sd[positions] = posterior.sides(0.0), posterior.sd
         beats_control = above if sign > 0 else 1 - at_least
-        mean[positions] = normal_stand_in(sign * posterior.mean, sd[positions], beats_control)
+        mean[positions] = sign * posterior.mean
+        if has_control:
+            mean[positions] = normal_stand_in(mean[positions], sd[positions], beats_control)
     is_control = members.rows.status == CONTROL
     controls, arms = np.bincount(contest, is_control), np.flatnonzero(~is_control)
     of_arms, of_controls = probability_best(
-        contest[arms], mean[arms], sd[arms], loading[arms], len(controls)
+        contest[arms], mean[arms], sd[arms], loading[arms], len(controls), has_control
     )
     found = (of_controls / np.maximum(controls, 1))[contest]
     found[arms] = of_arms

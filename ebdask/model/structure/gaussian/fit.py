@@ -1,8 +1,7 @@
-"""Fit how an experiment's rows depend on each other, to a sample of whole experiments."""
+"""Fit how an experiment's arms depend on each other, to a sample of whole experiments."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Literal
 
 import numpy as np
 
@@ -16,15 +15,13 @@ from ebdask.model.structure.gaussian.contrasts import (
     grids_of,
     likelihood_from_block,
 )
-from ebdask.model.structure.gaussian.corrections import (
+from ebdask.model.structure.gaussian.joint import joint_posterior
+from ebdask.model.structure.gaussian.scales import (
     SCALES,
-    fit_across_metrics,
     fit_component_odds,
     fit_scale_weights,
     scale_weights_by_metric,
-    stein_risks,
 )
-from ebdask.model.structure.gaussian.joint import joint_posterior
 from ebdask.model.structure.gaussian.structure import GaussianStructure
 from ebdask.model.structure.protocol import (
     FittedStructure,
@@ -40,18 +37,27 @@ MOST_ARM_CORRELATION = 0.995
 
 @dataclass(frozen=True)
 class GaussianRule:
-    #: By metric and factor, for the noise's correlations. With None, only arms inform each other.
-    noise_loadings: Floats | Literal["estimate"] | None
     best_sign: int
-    has_control: bool = True
+    has_control: bool
+    #: Whether the arms' posteriors use each other. Those that are only ranked keep their own.
+    adjusts: bool
 
     blocks = staticmethod(by_experiment)
     draw = staticmethod(draw_experiments)
 
-    def fit(self, sample: Members, priors: Sequence[MetricPrior]) -> FittedStructure:
+    def fit(
+        self, sample: Members, priors: Sequence[MetricPrior], are_levels: Floats
+    ) -> FittedStructure:
         members = sample.take(np.lexsort((sample.metric, sample.arm, sample.experiment)))
+        structure = self.within_metrics(members, priors)
+        return FittedStructure(
+            structure, int(structure.correlations.arms.any()), [()] * len(priors)
+        )
+
+    def within_metrics(self, members: Members, priors: Sequence[MetricPrior]) -> GaussianStructure:
         rows, metrics = Residuals.of(members, priors), len(priors)
-        is_normal = np.array([len(prior.mixture.weights) == 1 for _, prior in priors])
+        # Where no arms share an experiment, there are no others to have a scale.
+        is_normal = np.array([len(p.mixture.weights) == 1 or not self.best_sign for _, p in priors])
         scales = np.ones(1) if is_normal.all() else SCALES
         arms = np.zeros(metrics)
         for metric, positions in positions_by_code(np.where(rows.is_observed, rows.metric, -1)):
@@ -61,19 +67,13 @@ class GaussianRule:
         by_scale = likelihood_from_block(rows, known, scales, across_metrics=False)
         weights = scale_weights_by_metric(by_scale, rows.metric, metrics)
         weights[is_normal] = scales == 1
-        found = by_scale.averaged(weights[rows.metric].T)
-        # Arms that are only ranked keep their own posteriors, so their priors need no odds.
-        is_adjusted = self.has_control or self.noise_loadings is not None
         odds = np.ones((metrics, len(scales), 1))
-        if is_adjusted:
+        if self.adjusts and len(scales) > 1:
+            found = by_scale.averaged(weights[rows.metric].T)
             odds = fit_component_odds(members, priors, rows, found)
         no_borrowing = np.zeros(metrics, bool), np.zeros(metrics), False
         ranking = self.best_sign, self.has_control
-        alone = GaussianStructure(known, scales, weights, odds, *no_borrowing, *ranking)
-        if self.noise_loadings is None:
-            return FittedStructure(alone, int(arms.any()), [()] * metrics)
-        risks = stein_risks(members, priors, rows, found, odds)
-        return fit_across_metrics(members, priors, rows, alone, risks, self.noise_loadings)
+        return GaussianStructure(known, scales, weights, odds, *no_borrowing, *ranking)
 
 
 def _arm_correlation(rows: Residuals, scales: Floats) -> float:

@@ -9,7 +9,8 @@ import numpy as np
 from ebdask.base.arrays import Floats, Integers, Mask
 from ebdask.model.noise.protocol import PRIOR_ONLY
 from ebdask.model.rows import Adjustment
-from ebdask.model.structure.gaussian.best import prob_best_among_arms, prob_best_with_control
+from ebdask.model.structure.correlations import arm_overlap
+from ebdask.model.structure.gaussian.best import prob_best_among_arms, prob_best_of_posteriors
 from ebdask.model.structure.gaussian.contrasts import (
     Correlations,
     MomentMatched,
@@ -19,13 +20,13 @@ from ebdask.model.structure.gaussian.contrasts import (
     is_unrepeated,
     likelihood_from_block,
 )
-from ebdask.model.structure.gaussian.correlations import arm_overlap
 from ebdask.model.structure.protocol import (
     Conditional,
     Members,
     MetricPrior,
     MetricRole,
     by_experiment,
+    loadings_from_sums,
 )
 
 
@@ -52,23 +53,35 @@ class GaussianStructure:
     blocks = staticmethod(by_experiment)
 
     def condition(self, members: Members, priors: Sequence[MetricPrior]) -> Conditional:
-        rows, contest = Residuals.of(members, priors), contests_of(members)
-        found = self._likelihoods(rows)
+        rows, found = self.likelihoods(members, priors)
         is_forecast = members.rows.status == PRIOR_ONLY
         adjustment = alone = Adjustment(np.zeros(len(members)), np.where(is_forecast, np.inf, 1))
         if is_adjusted := self.has_control or self.is_joint.any():
-            adjustment = as_adjustment(members, priors, rows, found, self.component_odds)
-        loading = np.zeros(len(members), np.float32)
-        loading[rows.position] = _error_loadings(contest[rows.position], found.correlation_sums)
-        if not self.best_sign:
-            return Conditional(loading, adjustment, None)
+            adjustment = self.adjustment(members, priors, rows, found)
         if self.has_control:
-            adjusted = members.with_adjustment(adjustment)
-            prob_best = prob_best_with_control(adjusted, priors, contest, loading, self.best_sign)
+            loading, prob_best = self.ranked(
+                members.with_adjustment(adjustment), priors, rows, found
+            )
             return Conditional(loading, adjustment, prob_best)
+        loading, contest = _error_loadings(members, rows, found)
         ranked = members.with_adjustment(alone), priors, rows, found, contest, loading
         prob_best = prob_best_among_arms(*ranked, self.best_sign)
         return Conditional(loading * is_adjusted, adjustment, prob_best)
+
+    def adjustment(
+        self, members: Members, priors: Sequence[MetricPrior], rows: Residuals, found: MomentMatched
+    ) -> Adjustment:
+        return as_adjustment(members, priors, rows, found, self.component_odds)
+
+    def ranked(
+        self, members: Members, priors: Sequence[MetricPrior], rows: Residuals, found: MomentMatched
+    ) -> tuple[Floats, Floats | None]:
+        """For conditioned members: their error loadings, and `prob_best`."""
+        loading, contest = _error_loadings(members, rows, found)
+        if not self.best_sign:
+            return loading, None
+        ranking = self.best_sign, self.has_control
+        return loading, prob_best_of_posteriors(members, priors, contest, loading, *ranking)
 
     def priors(self, own: Sequence[MetricPrior]) -> Sequence[MetricPrior]:
         return own
@@ -78,19 +91,19 @@ class GaussianStructure:
         return MetricRole(arms if arms > 0 else None, bool(self.is_joint[metric]), error)
 
     def summary(self, metrics: Sequence[str]) -> dict[str, Any]:
-        def by_name(loadings: Floats, factor: Floats | float) -> dict[str, dict[str, float]]:
-            matrix = factor * (loadings @ loadings.T)
-            np.fill_diagonal(matrix, 1)
-            rows = (dict(zip(metrics, r, strict=True)) for r in (matrix.round(6) + 0.0).tolist())
-            return dict(zip(metrics, rows, strict=True))
-
         if not self.has_correlations:
             return {}
-        known = self.correlations
+        effects, noise = self.correlations.effect_loadings, self.correlations.noise_loadings
+        overlap = arm_overlap(self.correlations.arms)
         return {
-            "effect_correlation": by_name(known.effect_loadings, arm_overlap(known.arms)),
-            "noise_correlation": by_name(known.noise_loadings, 1.0),
+            "effect_correlation": by_name(overlap * (effects @ effects.T), metrics),
+            "noise_correlation": by_name(noise @ noise.T, metrics),
         }
+
+    def likelihoods(
+        self, members: Members, priors: Sequence[MetricPrior]
+    ) -> tuple[Residuals, MomentMatched]:
+        return (rows := Residuals.of(members, priors)), self._likelihoods(rows)
 
     def _likelihoods(self, rows: Residuals) -> MomentMatched:
         """A metric that does not borrow from the others still informs them."""
@@ -111,8 +124,18 @@ class GaussianStructure:
         return MomentMatched(found[0], found[1], found[2], found[3:])
 
 
-def _error_loadings(contest: Integers, correlation_sums: Floats) -> Floats:
-    """Loadings on one factor that give these sums of correlations, exactly if all are equal."""
-    arms, total = np.bincount(contest), np.bincount(contest, correlation_sums)
-    size = np.sqrt(np.maximum(total * (arms - 1) / np.maximum(arms, 1), 1e-12))
-    return np.asarray((correlation_sums / size[contest]).clip(0, 1))
+def by_name(correlations: Floats, metrics: Sequence[str]) -> dict[str, dict[str, float]]:
+    matrix = np.where(np.eye(len(metrics)), 1, correlations.round(6) + 0.0)
+    rows = (dict(zip(metrics, row, strict=True)) for row in matrix.tolist())
+    return dict(zip(metrics, rows, strict=True))
+
+
+def _error_loadings(
+    members: Members, rows: Residuals, found: MomentMatched
+) -> tuple[Floats, Integers]:
+    """Each member's loading, and its contest."""
+    loading, contest = np.zeros(len(members), np.float32), contests_of(members)
+    loading[rows.position] = loadings_from_sums(
+        contest[rows.position], found.correlation_sums
+    ).clip(0, 1)
+    return loading, contest

@@ -93,12 +93,12 @@ def fit_calibration(
     is_observed: Floats,
     inner_part: Integers,
     first: Prior,
-    rule: Callable[[ResidualSample], PriorRule] | None,
+    rule: Callable[[ResidualSample], PriorRule] | float,
     setting: PriorSetting,
 ) -> Calibration:
     """`first` is the prior about the covariates' means. The rows are in random order, by unit.
 
-    Without a `rule`, the pooling has a prior of its own: a point mass, and the pooled effects.
+    In place of a `rule`, a pooling with null units gives their share, and keeps its own prior.
     """
     sd = float(np.sqrt(np.mean(informed.shift**2 + informed.variance)))
     found = Calibration(sd, 1.0, setting.is_symmetric, first)
@@ -107,8 +107,8 @@ def fit_calibration(
     )
     normal = Prior("normal", "", Mixture.single(typical), first.bulk_radius, np.empty(0))
     found = replace(found, typical_variance=typical, prior=normal)
-    if rule is None:
-        mixture = Mixture(np.full(2, 0.5), np.array([0, typical]), has_null=True)
+    if isinstance(rule, float):
+        mixture = Mixture(np.array([rule, 1 - rule]), np.array([0, typical]), has_null=True)
         prior = replace(normal, name="sparse", mixture=mixture, no_signal=first.no_signal)
         return replace(found, prior=prior)
     kept = np.flatnonzero(is_observed & (rows.status == OK))[: rows.noise.prior_sample_rows]

@@ -63,7 +63,9 @@ class UnitRule:
             drawn = drawn[_in_runs(members.links_at(drawn), block[drawn], most, len(usable))]
         return BlockSample(turn[block[drawn]], members.take(drawn), wanted)
 
-    def fit(self, sample: Members, priors: Sequence[MetricPrior]) -> FittedStructure:
+    def fit(
+        self, sample: Members, priors: Sequence[MetricPrior], are_levels: Floats
+    ) -> FittedStructure:
         assert sample.units is not None
         sample = sample.take(np.lexsort((sample.arm, sample.units.unit, mix(by_block(sample)))))
         poolings, calibrations, remarks = [], [], []
@@ -81,7 +83,7 @@ class UnitRule:
                 and not is_alone
             ):
                 pooling = pooling.with_nulls(given, is_asked_for=self.prior == "sparse")
-            rule = None if pooling.nulls else self.prior_rule
+            rule = float(pooling.nulls.weights[0]) if pooling.nulls else self.prior_rule
             setting = replace(
                 setting,
                 overall_rate_variance=prior.overall_rate_variance / rows.noise.inflation,
@@ -103,7 +105,7 @@ class UnitRule:
         if self.within is None:
             return FittedStructure(structure, degrees, remarks)
         pooled = sample.about(structure.pool(sample, priors)[0])
-        within = self.within.fit(pooled, structure.pooled_priors(priors))
+        within = self.within.fit(pooled, structure.pooled_priors(priors), are_levels)
         remarks = [[*a, *b] for a, b in zip(remarks, within.remarks, strict=True)]
         structure = replace(structure, within=within.structure)
         return FittedStructure(structure, degrees + within.degrees_of_freedom, remarks)

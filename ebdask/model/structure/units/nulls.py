@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 from operator import itemgetter
 
 import numpy as np
-from scipy.special import expit
+from scipy.special import expit, logit
 
 from ebdask.base.arrays import Floats
 from ebdask.model.priors.average import LEAST_ODDS, null_log_odds
@@ -32,7 +32,7 @@ class NullUnits:
     slope: float
 
     def left_out(self, rows: Series, mean: Floats, process: Process) -> tuple[LeftOut, Floats]:
-        """About the rows' prior `mean`, if the unit has effects; and the log-odds that it has."""
+        """About the rows' prior `mean`, if the unit has effects; and the log Bayes factor for that."""
         each, logs = [], []
         for scale, weight, own in zip(
             self.scales, self.weights, self._series(rows, mean), strict=True
@@ -47,7 +47,7 @@ class NullUnits:
         means, variances, sums = np.array(each[1:]).transpose(1, 0, 2)
         centre, variance = moments(shares, means, variances)
         left = LeftOut(centre + (self.slope - 1) * mean, variance, (shares * sums).sum(axis=0))
-        return left, of_effects - logs[0]
+        return left, of_effects - logs[0] + logit(self.weights[0])
 
     def log_likelihoods(self, rows: Series, mean: Floats, process: Process) -> Floats:
         """By scale and unit."""

@@ -16,7 +16,7 @@ from ebdask.model.noise.protocol import PRIOR_ONLY
 from ebdask.model.numerics.outliers import is_gross
 from ebdask.model.priors.prior import Prior
 from ebdask.model.rows import Observed
-from ebdask.model.structure.protocol import Links
+from ebdask.model.structure.protocol import Links, loadings_from_sums
 from ebdask.model.structure.units.nulls import NullUnits, fit_null_units
 from ebdask.model.structure.units.periods import Periods, fit_periods
 from ebdask.model.structure.units.process import Process, Series
@@ -43,7 +43,7 @@ class Informed(NamedTuple):
     shock_variance: Floats
     #: The product of two rows' shared errors is the covariance of their posterior errors.
     shared_error: Floats
-    #: Where whole units may be null: the log-odds that this one is not. All else then assumes so.
+    #: Where whole units may be null: the log Bayes factor that this one is not, as the rest assume.
     slab_log_odds: Floats
 
 
@@ -166,10 +166,8 @@ class Pooling:
             left, odds = self.nulls.left_out(series, given.by_place(centre + shock), self.process)
         mean, variance, sums = left
         shift, variance = shock + scale * mean[place], scale**2 * variance[place]
-        sums = sums.clip(0)
-        rows_of_unit = np.bincount(series.unit)
-        total = np.bincount(series.unit, sums) * (rows_of_unit - 1) / rows_of_unit
-        shared = sums * ((rows_of_unit - 1) / rows_of_unit / np.sqrt(total + 1e-300))[series.unit]
+        total = self.process.variance
+        shared = loadings_from_sums(series.unit, sums.clip(0) / total) * total**0.5
         mean = rows.noise.space.mean_of_linked(centre + shift, variance)
         return Informed(mean, shift, variance, unknown, scale * shared[place], odds[place])
 

@@ -14,13 +14,12 @@ import numpy as np
 from scipy import sparse
 from scipy.optimize import minimize
 
-from ebdask.base.arrays import Floats, Integers, distinct
+from ebdask.base.arrays import Floats, Integers
 from ebdask.base.errors import InputError, did_you_mean
-from ebdask.model.hashing import combine
-from ebdask.model.structure.gaussian.contrasts import Residuals
 
 #: The numbers of factors that are tried, for as long as each fits better out of fold.
 RANKS = (1, 2, 3, 4, 6, 8, 12, 16, 24)
+LEAST_REFITTED_RANK = 2
 #: Factors explain at most this share of a metric's variance, so no posterior collapses.
 MOST_EXPLAINED = 0.99
 #: Before the data, a noise correlation has a standard deviation of 0.5.
@@ -41,10 +40,18 @@ class PairSums:
     bbq: Floats
 
     @staticmethod
-    def of(rows: Residuals, fold: Integers, folds: int, metrics: int, weight: float) -> "PairSums":
-        """The rows must be observed, and none repeated. `weight` is what each counts for."""
-        _, arm = distinct(combine([rows.experiment, rows.arm]))
-        x, a, b, ones = rows.residual, rows.effect_sd, rows.noise_sd, np.ones(len(rows))
+    def of(
+        arm: Integers,
+        metric: Integers,
+        x: Floats,
+        a: Floats,
+        b: Floats,
+        fold: Integers,
+        sizes: tuple[int, int],
+        weight: float,
+    ) -> "PairSums":
+        """For observed rows, none repeated, in so many folds and metrics. Each counts for `weight`."""
+        (folds, metrics), ones = sizes, np.ones(len(x))
         factors = [(ones, ones), (a * x, a * x), (b * x, b * x)]
         factors += [(h * x**2, h) for h in (a * a, a * b, b * b)]
         sums, shape = np.zeros((6, folds, metrics, metrics)), (arm.max(initial=0) + 1, metrics)
@@ -52,7 +59,7 @@ class PairSums:
             some = np.flatnonzero(fold == index)
             for total, pair in zip(sums, factors, strict=True):
                 left, right = (
-                    sparse.csr_array((v[some], (arm[some], rows.metric[some])), shape) for v in pair
+                    sparse.csr_array((v[some], (arm[some], metric[some])), shape) for v in pair
                 )
                 product = (left.T @ right).toarray()
                 total[index] = weight * (product + product.T) / 2 * (1 - np.eye(metrics))
@@ -78,8 +85,7 @@ def fit_factors(scores: Floats, information: Floats) -> Factors:
     """Loadings whose products fit the correlations scores/information, which are by fold."""
     folds, metrics, _ = scores.shape
     score, weight = scores.sum(axis=0), information.sum(axis=0)
-    values, vectors = np.linalg.eigh(score / (weight + PRIOR_INFORMATION))
-    starts = (vectors * np.sqrt(np.maximum(values, 0.01)))[:, ::-1]
+    starts = _starts(score, weight)
     best, least = Factors(starts[:, :0], [starts[:, :0]] * folds), 0.0
     for rank in (rank for rank in RANKS if rank < metrics):
         start = starts[:, :rank]
@@ -92,6 +98,17 @@ def fit_factors(scores: Floats, information: Floats) -> Factors:
             break
         best, least = Factors(_loadings(score, weight, start), by_fold), held_out
     return best
+
+
+def refitted_loadings(score: Floats, weight: Floats, last: Floats) -> Floats:
+    """As `fit_factors`, with the `last` rank, or `LEAST_REFITTED_RANK` if the metrics allow it."""
+    rank = max(last.shape[1], min(LEAST_REFITTED_RANK, len(last) - 1))
+    return _loadings(score, weight, _starts(score, weight)[:, :rank])
+
+
+def _starts(score: Floats, weight: Floats) -> Floats:
+    values, vectors = np.linalg.eigh(score / (weight + PRIOR_INFORMATION))
+    return np.asarray((vectors * np.sqrt(np.maximum(values, 0.01)))[:, ::-1])
 
 
 def _misfit(loadings: Floats, score: Floats, weight: Floats) -> float:
@@ -124,7 +141,7 @@ def _loadings(score: Floats, weight: Floats, start: Floats) -> Floats:
 
 
 def excess_risk_from_estimated_correlation(
-    sums: PairSums, effect_shares: Floats, kurtosis: Floats, rank: int
+    sums: PairSums, effect_shares: Floats, rank: int
 ) -> Floats:
     """By metric, the share that the error in an estimated Q adds to the risk, to first order.
 
@@ -132,10 +149,7 @@ def excess_risk_from_estimated_correlation(
     it moves k's posterior mean by e·(bₖaₗ·Σabq/Σaaq + aₖbₗ) posterior sds for each other metric l.
     `effect_shares` are the a² of typical rows: where most effects are 0, far below the average.
     """
-    # Under heavy tails a few experiments dominate the sums, which are then worth fewer. A sample's
-    # kurtosis understates that: with less than its cube, intervals for t₃ effects covered 87%.
-    heaviness = np.maximum(np.add.outer(kurtosis, kurtosis) / 6, 1)
-    information = sums.of_noise()[1].sum(axis=0) / heaviness**3
+    information = sums.of_noise()[1].sum(axis=0)
     # Factors pool each metric's pairs.
     inverse = 1 / (information.sum(axis=1) + 1e-12)
     pooled = 1 / (max(rank, 1) * np.add.outer(inverse, inverse))

@@ -1,0 +1,105 @@
+"""The fitted structure: arms inform each other within a metric, and then an arm's metrics do."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from ebdask.base.arrays import Floats
+from ebdask.model.priors.mixture import Mixture
+from ebdask.model.priors.sparse import NULL_STANDARD_ERRORS
+from ebdask.model.rows import OwnMixture
+from ebdask.model.structure.gaussian.structure import GaussianStructure, by_name
+from ebdask.model.structure.patterns.cells import Layout
+from ebdask.model.structure.patterns.mixture import NORMALS, PatternMixture, as_priors
+from ebdask.model.structure.protocol import (
+    Conditional,
+    Members,
+    MetricPrior,
+    MetricRole,
+    by_experiment,
+)
+
+#: Cells at a time, so that the solver's arrays stay in the processor's cache.
+BATCH_CELLS = 16_384
+#: The report shows so many patterns.
+LEADING_PATTERNS = 8
+
+
+@dataclass(frozen=True)
+class PatternStructure:
+    #: It also serves each metric that does not borrow from the others.
+    arms: GaussianStructure
+    mixture: PatternMixture
+    #: By metric: the unit of its cells, and the least variance that its rows can tell from 0.
+    units: Floats
+    resolutions: Floats
+    #: Whether the point mass was asked for. If not, intervals allow that those effects are small.
+    has_exact_nulls: bool
+    #: As in `GaussianStructure`.
+    is_joint: Floats
+    risk_errors: Floats
+
+    blocks = staticmethod(by_experiment)
+
+    def condition(self, members: Members, priors: Sequence[MetricPrior]) -> Conditional:
+        if not self.arms.best_sign:
+            return Conditional(
+                np.zeros(len(members), np.float32), own_mixture=self.own(members, priors)
+            )
+        rows, found = self.arms.likelihoods(members, priors)
+        adjustment = self.arms.adjustment(members, priors, rows, found)
+        adjusted = members.with_adjustment(adjustment)
+        own = self.own(replace(members, rows=adjusted.rows.adjusted()), priors)
+        joint = replace(adjusted, rows=replace(adjusted.rows, own_mixture=own))
+        loading, prob_best = self.arms.ranked(joint, self.priors(priors), rows, found)
+        return Conditional(loading, adjustment, prob_best, own_mixture=own)
+
+    def own(self, members: Members, priors: Sequence[MetricPrior]) -> OwnMixture:
+        """Each adjusted row's prior, given the other metrics of its id."""
+        layout = Layout.of(members, priors, self.units)
+        unit, found = np.ones(len(members)), np.zeros((3, NORMALS + 1, len(members)), np.float32)
+        unit[layout.position], values = layout.unit, layout.values
+        noise = np.where(values.seen, values.sd**2, np.inf)
+        mean = members.rows.prior_mean[layout.position] / layout.unit
+        for rows, ids, cells in layout.batches(max(BATCH_CELLS // len(priors), 16)):
+            metric = layout.metric[rows]
+            posterior = (each[metric, :, ids].T for each in self.mixture.posterior(cells))
+            logs, means, variances = as_priors(
+                *posterior, estimate=values.estimate[rows], noise=noise[rows]
+            )
+            variances += (self.resolutions / self.units**2)[metric]
+            found[..., layout.position[rows]] = logs, means - mean[rows], variances
+        return OwnMixture(unit, found[0], found[1, 1:], found[2, 1:])
+
+    def priors(self, own: Sequence[MetricPrior]) -> Sequence[MetricPrior]:
+        shape = Mixture(
+            np.full(NORMALS + 1, 1 / (NORMALS + 1)), np.zeros(NORMALS + 1), has_null=True
+        )
+        widths = NULL_STANDARD_ERRORS * self.resolutions * (not self.has_exact_nulls)
+        found = list(own)
+        for metric in np.flatnonzero(self.is_joint).tolist():
+            noise, prior = own[metric]
+            joint = replace(
+                prior, marginal=prior, mixture=shape, null_variance=float(widths[metric])
+            )
+            joint = replace(joint, variance_quantiles=np.empty(0), fold_variances=None)
+            found[metric] = MetricPrior(noise, joint)
+        return found
+
+    def role_of(self, metric: int) -> MetricRole:
+        own = bool(self.is_joint[metric]), float(self.risk_errors[metric])
+        return MetricRole(self.arms.role_of(metric).arm_correlation, *own)
+
+    def summary(self, metrics: Sequence[str]) -> dict[str, Any]:
+        mixture = self.mixture
+        weights = np.bincount(mixture.kinds, mixture.weights * mixture.scales)
+        covariance = sum(
+            w * p.covariance for w, p in zip(weights, mixture.patterns[0], strict=True)
+        )
+        sds = np.sqrt(np.diag(covariance))
+        return {
+            "effect_correlation": by_name(covariance / np.outer(sds, sds), metrics),
+            "noise_correlation": by_name(mixture.noise.covariance, metrics),
+        }
