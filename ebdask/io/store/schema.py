@@ -38,6 +38,7 @@ from ebdask.model.priors.prior import Prior
 from ebdask.model.priors.surface import Surface, SurfaceInputs, Surfaces
 from ebdask.model.structure.gaussian.contrasts import Correlations
 from ebdask.model.structure.gaussian.structure import GaussianStructure
+from ebdask.model.structure.patterns.cells import Scales
 from ebdask.model.structure.patterns.mixture import PatternMixture
 from ebdask.model.structure.patterns.solver import Pattern
 from ebdask.model.structure.patterns.structure import PatternStructure
@@ -139,9 +140,10 @@ SCHEMA: list[tuple[str, type, str]] = [
     (
         "PatternStructure",
         PatternStructure,
-        "arms mixture units resolutions has_exact_nulls is_joint risk_errors",
+        "arms mixture scales has_exact_nulls is_joint risk_errors",
     ),
     ("PatternMixture", PatternMixture, "patterns kinds scales weights tables noise"),
+    ("CellScales", Scales, "units sds resolutions slopes"),
     ("Pattern", Pattern, "loadings unique"),
     ("CovariateBands", CovariateBands, "places marks"),
     ("UnitStructure", UnitStructure, "poolings calibrations within"),

@@ -50,7 +50,7 @@ class PairSums:
         sizes: tuple[int, int],
         weight: float,
     ) -> "PairSums":
-        """For observed rows, none repeated, in so many folds and metrics. Each counts for `weight`."""
+        """For observed rows, none repeated. `sizes` counts the folds and the metrics."""
         (folds, metrics), ones = sizes, np.ones(len(x))
         factors = [(ones, ones), (a * x, a * x), (b * x, b * x)]
         factors += [(h * x**2, h) for h in (a * a, a * b, b * b)]

@@ -82,10 +82,10 @@ def fit_one_pattern(
     if moments.is_noise_estimated:
         seen = rows.where(rows.is_observed)
         variance = np.maximum((seen.noise_sd * seen.unit) ** 2, 1e-300)
-        shares = np.bincount(
+        sums = np.bincount(
             seen.metric, (risks_alone[1, seen.position] / variance).clip(max=1), metrics
         )
-        shares /= np.maximum(np.bincount(seen.metric, minlength=metrics), 1)
+        shares = sums / np.maximum(np.bincount(seen.metric, minlength=metrics), 1)
         excess_shares = excess_risk_from_estimated_correlation(moments.sums, shares, noise.shape[1])
         degrees += noise.shape[1]
     is_joint, errors, remarks = judge_borrowing(

@@ -1,15 +1,17 @@
 """Rows as cells, by metric and id, in units of each metric's typical noise."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy.special import expit
 
 from ebdask.base.arrays import Columns, Floats, Hashes, Integers, distinct, positions_by_code
 from ebdask.model.hashing import combine
-from ebdask.model.noise.protocol import PRIOR_ONLY
+from ebdask.model.noise.protocol import OK, PRIOR_ONLY
 from ebdask.model.numerics.outliers import is_gross
-from ebdask.model.priors.mixture import softmax_and_logsumexp
+from ebdask.model.priors.average import DEPARTURE_COST
+from ebdask.model.priors.mixture import least_variance
 from ebdask.model.priors.prior import Prior
 from ebdask.model.rows import Observed
 from ebdask.model.structure.protocol import Members, MetricPrior
@@ -38,6 +40,34 @@ class Cells(Columns):
 
 
 @dataclass(frozen=True)
+class Scales:
+    """Each array is by metric."""
+
+    #: Its typical σ, which is the unit of its cells; and its effects' sd in that unit.
+    units: Floats
+    sds: Floats
+    #: The least variance that its rows can tell from 0.
+    resolutions: Floats
+    #: The chance that its prior means are more than noise, by which they are multiplied.
+    slopes: Floats
+
+    @staticmethod
+    def of(members: Members, priors: Sequence[MetricPrior]) -> "Scales":
+        found = np.ones((4, len(priors)))
+        for metric, _, rows, prior in members.by_metric(priors):
+            scale, is_noisy = _own_scale(rows), rows.status == OK
+            sd = float(np.median(np.sqrt(prior.cautious_moments(rows)[1]) / scale))
+            unit, resolution, slope = sd or 1.0, 0.0, 1.0
+            if is_noisy.any():
+                noisy = rows.where(is_noisy)
+                unit = float(np.median(np.sqrt(noisy.noise_variance) / scale[is_noisy]))
+                resolution = least_variance(noisy) * float(np.median(noisy.spread))
+                slope = _chance_of_a_mean(noisy, prior)
+            found[:, metric] = unit, max(sd, resolution**0.5, 1e-6 * unit) / unit, resolution, slope
+        return Scales(*found)
+
+
+@dataclass(frozen=True)
 class Layout:
     """Each row's cell, and its values. Rows without a prior have none."""
 
@@ -51,12 +81,13 @@ class Layout:
     metrics: int
 
     @staticmethod
-    def of(members: Members, priors: Sequence[MetricPrior], units: Floats) -> "Layout":
-        """For adjusted members. `units` has each metric's typical σ, for a spread of 1."""
+    def of(members: Members, priors: Sequence[MetricPrior], scales: "Scales") -> "Layout":
+        """For adjusted members."""
         columns, is_seen = np.zeros((3, len(members))), np.zeros(len(members), bool)
-        for metric, positions, rows, prior in members.by_metric(priors):
+        for place, positions, rows, prior in members.by_metric(priors):
             is_seen[positions] = (rows.status != PRIOR_ONLY) & ~is_gross(rows, prior.bulk_radius)
-            found = units[metric] * own_scale(rows), rows.noise_variance, _slab_mean(rows, prior)
+            centre = scales.slopes[place] * _slab_mean(rows, prior)
+            found = scales.units[place] * _own_scale(rows), rows.noise_variance, centre
             for column, values in zip(columns, found, strict=True):
                 column[positions] = values
         at, rows = np.flatnonzero(columns[0] > 0), members.rows
@@ -100,12 +131,22 @@ class Layout:
             first, ids, self.metric[rows].astype(np.intp) * len(rows) + np.arange(len(rows))
         )
         first %= max(len(rows), 1)
-        grids = map(laid_out, (own.seen, own.estimate, own.sd, own.centre), (0.0, 0.0, 1.0, 0.0))
+        seen, estimate, centre = (
+            laid_out(each, 0.0) for each in (own.seen, own.estimate, own.centre)
+        )
         evidence = None if own.evidence is None else laid_out(own.evidence, 0.0)
-        return Cells(own.part[first], own.bands[first], *grids, evidence=evidence)
+        return Cells(
+            own.part[first],
+            own.bands[first],
+            seen,
+            estimate,
+            laid_out(own.sd, 1.0),
+            centre,
+            evidence,
+        )
 
 
-def own_scale(rows: Observed) -> Floats:
+def _own_scale(rows: Observed) -> Floats:
     """What a row's effect is known to be proportional to, before any fitted spread."""
     variance = rows.noise.prior_unit(rows, rows.prior_mean) * np.ones(len(rows))
     return np.sqrt(variance if rows.base_spread is None else variance * rows.base_spread)
@@ -115,11 +156,18 @@ def _slab_mean(rows: Observed, prior: Prior) -> Floats:
     if not prior.mixture.has_null:
         return rows.prior_mean
     weights, means = prior.mixture.weights[1:], prior.mixture.components(rows)[1][1:]
-    return np.asarray(softmax_and_logsumexp(np.log(weights))[0] @ means)
+    return np.asarray(weights @ means / weights.sum())
+
+
+def _chance_of_a_mean(rows: Observed, prior: Prior) -> float:
+    """A mixture estimates most effects so closely that even the slight noise in a mean matters."""
+    about_zero = replace(prior.mixture, offsets=np.zeros(1))
+    without = about_zero.log_likelihood(replace(rows, prior_mean=np.zeros(len(rows))))
+    return float(expit(prior.mixture.log_likelihood(rows) - without - DEPARTURE_COST))
 
 
 def _ids(keys: Hashes, metric: Integers, metrics: int) -> Integers:
-    """Where an id has a metric twice, nothing says which goes with the others, so both stand alone."""
+    """If an id has a metric twice, nothing says which goes with the others. Both stand alone."""
     _, ids = distinct(keys)
     _, cell = distinct((ids * metrics + metric).astype(np.uint64))
     if not (is_repeated := np.bincount(cell)[cell] > 1).any():

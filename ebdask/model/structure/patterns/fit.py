@@ -8,16 +8,14 @@ import numpy as np
 
 from ebdask.base.arrays import Floats
 from ebdask.model.hashing import mix
-from ebdask.model.noise.protocol import OK
 from ebdask.model.priors.average import DEPARTURE_COST
-from ebdask.model.priors.mixture import least_variance
 from ebdask.model.structure.borrowing import judge_borrowing, stein_risks
 from ebdask.model.structure.correlations import PairSums, excess_risk_from_estimated_correlation
 from ebdask.model.structure.gaussian.contrasts import Residuals
 from ebdask.model.structure.gaussian.fit import GaussianRule
 from ebdask.model.structure.gaussian.metrics import Moments, fit_one_pattern
 from ebdask.model.structure.gaussian.structure import GaussianStructure
-from ebdask.model.structure.patterns.cells import Cells, Layout, own_scale
+from ebdask.model.structure.patterns.cells import Cells, Layout, Scales
 from ebdask.model.structure.patterns.mixture import fit_mixture_of_patterns
 from ebdask.model.structure.patterns.solver import Pattern
 from ebdask.model.structure.patterns.structure import PatternStructure
@@ -72,8 +70,7 @@ class JointRule:
             adjustment = alone.adjustment(members, priors, *alone.likelihoods(members, priors))
             before = members.with_adjustment(adjustment)
             members = replace(members, rows=before.rows.adjusted())
-        units, sds, resolutions = _scales(members, priors)
-        layout = Layout.of(members, priors, units)
+        layout = Layout.of(members, priors, scales := Scales.of(members, priors))
         first = np.flatnonzero(layout.id < min(MOST_IDS, MOST_CELLS // len(priors)))
         cells: Cells = layout.cells(first, layout.id[first])
         if len(cells) < LEAST_IDS or len(priors) < 2 or not moments.is_paired.any():
@@ -82,7 +79,7 @@ class JointRule:
             Pattern.of_correlations, (moments.effects.loadings, moments.noise_loadings)
         )
         is_estimated = isinstance(self.noise_loadings, str)
-        found = fit_mixture_of_patterns(cells, sds, units, overall, noise, is_estimated, are_levels)
+        found = fit_mixture_of_patterns(cells, scales, overall, noise, is_estimated, are_levels)
         needed = max(DEPARTURE_COST, WORTHWHILE_GAIN * cells.seen.sum()) + len(
             found.mixture.weights
         )
@@ -90,7 +87,7 @@ class JointRule:
             return None
 
         everyone = np.ones(len(priors), bool)
-        of_metrics = units, resolutions, self.prior == "sparse", everyone, np.zeros(len(priors))
+        of_metrics = scales, self.prior == "sparse", everyone, np.zeros(len(priors))
         structure = PatternStructure(alone, found.mixture, *of_metrics)
         joint = replace(
             before, rows=replace(before.rows, own_mixture=structure.own(members, priors))
@@ -111,25 +108,10 @@ class JointRule:
 
 
 def _excess_from_noise(cells: Cells, variances: Floats, noise: Pattern) -> Floats:
-    """Noise can be told from effects as far as ids differ in the share that each is likely to have."""
+    """Noise can be told from effects as far as ids differ in their likely shares of each."""
     metric, ids = np.nonzero(cells.seen)
     shares = (variances / (variances + cells.sd**2))[metric, ids]
     values = np.ones(len(ids)), np.sqrt(shares), np.sqrt(1 - shares)
     sums = PairSums.of(ids, metric, *values, 0 * ids, (1, len(variances)), 1.0)
     usual = np.bincount(metric, shares, len(variances)) / np.maximum(cells.seen.sum(axis=1), 1)
     return excess_risk_from_estimated_correlation(sums, usual, noise.loadings.shape[1])
-
-
-def _scales(members: Members, priors: Sequence[MetricPrior]) -> tuple[Floats, Floats, Floats]:
-    """By metric: its typical σ, its effects' sd over that, and the least variance that it resolves."""
-    units, sds, resolutions = np.ones((3, len(priors)))
-    for metric, _, rows, prior in members.by_metric(priors):
-        scale = own_scale(rows)
-        sd = float(np.median(np.sqrt(prior.cautious_moments(rows)[1]) / scale))
-        units[metric], resolutions[metric] = sd or 1.0, 0.0
-        if (is_noisy := rows.status == OK).any():
-            noisy = replace(rows, log_spread=None).where(is_noisy)
-            units[metric] = np.median(np.sqrt(noisy.noise_variance) / scale[is_noisy])
-            resolutions[metric] = least_variance(noisy)
-        sds[metric] = max(sd, resolutions[metric] ** 0.5, 1e-6 * units[metric]) / units[metric]
-    return units, sds, resolutions

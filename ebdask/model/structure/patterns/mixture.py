@@ -9,10 +9,16 @@ import numpy as np
 from ebdask.base.arrays import Floats, Integers
 from ebdask.model.priors.mixture import fit_weights, softmax_and_logsumexp
 from ebdask.model.structure.correlations import refitted_loadings
-from ebdask.model.structure.patterns.cells import PARTS, Cells
+from ebdask.model.structure.patterns.cells import PARTS, Cells, Scales
 from ebdask.model.structure.patterns.learn import NoiseSums, PatternSums, canonical, starts
 from ebdask.model.structure.patterns.solver import Pattern, Solution
-from ebdask.model.structure.patterns.weights import fit_tables, log_weights, pruned, pseudo_ids
+from ebdask.model.structure.patterns.weights import (
+    fit_tables,
+    log_weights,
+    needed,
+    pruned,
+    pseudo_ids,
+)
 
 #: A pattern's scales while it is learned, and those that it may have in the end.
 LEARNING_SCALES, LEARNED_SCALES = (
@@ -102,14 +108,14 @@ class FittedMixture(NamedTuple):
 
 def fit_mixture_of_patterns(
     cells: Cells,
-    sds: Floats,
-    units: Floats,
+    scales: Scales,
     overall: Pattern,
     noise: Pattern,
     fits_noise: bool,
     are_levels: Floats,
 ) -> FittedMixture:
-    """`sds` are those of the metrics' effects, and `overall` their correlations as one normal."""
+    """`overall` has the correlations of the metrics' effects, taken as one normal."""
+    sds, units = scales.sds, scales.units
     metrics, residual = len(sds), (cells.estimate - cells.centre) * cells.seen
     fixed = [Pattern(np.zeros((metrics, 0)), np.zeros(metrics))]
     widest = np.maximum(np.max(residual**2, axis=1), sds**2) + 1
@@ -118,8 +124,8 @@ def fit_mixture_of_patterns(
     for pattern in canonical(sds, units, overall):
         least, most = LEAST_VARIANCE, float(widest[np.argmax(pattern.variances)])
         count = np.clip(np.log(most / least) / np.log(VARIANCE_STEP) + 1, 2, MOST_SCALES)
-        scales = np.geomspace(least, most, int(count)) / pattern.variances.max()
-        grid += [(len(fixed), scale) for scale in scales.tolist()]
+        factors = np.geomspace(least, most, int(count)) / pattern.variances.max()
+        grid += [(len(fixed), scale) for scale in factors.tolist()]
         fixed.append(pattern)
 
     learned, noise = _learned(cells, [fixed[k].scaled(s) for k, s in grid], noise, fits_noise)
@@ -131,12 +137,14 @@ def fit_mixture_of_patterns(
         logs[:, some] = _log_likelihoods(
             cells.take(some), [own[k].scaled(s) for k, s in grid], noise
         )
-    kept, weights = pruned(logs, MOST_COMPONENTS + min(metrics, MOST_ADDED))
+    kinds, factors = map(np.array, zip(*grid, strict=True))
+    tried = np.flatnonzero(needed(logs, kinds, range(len(fixed), len(patterns[0]))))
+    kept, weights = pruned(logs[tried], MOST_COMPONENTS + min(metrics, MOST_ADDED))
+    kept = tried[kept]
     tables = fit_tables(logs[kept], weights, cells.bands, are_levels, cells.part, PARTS)
-    used, kinds = np.unique([grid[index][0] for index in kept], return_inverse=True)
+    used, kinds = np.unique(kinds[kept], return_inverse=True)
     patterns = tuple(tuple(own[kind] for kind in used) for own in patterns)
-    scales = np.array([grid[index][1] for index in kept])
-    mixture = PatternMixture(patterns, kinds, scales, weights, tables, noise)
+    mixture = PatternMixture(patterns, kinds, factors[kept], weights, tables, noise)
 
     shares, mixed = softmax_and_logsumexp(np.log(weights)[:, None] + logs[kept])
     normal = Pattern(sds[:, None] * overall.loadings, sds**2 * overall.unique)

@@ -106,7 +106,7 @@ class Solution:
 
 
 def _inverse_of_one_plus(matrices: Floats) -> tuple[Floats, Floats]:
-    """(I + M)⁻¹ and log |I + M|, for positive M on the first two axes. By Gauss-Jordan, in place."""
+    """(I + M)⁻¹ and log |I + M|, for positive M on the first two axes, by Gauss-Jordan."""
     size, log_determinant = len(matrices), np.zeros(matrices.shape[-1])
     matrices[range(size), range(size)] += 1
     if size > FEW_FACTORS:

@@ -11,7 +11,7 @@ from ebdask.model.priors.mixture import Mixture
 from ebdask.model.priors.sparse import NULL_STANDARD_ERRORS
 from ebdask.model.rows import OwnMixture
 from ebdask.model.structure.gaussian.structure import GaussianStructure, by_name
-from ebdask.model.structure.patterns.cells import Layout
+from ebdask.model.structure.patterns.cells import Layout, Scales
 from ebdask.model.structure.patterns.mixture import NORMALS, PatternMixture, as_priors
 from ebdask.model.structure.protocol import (
     Conditional,
@@ -23,6 +23,9 @@ from ebdask.model.structure.protocol import (
 
 #: Cells at a time, so that the solver's arrays stay in the processor's cache.
 BATCH_CELLS = 16_384
+#: A pattern may have missed effects of a metric's own. Intervals allow this share of the least
+#: variance that its rows can show.
+LEAST_SHARE = 0.5
 #: The report shows so many patterns.
 LEADING_PATTERNS = 8
 
@@ -32,9 +35,7 @@ class PatternStructure:
     #: It also serves each metric that does not borrow from the others.
     arms: GaussianStructure
     mixture: PatternMixture
-    #: By metric: the unit of its cells, and the least variance that its rows can tell from 0.
-    units: Floats
-    resolutions: Floats
+    scales: Scales
     #: Whether the point mass was asked for. If not, intervals allow that those effects are small.
     has_exact_nulls: bool
     #: As in `GaussianStructure`.
@@ -58,18 +59,16 @@ class PatternStructure:
 
     def own(self, members: Members, priors: Sequence[MetricPrior]) -> OwnMixture:
         """Each adjusted row's prior, given the other metrics of its id."""
-        layout = Layout.of(members, priors, self.units)
+        layout = Layout.of(members, priors, self.scales)
         unit, found = np.ones(len(members)), np.zeros((3, NORMALS + 1, len(members)), np.float32)
         unit[layout.position], values = layout.unit, layout.values
         noise = np.where(values.seen, values.sd**2, np.inf)
         mean = members.rows.prior_mean[layout.position] / layout.unit
         for rows, ids, cells in layout.batches(max(BATCH_CELLS // len(priors), 16)):
             metric = layout.metric[rows]
-            posterior = (each[metric, :, ids].T for each in self.mixture.posterior(cells))
-            logs, means, variances = as_priors(
-                *posterior, estimate=values.estimate[rows], noise=noise[rows]
-            )
-            variances += (self.resolutions / self.units**2)[metric]
+            weights, means, variances = (x[metric, :, ids].T for x in self.mixture.posterior(cells))
+            own = values.estimate[rows], noise[rows]
+            logs, means, variances = as_priors(weights, means, variances, *own)
             found[..., layout.position[rows]] = logs, means - mean[rows], variances
         return OwnMixture(unit, found[0], found[1, 1:], found[2, 1:])
 
@@ -77,14 +76,18 @@ class PatternStructure:
         shape = Mixture(
             np.full(NORMALS + 1, 1 / (NORMALS + 1)), np.zeros(NORMALS + 1), has_null=True
         )
-        widths = NULL_STANDARD_ERRORS * self.resolutions * (not self.has_exact_nulls)
         found = list(own)
         for metric in np.flatnonzero(self.is_joint).tolist():
-            noise, prior = own[metric]
+            (noise, prior), least = own[metric], float(self.scales.resolutions[metric])
             joint = replace(
-                prior, marginal=prior, mixture=shape, null_variance=float(widths[metric])
+                prior,
+                marginal=prior,
+                mixture=shape,
+                variance_quantiles=np.empty(0),
+                fold_variances=None,
+                null_variance=0.0 if self.has_exact_nulls else NULL_STANDARD_ERRORS * least,
+                least_variance=max(prior.least_variance, LEAST_SHARE * least),
             )
-            joint = replace(joint, variance_quantiles=np.empty(0), fold_variances=None)
             found[metric] = MetricPrior(noise, joint)
         return found
 

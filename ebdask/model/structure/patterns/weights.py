@@ -4,7 +4,7 @@ import numpy as np
 from scipy.optimize import minimize
 from scipy.special import chdtrc, ndtri
 
-from ebdask.base.arrays import Floats, Hashes, Integers
+from ebdask.base.arrays import Floats, Hashes, Integers, Mask
 from ebdask.model.prepare.bands import BANDS, unpacked
 from ebdask.model.priors.mixture import fit_weights, softmax_and_logsumexp
 
@@ -14,13 +14,32 @@ NULL_IDS = 9
 LEAST_LOSS = 0.5
 #: The prior sds of the log-odds: for a number's line, square and cube, and for a level.
 POLYNOMIAL_SDS, LEVEL_SD = (1.0, 0.3, 0.1), 1.0
-#: A covariate is tried if its score test has this p-value, and kept for this gain out of fold.
+#: A covariate is tried if its score test has this p-value. Covariates, and each learned pattern,
+#: must add this much to the log-likelihood out of fold.
 P_VALUE, NEEDED_GAIN = 0.01, 3.0
 
 
 def pseudo_ids(components: int) -> Floats:
     """The first component is the null. The second is broad, for ids unlike any in the sample."""
     return np.append([NULL_IDS, 0.1], np.zeros(components - 2))
+
+
+def needed(logs: Floats, kinds: Integers, doubted: range) -> Mask:
+    """The components, without those of each `doubted` kind that the others can stand in for.
+
+    A learned pattern may be a canonical one with slight loadings that are only noise. It would
+    claim signs for effects that are 0.
+    """
+
+    def fitted(kept: Mask) -> tuple[Floats, float]:
+        return fit_weights(logs[kept], pseudo_ids(int(kept.sum())))
+
+    weights, best = fitted(kept := np.ones(len(logs), bool))
+    totals = np.bincount(kinds, weights)
+    for kind in sorted(doubted, key=lambda kind: totals[kind]):
+        if (without := fitted(kept & (kinds != kind))[1]) > best - NEEDED_GAIN:
+            kept, best = kept & (kinds != kind), without
+    return kept
 
 
 def pruned(logs: Floats, most: int) -> tuple[Integers, Floats]:
@@ -42,7 +61,7 @@ def pruned(logs: Floats, most: int) -> tuple[Integers, Floats]:
 
 
 def log_weights(tables: Floats, bands: Hashes) -> Floats:
-    """By component and id. `tables` are by covariate, component and band, and add up to log-odds."""
+    """By component and id. `tables` hold log-odds by covariate, component and band."""
     found = sum(t[:, band] for t, band in zip(tables, unpacked(bands, len(tables)), strict=True))
     return np.asarray(found - softmax_and_logsumexp(np.asarray(found))[1])
 
@@ -50,7 +69,7 @@ def log_weights(tables: Floats, bands: Hashes) -> Floats:
 def fit_tables(
     logs: Floats, weights: Floats, bands: Hashes, are_levels: Floats, part: Integers, parts: int
 ) -> Floats:
-    """For each part, the `tables` of a multinomial logit with a ridge penalty, fitted outside it."""
+    """For each part, the `tables` of a ridge multinomial logit that is fitted outside it."""
     constant = np.zeros((parts, max(len(are_levels), 1), len(weights), BANDS))
     constant[:, 0] = np.log(weights)[:, None]
     shares, without = softmax_and_logsumexp(np.log(weights)[:, None] + logs)

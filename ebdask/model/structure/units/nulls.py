@@ -32,7 +32,7 @@ class NullUnits:
     slope: float
 
     def left_out(self, rows: Series, mean: Floats, process: Process) -> tuple[LeftOut, Floats]:
-        """About the rows' prior `mean`, if the unit has effects; and the log Bayes factor for that."""
+        """About each prior `mean`, if the unit has effects; and the log Bayes factor for that."""
         each, logs = [], []
         for scale, weight, own in zip(
             self.scales, self.weights, self._series(rows, mean), strict=True
