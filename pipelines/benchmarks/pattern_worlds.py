@@ -58,8 +58,9 @@ def draw(
     z = truth + se * (random.standard_normal(se.shape) @ np.linalg.cholesky(correlations).T)
     is_missing = random.random(se.shape) < missing
 
-    vague = np.where(is_missing, 1e6, se)
-    noise = vague[:, :, None] * vague[:, None, :] * correlations
+    known = se * ~is_missing
+    noise = known[:, :, None] * known[:, None, :] * correlations
+    noise += 1e12 * is_missing[:, :, None] * np.eye(metrics)
     means = []
     for index, covariance in enumerate(covariances):
         solved = np.linalg.solve(covariance + noise, z[..., None])[..., 0]

@@ -21,8 +21,8 @@ ALL_SUBSETS, ALL_SINGLES = 5, 64
 SHARED = (0.5, 0.85)
 MOST_STARTS, IDS_PER_START, STRONG_IDS = 7, 100, 1_000
 MOST_RANK = 8
-#: A metric is in a pattern only if its loadings have this z, or its own variance this score.
-CLEAR_Z = 4.0
+#: A metric is in a pattern only if its loadings, or its own variance, are this many errors from 0.
+CLEAR_Z = 3.2
 
 
 def canonical(sds: Floats, units: Floats, overall: Pattern) -> Iterator[Pattern]:
@@ -113,8 +113,10 @@ class PatternSums(Additive):
         rest = np.diag(covariance) / errors**2 - explained
         # What the factors leave has a variance of 2 by chance, so it is shrunk toward its mean.
         shrunk = rest.mean() + (rest - rest.mean()) * max(1 - 2 / (rest.var() + 1e-30), 0)
-        is_active = (loadings**2 @ values[is_clear] > CLEAR_Z**2 + is_clear.sum()) | (
-            rest > CLEAR_Z
+        # A loading's precision grows with its factor's size, until the factor is as good as known.
+        precisions = 1 / (1 / values[is_clear] + max(self.ids, 1) ** -0.5)
+        is_active = (loadings**2 @ precisions > CLEAR_Z**2 + is_clear.sum()) | (
+            rest > CLEAR_Z * 2**0.5
         )
         sizes = errors * is_active
         return Pattern(sizes[:, None] * loadings, sizes**2 * shrunk.clip(0))

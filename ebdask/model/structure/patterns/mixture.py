@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import compress
 from typing import NamedTuple
 
 import numpy as np
@@ -13,6 +14,7 @@ from ebdask.model.structure.patterns.cells import PARTS, Cells, Scales
 from ebdask.model.structure.patterns.learn import NoiseSums, PatternSums, canonical, starts
 from ebdask.model.structure.patterns.solver import Pattern, Solution
 from ebdask.model.structure.patterns.weights import (
+    NEEDED_GAIN,
     fit_tables,
     log_weights,
     needed,
@@ -27,7 +29,9 @@ LEARNING_SCALES, LEARNED_SCALES = (
 )
 #: A canonical pattern's greatest variance, over the noise's, goes from this up by this factor.
 LEAST_VARIANCE, VARIANCE_STEP, MOST_SCALES = 0.3, 2.5, 14
-STEPS = 12
+#: Twin patterns would share one kind of id, and each lean its own way by chance. So at these steps
+#: a pattern is dropped unless it adds, in sample, about 1 to the log-likelihood for each metric.
+STEPS, MERGING_STEPS = 14, (3, 7)
 #: Each component costs a pass over the table. Each metric, up to a point, may add one of its own.
 MOST_COMPONENTS, MOST_ADDED = 20, 40
 #: A row's prior is a point mass and so many normals, each for the components of like variance.
@@ -154,9 +158,10 @@ def fit_mixture_of_patterns(
 
 
 def _log_likelihoods(cells: Cells, components: Sequence[Pattern], noise: Pattern) -> Floats:
-    if not len(cells):
-        return np.empty((len(components), 0))
-    return np.array([Solution(cells, pattern, noise).log_likelihood for pattern in components])
+    found = np.empty((len(components), len(cells)))
+    for row, pattern in zip(found, components if len(cells) else (), strict=False):
+        row[:] = Solution(cells, pattern, noise).log_likelihood
+    return found
 
 
 def _learned(
@@ -168,16 +173,23 @@ def _learned(
     fixed, logs, patterns = [fixed[index] for index in kept], logs[kept], starts(cells)
 
     def improved(some: Cells, shares: Floats) -> list[PatternSums]:
-        each = shares[len(fixed) :].reshape(len(patterns), len(LEARNING_SCALES), -1)
+        each = shares[len(fixed) :].reshape(len(patterns), len(LEARNING_SCALES), len(some))
         pairs = zip(patterns, each, strict=True)
         return [PatternSums.of(some, p, LEARNING_SCALES, own, noise) for p, own in pairs]
 
     for step in range(STEPS):
         scaled = [pattern.scaled(scale) for pattern in patterns for scale in LEARNING_SCALES]
         every = np.vstack([logs, _log_likelihoods(cells, scaled, noise)])
+        if step in MERGING_STEPS:
+            kinds = np.append(
+                np.zeros(len(fixed), int), 1 + np.arange(len(scaled)) // len(LEARNING_SCALES)
+            )
+            is_kept = needed(every, kinds, range(1, len(patterns) + 1), NEEDED_GAIN + len(cells.sd))
+            patterns = [p for kind, p in enumerate(patterns, 1) if is_kept[kinds == kind].any()]
+            scaled, every = list(compress(scaled, is_kept[len(fixed) :])), every[is_kept]
         # A new pattern needs some ids to learn from, before it can compete.
         pseudo = pseudo_ids(len(every))
-        pseudo[len(fixed) :] = len(cells) * 0.5 ** (step + 2) / len(scaled)
+        pseudo[len(fixed) :] = len(cells) * 0.5 ** (step + 2) / max(len(scaled), 1)
         weights, _ = fit_weights(every, pseudo, steps=30)
         shares, _ = softmax_and_logsumexp(np.log(weights)[:, None] + every)
         if step == STEPS - 1:
