@@ -121,6 +121,7 @@ def _training(
         params=options.learner_params or {},
         level_names=roles.levels,
         embeddings=encoder.embeddings(roles),
+        choosing_rows=own.choosing_rows,
     )
 
     @cache

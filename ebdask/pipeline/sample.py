@@ -13,6 +13,7 @@ from ebdask.engine.partitions import LAST_WORKER, Partitions
 from ebdask.engine.shuffle import shuffle
 from ebdask.io.read.source import Source
 from ebdask.model.hashing import FoldRule
+from ebdask.model.means.protocol import CHOOSING_ROWS, LEAST_CHOOSING_ROWS
 from ebdask.model.prepare.bands import CovariateBands
 from ebdask.model.prepare.census import Census
 from ebdask.model.prepare.chunks import ParsedChunk
@@ -57,6 +58,7 @@ class MetricSample:
     pilot: Partitions[ParsedRows]
     #: What all three have had done to them.
     thinning: Thinning
+    choosing_rows: int
 
     @property
     def rows(self) -> int:
@@ -101,7 +103,7 @@ def sample_metrics(
         )
 
     tries = [pilots[name].map(_encoder, censuses[name], roles, rule).tasks[0] for name in names]
-    fitted = {}
+    fitted, choosing = {}, max(CHOOSING_ROWS // len(names), LEAST_CHOOSING_ROWS)
     for name, found in zip(names, table.chunks.engine.compute(tries), strict=True):
         if isinstance(found, str):
             unfitted[name] = found
@@ -110,7 +112,7 @@ def sample_metrics(
         everything = table.chunks.map(_rows_of, name) if share < 1 else samples[name]
         tables = everything, samples[name], pilots[name]
         every, some, first = (t.map(thinning.thinned) if thinning.shares else t for t in tables)
-        sizes = cap, share, every, some, first, thinning
+        sizes = cap, share, every, some, first, thinning, choosing if share < 1 else CHOOSING_ROWS
         fitted[name] = MetricSample(censuses[name], encoder, own_notes + notes, *sizes)
     if not fitted:
         raise InputError(unfitted[names[0]])

@@ -3,10 +3,12 @@
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.parquet as pq
 
+from pipelines.benchmarks import pattern_worlds, unit_worlds
 from pipelines.benchmarks.experiment_worlds import equicorrelated
 from pipelines.tasks import friedman_function
 
@@ -44,14 +46,15 @@ def write_delta_table(folder: Path, source: Path) -> None:
         write_deltalake(folder, pq.read_table(file), mode="append")
 
 
-def write_experiments_lake(folder: Path, rows: int, is_shuffled: bool) -> None:
-    """A row for each of 4 arms and 5 metrics, with 15 covariates of the arm, on Friedman's surface.
+def write_linked_lake(folder: Path, kind: str, rows: int, is_shuffled: bool) -> None:
+    """Rows that inform each other, with 15 covariates on Friedman's surface.
 
-    An experiment's rows lie together, or else each in a random file.
+    The rows of an experiment or a unit lie together, or else each in a random file.
     """
+    draw = {"experiments": _experiments, "patterns": _patterns, "panel": _panel}[kind]
     folder.mkdir(parents=True)
     step = FILE_CELLS // 15
-    tables = [_experiments(start, min(step, rows - start)) for start in range(0, rows, step)]
+    tables = [draw(start, min(step, rows - start)) for start in range(0, rows, step)]
     whole = pa.concat_tables(tables).combine_chunks()
     order = np.random.default_rng(0).permutation(rows) if is_shuffled else np.arange(rows)
     # Files do not end where experiments do.
@@ -61,7 +64,10 @@ def write_experiments_lake(folder: Path, rows: int, is_shuffled: bool) -> None:
 
 
 def _experiments(start: int, rows: int) -> pa.Table:
-    """Effects are correlated at 0.4 between arms and 0.8 between metrics, and noise at 0.4."""
+    """A row for each of 4 arms and 5 metrics.
+
+    Effects are correlated at 0.4 between arms and 0.8 between metrics, and noise at 0.4.
+    """
     random, shape = np.random.default_rng([start, len(SURFACES)]), (rows // 20, 4, 5)
     x = random.random((15, *shape[:2], 1), np.float32)
     noise, prior = (
@@ -83,6 +89,29 @@ def _experiments(start: int, rows: int) -> pa.Table:
     table = pa.table({name: np.broadcast_to(v, shape).ravel() for name, v in columns.items()})
     table = table.append_column("arm", pa.array(list("ABCD")).take(arm.ravel()))
     return table.append_column("metric", _labels("metric-", pa.array(metric.ravel())))
+
+
+def _patterns(start: int, rows: int) -> pa.Table:
+    """Five metrics in mixed patterns, with unequal noise that is correlated at 0.4."""
+    world = pattern_worlds.WORLDS["mixed"]
+    table = pattern_worlds.draw(
+        world, rows // 5, start, precision_spread=0.3, noise_correlation=0.4
+    )
+    return _on_the_surface(table.assign(id=table.id + start), 5, start)
+
+
+def _panel(start: int, rows: int) -> pa.Table:
+    """Ten periods of each unit."""
+    table = unit_worlds.units(rows // 10, start // rows, rows=10, drift=0.4)
+    return _on_the_surface(table, 10, start)
+
+
+def _on_the_surface(table: pd.DataFrame, rows_alike: int, seed: int) -> pa.Table:
+    x = np.random.default_rng([seed, 15]).random((15, len(table) // rows_alike), np.float32)
+    x = x.repeat(rows_alike, axis=1)
+    moved = {name: table[name] + friedman_function(x) / 2 for name in ("z", "truth", "oracle")}
+    table = table.drop(columns="x").assign(**moved, **{f"x{i + 1}": v for i, v in enumerate(x)})
+    return pa.Table.from_pandas(table, preserve_index=False)
 
 
 def _table(surface: str, start: int, rows: int, covariates: int) -> pa.Table:

@@ -20,9 +20,9 @@ from pipelines import tasks
 from pipelines.benchmarks.lakes import (
     SURFACES,
     write_delta_table,
-    write_experiments_lake,
     write_in_files,
     write_lake,
+    write_linked_lake,
 )
 from pipelines.benchmarks.tables import print_header, print_row
 
@@ -53,7 +53,8 @@ class Bench:
             if surface in SURFACES:
                 write_lake(folder, surface, rows, covariates)
             else:
-                write_experiments_lake(folder, rows, is_shuffled=surface == "shuffled")
+                kind = surface.removesuffix("-shuffled")
+                write_linked_lake(folder, kind, rows, is_shuffled=kind != surface)
 
         return self.written(f"{surface}-{rows}-{covariates}", write)
 
@@ -153,15 +154,19 @@ def by_size(bench: Bench) -> None:
         print_row(surface, *(f"{run.seconds:.1f}" for run in runs))
 
 
-def arms_and_metrics(bench: Bench, rows: int) -> None:
+def linked_rows(bench: Bench, rows: int) -> None:
     """Risk is relative to the joint oracle's, which metrics that are shrunk alone cannot reach."""
     print_header("where", "table", "time", "over plain", "GiB", "client GiB", "risk")
-    joint = (*EXPERIMENTS, "--noise-correlation", "0.4")
+    correlated = "--noise-correlation", "0.4"
+    joint, patterns = (*EXPERIMENTS, *correlated), ("--metric", "metric", *correlated)
     cases = {
         "plain": ("friedman", ()),
-        "metrics alone": ("together", EXPERIMENTS),
-        "joint": ("together", joint),
-        "joint, rows shuffled": ("shuffled", joint),
+        "arms, metrics alone": ("experiments", EXPERIMENTS),
+        "arms, joint": ("experiments", joint),
+        "arms, joint, shuffled": ("experiments-shuffled", joint),
+        "patterns": ("patterns", patterns),
+        "patterns, shuffled": ("patterns-shuffled", patterns),
+        "panel, shuffled": ("panel-shuffled", ("--unit", "unit", "--time", "time")),
     }
     lakes = {lake: bench.lake(lake, rows) for lake, _ in cases.values()}
     for where, cluster in (("one process", ()), ("two workers", ("--workers", "2"))):
@@ -218,7 +223,7 @@ def main() -> None:
         "sizes": by_size,
         "cluster": lambda b: alone(b, [(20, 15, ()), (20, 15, TWO_WORKERS), (20, 15, DISTRIBUTED)]),
         "100m": lambda bench: alone(bench, [(100, 15, ()), (100, 15, small_workers)]),
-        "experiments": lambda bench: arms_and_metrics(bench, 10 * MILLION),
+        "experiments": lambda bench: linked_rows(bench, 10 * MILLION),
         "storage": by_storage,
         "notebook": lambda _: warm_notebook(),
     }

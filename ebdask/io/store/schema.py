@@ -143,7 +143,7 @@ SCHEMA: list[tuple[str, type, str]] = [
         "arms mixture scales has_exact_nulls is_joint risk_errors",
     ),
     ("PatternMixture", PatternMixture, "patterns kinds scales weights tables noise"),
-    ("CellScales", Scales, "units sds resolutions slopes"),
+    ("CellScales", Scales, "units sds resolutions slopes rests_at_centre"),
     ("Pattern", Pattern, "loadings unique"),
     ("CovariateBands", CovariateBands, "places marks"),
     ("UnitStructure", UnitStructure, "poolings calibrations within"),

@@ -10,6 +10,8 @@ from ebdask.model.rows import Rows
 
 T = TypeVar("T")
 U = TypeVar("U")
+#: Rows enough to choose a mean's terms. Large metrics divide them, down to the second number each.
+CHOOSING_ROWS, LEAST_CHOOSING_ROWS = 60_000, 25_000
 
 
 class Partitioned(Protocol[T]):
@@ -60,6 +62,8 @@ class Context:
     #: For selected or withheld rows: by fold, what puts a working response in place of estimates.
     #: Each was fitted outside its fold.
     responses: tuple[Callable[[Rows], Rows], ...] = ()
+    #: The rows that choose a large table's terms. More only refine their coefficients.
+    choosing_rows: int = CHOOSING_ROWS
 
     def to_train(self, rows: Rows, fold: int) -> Rows:
         return self.responses[fold](rows) if self.responses else rows

@@ -32,7 +32,7 @@ class Normals:
         return np.asarray(ndtr(self._standardised(x)))
 
     def density(self, x: Floats) -> Floats:
-        z = self._standardised(x).clip(-40, 40)
+        z = self._standardised(x).clip(-20, 20)  # Numbers that underflow are slow.
         return np.asarray(np.exp(-(z**2) / 2) / np.sqrt(2 * np.pi * self.variances + 1e-300))
 
     def select(self, index: tuple[slice, slice | Integers]) -> "Normals":

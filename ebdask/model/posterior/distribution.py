@@ -4,7 +4,7 @@ from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
-from scipy.special import ndtri
+from scipy.special import logit, ndtri
 
 from ebdask.base.arrays import Floats
 from ebdask.model.noise.protocol import EXACT, Distributions
@@ -17,6 +17,7 @@ from ebdask.model.rows import Observed
 MOST_STEPS = 50
 #: On the probit scale. The step taken after a miss this small squares it.
 TOLERANCE = 2e-3
+GUESSING_STEPS = 4
 
 
 class Posterior:
@@ -119,6 +120,40 @@ def _sides(posterior: PosteriorMixture, threshold: float, has_null: bool) -> Flo
     return np.array([(weights * p).sum(axis=0) for p in (above, at_least, below)]).clip(0, 1)
 
 
+def _guess(
+    weights: Floats,
+    components: Distributions,
+    mean: Floats,
+    sd: Floats,
+    probability: Floats | float,
+) -> Floats:
+    """The standardised quantile if the components were normal, by the same search in float32.
+
+    Waissi and Rossin's (1996) logistic form of Φ is within 5e-5, and many times quicker.
+    """
+    sd = sd + 1e-300
+    slope = (sd / (np.sqrt(components.variances) + 1e-6 * sd)).astype(np.float32)
+    centre = ((components.means - mean) / sd).clip(-1e6, 1e6).astype(np.float32)
+    shares, goal = (
+        weights.clip(1e-12).astype(np.float32),
+        np.asarray(logit(probability), np.float32),
+    )
+    x = np.broadcast_to(ndtri(probability), mean.shape).astype(np.float32)
+    reach = np.sqrt(np.exp(goal))  # By Cantelli's inequality.
+    low, high, densities = np.zeros_like(x) - 1 / reach, np.zeros_like(x) + reach, shares * slope
+    for _ in range(GUESSING_STEPS):
+        z = ((x - centre) * slope).clip(-6, 6)
+        square = z * z
+        below = 1 / (1 + np.exp(z * ((0.000781 * square - 0.074124) * square - 1.595208)))
+        cdf = np.einsum("ki,ki->i", shares, below).clip(1e-7, 1 - 1e-7)
+        density = np.einsum("ki,ki->i", densities, np.exp(-0.5 * square)) * 0.398942 + 1e-12
+        miss = np.log(cdf / (1 - cdf)) - goal
+        low, high = np.where(miss < 0, x, low), np.where(miss < 0, high, x)
+        x = x - miss * cdf * (1 - cdf) / density
+        x = np.where((low <= x) & (x <= high), x, (low + high) / 2)
+    return x
+
+
 def quantile(weights: Floats, components: Distributions, probability: Floats | float) -> Floats:
     """Newton's method on the probit scale, where a mixture is nearly a line; else bisection.
 
@@ -129,7 +164,7 @@ def quantile(weights: Floats, components: Distributions, probability: Floats | f
         return low
     mean, variance = moments(weights, components.means, components.variances)
     goal, sd = np.broadcast_to(ndtri(probability), mean.shape), np.sqrt(variance)
-    x = mean + goal * sd
+    x = mean + sd * _guess(weights, components, mean, sd, probability)
     x = np.where((low < x) & (x < high), x, (low + high) / 2)
     found, active = x.copy(), np.arange(len(x))
     for _ in range(MOST_STEPS):

@@ -45,9 +45,12 @@ class CovariateBands:
         for index, (place, marks) in enumerate(zip(self.places, self.marks, strict=True)):
             values = (rows.numbers + rows.levels)[place]
             if marks.dtype == np.uint64:
-                band = positions_in(marks, values) % BANDS
+                band: Integers = positions_in(marks, values) % BANDS
             else:
-                band = np.where(np.isfinite(values), np.searchsorted(marks, values), BANDS - 1)
+                band = np.zeros(len(rows), np.uint8)
+                for mark in marks.tolist():  # For so few marks, this is quicker than a search.
+                    band += values > mark
+                band[~np.isfinite(values)] = BANDS - 1
             found |= band.astype(np.uint64) << np.uint64(4 * index)
         return found
 

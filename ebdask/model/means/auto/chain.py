@@ -18,7 +18,7 @@ from ebdask.base.arrays import Additive, Floats, Integers, Sized
 from ebdask.model.means.auto.effort import least_gain, rows_enough
 from ebdask.model.means.auto.ensemble import Ensemble, Features, TreeInputs, TreePart
 from ebdask.model.means.auto.random_effects import Factor, LevelEffects
-from ebdask.model.means.auto.start import CHOOSING_ROWS, start_fold
+from ebdask.model.means.auto.start import start_fold
 from ebdask.model.means.protocol import Context, Partitioned, Training, outside
 from ebdask.model.means.trees import (
     BOLD_TREES,
@@ -216,11 +216,11 @@ def fit_chain(training: Training) -> list[Ensemble]:
 def _fit_smooth(rows: Rows, context: Context) -> _Chain:
     """The terms are chosen on the first rows, and their coefficients refitted on enough more."""
     start = start_fold(rows, context)
-    examples, counts = start.examples, context.level_counts
+    examples, counts, choosing = start.examples, context.level_counts, context.choosing_rows
     weight = 1 / (start.prior_variance + examples.noise_variance)
-    smooth = start.smooth.pruned(examples.head(CHOOSING_ROWS), weight[:CHOOSING_ROWS])
+    smooth = start.smooth.pruned(examples.head(choosing), weight[:choosing])
     enough = max(
-        rows_enough(REFIT_MARGIN * len(smooth.coefficients), start.signal_to_noise), CHOOSING_ROWS
+        rows_enough(REFIT_MARGIN * len(smooth.coefficients), start.signal_to_noise), choosing
     )
     smooth = smooth.refit(smooth.summarise(examples.head(enough), weight[:enough]))
     columns = [column for column, count in enumerate(counts) if count <= MOST_SPLIT_LEVELS]

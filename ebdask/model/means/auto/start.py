@@ -13,8 +13,6 @@ from ebdask.model.numerics.smooth import Examples, SmoothModel, fit_smooth, fit_
 from ebdask.model.numerics.weights import precision_weights, rough_prior_variance
 from ebdask.model.rows import Rows
 
-#: Rows enough to choose the terms. More only refine their coefficients.
-CHOOSING_ROWS = 60_000
 #: Honest covariates leave a mean r²/σ² of at least 1. In sample, overfitting takes a little off.
 LEAST_HONEST_SCATTER = 0.8
 
@@ -35,11 +33,11 @@ class Start:
 
 def start_fold(rows: Rows, context: Context) -> Start:
     """If σ as a covariate makes the fit too good to be true, start again without it."""
-    features = _with_directions(fit_features(rows), rows.head(CHOOSING_ROWS), context)
+    features = _with_directions(fit_features(rows), rows.head(context.choosing_rows), context)
     if context.hides_noise:
         return _start(rows, context, replace(features, typical_noise=None, noise_is_tied=False))
     start = _start(rows, context, features)
-    some = start.examples.head(CHOOSING_ROWS)
+    some = start.examples.head(context.choosing_rows)
     scatter = np.mean((some.y - start.smooth.predict(some)) ** 2 / some.noise_variance)
     is_too_good = scatter < LEAST_HONEST_SCATTER - 3 * np.sqrt(2 / len(some))
     if is_too_good and features.typical_noise is not None and rows.noise.stated:
@@ -71,7 +69,7 @@ def _fit_linear(examples: Examples, context: Context) -> tuple[SmoothModel, Floa
 
 def _start(rows: Rows, context: Context, features: Features) -> Start:
     every = features.training_examples(rows)
-    some = every.head(CHOOSING_ROWS)
+    some = every.head(context.choosing_rows)
     linear, weight = _fit_linear(some, context)
     smooth = fit_smooth(some, weight, linear, context.level_counts)
     prior_variance = rough_prior_variance(some.y - smooth.predict(some), some.noise_variance)

@@ -2,11 +2,12 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 from scipy.special import expit
 
-from ebdask.base.arrays import Columns, Floats, Hashes, Integers, distinct, positions_by_code
+from ebdask.base.arrays import Columns, Floats, Hashes, Integers, Mask, distinct, positions_by_code
 from ebdask.model.hashing import combine
 from ebdask.model.noise.protocol import OK, PRIOR_ONLY
 from ebdask.model.numerics.outliers import is_gross
@@ -20,6 +21,8 @@ from ebdask.model.structure.protocol import Members, MetricPrior
 PARTS = 5
 #: In the cells' units: the noise that an exact row is given, and beyond which a row says nothing.
 LEAST_SD, MOST_SD = 1e-4, 1e4
+#: A metric whose own prior has fewer nulls, and which has a clear mean, is taken to have none.
+LEAST_NULL_SHARE = 0.1
 
 
 @dataclass(frozen=True)
@@ -37,6 +40,17 @@ class Cells(Columns):
     centre: Floats
     #: With units: the log of the odds that the unit's other rows give to its not being 0.
     evidence: Floats | None
+    #: By metric, as in `Scales`.
+    rests_at_centre: tuple[bool, ...]
+
+    @cached_property
+    def variance(self) -> Floats:
+        return self.sd**2
+
+    def means(self, is_active: Mask) -> Floats:
+        """Under a pattern that has these metrics."""
+        has_centre = is_active | self.rests_at_centre
+        return self.centre if has_centre.all() else self.centre * has_centre[:, None]
 
 
 @dataclass(frozen=True)
@@ -50,6 +64,8 @@ class Scales:
     resolutions: Floats
     #: The chance that its prior means are more than noise, by which they are multiplied.
     slopes: Floats
+    #: Whether its effect is at its prior mean in a pattern that lacks it. Otherwise it is 0 there.
+    rests_at_centre: tuple[bool, ...]
 
     @staticmethod
     def of(members: Members, priors: Sequence[MetricPrior]) -> "Scales":
@@ -64,7 +80,10 @@ class Scales:
                 resolution = least_variance(noisy) * float(np.median(noisy.spread))
                 slope = _chance_of_a_mean(noisy, prior)
             found[:, metric] = unit, max(sd, resolution**0.5, 1e-6 * unit) / unit, resolution, slope
-        return Scales(*found)
+        units, sds, resolutions, slopes = found
+        nulls = np.array([p.mixture.weights[0] * p.mixture.has_null for _, p in priors])
+        rests = (slopes > 0.5) & (nulls < LEAST_NULL_SHARE)
+        return Scales(units, sds, resolutions, slopes, tuple(rests.tolist()))
 
 
 @dataclass(frozen=True)
@@ -101,7 +120,15 @@ class Layout:
         bands = np.zeros(len(at), np.uint64) if members.bands is None else members.bands[at]
         odds = None if members.units is None else rows.slab_log_odds
         evidence = odds[at] if odds is not None and odds.any() else None
-        values = Cells(rows.fold[at] % PARTS, bands, seen, *measured, centre / unit, evidence)
+        values = Cells(
+            rows.fold[at] % PARTS,
+            bands,
+            seen,
+            *measured,
+            centre / unit,
+            evidence,
+            scales.rests_at_centre,
+        )
         return Layout(at, metric, ids, unit, values, len(priors))
 
     def batches(self, size: int) -> Iterator[tuple[Integers, Integers, Cells]]:
@@ -143,6 +170,7 @@ class Layout:
             laid_out(own.sd, 1.0),
             centre,
             evidence,
+            own.rests_at_centre,
         )
 
 

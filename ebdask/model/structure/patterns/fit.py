@@ -16,7 +16,7 @@ from ebdask.model.structure.gaussian.fit import GaussianRule
 from ebdask.model.structure.gaussian.metrics import Moments, fit_one_pattern
 from ebdask.model.structure.gaussian.structure import GaussianStructure
 from ebdask.model.structure.patterns.cells import Cells, Layout, Scales
-from ebdask.model.structure.patterns.mixture import fit_mixture_of_patterns
+from ebdask.model.structure.patterns.mixture import FittedMixture, fit_mixture_of_patterns
 from ebdask.model.structure.patterns.solver import Pattern
 from ebdask.model.structure.patterns.structure import PatternStructure
 from ebdask.model.structure.protocol import (
@@ -31,8 +31,9 @@ from ebdask.model.structure.protocol import (
 MOST_IDS, MOST_CELLS = 10_000, 400_000
 #: With fewer ids, or with more factors in a given noise correlation, one pattern serves.
 LEAST_IDS, MOST_NOISE_FACTORS = 30, 64
-#: Where each metric's own prior is normal, a mixture must gain this log-likelihood in each cell.
-WORTHWHILE_GAIN = 0.002
+#: Where each metric's own prior is normal, a mixture is first tried on so many ids. It must gain
+#: this log-likelihood in each cell.
+TRIAL_IDS, WORTHWHILE_GAIN = 3_000, 0.002
 
 
 @dataclass(frozen=True)
@@ -79,12 +80,16 @@ class JointRule:
             Pattern.of_correlations, (moments.effects.loadings, moments.noise_loadings)
         )
         is_estimated = isinstance(self.noise_loadings, str)
-        found = fit_mixture_of_patterns(cells, scales, overall, noise, is_estimated, are_levels)
-        needed = max(DEPARTURE_COST, WORTHWHILE_GAIN * cells.seen.sum()) + len(
-            found.mixture.weights
-        )
-        if found.gains.sum() < needed and all(len(p.mixture.weights) == 1 for _, p in priors):
-            return None
+
+        def fitted(some: Cells) -> FittedMixture:
+            return fit_mixture_of_patterns(some, scales, overall, noise, is_estimated, are_levels)
+
+        if all(len(prior.mixture.weights) == 1 for _, prior in priors):
+            found = fitted(trial := cells.head(TRIAL_IDS))
+            needed = max(DEPARTURE_COST, WORTHWHILE_GAIN * trial.seen.sum())
+            if found.gains.sum() - len(found.mixture.weights) < needed:
+                return None
+        found = fitted(cells)
 
         everyone = np.ones(len(priors), bool)
         of_metrics = scales, self.prior == "sparse", everyone, np.zeros(len(priors))

@@ -84,7 +84,7 @@ class PatternSums(Additive):
         cells: Cells, pattern: Pattern, scales: Sequence[float], shares: Floats, noise: Pattern
     ) -> "PatternSums":
         """`shares` has each id's posterior probability of the pattern at each scale."""
-        residual, found = cells.estimate - cells.centre * pattern.is_active[:, None], []
+        residual, found = cells.estimate - cells.means(pattern.is_active), []
         for scale, share in zip(scales, shares, strict=True):
             precision = cells.seen / (scale * pattern.variances[:, None] + cells.sd**2)
             root = precision * np.sqrt(share * scale)
@@ -134,7 +134,7 @@ class NoiseSums(Additive):
 
     @staticmethod
     def of(cells: Cells, pattern: Pattern, share: Floats, noise: Pattern) -> "NoiseSums":
-        residual = cells.estimate - cells.centre * pattern.is_active[:, None]
+        residual = cells.estimate - cells.means(pattern.is_active)
         root = cells.seen / (pattern.variances[:, None] + cells.sd**2) * np.sqrt(share)
         sds = cells.sd, np.sqrt(pattern.variances)[:, None]
 

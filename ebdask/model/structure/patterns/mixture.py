@@ -38,6 +38,8 @@ MOST_COMPONENTS, MOST_ADDED = 20, 40
 NORMALS = 3
 #: A posterior is never taken to be wider than this share of the row's noise.
 MOST_KEPT = 0.999
+#: No component's share is less, since arithmetic on numbers that underflow is slow.
+LEAST_LOG_SHARE = -80.0
 
 
 @dataclass(frozen=True)
@@ -58,7 +60,7 @@ class PatternMixture:
         return [self.patterns[part][kind].scaled(scale) for kind, scale in pairs]
 
     def posterior(self, cells: Cells) -> tuple[Floats, Floats, Floats]:
-        """For ids of one part. Weights, means and variances, by metric, by normal, and by id.
+        """For ids of one part. Weights, means and variances, by normal, by metric and by id.
 
         The first normal is the point mass. The whole has the mixture's exact mean and variance.
         """
@@ -70,17 +72,20 @@ class PatternMixture:
             solution = Solution(cells, pattern, self.noise)
             logs[index] += solution.log_likelihood
             means[:, index], squares[:, index] = solution.moments()
-        shares, _ = softmax_and_logsumexp(logs)
-        shares += 1e-200
+        shares, _ = softmax_and_logsumexp((logs - logs.max(axis=0)).clip(LEAST_LOG_SHARE))
         squares += means**2
-        members = self._members(np.array([pattern.variances for pattern in components]).T)
-        weights = members @ shares + 1e-250
+        members = self._members(np.array([pattern.variances for pattern in components]).T, cells)
+        weights = members @ shares + np.exp(LEAST_LOG_SHARE) / 1e9
         means, squares = (members @ (shares * values) / weights for values in (means, squares))
-        return weights, means, (squares - means**2).clip(0)
+        variances = (squares - means**2).clip(0)
+        return weights.swapaxes(0, 1), means.swapaxes(0, 1), variances.swapaxes(0, 1)
 
-    def _members(self, variances: Floats) -> Floats:
+    def _members(self, variances: Floats, cells: Cells) -> Floats:
         """By metric, normal and component: 1 where it belongs. Normals divide the log variances."""
-        logs, is_active = np.log(variances.clip(0.1, 100)), variances > 0
+        logs, is_active = (
+            np.log(variances.clip(0.1, 100)),
+            (variances > 0) | np.array(cells.rests_at_centre)[:, None],
+        )
         weights = is_active * self.weights + 1e-300
         mean = np.average(logs, axis=1, weights=weights)[:, None]
         sd = np.sqrt(np.average((logs - mean) ** 2, axis=1, weights=weights))[:, None]

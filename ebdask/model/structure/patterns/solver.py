@@ -49,9 +49,9 @@ class Solution:
 
     def __init__(self, cells: Cells, pattern: Pattern, noise: Pattern) -> None:
         self._cells, self._pattern = cells, pattern
-        self._centre = cells.centre * pattern.is_active[:, None]
+        self._centre = cells.means(pattern.is_active)
         self._residual = cells.estimate - self._centre
-        total = cells.sd**2 * noise.unique[:, None] + pattern.unique[:, None]
+        total = cells.variance * noise.unique[:, None] + pattern.unique[:, None]
         self._precision = precision = cells.seen / total
         weighted = precision * self._residual
         deviance = np.einsum("mi,mi->i", weighted, self._residual)
@@ -97,7 +97,7 @@ class Solution:
         return mean, variance
 
     def _times_sd(self, values: Floats, power: int) -> Floats:
-        return values * self._cells.sd**power if power else values
+        return values * (self._cells.sd, self._cells.variance)[power - 1] if power else values
 
     def _products(self, first: int, second: int) -> Floats:
         """By metric: the products of its loadings on each pair of factors."""

@@ -61,15 +61,19 @@ class PatternStructure:
         """Each adjusted row's prior, given the other metrics of its id."""
         layout = Layout.of(members, priors, self.scales)
         unit, found = np.ones(len(members)), np.zeros((3, NORMALS + 1, len(members)), np.float32)
-        unit[layout.position], values = layout.unit, layout.values
-        noise = np.where(values.seen, values.sd**2, np.inf)
-        mean = members.rows.prior_mean[layout.position] / layout.unit
+        unit[layout.position], means = (
+            layout.unit,
+            members.rows.prior_mean[layout.position] / layout.unit,
+        )
         for rows, ids, cells in layout.batches(max(BATCH_CELLS // len(priors), 16)):
-            metric = layout.metric[rows]
-            weights, means, variances = (x[metric, :, ids].T for x in self.mixture.posterior(cells))
-            own = values.estimate[rows], noise[rows]
-            logs, means, variances = as_priors(weights, means, variances, *own)
-            found[..., layout.position[rows]] = logs, means - mean[rows], variances
+            noise = np.where(cells.seen, cells.variance, np.inf)
+            priors_of_cells = np.array(
+                as_priors(*self.mixture.posterior(cells), cells.estimate, noise)
+            )
+            cell = layout.metric[rows].astype(np.intp) * len(cells) + ids
+            own = priors_of_cells.reshape(3, NORMALS + 1, -1).take(cell, axis=2)
+            own[1] -= means[rows]
+            found[..., layout.position[rows]] = own
         return OwnMixture(unit, found[0], found[1, 1:], found[2, 1:])
 
     def priors(self, own: Sequence[MetricPrior]) -> Sequence[MetricPrior]:
