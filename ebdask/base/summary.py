@@ -156,6 +156,7 @@ class RunSummary(TypedDict):
     metrics: NotRequired[dict[str, MetricSummary]]
     effect_correlation: NotRequired[dict[str, dict[str, float]]]
     noise_correlation: NotRequired[dict[str, dict[str, float]]]
+    sharing: NotRequired[dict[str, dict[str, float | None]]]
     # A fit has the first two, and a scoring the third.
     training_workers: NotRequired[int]
     training_sample: NotRequired[dict[str, int]]

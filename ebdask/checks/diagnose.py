@@ -24,6 +24,9 @@ from ebdask.options.fitting import Options
 
 #: Fewer rows cannot tell weak covariates from useless ones.
 ROWS_TO_DISMISS_COVARIATES = 800
+#: A covariate seems to name units if it is among the first few and adds this share to the error
+#: when shuffled, and has so many levels, with at most so many rows in a typical one.
+LEADING_COVARIATES, LEAST_RISE, LEAST_UNITS, MOST_UNIT_ROWS = 3, 0.05, 50, 100
 
 
 @dataclass(frozen=True)
@@ -35,6 +38,8 @@ class Diagnosis:
     importances: dict[str, float]
     #: What the covariates gain, with its standard error. None if the rows are too few to say.
     explained_share: tuple[float, float] | None
+    #: A leading covariate that would do better as `unit`.
+    likely_unit: str | None
     findings: ModelFindings = field(default_factory=ModelFindings)
 
 
@@ -54,7 +59,19 @@ def diagnose_sample(
         if len(rows) >= ROWS_TO_DISMISS_COVARIATES:
             share, error = explained_share(working)
             explained = share + of_surfaces, error
-    return Diagnosis(covariates.noise, sample.fillers, GrandMean.fit(rows), rises, explained)
+    found = rises, explained, _likely_unit(rises, encoder, roles)
+    return Diagnosis(covariates.noise, sample.fillers, GrandMean.fit(rows), *found)
+
+
+def _likely_unit(rises: dict[str, float], encoder: Encoder, roles: Roles) -> str | None:
+    """As a covariate, a level learns only from its rows in the other folds of the fit."""
+    if roles.units or encoder.noise.is_selected:
+        return None
+    levels = dict(zip(encoder.known_levels(roles), encoder.log_sizes, strict=True))
+    for name, rise in list(rises.items())[:LEADING_COVARIATES]:
+        if name in levels and rise > LEAST_RISE and len(levels[name]) > LEAST_UNITS:
+            return name if np.median(levels[name]) <= np.log(MOST_UNIT_ROWS) else None
+    return None
 
 
 def diagnose_input(

@@ -14,6 +14,7 @@ from ebdask.model.numerics.outliers import is_gross
 from ebdask.model.posterior.update import PosteriorMixture
 from ebdask.model.priors.variance import VarianceEstimator
 from ebdask.model.rows import Observed
+from ebdask.model.structure.protocol import LeadingPattern
 
 #: Rows behind the calibration figure. Each band's spread then has an error of about 1.4%.
 EXTRACT_ROWS, NOISE_BANDS, LEAST_BAND_ROWS = 20_000, 8, 30
@@ -68,6 +69,8 @@ class Exhibits(TypedDict):
     metric_column: NotRequired[str | None]
     #: With arms: by how much shared noise raises the variance of a mean over rows.
     design_effect: NotRequired[float]
+    #: For a joint fit with several. Their `sizes` follow the order of `effect_correlation`.
+    patterns: NotRequired[list[LeadingPattern]]
     #: With `metric`, for each that has a fit.
     metrics: NotRequired[dict[str, "Exhibits"]]
 

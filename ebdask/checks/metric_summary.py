@@ -49,6 +49,11 @@ from ebdask.options.fitting import Options
 from ebdask.options.noise import ESTIMATED
 
 Warnings = Sequence[tuple[WarningCode, str]]
+AS_UNIT = (
+    "Covariate {!r:.60} matters much and has many levels. If each is one thing that several rows "
+    "measure with independent noise, give it as 'unit' instead, with any 'time'. All its rows then "
+    "inform each other, in a scoring too."
+)
 
 
 @dataclass(frozen=True)
@@ -86,6 +91,8 @@ def findings_of_fit(
     warnings, degrees = list[tuple[WarningCode, str]](), rank + prior.degrees_of_freedom
     if options.symmetric and options.learner != "auto":
         notes = [*notes, "With 'symmetric' the prior mean is no effect, so 'learner' is not used."]
+    if diagnosis.likely_unit and not options.sequential:
+        notes = [*notes, AS_UNIT.format(diagnosis.likely_unit)]
     if model.noise.note:
         notes = [*notes, model.noise.note]
     if structure is not None:

@@ -10,6 +10,7 @@ from ebdask.base.progress import Stages
 from ebdask.checks.metric_summary import FitFindings
 from ebdask.checks.model_check import CheckFindings, check_metrics, rows_to_check
 from ebdask.checks.model_check.rows import CheckedRows
+from ebdask.checks.sharing import Effects, sampled_effects, sharing
 from ebdask.checks.tally import TableTally, tally_chunk
 from ebdask.engine.partitions import Partitions
 from ebdask.engine.shuffle import Gathered, Gathering
@@ -80,6 +81,7 @@ def apply(
             chunks = conditioned(chunks, table.blocks, model)
     with stages("assess"):
         assessed = _assess(chunks, light, table.censuses, findings)
+        of_job = {**of_job, **_sharing(chunks, light, table.censuses)}
     schema = output_schema(model, source.schema)
     of_job = {**of_job, "seconds": stages.seconds}
     summary, exhibits = summarise(
@@ -104,6 +106,16 @@ def _assess(
     checked = rows.map(check_metrics, model, {name: fit.assumed for name, fit in findings.items()})
     tally, checks = chunks.engine.compute([tallied.tasks[0], checked.tasks[0]])
     return tally, checks
+
+
+def _sharing(
+    chunks: Partitions[ObservedChunk], model: FittedModel, censuses: Mapping[str, Census]
+) -> dict[str, Any]:
+    structure, names = model.structure, list(model.metrics)
+    if structure is None or not any(structure.role_of(m).is_joint for m in range(len(names))):
+        return {}
+    effects = chunks.map(sampled_effects, model, [census.rows for census in censuses.values()])
+    return {"sharing": effects.merged(Effects.concat).map(sharing, names).collect()[0]}
 
 
 def _observe(

@@ -107,6 +107,8 @@ def _exhibits(
     if (column := model.roles.metric) is not None:
         of_columns["metric_column"] = renamed_columns(model).get(column, column)
         of_columns["metrics"] = by_metric
+    if model.structure and (patterns := model.structure.leading_patterns()):
+        of_columns["patterns"] = patterns
     return cast(Exhibits, {**top, **of_columns})
 
 

@@ -46,6 +46,7 @@ def render_page(summary: RunSummary, exhibits: Exhibits) -> str:
         for place, name in enumerate([name for name in ordered if name in drawn][:MOST_DRAWN])
         for own in [of_metric(summary, name)]
     ]
+    page["patterns"] = exhibits.get("patterns", [])
     return _render("metrics.html", summary, correlations=correlation_tables(summary), **page)
 
 
@@ -198,7 +199,8 @@ def correlation_tables(summary: RunSummary) -> dict[str, Any] | None:
         return None
     effects, noise = summary["effect_correlation"], summary["noise_correlation"]
     if len(effects) <= MOST_IN_MATRIX:
-        return {"matrices": {"Effects": effects, "Noise": noise}}
+        shared = {"Shared": summary["sharing"]} if "sharing" in summary else {}
+        return {"matrices": {"Effects": effects, "Noise": noise, **shared}}
 
     def pairs() -> Iterator[tuple[str, str, float, float]]:
         for first, second in combinations(effects, 2):

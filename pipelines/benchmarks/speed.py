@@ -164,6 +164,7 @@ def linked_rows(bench: Bench, rows: int) -> None:
         "arms, metrics alone": ("experiments", EXPERIMENTS),
         "arms, joint": ("experiments", joint),
         "arms, joint, shuffled": ("experiments-shuffled", joint),
+        "patterns, as a plain table": ("patterns", ("--id", "metric")),
         "patterns": ("patterns", patterns),
         "patterns, shuffled": ("patterns-shuffled", patterns),
         "panel, shuffled": ("panel-shuffled", ("--unit", "unit", "--time", "time")),

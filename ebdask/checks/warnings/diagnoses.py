@@ -78,8 +78,9 @@ def _shared_noise(found: Agreement) -> str:
     return (
         f"{rows} differ {evidence}, so they seem to share noise, which the prior takes for an "
         "effect. For running totals, name their time in 'latest' and leave it out of 'id'. For "
-        "lifts over one control, give 'control_arm' or 'control'. For overlapping windows or "
-        "linked variants, keep rows that do not overlap, or name what they share as 'group'."
+        "lifts over one control, give 'control_arm' or 'control'. For overlapping periods, "
+        "give 'unit', 'time' and 'window'. For linked variants, keep rows that are not linked, or "
+        "name what they share as 'group'."
     )
 
 

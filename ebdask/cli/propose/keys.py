@@ -1,4 +1,4 @@
-"""Which columns name a row, its experiment and its metric."""
+"""Which columns name a row, its experiment, its unit and its metric."""
 
 import re
 from collections.abc import Sequence
@@ -18,7 +18,11 @@ ID_WORDS = (
     {"id", "rsid", "snp", "geoid", "fips", "key", "marker", "gene", "study"},
     {"code", "name", "experiment", "test", "variant", "arm"},
 )
-TIME_WORDS = {"time", "day", "date", "week", "month", "year", "period", "look"}
+TIME_WORDS = {"time", "day", "date", "week", "month", "year", "period", "quarter", "look"}
+TEST_WORDS = {"test", "experiment", "trial", "campaign"}
+SEGMENT_WORDS = {"segment", "subgroup", "slice", "cohort", "country", "device", "platform"}
+#: Fewer units could not fill the folds.
+LEAST_UNITS = 10
 ARM_WORDS = {"variant", "variation", "arm", "treatment"}
 METRIC = re.compile("metric( id| name)?")
 MOST_ID_COLUMNS = 5
@@ -39,12 +43,13 @@ def propose_keys(table: pa.Table, noise: Guess) -> Guess:
     found = {"id": ",".join(ids), "metric": "".join(metric), "where": where}
     if "control" in noise or _control_arm(table, ids):
         found |= _of_arms(table, ids, metric, noise)
+    found |= _of_units(table, [name for name in found["id"].split(",") if name], metric, noise)
     return {option: value for option, value in found.items() if value}
 
 
 def _of_arms(table: pa.Table, ids: list[str], metric: list[str], noise: Guess) -> Guess:
     size = noise.get("count") or noise.get("trials")
-    looks = [name for name in ids if size and _accumulates(table, name, size, ids + metric)][:1]
+    looks = [name for name in ids if _accumulates(table, name, size, ids + metric)][:1]
     ids = [name for name in ids if name not in looks]
     found = {"id": ",".join(ids), "latest": "".join(looks)}
     control_arm = "" if "control" in noise else _control_arm(table, ids)
@@ -54,10 +59,27 @@ def _of_arms(table: pa.Table, ids: list[str], metric: list[str], noise: Guess) -
     return found
 
 
+def _of_units(table: pa.Table, ids: list[str], metric: list[str], noise: Guess) -> Guess:
+    """What is left of an id without its time, or of a test's id without its segment."""
+    words = {name: set(words_of(name)) for name in ids}
+    times = [n for n in ids if words[n] & TIME_WORDS or pa.types.is_temporal(table[n].type)]
+    is_test = any(each & TEST_WORDS for each in words.values())
+    unit = [n for n in ids if n not in times and not (is_test and words[n] & SEGMENT_WORDS)]
+    if len(times) > 1 or not 0 < len(unit) < len(ids):
+        return {}
+    for time in times:
+        size = noise.get("count") or noise.get("trials")
+        if _accumulates(table, time, size or noise.get("se"), ids + metric, is_error=not size):
+            return {"id": ",".join(name for name in ids if name != time), "latest": time}
+    if len(np.unique(combine([hash_column(table[name]) for name in unit]))) < LEAST_UNITS:
+        return {}
+    return {"unit": ",".join(unit), "time": "".join(times)}
+
+
 def _may_be_key(name: str, column: pa.ChunkedArray) -> bool:
     """A number is one only by its name: a count may be unique too."""
     is_label = is_text(column.type) or pa.types.is_temporal(column.type)
-    is_named = set(words_of(name)) & TIME_WORDS.union(*ID_WORDS, {"metric"})
+    is_named = set(words_of(name)) & TIME_WORDS.union(*ID_WORDS, SEGMENT_WORDS, {"metric", "unit"})
     return bool(is_label or is_named) and "," not in name and MISSING not in hash_column(column)
 
 
@@ -97,14 +119,17 @@ def _control_arm(table: pa.Table, ids: Sequence[str]) -> str:
     return ""
 
 
-def _accumulates(table: pa.Table, time: str, size: str, keys: Sequence[str]) -> bool:
-    """Whether the sample grows with this time, as over the looks at one experiment."""
+def _accumulates(
+    table: pa.Table, time: str, size: str | None, keys: Sequence[str], is_error: bool = False
+) -> bool:
+    """Whether the sample grows with this time, or its error falls, as over looks at one test."""
     others = [hash_column(table[name]) for name in keys if name != time]
-    if not others or not set(words_of(time)) & TIME_WORDS or is_text(table[time].type):
+    if not size or not others or not set(words_of(time)) & TIME_WORDS or is_text(table[time].type):
         return False
     key = combine(others)
     order = np.lexsort((to_numbers(table[time])[0], key))
     steps = np.diff(to_numbers(table[size])[0][order])[key[order][1:] == key[order][:-1]]
+    steps = -steps if is_error else steps
     return bool((steps > 0).sum() > RISES_PER_FALL * (steps < 0).sum())
 
 

@@ -63,6 +63,7 @@ def _from_2(model: Json) -> None:
         metric["fields"]["noise"] = metric["fields"]["encoder"]["fields"]["noise"]
     for fields in _records(metrics, "Prior"):
         fields.update(least_variance=0.0, degrees_of_freedom=0.0, has_plain_shrinkage=True)
+        fields["marginal"] = None
     for fields in _records(metrics, "Target"):
         fields["noise"] = None
     for fields in _records(metrics, "Fillers"):

@@ -121,7 +121,7 @@ SCHEMA: list[tuple[str, type, str]] = [
         Prior,
         "name reason mixture reach:bulk_radius doubt:variance_quantiles fold_variances surfaces "
         "null_blur:null_variance kurtosis leverage mean_error no_signal overall_rate_variance "
-        "least_variance degrees_of_freedom has_plain_shrinkage",
+        "least_variance degrees_of_freedom has_plain_shrinkage marginal",
     ),
     ("MeanError", MeanError, "centre slope slope_variance"),
     ("NoSignal", NoSignal, "probability variance"),

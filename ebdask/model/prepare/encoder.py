@@ -150,6 +150,8 @@ def _informative_levels(
         twins = [i for i in used if _same(sample.levels[i], sample.levels[position])]
         if len(levels.hashes) == 1:
             notes.append(f"Covariate {name!r} is constant or empty, and is not used.")
+        elif roles.unit == (name,):
+            notes.append(f"Covariate {name!r} is the unit, and is not used a second time.")
         elif levels.counts.max() == 1:
             notes.append(f"Covariate {name!r} is unique on each row, and is not used.")
         elif twins:

@@ -3,15 +3,16 @@
 Each metric keeps its own prior. A structure names the blocks of rows that belong together. The
 pipeline brings each block into one partition, and the structure conditions each row on the others.
 
-A new kind follows `StructureRule` and `Structure`, and is named in `choose.py` and in
-`io/store/schema.py`. A key that it needs becomes a field of `Links`: see `Roles.has_links`,
-`FittedModel.observe` and `rebuild.py`. A block's rows must share a fold (`prepare/parsing.py`), and
-totals must allow for errors that they share (`answers/total.py`).
+`gaussian/` links arms, and metrics of one normal pattern; `patterns/` metrics of several; `units/`
+the rows of a unit. A new kind follows `StructureRule` and `Structure`, and is named in `choose.py`
+and in `io/store/schema.py`. A key that it needs becomes a field of `Links`: see
+`Roles.has_links`, `FittedModel.observe` and `rebuild.py`. A block's rows must share a fold
+(`prepare/parsing.py`), and totals must allow for errors that they share (`answers/total.py`).
 """
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, fields, replace
-from typing import Any, NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol, TypedDict
 
 import numpy as np
 
@@ -141,6 +142,14 @@ class MetricRole(NamedTuple):
     risk_error: float = 0.0
 
 
+class LeadingPattern(TypedDict):
+    share: float
+    #: By metric: its effects' sd over its typical σ. Negative where it moves against the others.
+    sizes: list[float]
+    #: The mean size of the correlations between the metrics that it has, if it has several.
+    correlation: float | None
+
+
 class Structure(Protocol):
     @property
     def blocks(self) -> Blocks: ...
@@ -155,6 +164,9 @@ class Structure(Protocol):
 
     def summary(self, metrics: Sequence[str]) -> dict[str, Any]:
         """Its keys of `run.json`."""
+
+    def leading_patterns(self) -> list[LeadingPattern]:
+        """For the report, with the commonest first."""
 
 
 class FittedStructure(NamedTuple):

@@ -58,6 +58,9 @@ RUNS = {
     "contest": NOISE
     | {"id": ["test", "arm"], "group": "test", "metric": "metric", "better": "lower"}
     | {"learner": "linear", "prior": "normal"},
+    "panel": {"successes": "successes", "trials": "trials", "learner": "mean"}
+    | {"unit": "test", "time": "day", "window": 2},
+    "segments": {"estimate": "lift", "se": 1, "learner": "mean", "unit": "test"},
 }
 
 
@@ -93,6 +96,8 @@ def experiments():
     successes, amounts = table["successes"].to_numpy(), [random.lognormal(0, 1.5, n) for n in count]
     further |= {"shown": np.where(successes < 25, np.nan, successes)}
     further |= {"amount": list(map(np.mean, amounts)), "amount_sd": list(map(np.std, amounts))}
+    levels = 3 * random.standard_normal(ROWS) * (random.random(ROWS) < 0.3)
+    further |= {"day": np.arange(ROWS) % 6, "lift": levels[test] + random.standard_normal(ROWS)}
     for name, values in further.items():
         table = table.append_column(name, pa.array(values))
     return table

@@ -22,6 +22,7 @@ from ebdask.model.structure.gaussian.contrasts import (
 )
 from ebdask.model.structure.protocol import (
     Conditional,
+    LeadingPattern,
     Members,
     MetricPrior,
     MetricRole,
@@ -99,6 +100,9 @@ class GaussianStructure:
             "effect_correlation": by_name(overlap * (effects @ effects.T), metrics),
             "noise_correlation": by_name(noise @ noise.T, metrics),
         }
+
+    def leading_patterns(self) -> list[LeadingPattern]:
+        return []
 
     def likelihoods(
         self, members: Members, priors: Sequence[MetricPrior]

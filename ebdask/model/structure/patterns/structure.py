@@ -15,6 +15,7 @@ from ebdask.model.structure.patterns.cells import Layout, Scales
 from ebdask.model.structure.patterns.mixture import NORMALS, PatternMixture, as_priors
 from ebdask.model.structure.protocol import (
     Conditional,
+    LeadingPattern,
     Members,
     MetricPrior,
     MetricRole,
@@ -22,12 +23,12 @@ from ebdask.model.structure.protocol import (
 )
 
 #: Cells at a time, so that the solver's arrays stay in the processor's cache.
-BATCH_CELLS = 16_384
+BATCH_CELLS = 49_152
 #: A pattern may have missed effects of a metric's own. Intervals allow this share of the least
 #: variance that its rows can show.
 LEAST_SHARE = 0.5
-#: The report shows so many patterns.
-LEADING_PATTERNS = 8
+#: The report shows up to so many patterns, each with this share of the ids or more.
+LEADING_PATTERNS, LEADING_SHARE = 8, 0.005
 
 
 @dataclass(frozen=True)
@@ -110,3 +111,20 @@ class PatternStructure:
             "effect_correlation": by_name(covariance / np.outer(sds, sds), metrics),
             "noise_correlation": by_name(mixture.noise.covariance, metrics),
         }
+
+    def leading_patterns(self) -> list[LeadingPattern]:
+        mixture, found = self.mixture, []
+        shares = np.bincount(mixture.kinds, mixture.weights)
+        scales = np.bincount(mixture.kinds, mixture.weights * mixture.scales) / shares
+        for kind in np.argsort(-shares, kind="stable")[:LEADING_PATTERNS]:
+            pattern = mixture.patterns[0][kind].scaled(scales[kind])
+            sds, active = np.sqrt(pattern.variances), np.flatnonzero(pattern.is_active)
+            signs = np.where(pattern.covariance[np.argmax(sds)] < 0, -1, 1)
+            pairs = (pattern.covariance / np.outer(sds, sds).clip(1e-300))[np.ix_(active, active)]
+            between = np.abs(pairs[np.triu_indices(len(active), 1)])
+            correlation = float(between.mean()) if len(between) else None
+            sizes = (signs * sds).round(3).tolist()
+            found.append(
+                LeadingPattern(share=float(shares[kind]), sizes=sizes, correlation=correlation)
+            )
+        return [pattern for pattern in found if pattern["share"] >= LEADING_SHARE]

@@ -9,6 +9,7 @@ import numpy as np
 from ebdask.model.rows import Pooled
 from ebdask.model.structure.protocol import (
     Conditional,
+    LeadingPattern,
     Members,
     MetricPrior,
     MetricRole,
@@ -71,3 +72,6 @@ class UnitStructure:
 
     def summary(self, metrics: Sequence[str]) -> dict[str, Any]:
         return self.within.summary(metrics) if self.within else {}
+
+    def leading_patterns(self) -> list[LeadingPattern]:
+        return self.within.leading_patterns() if self.within else []
