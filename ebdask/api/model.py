@@ -12,8 +12,8 @@ from ebdask.base.arrow.missing import without_missing_values
 from ebdask.base.arrow.structs import holders_of, paths_to, picked
 from ebdask.base.errors import InputError
 from ebdask.base.summary import RunSummary
+from ebdask.base.times.numbers import order_of_dates, survey_times, with_times
 from ebdask.io.locations import folder_of
-from ebdask.io.read.values.times import order_of_dates, survey_times, with_times
 from ebdask.io.store.publish import open_run
 from ebdask.model.fitted import FittedModel
 from ebdask.model.output import output_in_memory, renamed_columns

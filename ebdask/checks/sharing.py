@@ -53,5 +53,6 @@ def sharing(effects: Effects, metrics: Sequence[str]) -> dict[str, dict[str, flo
         for kind, counted in enumerate([~np.isnan(others), (ratio > 1 / ALIKE) & (ratio < ALIKE)]):
             first[kind, metric], both[kind, metric] = counted.sum(1), (counted & also_clear).sum(1)
     either, alike = first + first.transpose(0, 2, 1) - both
-    shares = np.where(either > 0, (alike / np.maximum(either, 1)).round(6), None).tolist()
+    shares = (alike / np.maximum(either, 1)).round(6).astype(object)
+    shares[either == 0] = None
     return {n: dict(zip(metrics, row, strict=True)) for n, row in zip(metrics, shares, strict=True)}

@@ -14,8 +14,8 @@ from ebdask.base.arrow.chunk import Chunk
 from ebdask.base.arrow.codes import to_numbers
 from ebdask.base.arrow.types import is_text
 from ebdask.base.errors import InputError, counted
+from ebdask.base.times.periods import MOST_PERIODS, SPELLINGS, order_of_periods
 from ebdask.io.read.source import Dataset, Source, Wanted
-from ebdask.io.read.values.periods import MOST_PERIODS, SPELLINGS, order_of_periods
 from ebdask.model.hashing import combine, hash_column
 from ebdask.model.prepare.roles import Roles, find_column
 

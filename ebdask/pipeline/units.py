@@ -8,9 +8,9 @@ from ebdask.base.arrays import Hashes, distinct
 from ebdask.base.arrow.chunk import Chunk
 from ebdask.base.arrow.types import is_text
 from ebdask.base.errors import InputError
+from ebdask.base.times.numbers import order_of_dates, survey_times, with_times
 from ebdask.engine.shuffle import by_bucket, shuffle
 from ebdask.io.read.source import Source
-from ebdask.io.read.values.times import order_of_dates, survey_times, with_times
 from ebdask.model.hashing import combine, hash_column
 from ebdask.model.prepare.roles import Roles
 

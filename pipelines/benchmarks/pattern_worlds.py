@@ -28,6 +28,15 @@ WORLDS = {
 }
 
 
+def blocks(metrics: int, count: int) -> list[tuple[float, np.ndarray]]:
+    """Most ids are null. The others have one effect in all metrics of one of so many blocks."""
+    members = (np.arange(metrics) % count == np.arange(count)[:, None]).astype(float)
+    return [
+        (0.6, np.zeros((metrics, metrics))),
+        *((0.4 / count, 4 * np.outer(m, m)) for m in members),
+    ]
+
+
 def gtex(data: Path) -> list[tuple[float, np.ndarray]]:
     """The mixture that Urbut et al. (2019) fitted to 44 tissues."""
     rows = np.loadtxt(tasks.locate(data, "genomics") / "gtex_published_prior.csv.gz", delimiter=",")

@@ -33,7 +33,7 @@ def coverage(result):
     [
         ("tests stopped early", "'sequential'"),
         ("running totals", "'latest'"),
-        ("overlapping windows", "overlapping windows"),
+        ("overlapping windows", "'window'"),
         ("totals among their parts", "totals of the rows"),
         ("rows kept for their size", "left out"),
         ("gaps filled with 0", "imputed"),

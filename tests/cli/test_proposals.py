@@ -99,6 +99,36 @@ def test_arms_metrics_and_looks_are_recognised():
     }
 
 
+def crossed(**levels):
+    table = pd.MultiIndex.from_product(levels.values(), names=list(levels)).to_frame(index=False)
+    return table.assign(lift=0.1, se=np.random.default_rng(0).uniform(1, 2, len(table)))
+
+
+NAMES = [f"n{index}" for index in range(12)]
+LOOKS = crossed(test=NAMES, day=[1, 2, 3])
+
+
+@pytest.mark.parametrize(
+    ("table", "expected"),
+    [
+        (crossed(school=NAMES, year=[2019, 2020]), {"unit": "school", "time": "year"}),
+        (crossed(test=NAMES, segment=[1, 2, 3]), {"unit": "test"}),
+        (
+            crossed(test=NAMES, variant=["control", "new"], country=["fr", "de"]),
+            {"unit": "test,variant", "group": "test,country"},
+        ),
+        (LOOKS.assign(se=LOOKS.day**-0.5), {"latest": "day"}),
+        (crossed(school=NAMES[:3], year=[2019, 2020]), {}),
+        (crossed(gene=NAMES, tissue=["liver", "lung"]), {}),
+    ],
+)
+def test_units_and_times_are_recognised(table, expected):
+    options = propose(pa.table(table)).options
+    assert {
+        n: v for n, v in options.items() if n in ("unit", "time", "latest", "group")
+    } == expected
+
+
 def test_a_table_that_suggests_nothing_is_still_listed(tmp_path):
     (path := tmp_path / "a.csv").write_text("when,height\n01/02/2024,1.5\n03/04/2024,1.7\n")
     outcome = CliRunner().invoke(main, ["check", str(path)])

@@ -3,6 +3,9 @@
 import pyarrow as pa
 import pyarrow.compute as pc
 
+#: Cells tried first, since they usually answer for the whole column.
+PROBE = 64
+
 PLAIN = (pa.string_view(), pa.large_string()), (pa.binary_view(), pa.large_binary())
 
 
@@ -65,3 +68,12 @@ def _converted(values: pa.Array, kind: pa.DataType) -> pa.Array:
         # Arrow's own cast ignores where each list starts.
         return pa.array(values.to_pylist(), kind)
     return values.cast(kind)
+
+
+def try_cast(texts: pa.Array, kind: pa.DataType) -> pa.Array | None:
+    try:
+        # A cast that fails is slow, so a few values go first.
+        texts[:PROBE].cast(kind)
+        return texts.cast(kind)
+    except pa.ArrowInvalid:
+        return None

@@ -1,11 +1,19 @@
-"""What holds with arms and metrics for any learner, any order of the rows, and on a cluster."""
+"""What holds for every structure: with any learner, any order of the rows, and on a cluster."""
 
 import dask.dataframe as dd
 import numpy as np
 import pandas as pd
 import pytest
+from scipy.special import softmax
 from sklearn.linear_model import Ridge
 
+import ebdask
+from ebdask.answers.posteriors import posteriors_of
+from ebdask.model.priors.mixture import moments
+from ebdask.model.structure.patterns.cells import Cells
+from ebdask.model.structure.patterns.mixture import as_priors
+from ebdask.model.structure.patterns.solver import Solution
+from pipelines.benchmarks import pattern_worlds, unit_worlds
 from pipelines.benchmarks.experiment_worlds import as_comparisons
 from tests.experiments import BESIDE, both_table, fit_both, fit_metrics, metrics_table
 
@@ -102,3 +110,80 @@ def test_each_metric_may_train_across_the_workers(client):
         both_table(200, effect_sds=(0.6, 1)), learner="xgboost", folds=2, training="distributed"
     )
     assert result.summary["training_workers"] == 2
+
+
+PANEL, WINDOWS = (unit_worlds.units(150, 0, drift=0.3, shock=0.1, window=w) for w in (1, 4))
+UNITS = unit_worlds.OPTIONS | {"time": "time", "covariates": "x"}
+RATES = PANEL.assign(hits=np.random.default_rng(0).binomial(10, 1 / (1 + np.exp(-PANEL.truth))))
+PATTERNS = pattern_worlds.draw(pattern_worlds.WORLDS["block"], 600, 0, noise_correlation=0.4)
+
+
+def given_priors(model, table):
+    """Each row's prior mean and variance, once its block has informed it."""
+    found = []
+    for chunk in posteriors_of(model.score(table)._run).chunks.collect():
+        for _, _, posterior in model._model.posteriors(chunk):
+            log_weights, means, variances = posterior.prior.components(posterior.rows)
+            found.append(moments(np.exp(log_weights), means, variances))
+    return np.hstack(found)
+
+
+@pytest.mark.parametrize(
+    ("table", "options", "column"),
+    [
+        (PANEL, UNITS, "z"),
+        (unit_worlds.units(300, 0, shape="sparse"), UNITS, "z"),
+        (RATES, UNITS | NO_SE | {"successes": "hits", "trials": 10}, "hits"),
+        (WINDOWS, UNITS | {"window": 4}, "z"),
+    ],
+    ids=["a panel", "null units", "rates", "windows"],
+)
+def test_no_rows_own_noise_reaches_the_prior_that_its_unit_gives_it(table, options, column):
+    """The noise of one period is moved, and with it the share of it that its neighbours have."""
+    model, window = ebdask.shrink(table, **options).model, options.get("window", 1)
+    share = (1 - (table.time - 2005).abs() / window).clip(0)
+    moved = table[column] + share * (2 if column == "z" else 10 - 2 * table[column])
+    before, after = (given_priors(model, rows) for rows in (table, table.assign(**{column: moved})))
+    assert after[:, share == 1] == pytest.approx(before[:, share == 1], abs=1e-3, rel=1e-3)
+    assert np.abs(after - before)[0, table.time == 2006].mean() > 0.01
+
+
+def test_no_rows_own_noise_reaches_the_prior_that_a_pattern_gives_it():
+    """Under each pattern. The mixture is then merged into a few normals, with exact moments."""
+    mixture = ebdask.shrink(PATTERNS, **pattern_worlds.OPTIONS | {"noise_correlation": 0.4})
+    mixture = mixture.model._model.structure.mixture
+    estimates, blank = PATTERNS.z.to_numpy().reshape(-1, 5).T, np.zeros(600, int)
+    found = []
+    for z in (estimates, estimates + 1.5 * mixture.noise.covariance[:, :1]):
+        cells = Cells(blank, blank, np.ones_like(z), z, np.ones_like(z), 0 * z, None, (False,) * 5)
+        solutions = [Solution(cells, each, mixture.noise) for each in mixture.components(0)]
+        means, variances = np.array([each.moments() for each in solutions])[:, :, 0].swapaxes(0, 1)
+        weights = softmax([each.log_likelihood for each in solutions], axis=0)
+        logs, *others = as_priors(weights, means, variances, z[0], np.ones(600))
+        found.append(
+            np.delete([np.exp(logs), *others], 1, axis=1)
+        )  # The broad one is all but flat.
+    assert found[1] == pytest.approx(found[0], abs=2e-3)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("form", ["rates", "windows"])
+def test_in_a_fit_too_the_given_prior_is_unrelated_to_the_rows_noise(form):
+    """The fit's few parameters come from all rows, and may bring a trace of it."""
+    table = unit_worlds.units(4000, 0, drift=0.3, window=4 if form == "windows" else 1)
+    options, noise = UNITS | {"window": 4}, table.z - table.truth
+    if form == "rates":
+        rate = 1 / (1 + np.exp(-table.truth))
+        table["hits"] = np.random.default_rng(0).binomial(10, rate)
+        options, noise = UNITS | NO_SE | {"successes": "hits", "trials": 10}, table.hits / 10 - rate
+    mean, _ = given_priors(ebdask.shrink(table, **options).model, table)
+    assert abs(np.corrcoef(mean, noise)[0, 1]) < 0.02
+
+
+@pytest.mark.parametrize("learner", ["auto", "xgboost"])
+def test_with_units_prior_means_still_ignore_their_own_fold(learner):
+    before = ebdask.shrink(PANEL, **UNITS, learner=learner).to_pandas()
+    inside = before.fold == 2
+    after = ebdask.shrink(PANEL.assign(z=PANEL.z + inside), **UNITS, learner=learner).to_pandas()
+    assert after.prior_mean[inside].tolist() == before.prior_mean[inside].tolist()
+    assert (after.prior_mean != before.prior_mean)[~inside].all()

@@ -5,8 +5,8 @@ import pytest
 from scipy.stats import multivariate_normal
 
 from ebdask.model.noise.scales import RELATIVE, relative_slope
+from ebdask.model.structure.correlations import fit_factors, given_loadings
 from ebdask.model.structure.gaussian.best import normal_stand_in, probability_best
-from ebdask.model.structure.gaussian.correlations import fit_factors, given_loadings
 from ebdask.model.structure.gaussian.joint import Covariance, by_factors, by_matrix
 from ebdask.model.structure.grids import metric_grids
 

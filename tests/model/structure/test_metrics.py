@@ -7,8 +7,8 @@ from scipy import stats
 
 import ebdask
 from ebdask.io.read.parquet import spans
-from ebdask.model.structure.gaussian import corrections
-from ebdask.model.structure.gaussian.correlations import Factors
+from ebdask.model.structure.correlations import Factors
+from ebdask.model.structure.gaussian import metrics
 from pipelines.benchmarks.experiment_worlds import calibration_gap, is_best
 from tests.experiments import (
     both_table,
@@ -188,13 +188,16 @@ def test_a_metric_that_borrowing_harms_out_of_fold_stays_alone(monkeypatch):
         loadings = np.array([[-0.9], [0.9], [0.9], [0.9]])
         return Factors(loadings, [loadings] * 5)
 
-    monkeypatch.setattr(corrections, "fit_factors", misleading)
+    monkeypatch.setattr(metrics, "fit_factors", misleading)
     table = metrics_table(1000)
-    result, is_first = fit_metrics(table, noise_correlation=0.4), table.metric == "m0"
+    result, is_first = (
+        fit_metrics(table, noise_correlation=0.4, prior="normal"),
+        table.metric == "m0",
+    )
     assert not result.summary["metrics"]["m0"]["joint"]
     assert "worse out of fold" in result.summary["metrics"]["m0"]["notes"][0]
     pd.testing.assert_frame_equal(
-        result.to_pandas()[is_first], fit_metrics(table).to_pandas()[is_first]
+        result.to_pandas()[is_first], fit_metrics(table, prior="normal").to_pandas()[is_first]
     )
 
 

@@ -11,8 +11,8 @@ import pyarrow.compute as pc
 
 from ebdask.base.arrow.codes import decoded
 from ebdask.base.errors import InputError, counted
+from ebdask.base.times.dates import Dates, to_dates
 from ebdask.io.read.source import Wanted
-from ebdask.io.read.values.dates import Dates, to_dates
 from ebdask.io.read.values.numbers import CURRENCIES, MARKS, Numbers, plain_floats, without_missing
 from ebdask.io.read.values.survey import MOST_LOWER_BOUNDS, Survey
 from ebdask.options.reading import ReadOptions

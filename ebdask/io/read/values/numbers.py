@@ -4,11 +4,10 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from ebdask.base.arrow.codes import MISSING
+from ebdask.base.arrow.types import PROBE, try_cast
 
 CURRENCIES = "$€£¥₹"
 MARKS = ("point", "comma")
-#: Cells tried first, since they usually answer for the whole column.
-PROBE = 64
 
 POINT_IN_DOUBT = r"[1-9]\d{0,2}\.\d{3}"
 COMMA_IN_DOUBT = r"[1-9]\d{0,2},\d{3}"
@@ -37,15 +36,6 @@ DECORATED = (
 def without_missing(texts: pa.Array) -> pa.Array:
     is_missing = pc.is_in(pc.ascii_lower(texts), pa.array(sorted(MISSING)))
     return pc.if_else(is_missing, None, texts) if pc.any(is_missing).as_py() else texts
-
-
-def try_cast(texts: pa.Array, kind: pa.DataType) -> pa.Array | None:
-    try:
-        # A cast that fails is slow, so a few values go first.
-        texts[:PROBE].cast(kind)
-        return texts.cast(kind)
-    except pa.ArrowInvalid:
-        return None
 
 
 def matches(texts: pa.Array, pattern: str) -> pa.Array:

@@ -8,16 +8,15 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from ebdask.base.arrow.codes import decoded, is_bound, is_withheld
-from ebdask.io.read.values.dates import Dates, survey_dates
+from ebdask.base.arrow.types import PROBE, try_cast
+from ebdask.base.times.dates import Dates, survey_dates
 from ebdask.io.read.values.numbers import (
     MARKS,
-    PROBE,
     Numbers,
     first_where,
     matches,
     plain_floats,
     plain_traits,
-    try_cast,
     without_missing,
 )
 

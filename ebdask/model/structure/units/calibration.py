@@ -1,9 +1,8 @@
 """The usual prior, fitted about the means that units imply.
 
-Those means and their variances take a unit's effects as normal. Real levels have heavy tails, or
-are mostly 0. But the means are free of each row's own noise, so they can serve as covariates: of a
-smooth correction, and of the prior's spread and its share of nulls. The first covariates are not
-used again.
+Those means and their variances take a unit's effects as normal, which real ones are not. But they
+are free of each row's own noise, so they can serve as covariates: of a smooth correction, and of
+the prior's spread and its share of nulls. The table's own covariates are not used again.
 """
 
 from collections.abc import Callable
@@ -16,6 +15,7 @@ from ebdask.model.noise.protocol import OK
 from ebdask.model.priors.mixture import Mixture
 from ebdask.model.priors.prior import Prior, PriorRule
 from ebdask.model.priors.sample import PriorSetting, ResidualSample, with_random_signs
+from ebdask.model.priors.sparse import null_variance
 from ebdask.model.priors.surface import Likelihood, Surface, SurfaceInputs
 from ebdask.model.priors.variance import LEAST_ROWS
 from ebdask.model.rows import Observed, Pooled, Rows
@@ -38,28 +38,89 @@ class Calibration:
     inputs: SurfaceInputs | None = None
     correction: Surface | None = None
 
+    @staticmethod
+    def neutral(
+        rows: Observed, informed: Informed, first: Prior, is_symmetric: bool
+    ) -> "Calibration":
+        """The pooled means and variances as they are. `first` is the prior before any pooling."""
+        sd = float(np.sqrt(np.mean(informed.shift**2 + informed.variance)))
+        typical = float(np.median(_in_prior_units(rows, informed.mean, informed.variance)))
+        normal = Prior("normal", "", Mixture.single(typical), first.bulk_radius, np.empty(0))
+        return Calibration(sd, typical, is_symmetric, replace(normal, no_signal=first.no_signal))
+
+    def with_nulls(self, share: float, rows: Observed, are_exact: bool) -> "Calibration":
+        """For a pooling that has this share of null units, and so a shape of its own."""
+        weights, variances = np.array([share, 1 - share]), np.array([0, self.typical_variance])
+        mixture = Mixture(weights, variances, has_null=True)
+        is_noisy = rows.status == OK
+        width = null_variance(rows.where(is_noisy)) if is_noisy.any() and not are_exact else 0.0
+        return replace(
+            self, prior=replace(self.prior, name="sparse", mixture=mixture, null_variance=width)
+        )
+
+    def fitted(
+        self,
+        rows: Observed,
+        informed: Informed,
+        inner_part: Integers,
+        rule: Callable[[ResidualSample], PriorRule],
+        setting: PriorSetting,
+    ) -> "Calibration":
+        """To noisy rows, with a correction if that fits better out of fold, and then a prior."""
+        if len(rows) < LEAST_ROWS:
+            return self
+        found, features, signs = (
+            self,
+            self._features(rows, informed, inner_part),
+            self._signs(informed),
+        )
+        if self.is_symmetric:
+            alone, turned = with_random_signs(rows.estimate), signs * rows.estimate
+            features = replace(features, estimate=np.where(informed.shift == 0, alone, turned))
+        setting = replace(setting, is_symmetric=False)
+
+        def sample_about(mean: Floats) -> ResidualSample:
+            about = self._about(features.about(mean), informed)
+            return ResidualSample(features, about, setting, self.prior.bulk_radius)
+
+        sample = sample_about(signs * informed.mean)
+        likelihood, fitter = self._mean_likelihood(sample), sample.surface_fitter
+        correction, moves = fitter.step(likelihood, np.zeros(len(rows)))
+        gain = np.sum(likelihood.at(moves) - likelihood.at(0 * moves))
+        if gain > NEEDED_GAIN * setting.design_effect.of_means:
+            found = replace(found, inputs=fitter.inputs, correction=correction)
+            sample = sample_about(self._moved(sample.rows, moves))
+        prior, typical = rule(sample).from_sample, self.typical_variance
+        if len(quantiles := prior.variance_quantiles):
+            variance = float(np.median(quantiles))
+            if prior.surfaces is None and quantiles[0] < typical < quantiles[-1]:
+                # The rows do not contradict the process, which saw more than their scatter.
+                variance, quantiles = typical, np.maximum(quantiles, typical)
+            prior = replace(prior, mixture=Mixture.single(variance), variance_quantiles=quantiles)
+        if self.is_symmetric:
+            prior = replace(prior, mixture=prior.mixture.symmetrised(), mean_error=None)
+        return replace(found, prior=prior)
+
     def pooled(self, rows: Observed, informed: Informed) -> Pooled:
         signs, features = self._signs(informed), self._features(rows, informed, rows.fold)
         mean = signs * informed.mean
         if self.inputs and self.correction:
             moves = self.correction.predict(self.inputs.examples(features, mean), rows.fold)
-            mean = self._moved(
-                rows, mean, moves * ((informed.shift != 0) | (not self.is_symmetric))
-            )
+            has_side = (informed.shift != 0) | (not self.is_symmetric)
+            mean = self._moved(self._about(features.about(mean), informed), moves * has_side)
         surfaces = self.prior.surfaces
-        found = surfaces.observe(features, mean) if surfaces else features.about(mean)
-        found = replace(found, base_spread=self._base_spread(found, informed))
+        found = self._about(
+            surfaces.observe(features, mean) if surfaces else features.about(mean), informed
+        )
         spread, odds = (
             np.zeros(len(rows), np.float32) if values is None else values
             for values in (found.log_spread, found.slab_log_odds)
         )
-        odds = odds + informed.slab_log_odds.clip(-MOST_LOG_ODDS, MOST_LOG_ODDS).astype(np.float32)
+        odds = odds + informed.slab_log_odds.clip(-MOST_LOG_ODDS, MOST_LOG_ODDS)
         if informed.shock_variance.any():
             shock = informed.shock_variance / rows.noise.space.link_slope(mean) ** 2
-            slab = self.prior.variance(
-                replace(found, slab_log_odds=np.full(len(rows), MOST_LOG_ODDS))
-            )
-            spread = spread + np.log1p(shock / slab)
+            if_not_null = replace(found, slab_log_odds=np.full(len(rows), MOST_LOG_ODDS))
+            spread = spread + np.log1p(shock / self.prior.variance(if_not_null))
         return Pooled(signs * mean, np.asarray(found.base_spread), spread, odds)
 
     def _signs(self, informed: Informed) -> Floats:
@@ -76,84 +137,31 @@ class Calibration:
         covariates = np.array(numbers, np.float32), none, none.astype(np.float32)
         return Rows(*measured, rows.fold, inner_part, *covariates, None, None)
 
-    def _moved(self, rows: Observed, mean: Floats, moves: Floats) -> Floats:
-        space = rows.noise.space
-        return space.mean_of_linked(space.link(mean) + self.sd * moves.astype(np.float64), 0.0)
+    def _about(self, rows: Observed, informed: Informed) -> Observed:
+        """Rows that have their pooled means, with their pooled variances too."""
+        variance = _in_prior_units(rows, rows.prior_mean, informed.variance)
+        return replace(rows, base_spread=(variance / self.typical_variance).astype(np.float32))
 
-    def _base_spread(self, rows: Observed, informed: Informed) -> Floats:
-        """For rows that have their pooled means."""
-        noise, mean = rows.noise, rows.prior_mean
-        unit = noise.prior_unit(rows, mean) * noise.space.link_slope(mean) ** 2
-        return np.asarray(informed.variance / (unit * self.typical_variance), np.float32)
+    def _moved(self, rows: Observed, moves: Floats) -> Floats:
+        space, shifts = rows.noise.space, self._reach(rows) * moves
+        return space.mean_of_linked(space.link(rows.prior_mean) + shifts, 0.0)
 
+    def _reach(self, rows: Observed) -> Floats:
+        """A mean that its unit fixes closely owes little to the process, and is moved less."""
+        return self.sd * np.minimum(np.asarray(rows.base_spread, np.float64), 1)
 
-def fit_calibration(
-    rows: Observed,
-    informed: Informed,
-    is_observed: Floats,
-    inner_part: Integers,
-    first: Prior,
-    rule: Callable[[ResidualSample], PriorRule] | float,
-    setting: PriorSetting,
-) -> Calibration:
-    """`first` is the prior about the covariates' means. The rows are in random order, by unit.
+    def _mean_likelihood(self, sample: ResidualSample) -> Likelihood:
+        rows, mixture = sample.rows, sample.one_component.mixture
 
-    In place of a `rule`, a pooling with null units gives their share, and keeps its own prior.
-    """
-    sd = float(np.sqrt(np.mean(informed.shift**2 + informed.variance)))
-    found = Calibration(sd, 1.0, setting.is_symmetric, first)
-    typical = float(
-        np.median(found._base_spread(replace(rows, prior_mean=informed.mean), informed))
-    )
-    normal = Prior("normal", "", Mixture.single(typical), first.bulk_radius, np.empty(0))
-    found = replace(found, typical_variance=typical, prior=normal)
-    if isinstance(rule, float):
-        mixture = Mixture(np.array([rule, 1 - rule]), np.array([0, typical]), has_null=True)
-        prior = replace(normal, name="sparse", mixture=mixture, no_signal=first.no_signal)
-        return replace(found, prior=prior)
-    kept = np.flatnonzero(is_observed & (rows.status == OK))[: rows.noise.prior_sample_rows]
-    if len(kept) < LEAST_ROWS:
-        return found
-    rows, informed = rows.take(kept), Informed(*(values[kept] for values in informed))
-    features, signs = found._features(rows, informed, inner_part[kept]), found._signs(informed)
-    if setting.is_symmetric:
-        turned = np.where(
-            informed.shift == 0, with_random_signs(rows.estimate), signs * rows.estimate
-        )
-        features = replace(features, estimate=turned)
+        def at(moves: Floats) -> Floats:
+            return mixture.row_log_likelihoods(replace(rows, prior_mean=self._moved(rows, moves)))
 
-    def sample_about(mean: Floats) -> ResidualSample:
-        about = features.about(mean)
-        about = replace(about, base_spread=found._base_spread(about, informed))
-        return ResidualSample(
-            features, about, replace(setting, is_symmetric=False), first.bulk_radius
+        total = mixture.variances[0] * rows.spread + rows.noise_variance
+        return Likelihood(
+            at, (self._reach(rows) / rows.noise.space.link_slope(rows.prior_mean)) ** 2 / total
         )
 
-    sample = sample_about(signs * informed.mean)
-    likelihood, fitter = _mean_likelihood(found, sample), sample.surface_fitter
-    correction, moves = fitter.step(likelihood, np.zeros(len(rows)))
-    gain = np.sum(likelihood.at(moves) - likelihood.at(0 * moves))
-    if gain > NEEDED_GAIN * setting.design_effect.of_means:
-        found = replace(found, inputs=fitter.inputs, correction=correction)
-        sample = sample_about(found._moved(rows, sample.rows.prior_mean, moves))
-    prior = rule(sample).from_sample
-    if len(quantiles := prior.variance_quantiles):
-        variance = float(np.median(quantiles))
-        if prior.surfaces is None and quantiles[0] < typical < quantiles[-1]:
-            # The rows do not contradict the process, which was fitted to more than their scatter.
-            variance, quantiles = typical, np.maximum(quantiles, typical)
-        prior = replace(prior, mixture=Mixture.single(variance), variance_quantiles=quantiles)
-    if setting.is_symmetric:
-        prior = replace(prior, mixture=prior.mixture.symmetrised(), mean_error=None)
-    return replace(found, prior=prior)
 
-
-def _mean_likelihood(calibration: Calibration, sample: ResidualSample) -> Likelihood:
-    rows, mixture = sample.rows, sample.one_component.mixture
-
-    def at(moves: Floats) -> Floats:
-        mean = calibration._moved(rows, rows.prior_mean, moves)
-        return mixture.row_log_likelihoods(replace(rows, prior_mean=mean))
-
-    total = mixture.variances[0] * rows.spread + rows.noise_variance
-    return Likelihood(at, 1 / (total * rows.noise.space.link_slope(rows.prior_mean) ** 2))
+def _in_prior_units(rows: Observed, mean: Floats, variance: Floats) -> Floats:
+    """From a variance along the link."""
+    return variance / (rows.noise.prior_unit(rows, mean) * rows.noise.space.link_slope(mean) ** 2)

@@ -8,10 +8,10 @@ import numpy as np
 from ebdask.base.arrays import Floats, Integers, distinct
 from ebdask.model.hashing import INNER_PARTS, FoldRule, mix
 from ebdask.model.noise.protocol import CONTROL, OK
-from ebdask.model.priors.prior import PriorRule
+from ebdask.model.priors.prior import Prior, PriorRule
 from ebdask.model.priors.sample import PriorSetting, ResidualSample
-from ebdask.model.priors.sparse import may_have_nulls, null_variance
-from ebdask.model.rows import DesignEffect, overlap_effect
+from ebdask.model.priors.sparse import may_have_nulls
+from ebdask.model.rows import DesignEffect, Observed, overlap_effect
 from ebdask.model.structure.protocol import (
     MOST_ROWS,
     BlockSample,
@@ -24,8 +24,8 @@ from ebdask.model.structure.protocol import (
     block_turns,
     by_block,
 )
-from ebdask.model.structure.units.calibration import fit_calibration
-from ebdask.model.structure.units.pooling import Pooling, UnitRows, fit_pooling
+from ebdask.model.structure.units.calibration import Calibration
+from ebdask.model.structure.units.pooling import Informed, Pooling, UnitRows, fit_pooling
 from ebdask.model.structure.units.structure import UnitStructure
 
 #: The sample's rows of each metric, and the most that one block gives, in runs of so many.
@@ -68,47 +68,52 @@ class UnitRule:
     ) -> FittedStructure:
         assert sample.units is not None
         sample = sample.take(np.lexsort((sample.arm, sample.units.unit, mix(by_block(sample)))))
-        poolings, calibrations, remarks = [], [], []
-        for _, positions, rows, prior in sample.by_metric(priors):
-            links, setting = sample.links_at(positions), self.setting
-            given = UnitRows.of(rows, links, prior, self.window > 1)
-            has_shocks = self.has_time and not setting.is_symmetric
-            pooling = fit_pooling(given, prior, self.window, setting.folds, has_shocks)
-            with_data = given.unit[np.unique(given.place[given.is_observed])]
-            if is_alone := np.bincount(with_data).max(initial=0) < 2:
-                pooling = replace(pooling, process=pooling.process.unshared())
-            if (
-                self.prior in MAY_HAVE_NULLS
-                and may_have_nulls(rows.where(given.is_observed))
-                and not is_alone
-            ):
-                pooling = pooling.with_nulls(given, is_asked_for=self.prior == "sparse")
-            rule = float(pooling.nulls.weights[0]) if pooling.nulls else self.prior_rule
-            setting = replace(
-                setting,
-                overall_rate_variance=prior.overall_rate_variance / rows.noise.inflation,
-                design_effect=_design_effect(links, self.window),
-            )
-            parts = (by_block(links) >> np.uint64(8)) % np.uint64(INNER_PARTS)
-            seen = pooling.inform(given), given.is_observed, parts.astype(np.int8)
-            calibration = fit_calibration(rows, *seen, prior, rule, setting)
-            if pooling.nulls and self.prior != "sparse":
-                width = null_variance(rows.where(given.is_observed & (rows.status == OK)))
-                calibration = replace(
-                    calibration, prior=replace(calibration.prior, null_variance=width)
-                )
-            calibrations.append(calibration)
-            poolings.append(pooling)
-            remarks.append([NOTHING_SHARED if is_alone else (None, _described(pooling))])
-        structure = UnitStructure(tuple(poolings), tuple(calibrations), None)
+        fitted = (
+            self._of_metric(rows, sample.links_at(positions), prior)
+            for _, positions, rows, prior in sample.by_metric(priors)
+        )
+        poolings, calibrations, remarks = zip(*fitted, strict=True)
+        structure = UnitStructure(poolings, calibrations, None)
         degrees = 4 if self.has_time else 2
         if self.within is None:
             return FittedStructure(structure, degrees, remarks)
         pooled = sample.about(structure.pool(sample, priors)[0])
         within = self.within.fit(pooled, structure.pooled_priors(priors), are_levels)
-        remarks = [[*a, *b] for a, b in zip(remarks, within.remarks, strict=True)]
+        both = [[*a, *b] for a, b in zip(remarks, within.remarks, strict=True)]
         structure = replace(structure, within=within.structure)
-        return FittedStructure(structure, degrees + within.degrees_of_freedom, remarks)
+        return FittedStructure(structure, degrees + within.degrees_of_freedom, both)
+
+    def _of_metric(
+        self, rows: Observed, links: Links, prior: Prior
+    ) -> tuple[Pooling, Calibration, list[Remark]]:
+        given, setting = UnitRows.of(rows, links, prior, self.window > 1), self.setting
+        has_shocks = self.has_time and not setting.is_symmetric
+        pooling = fit_pooling(given, prior, self.window, setting.folds, has_shocks)
+        with_data = given.unit[np.unique(given.place[given.is_observed])]
+        if is_alone := np.bincount(with_data).max(initial=0) < 2:
+            pooling = replace(pooling, process=pooling.process.unshared())
+        elif self.prior in MAY_HAVE_NULLS and may_have_nulls(rows.where(given.is_observed)):
+            pooling = pooling.with_nulls(given, is_asked_for=self.prior == "sparse")
+        informed, remark = (
+            pooling.inform(given),
+            NOTHING_SHARED if is_alone else _described(pooling),
+        )
+        neutral = Calibration.neutral(rows, informed, prior, setting.is_symmetric)
+        if pooling.nulls:
+            share = float(pooling.nulls.weights[0])
+            return pooling, neutral.with_nulls(share, rows, self.prior == "sparse"), [remark]
+
+        setting = replace(
+            setting,
+            overall_rate_variance=prior.overall_rate_variance / rows.noise.inflation,
+            design_effect=_design_effect(links, self.window),
+        )
+        noisy = np.flatnonzero(given.is_observed & (rows.status == OK))[
+            : rows.noise.prior_sample_rows
+        ]
+        parts = ((by_block(links)[noisy] >> np.uint64(8)) % np.uint64(INNER_PARTS)).astype(np.int8)
+        sample = rows.take(noisy), Informed(*(values[noisy] for values in informed)), parts
+        return pooling, neutral.fitted(*sample, self.prior_rule, setting), [remark]
 
 
 def _in_runs(links: Links, block: Integers, most: int, metrics: int) -> Floats:
@@ -132,14 +137,14 @@ def _design_effect(links: Links, window: int) -> DesignEffect:
     return DesignEffect(*effects)
 
 
-def _described(pooling: Pooling) -> str:
+def _described(pooling: Pooling) -> Remark:
     process = pooling.process
     level, drift, own = (v / process.variance for v in (process.level, process.drift, process.own))
     drifts = f", {drift:.0%} drifts over time" if drift else ""
     nulls = ""
     if pooling.nulls:
         nulls = f"About {pooling.nulls.weights[0]:.0%} of the units have no effect. "
-    return (
+    return None, (
         f"{nulls}Of the variance of effects about their prior means, {level:.0%} is their unit's "
         f"lasting level{drifts}, and {own:.0%} is each row's own."
     )

@@ -8,7 +8,7 @@ from datetime import UTC, datetime, timedelta
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from ebdask.io.read.values.numbers import PROBE, try_cast
+from ebdask.base.arrow.types import PROBE, try_cast
 
 ORDERS = ("dmy", "mdy", "ymd")
 MONTH_NAMES = (

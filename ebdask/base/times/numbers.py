@@ -14,8 +14,8 @@ from ebdask.base.arrow.chunk import TIME, Chunk
 from ebdask.base.arrow.codes import to_numbers
 from ebdask.base.arrow.types import is_text
 from ebdask.base.errors import InputError
-from ebdask.io.read.values.dates import MONTHS, Dates, is_date, survey_dates, to_dates
-from ebdask.io.read.values.periods import SPELLINGS, YEAR
+from ebdask.base.times.dates import MONTHS, Dates, is_date, survey_dates, to_dates
+from ebdask.base.times.periods import SPELLINGS, YEAR
 
 SECONDS_PER_YEAR = 365.2425 * 86_400
 PER_YEAR = {"": 12.0, "M": 12.0, "Q": 4.0, "W": 365.2425 / 7}

@@ -1,0 +1,1 @@
+"""Dates and periods in text, and any time as a number."""
