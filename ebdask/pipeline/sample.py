@@ -216,7 +216,9 @@ def _encoder(
     try:
         if _workable_rule(pilot, rule) != rule:
             return "Nearly all its rows are in one fold."
-        thinning = Thinning.of(pilot) if roles.compares_arms or roles.units else Thinning({})
+        thinning = (
+            Thinning.of(pilot.fold_key) if roles.compares_arms or roles.units else Thinning({})
+        )
         return *fit_encoder(pilot, census, roles, rule), thinning
     except InputError as error:
         return str(error)

@@ -1,4 +1,7 @@
-"""A huge experiment's arms all share its control's noise, so a fit counts only some of them."""
+"""A huge experiment's arms all share its control's noise, so a fit counts only some of them.
+
+The same goes for a huge unit, whose rows share its level.
+"""
 
 from dataclasses import dataclass
 
@@ -21,8 +24,8 @@ class Thinning:
     arms: float = np.inf
 
     @staticmethod
-    def of(pilot: ParsedRows) -> "Thinning":
-        keys, sizes = np.unique(pilot.fold_key, return_counts=True)
+    def of(experiment: Hashes) -> "Thinning":
+        keys, sizes = np.unique(experiment, return_counts=True)
         kept = np.minimum(sizes, max(MOST_OVER_MEDIAN * np.median(sizes), LEAST_ARMS))
         huge = kept < sizes
         shares = dict(zip(keys[huge].tolist(), (kept / sizes)[huge].tolist(), strict=True))

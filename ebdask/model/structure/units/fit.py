@@ -8,6 +8,7 @@ import numpy as np
 from ebdask.base.arrays import Floats, Integers, distinct
 from ebdask.model.hashing import INNER_PARTS, FoldRule, mix
 from ebdask.model.noise.protocol import CONTROL, OK
+from ebdask.model.prepare.thinning import Thinning
 from ebdask.model.priors.prior import Prior, PriorRule
 from ebdask.model.priors.sample import PriorSetting, ResidualSample
 from ebdask.model.priors.sparse import may_have_nulls
@@ -108,10 +109,12 @@ class UnitRule:
             overall_rate_variance=prior.overall_rate_variance / rows.noise.inflation,
             design_effect=_design_effect(links, self.window),
         )
-        noisy = np.flatnonzero(given.is_observed & (rows.status == OK))[
-            : rows.noise.prior_sample_rows
-        ]
-        parts = ((by_block(links)[noisy] >> np.uint64(8)) % np.uint64(INNER_PARTS)).astype(np.int8)
+        block = by_block(links)
+        counts = (
+            given.is_observed & (rows.status == OK) & Thinning.of(block).counts(block, links.arm)
+        )
+        noisy = np.flatnonzero(counts)[: rows.noise.prior_sample_rows]
+        parts = ((block[noisy] >> np.uint64(8)) % np.uint64(INNER_PARTS)).astype(np.int8)
         sample = rows.take(noisy), Informed(*(values[noisy] for values in informed)), parts
         return pooling, neutral.fitted(*sample, self.prior_rule, setting), [remark]
 
