@@ -13,6 +13,7 @@ from pipelines import tasks
 from pipelines.benchmarks import lists, worlds
 from pipelines.benchmarks.noise_worlds import NOISE_WORLDS
 from pipelines.benchmarks.peers import PEERS, fay_herriot
+from pipelines.benchmarks.real_panels import real_panels
 from pipelines.benchmarks.small_tables import Linear
 from pipelines.benchmarks.tables import formatted, print_header, print_row
 from pipelines.tasks import Task
@@ -171,6 +172,7 @@ def forms_of_noise(draws: int) -> None:
 def main() -> None:
     suites = {
         "tasks": four_tasks,
+        "panels": real_panels,
         "regret": friedman_regret,
         "milk": lambda data, _: milk(data),
         "small": lambda _, draws: small_tables(draws),

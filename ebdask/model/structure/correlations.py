@@ -14,9 +14,11 @@ import numpy as np
 from scipy import sparse
 from scipy.optimize import minimize
 
-from ebdask.base.arrays import Floats, Integers
+from ebdask.base.arrays import Floats, Hashes, Integers
 from ebdask.base.errors import InputError, did_you_mean
 
+#: Experiments fall into so many parts, whatever the folds. What is learned without one judges it.
+PARTS = 5
 #: The numbers of factors that are tried, for as long as each fits better out of fold.
 RANKS = (1, 2, 3, 4, 6, 8, 12, 16, 24)
 LEAST_REFITTED_RANK = 2
@@ -26,6 +28,10 @@ MOST_EXPLAINED = 0.99
 PRIOR_INFORMATION = 4.0
 #: A noise correlation matrix with a smaller eigenvalue is taken to be impossible.
 LEAST_EIGENVALUE = 1e-6
+
+
+def part_of(experiment: Hashes) -> Integers:
+    return np.asarray((experiment >> np.uint64(8)) % np.uint64(PARTS), np.intp)
 
 
 @dataclass(frozen=True)

@@ -6,15 +6,17 @@ from typing import Literal, NamedTuple
 
 import numpy as np
 
-from ebdask.base.arrays import Floats, Integers, Mask, distinct, positions_by_code
+from ebdask.base.arrays import Floats, Mask, distinct, positions_by_code
 from ebdask.model.hashing import combine
 from ebdask.model.structure.borrowing import NO_GAIN, judge_borrowing, stein_risks
 from ebdask.model.structure.correlations import (
+    PARTS,
     Factors,
     PairSums,
     arm_overlap,
     excess_risk_from_estimated_correlation,
     fit_factors,
+    part_of,
 )
 from ebdask.model.structure.gaussian.contrasts import (
     Correlations,
@@ -24,8 +26,6 @@ from ebdask.model.structure.gaussian.contrasts import (
 )
 from ebdask.model.structure.gaussian.structure import GaussianStructure
 from ebdask.model.structure.protocol import FittedStructure, Members, MetricPrior
-
-FOLDS = 5
 
 
 class Moments(NamedTuple):
@@ -43,8 +43,8 @@ class Moments(NamedTuple):
         rows, arms = every.where(is_unrepeated(every) & every.is_observed), alone.correlations.arms
         _, arm = distinct(combine([rows.experiment, rows.arm]))
         values = rows.residual, rows.effect_sd, rows.noise_sd
-        fold, weight = _fold(rows.experiment), _share_of_a_row(rows, arms)
-        sums = PairSums.of(arm, rows.metric, *values, fold, (FOLDS, len(arms)), weight)
+        fold, weight = part_of(rows.experiment), _share_of_a_row(rows, arms)
+        sums = PairSums.of(arm, rows.metric, *values, fold, (PARTS, len(arms)), weight)
         loadings = fit_factors(*sums.of_noise()).loadings if isinstance(noise, str) else noise
         (scores, information), overlap = sums.of_effects(loadings @ loadings.T), arm_overlap(arms)
         effects = fit_factors(scores * overlap, information * overlap**2)
@@ -74,7 +74,7 @@ def fit_one_pattern(
         return replace(alone, correlations=known, is_joint=np.ones(metrics, bool))
 
     risks_alone, risks = risks_under(alone, members), np.empty((2, len(members)))
-    for fold, some in positions_by_code(_fold(members.experiment)):
+    for fold, some in positions_by_code(part_of(members.experiment)):
         risks[:, some] = risks_under(
             with_effects(moments.effects.by_fold[fold]), members.take(some)
         )
@@ -98,10 +98,6 @@ def fit_one_pattern(
         has_correlations=any(remark in ([], [NO_GAIN]) for remark in remarks),
     )
     return FittedStructure(structure, degrees, remarks)
-
-
-def _fold(experiment: Integers) -> Integers:
-    return np.asarray((experiment >> np.uint64(8)) % np.uint64(FOLDS), np.intp)
 
 
 def _share_of_a_row(rows: Residuals, arms: Floats) -> float:

@@ -15,10 +15,9 @@ from ebdask.model.priors.average import DEPARTURE_COST
 from ebdask.model.priors.mixture import least_variance
 from ebdask.model.priors.prior import Prior
 from ebdask.model.rows import Observed
+from ebdask.model.structure.correlations import part_of
 from ebdask.model.structure.protocol import Members, MetricPrior
 
-#: Patterns are learned outside each of at most so many sets of folds.
-PARTS = 5
 #: In the cells' units: the noise that an exact row is given, and beyond which a row says nothing.
 LEAST_SD, MOST_SD = 1e-4, 1e4
 #: A metric whose own prior has fewer nulls, and which has a clear mean, is taken to have none.
@@ -121,7 +120,7 @@ class Layout:
         odds = None if members.units is None else rows.slab_log_odds
         evidence = odds[at] if odds is not None and odds.any() else None
         values = Cells(
-            rows.fold[at] % PARTS,
+            part_of(members.experiment[at]),
             bands,
             seen,
             *measured,

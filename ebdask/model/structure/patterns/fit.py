@@ -28,7 +28,7 @@ from ebdask.model.structure.protocol import (
 )
 
 #: The ids that a mixture is fitted to, and their cells, empty ones included.
-MOST_IDS, MOST_CELLS = 10_000, 400_000
+MOST_IDS, MOST_CELLS = 10_000, 600_000
 #: With fewer ids, or with more factors in a given noise correlation, one pattern serves.
 LEAST_IDS, MOST_NOISE_FACTORS = 30, 64
 #: Where each metric's own prior is normal, a mixture is first tried on so many ids. It must gain
@@ -76,9 +76,8 @@ class JointRule:
         cells: Cells = layout.cells(first, layout.id[first])
         if len(cells) < LEAST_IDS or len(priors) < 2 or not moments.is_paired.any():
             return None
-        overall, noise = map(
-            Pattern.of_correlations, (moments.effects.loadings, moments.noise_loadings)
-        )
+        overall = list(map(Pattern.of_correlations, moments.effects.by_fold))
+        noise = Pattern.of_correlations(moments.noise_loadings)
         is_estimated = isinstance(self.noise_loadings, str)
 
         def fitted(some: Cells) -> FittedMixture:

@@ -19,8 +19,13 @@ from ebdask.model.structure.patterns.solver import Pattern
 ALL_SUBSETS, ALL_SINGLES = 5, 64
 #: The correlations of patterns that are partly shared.
 SHARED = (0.5, 0.85)
-MOST_STARTS, IDS_PER_START, STRONG_IDS = 7, 100, 1_000
-MOST_RANK = 8
+#: Lines are drawn through so many of the strongest ids. Each must account for this many more.
+STRONG_IDS, MOST_LINES, LEAST_LINE_IDS = 1_000, 24, 4
+#: Twin patterns would share one kind of id, and each lean its own way by chance. Two are twins if
+#: the cosine between their covariances is above this.
+TWINS = 0.95
+#: A pattern has at most so many factors, each this many times what noise alone could give.
+MOST_RANK, EDGE_MARGIN = 8, 1.15
 #: A metric is in a pattern only if its loadings, or its own variance, are this many errors from 0.
 CLEAR_Z = 3.2
 
@@ -55,17 +60,41 @@ def starts(cells: Cells) -> list[Pattern]:
     strong = residual[
         :, np.argsort(-strength, kind="stable")[: min(len(cells) // 4 + 1, STRONG_IDS)]
     ]
-    lengths = np.linalg.norm(strong, axis=0) + 1e-12
-    directions, size = strong / lengths, float(np.median(lengths)) ** 2
+    # Among many metrics an id is mostly noise, unless only the clear principal components are kept.
+    left, values, right = np.linalg.svd(strong, full_matrices=False)
+    rank = np.clip(np.sum(values > np.sqrt(strong.shape).sum()), ALL_SUBSETS, MOST_LINES)
+    clear = left[:, :rank] * values[:rank] @ right[:rank]
+    lengths = np.linalg.norm(clear, axis=0) + 1e-12
+    directions, size = clear / lengths, float(np.median(lengths)) ** 2
     likeness, covered = (directions.T @ directions) ** 4, np.zeros(len(lengths))
     found = [Pattern(np.zeros((len(strong), 0)), np.median(strong**2, axis=1) + 1)]
-    for _ in range(min(len(cells) // IDS_PER_START, MOST_STARTS - 1)):
-        best = int(np.argmax((likeness - covered).clip(0).sum(axis=1)))
+    for _ in range(min(len(strong) + 1, MOST_LINES)):
+        gains = (likeness - covered).clip(0).sum(axis=1)
+        if gains[best := int(np.argmax(gains))] < LEAST_LINE_IDS:
+            break
         line = directions @ ((directions[:, best] @ directions) * likeness[best])
         line *= size**0.5 / (np.linalg.norm(line) + 1e-12)
         found.append(Pattern(line[:, None], np.full(len(line), 0.1 * size / len(line))))
         covered = np.maximum(covered, likeness[best])
     return found
+
+
+def without_twins(patterns: Sequence[Pattern], ids: Floats) -> list[Pattern]:
+    """Nor those that have next to no `ids`. Of two twins, the one with more is kept."""
+    kept: list[Pattern] = []
+    for index in np.argsort(-ids, kind="stable")[: np.count_nonzero(ids >= LEAST_LINE_IDS)]:
+        pattern = patterns[index]
+        sizes = (_inner(pattern, pattern) * _inner(other, other) for other in kept)
+        cosines = (_inner(pattern, o) / np.sqrt(size) for o, size in zip(kept, sizes, strict=True))
+        if pattern.is_active.any() and max(cosines, default=0) < TWINS:
+            kept.append(pattern)
+    return kept
+
+
+def _inner(first: Pattern, second: Pattern) -> float:
+    """The sum of the products of their covariances' entries."""
+    diagonals = first.unique @ second.variances + second.unique @ (first.variances - first.unique)
+    return float(np.sum((first.loadings.T @ second.loadings) ** 2) + diagonals)
 
 
 @dataclass(frozen=True)
@@ -77,6 +106,8 @@ class PatternSums(Additive):
     information: Floats
     #: By metric: the sampling variance of the first, apart from the pattern's factors.
     scatter: Floats
+    #: By metric: the sum of what `scatter` sums the squares of.
+    weight: Floats
     ids: float
 
     @staticmethod
@@ -85,13 +116,16 @@ class PatternSums(Additive):
     ) -> "PatternSums":
         """`shares` has each id's posterior probability of the pattern at each scale."""
         residual, found = cells.estimate - cells.means(pattern.is_active), []
+        # Without this floor, a few ids of the greatest scale would decide the metrics it lacks.
+        variances = np.maximum(pattern.variances, pattern.variances.mean() / 2)[:, None]
         for scale, share in zip(scales, shares, strict=True):
-            precision = cells.seen / (scale * pattern.variances[:, None] + cells.sd**2)
+            precision = cells.seen / (scale * variances + cells.variance)
             root = precision * np.sqrt(share * scale)
             products = _gram(root * residual) - noise.covariance * _gram(root * cells.sd)
             rest = scale * pattern.unique[:, None] + cells.sd**2
-            scatter = (scale * precision**2 * rest) ** 2 @ share
-            found.append(PatternSums(products, scale * _gram(root), scatter, float(share.sum())))
+            each = scale * precision**2 * rest
+            sums = each**2 @ share, each @ share, float(share.sum())
+            found.append(PatternSums(products, scale * _gram(root), *sums))
         return PatternSums.merge(found)
 
     def pattern(self, last: Pattern) -> Pattern:
@@ -106,7 +140,9 @@ class PatternSums(Additive):
         scores = (covariance - np.diag(last.unique)) / np.outer(errors, errors)
         top = max(metrics - MOST_RANK, 0), metrics - 1
         values, vectors = eigh(scores, subset_by_index=top)
-        edge = 2 * metrics**0.5 + metrics / max(self.ids, 1) ** 0.5
+        # Noise alone reaches the edge of Marchenko and Pastur's law, for so many effective ids.
+        ids = max(float(np.median(self.weight**2 / (self.scatter + 1e-300))), 1)
+        edge = EDGE_MARGIN * (2 * metrics**0.5 + metrics / ids**0.5)
         is_clear = values > edge
         loadings = vectors[:, is_clear] * (values[is_clear] ** 2 - 4 * metrics) ** 0.25
         explained = np.sum(vectors[:, is_clear] ** 2 * values[is_clear], axis=1)
@@ -114,10 +150,10 @@ class PatternSums(Additive):
         # What the factors leave has a variance of 2 by chance, so it is shrunk toward its mean.
         shrunk = rest.mean() + (rest - rest.mean()) * max(1 - 2 / (rest.var() + 1e-30), 0)
         # A loading's precision grows with its factor's size, until the factor is as good as known.
-        precisions = 1 / (1 / values[is_clear] + max(self.ids, 1) ** -0.5)
-        is_active = (loadings**2 @ precisions > CLEAR_Z**2 + is_clear.sum()) | (
-            rest > CLEAR_Z * 2**0.5
-        )
+        precisions = 1 / (1 / values[is_clear] + ids**-0.5)
+        # Each metric is one more test, so the bar rises with their number.
+        bar = CLEAR_Z**2 + 2 * np.log(metrics)
+        is_active = (loadings**2 @ precisions > bar + is_clear.sum()) | (rest > np.sqrt(2 * bar))
         sizes = errors * is_active
         return Pattern(sizes[:, None] * loadings, sizes**2 * shrunk.clip(0))
 

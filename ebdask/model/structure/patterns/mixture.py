@@ -2,19 +2,23 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from itertools import compress
 from typing import NamedTuple
 
 import numpy as np
 
-from ebdask.base.arrays import Floats, Integers
+from ebdask.base.arrays import Floats, Integers, positions_by_code
 from ebdask.model.priors.mixture import fit_weights, softmax_and_logsumexp
-from ebdask.model.structure.correlations import refitted_loadings
-from ebdask.model.structure.patterns.cells import PARTS, Cells, Scales
-from ebdask.model.structure.patterns.learn import NoiseSums, PatternSums, canonical, starts
+from ebdask.model.structure.correlations import PARTS, refitted_loadings
+from ebdask.model.structure.patterns.cells import Cells, Scales
+from ebdask.model.structure.patterns.learn import (
+    NoiseSums,
+    PatternSums,
+    canonical,
+    starts,
+    without_twins,
+)
 from ebdask.model.structure.patterns.solver import Pattern, Solution
 from ebdask.model.structure.patterns.weights import (
-    NEEDED_GAIN,
     fit_tables,
     log_weights,
     needed,
@@ -29,9 +33,8 @@ LEARNING_SCALES, LEARNED_SCALES = (
 )
 #: A canonical pattern's greatest variance, over the noise's, goes from this up by this factor.
 LEAST_VARIANCE, VARIANCE_STEP, MOST_SCALES = 0.3, 2.5, 14
-#: Twin patterns would share one kind of id, and each lean its own way by chance. So at these steps
-#: a pattern is dropped unless it adds, in sample, about 1 to the log-likelihood for each metric.
-STEPS, MERGING_STEPS = 14, (3, 7)
+#: Steps of learning, and the first after which twins are dropped.
+STEPS, SETTLING_STEPS = 12, 3
 #: Each component costs a pass over the table. Each metric, up to a point, may add one of its own.
 MOST_COMPONENTS, MOST_ADDED = 20, 40
 #: A row's prior is a point mass and so many normals, each for the components of like variance.
@@ -44,7 +47,7 @@ LEAST_LOG_SHARE = -80.0
 
 @dataclass(frozen=True)
 class PatternMixture:
-    #: For each part of the folds, from the other parts. The null is the first.
+    #: For each part of the ids, from the other parts. The null is the first.
     patterns: tuple[tuple[Pattern, ...], ...]
     #: By component: its pattern, the factor on that, and its weight over all ids.
     kinds: Integers
@@ -118,64 +121,66 @@ class FittedMixture(NamedTuple):
 def fit_mixture_of_patterns(
     cells: Cells,
     scales: Scales,
-    overall: Pattern,
+    overall: Sequence[Pattern],
     noise: Pattern,
     fits_noise: bool,
     are_levels: Floats,
 ) -> FittedMixture:
-    """`overall` has the correlations of the metrics' effects, taken as one normal."""
-    sds, units = scales.sds, scales.units
-    metrics, residual = len(sds), (cells.estimate - cells.centre) * cells.seen
-    fixed = [Pattern(np.zeros((metrics, 0)), np.zeros(metrics))]
-    widest = np.maximum(np.max(residual**2, axis=1), sds**2) + 1
-    fixed.append(Pattern(fixed[0].loadings, 4 * widest))
+    """`overall` has the effects' correlations as one normal: for each part, from the others."""
+    sds, residual = scales.sds, (cells.estimate - cells.centre) * cells.seen
+    metrics, widest = len(sds), np.maximum(np.max(residual**2, axis=1), sds**2) + 1
+    null, broad = (Pattern(np.zeros((metrics, 0)), factor * widest) for factor in (0, 4))
+    fixed = [[null, broad, *canonical(sds, scales.units, own)] for own in overall]
     grid = [(0, 1.0), (1, 1.0)]
-    for pattern in canonical(sds, units, overall):
+    for kind, pattern in enumerate(fixed[0][2:], 2):
         least, most = LEAST_VARIANCE, float(widest[np.argmax(pattern.variances)])
         count = np.clip(np.log(most / least) / np.log(VARIANCE_STEP) + 1, 2, MOST_SCALES)
-        factors = np.geomspace(least, most, int(count)) / pattern.variances.max()
-        grid += [(len(fixed), scale) for scale in factors.tolist()]
-        fixed.append(pattern)
+        grid += [(kind, v / pattern.variances.max()) for v in np.geomspace(least, most, int(count))]
 
-    learned, noise = _learned(cells, [fixed[k].scaled(s) for k, s in grid], noise, fits_noise)
-    patterns = tuple((*fixed, *own) for own in learned)
-    grid += [(k, s) for k in range(len(fixed), len(patterns[0])) for s in LEARNED_SCALES.tolist()]
-    logs = np.empty((len(grid), len(cells)))
-    for part, own in enumerate(patterns):
-        some = np.flatnonzero(cells.part == part)
-        logs[:, some] = _log_likelihoods(
-            cells.take(some), [own[k].scaled(s) for k, s in grid], noise
-        )
+    learned, noise = _learned(
+        cells, [[own[k].scaled(s) for k, s in grid] for own in fixed], noise, fits_noise
+    )
+    patterns = [(*first, *second) for first, second in zip(fixed, learned, strict=True)]
+    learned_kinds = range(len(fixed[0]), len(patterns[0]))
+    grid += [(kind, scale) for kind in learned_kinds for scale in LEARNED_SCALES.tolist()]
+    logs = _by_part(cells, [[own[k].scaled(s) for k, s in grid] for own in patterns], noise)
     kinds, factors = map(np.array, zip(*grid, strict=True))
-    tried = np.flatnonzero(needed(logs, kinds, range(len(fixed), len(patterns[0]))))
+    tried = np.flatnonzero(needed(logs, kinds, learned_kinds))
     kept, weights = pruned(logs[tried], MOST_COMPONENTS + min(metrics, MOST_ADDED))
     kept = tried[kept]
     tables = fit_tables(logs[kept], weights, cells.bands, are_levels, cells.part, PARTS)
     used, kinds = np.unique(kinds[kept], return_inverse=True)
-    patterns = tuple(tuple(own[kind] for kind in used) for own in patterns)
-    mixture = PatternMixture(patterns, kinds, factors[kept], weights, tables, noise)
+    in_use = tuple(tuple(own[kind] for kind in used) for own in patterns)
+    mixture = PatternMixture(in_use, kinds, factors[kept], weights, tables, noise)
 
     shares, mixed = softmax_and_logsumexp(np.log(weights)[:, None] + logs[kept])
-    normal = Pattern(sds[:, None] * overall.loadings, sds**2 * overall.unique)
+    normal = [[Pattern(sds[:, None] * own.loadings, sds**2 * own.unique)] for own in overall]
     variances = np.array([pattern.variances for pattern in mixture.components(0)]).T
-    gains = mixed - Solution(cells, normal, noise).log_likelihood
+    gains = mixed - _by_part(cells, normal, noise)[0]
     return FittedMixture(mixture, gains, variances @ shares)
 
 
 def _log_likelihoods(cells: Cells, components: Sequence[Pattern], noise: Pattern) -> Floats:
-    found = np.empty((len(components), len(cells)))
-    for row, pattern in zip(found, components if len(cells) else (), strict=False):
-        row[:] = Solution(cells, pattern, noise).log_likelihood
+    found = [Solution(cells, pattern, noise).log_likelihood for pattern in components]
+    return np.reshape(found, (len(components), len(cells)))
+
+
+def _by_part(cells: Cells, components: Sequence[Sequence[Pattern]], noise: Pattern) -> Floats:
+    """Log-likelihoods by component and id, where each part has components of its own."""
+    found = np.empty((len(components[0]), len(cells)))
+    for part, some in positions_by_code(cells.part):
+        found[:, some] = _log_likelihoods(cells.take(some), components[part], noise)
     return found
 
 
 def _learned(
-    cells: Cells, fixed: list[Pattern], noise: Pattern, fits_noise: bool
+    cells: Cells, canonical_by_part: list[list[Pattern]], noise: Pattern, fits_noise: bool
 ) -> tuple[list[list[Pattern]], Pattern]:
     """For each part, the patterns from the others; and the noise's correlations."""
-    logs = _log_likelihoods(cells, fixed, noise)
+    logs = _by_part(cells, canonical_by_part, noise)
     kept, _ = pruned(logs, MOST_COMPONENTS + min(len(cells.sd), MOST_ADDED))
-    fixed, logs, patterns = [fixed[index] for index in kept], logs[kept], starts(cells)
+    in_use = [[own[index] for index in kept] for own in canonical_by_part]
+    fixed, logs, patterns = in_use[0], logs[kept], starts(cells)
 
     def improved(some: Cells, shares: Floats) -> list[PatternSums]:
         each = shares[len(fixed) :].reshape(len(patterns), len(LEARNING_SCALES), len(some))
@@ -185,13 +190,6 @@ def _learned(
     for step in range(STEPS):
         scaled = [pattern.scaled(scale) for pattern in patterns for scale in LEARNING_SCALES]
         every = np.vstack([logs, _log_likelihoods(cells, scaled, noise)])
-        if step in MERGING_STEPS:
-            kinds = np.append(
-                np.zeros(len(fixed), int), 1 + np.arange(len(scaled)) // len(LEARNING_SCALES)
-            )
-            is_kept = needed(every, kinds, range(1, len(patterns) + 1), NEEDED_GAIN + len(cells.sd))
-            patterns = [p for kind, p in enumerate(patterns, 1) if is_kept[kinds == kind].any()]
-            scaled, every = list(compress(scaled, is_kept[len(fixed) :])), every[is_kept]
         # A new pattern needs some ids to learn from, before it can compete.
         pseudo = pseudo_ids(len(every))
         pseudo[len(fixed) :] = len(cells) * 0.5 ** (step + 2) / max(len(scaled), 1)
@@ -199,7 +197,8 @@ def _learned(
         shares, _ = softmax_and_logsumexp(np.log(weights)[:, None] + every)
         if step == STEPS - 1:
             break
-        found = [sums.pattern(p) for sums, p in zip(improved(cells, shares), patterns, strict=True)]
+        each = improved(cells, shares)
+        found = [sums.pattern(p) for sums, p in zip(each, patterns, strict=True)]
         if fits_noise:
             used = [(p, s) for p, s in zip([*fixed, *scaled], shares, strict=True) if s.sum() > 1]
             sums = NoiseSums.merge(
@@ -208,8 +207,9 @@ def _learned(
             noise = Pattern.of_correlations(
                 refitted_loadings(*sums.profiled(noise), noise.loadings)
             )
-            logs = _log_likelihoods(cells, fixed, noise)
-        patterns = found
+            logs = _by_part(cells, in_use, noise)
+        ids = np.array([sums.ids for sums in each])
+        patterns = without_twins(found, ids) if step >= SETTLING_STEPS else found
     by_part = []
     for part in range(PARTS):
         outside = np.flatnonzero(cells.part != part)

@@ -24,8 +24,8 @@ def pseudo_ids(components: int) -> Floats:
     return np.append([NULL_IDS, 0.1], np.zeros(components - 2))
 
 
-def needed(logs: Floats, kinds: Integers, doubted: range, gain: float = NEEDED_GAIN) -> Mask:
-    """The components, without those of each `doubted` kind that adds less than this `gain`.
+def needed(logs: Floats, kinds: Integers, doubted: range) -> Mask:
+    """The components, without those of each `doubted` kind that the others can stand in for.
 
     A learned pattern may be a canonical one with slight loadings that are only noise. It would
     claim signs for effects that are 0.
@@ -37,7 +37,7 @@ def needed(logs: Floats, kinds: Integers, doubted: range, gain: float = NEEDED_G
     weights, best = fitted(kept := np.ones(len(logs), bool))
     totals = np.bincount(kinds, weights)
     for kind in sorted(doubted, key=lambda kind: totals[kind]):
-        if (without := fitted(kept & (kinds != kind))[1]) > best - gain:
+        if (without := fitted(kept & (kinds != kind))[1]) > best - NEEDED_GAIN:
             kept, best = kept & (kinds != kind), without
     return kept
 
