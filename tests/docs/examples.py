@@ -8,6 +8,8 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
+from pipelines.benchmarks.unit_worlds import platform
+
 ROOT = Path(__file__).parents[2]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 NUMBER = r"-?\d+(?:,\d{3})*(?:\.\d+)?(?:e[-+]?\d+)?"
@@ -48,7 +50,7 @@ def every_column():
     low, high = np.exp((lift - 1.96 * se) / 9), np.exp((lift + 1.96 * se) / 9)
     named = {
         "experiment_id study area": np.arange(rows),
-        "test gene": np.arange(rows) // 2,
+        "test gene school": np.arange(rows) // 2,
         "variant tissue": ["control", "new"] * 40,
         "metric day": 1,
         "lift betahat bhat yi direct rating income mean_t": lift,
@@ -77,4 +79,7 @@ def furnish(folder):
     table.to_parquet(folder / "tests.parquet")
     for name in ("movies", "trials", "effects", "tissues", "studies", "areas"):
         table.to_csv(folder / f"{name}.csv", index=False)
+    panel = table.assign(school=table.study // 4, year=2020 + table.study % 4, pupils=2_000)
+    panel.assign(passed=table.orders).to_csv(folder / "panel.csv", index=False)
+    platform(20, 0).to_csv(folder / "platform.csv", index=False)
     (folder / "job.toml").write_text(JOB_FILE)
