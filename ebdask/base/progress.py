@@ -20,7 +20,7 @@ STAGES = {
     "learn": "Fitting prior means",
     "prior": "Choosing the prior",
     "summarise": "Predicting and summarising rows",
-    "pool": "Pooling each experiment's rows",
+    "pool": "Letting rows inform each other",
     "assess": "Assessing the result",
     "compare": "Comparing with the previous run",
     "write": "Writing the estimates",

@@ -177,3 +177,15 @@ def test_rows_in_any_order_and_partitions_get_the_same_answers(table, options, o
     frame = dd.from_pandas(mixed.reset_index(drop=True), npartitions=7)
     found = ebdask.shrink(frame, **options).to_pandas()
     assert_alike(found.reset_index(drop=True), expected.loc[mixed.index].reset_index(drop=True))
+
+
+@pytest.mark.slow
+def test_a_metric_of_a_few_huge_units_is_fitted_beside_one_of_many_small_ones():
+    small, huge = units(12_000, 0), units(8, 1, rows=1, own=0).drop(columns=["z", "oracle"])
+    huge = huge.loc[huge.index.repeat(40_000)].assign(unit=lambda rows: -1 - rows.unit)
+    huge["z"] = np.random.default_rng(0).normal(huge.truth, huge.se)
+    table = pd.concat([small.assign(metric="a"), huge.assign(metric="b")], ignore_index=True)
+    found = fit(table.assign(id=table.index), metric="metric", time=None).to_pandas()
+    errors = ((found.posterior_mean - table.truth) ** 2).groupby(table.metric).mean()
+    assert errors["a"] < 1.03 * ((small.oracle - small.truth) ** 2).mean()
+    assert errors["b"] < 0.005

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ebdask.base.arrays import Floats, positions_by_code
+from ebdask.base.arrays import Floats, Mask, positions_by_code
 from ebdask.model.numerics.search import minimise_from_grid
 from ebdask.model.priors.mixture import softmax_and_logsumexp
 from ebdask.model.structure.gaussian.contrasts import (
@@ -46,7 +46,7 @@ class GaussianRule:
     draw = staticmethod(draw_experiments)
 
     def fit(
-        self, sample: Members, priors: Sequence[MetricPrior], are_levels: Floats
+        self, sample: Members, priors: Sequence[MetricPrior], are_levels: Mask
     ) -> FittedStructure:
         members = sample.take(np.lexsort((sample.metric, sample.arm, sample.experiment)))
         structure = self.within_metrics(members, priors)

@@ -6,7 +6,7 @@ from typing import Literal
 
 import numpy as np
 
-from ebdask.base.arrays import Floats
+from ebdask.base.arrays import Floats, Mask
 from ebdask.model.hashing import mix
 from ebdask.model.priors.average import DEPARTURE_COST
 from ebdask.model.structure.borrowing import judge_borrowing, stein_risks
@@ -48,7 +48,7 @@ class JointRule:
     draw = staticmethod(draw_experiments)
 
     def fit(
-        self, sample: Members, priors: Sequence[MetricPrior], are_levels: Floats
+        self, sample: Members, priors: Sequence[MetricPrior], are_levels: Mask
     ) -> FittedStructure:
         members = sample.take(np.lexsort((sample.metric, sample.arm, mix(sample.experiment))))
         rows, alone = Residuals.of(members, priors), self.arms.within_metrics(members, priors)
@@ -64,16 +64,16 @@ class JointRule:
         priors: Sequence[MetricPrior],
         alone: GaussianStructure,
         moments: Moments,
-        are_levels: Floats,
+        are_levels: Mask,
     ) -> FittedStructure | None:
-        given, before = members, members
+        before = members
         if alone.best_sign:
             adjustment = alone.adjustment(members, priors, *alone.likelihoods(members, priors))
             before = members.with_adjustment(adjustment)
             members = replace(members, rows=before.rows.adjusted())
         layout = Layout.of(members, priors, scales := Scales.of(members, priors))
         first = np.flatnonzero(layout.id < min(MOST_IDS, MOST_CELLS // len(priors)))
-        cells: Cells = layout.cells(first, layout.id[first])
+        cells = layout.cells(first, layout.id[first])
         if len(cells) < LEAST_IDS or len(priors) < 2 or not moments.is_paired.any():
             return None
         overall = list(map(Pattern.of_correlations, moments.effects.by_fold))
@@ -100,15 +100,13 @@ class JointRule:
         excess = np.zeros(len(priors))
         if is_estimated:
             excess = _excess_from_noise(cells, found.variances, found.mixture.noise)
-        is_joint, errors, remarks = judge_borrowing(given, *risks, excess, moments.is_paired)
+        is_joint, errors, remarks = judge_borrowing(before, *risks, excess, moments.is_paired)
         if not is_joint.any():
             return FittedStructure(alone, int(alone.correlations.arms.any()), remarks)
-        degrees = (
-            -(-len(found.mixture.weights) // len(priors)) + is_estimated * noise.loadings.shape[1]
-        )
-        return FittedStructure(
-            replace(structure, is_joint=is_joint, risk_errors=errors), degrees, remarks
-        )
+        degrees = -(-len(found.mixture.weights) // len(priors))
+        degrees += is_estimated * found.mixture.noise.loadings.shape[1]
+        structure = replace(structure, is_joint=is_joint, risk_errors=errors)
+        return FittedStructure(structure, degrees, remarks)
 
 
 def _excess_from_noise(cells: Cells, variances: Floats, noise: Pattern) -> Floats:

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ebdask.base.arrays import Floats, Integers, positions_by_code
+from ebdask.base.arrays import Floats, Integers, Mask, positions_by_code
 from ebdask.model.priors.mixture import fit_weights, softmax_and_logsumexp
 from ebdask.model.structure.correlations import PARTS, refitted_loadings
 from ebdask.model.structure.patterns.cells import Cells, Scales
@@ -124,7 +124,7 @@ def fit_mixture_of_patterns(
     overall: Sequence[Pattern],
     noise: Pattern,
     fits_noise: bool,
-    are_levels: Floats,
+    are_levels: Mask,
 ) -> FittedMixture:
     """`overall` has the effects' correlations as one normal: for each part, from the others."""
     sds, residual = scales.sds, (cells.estimate - cells.centre) * cells.seen

@@ -67,7 +67,7 @@ def log_weights(tables: Floats, bands: Hashes) -> Floats:
 
 
 def fit_tables(
-    logs: Floats, weights: Floats, bands: Hashes, are_levels: Floats, part: Integers, parts: int
+    logs: Floats, weights: Floats, bands: Hashes, are_levels: Mask, part: Integers, parts: int
 ) -> Floats:
     """For each part, the `tables` of a ridge multinomial logit that is fitted outside it."""
     constant = np.zeros((parts, max(len(are_levels), 1), len(weights), BANDS))

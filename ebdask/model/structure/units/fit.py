@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ebdask.base.arrays import Floats, Integers, distinct
+from ebdask.base.arrays import Integers, Mask, distinct
 from ebdask.model.hashing import INNER_PARTS, FoldRule, mix
 from ebdask.model.noise.protocol import CONTROL, OK
 from ebdask.model.prepare.thinning import Thinning
@@ -29,7 +29,7 @@ from ebdask.model.structure.units.calibration import Calibration
 from ebdask.model.structure.units.pooling import Informed, Pooling, UnitRows, fit_pooling
 from ebdask.model.structure.units.structure import UnitStructure
 
-#: The sample's rows of each metric, and the most that one block gives, in runs of so many.
+#: The sample's rows of each metric, and the most of them that one block gives, in runs of so many.
 METRIC_ROWS, BLOCK_ROWS, RUN = 60_000, 1_024, 32
 MAY_HAVE_NULLS = ("auto", "nonparametric", "sparse")
 NOTHING_SHARED: Remark = (
@@ -55,17 +55,22 @@ class UnitRule:
     def draw(self, members: Members, rule: FoldRule, usable: Integers) -> BlockSample:
         """Units may be few and huge, so the sample has a fixed size, and takes a part of each."""
         block, turn = block_turns(members, by_block, rule, usable)
-        is_fitted = (members.metric >= 0) & (members.rows.status != CONTROL)
-        most, sizes = BLOCK_ROWS * len(usable), np.bincount(block, is_fitted, len(turn))
+        rows = np.flatnonzero((members.metric >= 0) & (members.rows.status != CONTROL))
+        _, series = distinct((block[rows] * len(usable) + members.metric[rows]).astype(np.uint64))
+        # A block counts, and waits its turn, by the share of its rows that it gives.
+        shares = np.minimum(BLOCK_ROWS / np.bincount(series), 1)[series]
+        sizes = np.bincount(block[rows], shares, len(turn))
+        turn *= np.maximum(sizes, 1) / np.maximum(np.bincount(block[rows], minlength=len(turn)), 1)
         wanted, order = min(METRIC_ROWS * len(usable), MOST_ROWS), np.argsort(turn)
-        first = order[: np.searchsorted(np.cumsum(np.minimum(sizes, most)[order]), wanted) + 1]
-        drawn = np.flatnonzero(is_fitted & (turn[block] <= turn[first].max(initial=0)))
-        if sizes[first].max(initial=0) > most:
-            drawn = drawn[_in_runs(members.links_at(drawn), block[drawn], most, len(usable))]
+        first = order[: np.searchsorted(np.cumsum(sizes[order]), wanted) + 1]
+        is_drawn = turn[block[rows]] <= turn[first].max(initial=0)
+        drawn = rows[is_drawn]
+        if (shares[is_drawn] < 1).any():
+            drawn = drawn[_in_runs(members.links_at(drawn), series[is_drawn])]
         return BlockSample(turn[block[drawn]], members.take(drawn), wanted)
 
     def fit(
-        self, sample: Members, priors: Sequence[MetricPrior], are_levels: Floats
+        self, sample: Members, priors: Sequence[MetricPrior], are_levels: Mask
     ) -> FittedStructure:
         assert sample.units is not None
         sample = sample.take(np.lexsort((sample.arm, sample.units.unit, mix(by_block(sample)))))
@@ -74,6 +79,7 @@ class UnitRule:
             for _, positions, rows, prior in sample.by_metric(priors)
         )
         poolings, calibrations, remarks = zip(*fitted, strict=True)
+        assert len(poolings) == len(priors)
         structure = UnitStructure(poolings, calibrations, None)
         degrees = 4 if self.has_time else 2
         if self.within is None:
@@ -95,10 +101,8 @@ class UnitRule:
             pooling = replace(pooling, process=pooling.process.unshared())
         elif self.prior in MAY_HAVE_NULLS and may_have_nulls(rows.where(given.is_observed)):
             pooling = pooling.with_nulls(given, is_asked_for=self.prior == "sparse")
-        informed, remark = (
-            pooling.inform(given),
-            NOTHING_SHARED if is_alone else _described(pooling),
-        )
+        informed = pooling.inform(given)
+        remark = NOTHING_SHARED if is_alone else _described(pooling)
         neutral = Calibration.neutral(rows, informed, prior, setting.is_symmetric)
         if pooling.nulls:
             share = float(pooling.nulls.weights[0])
@@ -119,15 +123,15 @@ class UnitRule:
         return pooling, neutral.fitted(*sample, self.prior_rule, setting), [remark]
 
 
-def _in_runs(links: Links, block: Integers, most: int, metrics: int) -> Floats:
-    """About `most` rows of each block: runs of neighbours in time, spread evenly over it."""
+def _in_runs(links: Links, series: Integers) -> Mask:
+    """About `BLOCK_ROWS` of each series: runs of neighbours in time, spread evenly over it."""
     assert links.units is not None
     time = np.zeros(len(links)) if links.units.time is None else links.units.time
-    order = np.lexsort((links.arm, links.experiment, time, links.units.unit, block))
-    sizes, rank = np.bincount(block), np.empty(len(order), np.intp)
+    order = np.lexsort((links.arm, links.experiment, time, links.units.unit, series))
+    sizes, rank = np.bincount(series), np.empty(len(order), np.intp)
     # Counted from the end, so that the latest period is in the sample.
-    rank[order] = np.cumsum(sizes)[block[order]] - 1 - np.arange(len(order))
-    return np.asarray(rank // (RUN * metrics) % -(-sizes[block] // most) == 0)
+    rank[order] = np.cumsum(sizes)[series[order]] - 1 - np.arange(len(order))
+    return np.asarray(rank // RUN % -(-sizes[series] // BLOCK_ROWS) == 0)
 
 
 def _design_effect(links: Links, window: int) -> DesignEffect:
