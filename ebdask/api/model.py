@@ -17,8 +17,8 @@ from ebdask.io.locations import folder_of
 from ebdask.io.store.publish import open_run
 from ebdask.model.fitted import FittedModel
 from ebdask.model.output import output_in_memory, renamed_columns
+from ebdask.model.prepare.assign_roles import roles_in_new_table
 from ebdask.model.prepare.expansions import expanded_schema
-from ebdask.model.prepare.roles import roles_in_new_table
 from ebdask.options.reading import ReadOptions, readings_after
 from ebdask.options.signature import ArrowStream, Frame, Table, takes_table_and
 

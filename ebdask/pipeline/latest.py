@@ -17,7 +17,8 @@ from ebdask.base.errors import InputError, counted
 from ebdask.base.times.periods import MOST_PERIODS, SPELLINGS, order_of_periods
 from ebdask.io.read.source import Dataset, Source, Wanted
 from ebdask.model.hashing import combine, hash_column
-from ebdask.model.prepare.roles import Roles, find_column
+from ebdask.model.prepare.column_names import find_column
+from ebdask.model.prepare.roles import Roles
 
 #: Sorted keys, and the time of each one's last look. It grows with the ids, 16 bytes for each.
 LastLooks = tuple[Hashes, Floats]

@@ -12,6 +12,8 @@ from ebdask.base.errors import InputError, counted
 from ebdask.engine.executor import Engine
 from ebdask.io.read import Input, open_dataset
 from ebdask.io.read.source import PARTITION_CELLS, Source, Wanted, cut_up, rows_of
+from ebdask.model.prepare.assign_roles import resolve_roles, roles_in_new_table
+from ebdask.model.prepare.column_names import spellings
 from ebdask.model.prepare.expansions import (
     COUNTED_TAGS,
     Expansion,
@@ -23,7 +25,7 @@ from ebdask.model.prepare.expansions import (
     is_list,
     merge_counts,
 )
-from ebdask.model.prepare.roles import Roles, resolve_roles, roles_in_new_table, spellings
+from ebdask.model.prepare.roles import Roles
 from ebdask.options.fitting import Options
 from ebdask.options.reading import ReadOptions
 from ebdask.pipeline.latest import load_latest

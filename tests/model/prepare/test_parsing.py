@@ -6,8 +6,8 @@ import pytest
 
 from ebdask.base.arrow.chunk import Chunk
 from ebdask.model.noise.protocol import STATUSES
+from ebdask.model.prepare.assign_roles import resolve_roles
 from ebdask.model.prepare.chunks import parse_chunk
-from ebdask.model.prepare.roles import resolve_roles
 from ebdask.options.fitting import Options
 
 

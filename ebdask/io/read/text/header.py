@@ -24,7 +24,7 @@ from ebdask.io.read.text.body import (
     is_word,
     span,
 )
-from ebdask.model.prepare.roles import loosely
+from ebdask.model.prepare.column_names import loosely
 from ebdask.options.reading import ReadOptions
 
 #: Enough to get past titles and notes, and to see what a data row looks like.
