@@ -7,12 +7,16 @@ from ebdask.base.errors import ClusterError, EbdaskError, InputError, StorageErr
 from ebdask.base.version import __version__
 
 if TYPE_CHECKING:
+    from ebdask.answers.decisions import Decision
+    from ebdask.answers.distribution import Distribution
     from ebdask.answers.selection import Selection
     from ebdask.api.model import Model, load_model
     from ebdask.api.result import Result, read, shrink
 
 __all__ = [
     "ClusterError",
+    "Decision",
+    "Distribution",
     "EbdaskError",
     "InputError",
     "Model",
@@ -26,6 +30,8 @@ __all__ = [
 ]
 # Imported on first use, so that the command line starts without NumPy and Dask.
 _HOMES = {
+    "Decision": "answers.decisions",
+    "Distribution": "answers.distribution",
     "Model": "api.model",
     "Result": "api.result",
     "Selection": "answers.selection",

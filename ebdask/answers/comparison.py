@@ -7,41 +7,49 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from ebdask.base.arrays import Columns, Floats, Hashes
+from ebdask.answers.keyed import KeyedRows, matched
+from ebdask.base.arrays import Floats, distinct, merge_by_key, positions_by_code
 from ebdask.base.summary import Change, Changes, Comparison, Movement, RunSummary, of_metric
+from ebdask.checks.sharing import CLEAR_LFSR
 from ebdask.io.store.run import Run
 from ebdask.model.hashing import combine, hash_column, mix
-from ebdask.model.prepare.level_text import level_hashes, text_hash
-
-#: These reach the client, and give the mean movement to within about 1%.
-SAMPLED_IDS = 50_000
+from ebdask.model.prepare.chunks import label_hashes
+from ebdask.model.prepare.level_text import text_hash
 
 
 @dataclass(frozen=True)
-class _IdSample(Columns):
-    """The ids of least hash, in order of hash, so that two runs sample the same ones."""
-
-    keys: Hashes
-    metrics: Hashes
-    means: Floats
-    rows: Floats
+class _Moves:
+    #: The matched rows; the sums of their moves and of the squares of those; and the signs that
+    #: became clear, and ceased to be.
+    sums: Floats
+    largest: float
 
     @staticmethod
-    def merge(samples: Sequence["_IdSample"]) -> "_IdSample":
-        joined = _IdSample.concat(samples)
-        keys, first, inverse = np.unique(joined.keys, return_index=True, return_inverse=True)
-        rows = np.bincount(inverse, joined.rows, len(keys))
-        return _IdSample(keys, joined.metrics[first], joined.means[first], rows).head(SAMPLED_IDS)
+    def merge(parts: Sequence["_Moves"]) -> "_Moves":
+        return _Moves(
+            np.sum([part.sums for part in parts], axis=0), max(part.largest for part in parts)
+        )
+
+    def movement(self) -> Movement:
+        rows, moves, squares, became, ceased = self.sums.tolist()
+        return Movement(
+            matched_rows=int(rows),
+            mean_absolute_change=moves / rows,
+            root_mean_square_change=(squares / rows) ** 0.5,
+            largest_change=float(self.largest),
+            signs_became_clear=int(became),
+            signs_ceased_to_be_clear=int(ceased),
+        )
 
 
 def compare(previous: Run, current: Run) -> Comparison:
-    before, now = previous.summary, current.summary
-    moves, metrics = _moves(previous, current)
-    comparison = Comparison(previous_run=before["run"], **_changes(before, now, moves))
+    before, now, moves = previous.summary, current.summary, _moves(previous, current)
+    of_all = _Moves.merge(list(moves.values())) if moves else None
+    comparison = Comparison(previous_run=before["run"], **_changes(before, now, of_all))
     if "metrics" in now:
         comparison["metrics"] = {
             name: _changes(
-                of_metric(before, name), of_metric(now, name), moves[metrics == text_hash(name)]
+                of_metric(before, name), of_metric(now, name), moves.get(int(text_hash(name)))
             )
             for name in now["metrics"]
             if name in before.get("metrics", {})
@@ -49,7 +57,7 @@ def compare(previous: Run, current: Run) -> Comparison:
     return comparison
 
 
-def _changes(previous: RunSummary, current: RunSummary, moves: Floats) -> Changes:
+def _changes(previous: RunSummary, current: RunSummary, moves: _Moves | None) -> Changes:
     def change(figure: Callable[[RunSummary], float | None]) -> Change:
         return Change(previous=figure(previous), current=figure(current))
 
@@ -57,7 +65,7 @@ def _changes(previous: RunSummary, current: RunSummary, moves: Floats) -> Change
         rows=change(lambda summary: summary["rows"]),
         prior_variance=change(_mean_prior_variance),
         risk=change(lambda summary: summary["risk"]["shrunk"]["value"]),
-        movement=_movement(moves),
+        movement=moves.movement() if moves else None,
     )
 
 
@@ -67,40 +75,46 @@ def _mean_prior_variance(summary: RunSummary) -> float | None:
     return float(np.average(variances, weights=rows)) if variances else None
 
 
-def _moves(previous: Run, current: Run) -> tuple[Floats, Hashes]:
-    """How far sampled rows' posterior means moved, and their metrics. Repeated ids are skipped."""
+def _moves(previous: Run, current: Run) -> dict[int, _Moves]:
+    """By the hash of the metric, for the ids that each run has once."""
     options = [run.summary["options"] for run in (previous, current)]
     ids, metric = options[1]["id"], options[1]["metric"]
     if not ids or (ids, metric) != (options[0]["id"], options[0].get("metric")):
-        return np.empty(0), np.empty(0, np.uint64)
+        return {}
+    buckets = len(current.tables)
     columns = len(current.exhibits["id_columns"]), current.exhibits.get("metric_column")
-    samples = [
-        run.tables.map(_sample, *columns).merged(_IdSample.merge) for run in (previous, current)
-    ]
-    found = current.tables.engine.compute([sample.tasks[0] for sample in samples])
-    before, now = (sample.take(sample.rows == 1) for sample in found)
-    _, old, new = np.intersect1d(before.keys, now.keys, assume_unique=True, return_indices=True)
-    return np.abs(now.means[new] - before.means[old]), now.metrics[new]
+    before, now = (run.tables.map(_keyed, *columns, buckets) for run in (previous, current))
+    parts = matched(before, now, buckets, _of_pairs).collect()
+    return merge_by_key([part for part in parts if part], _Moves.merge)
 
 
-def _movement(moves: Floats) -> Movement | None:
-    if not len(moves := moves[np.isfinite(moves)]):
-        return None
-    return {
-        "matched_rows": len(moves),
-        "mean_absolute_change": float(moves.mean()),
-        "root_mean_square_change": float(np.sqrt(np.mean(moves**2))),
-        "largest_change": float(moves.max()),
-    }
-
-
-def _sample(table: pa.Table, id_columns: int, metric_column: str | None) -> _IdSample:
+def _keyed(table: pa.Table, id_columns: int, metric_column: str | None, buckets: int) -> KeyedRows:
     """Controls never move, and are left out."""
     hashes = [hash_column(column) for column in table.columns[:id_columns]]
-    metrics = np.zeros(len(table), np.uint64)
-    if metric_column is not None:
-        metrics = level_hashes(table[metric_column])
-        hashes.append(metrics)
-    means = table["posterior_mean"].to_numpy()
-    every = _IdSample(mix(combine(hashes)), metrics, means, np.ones(len(table)))
-    return _IdSample.merge([every.where(pc.not_equal(table["status"], "control").to_numpy())])
+    metrics = (
+        np.zeros(len(table), np.uint64)
+        if metric_column is None
+        else label_hashes(table[metric_column])
+    )
+    keys = mix(combine([*hashes, mix(metrics)]))
+    mean, above, lfsr = (
+        table[name].to_numpy() for name in ("posterior_mean", "prob_above", "lfsr")
+    )
+    clear_sign = (np.where(above > 0.5, 1, -1) * (lfsr <= CLEAR_LFSR)).astype(np.int8)
+    rows = KeyedRows(
+        keys, (keys % np.uint64(buckets)).astype(np.int32), metrics, [mean, clear_sign]
+    )
+    return rows.where(pc.not_equal(table["status"], "control").to_numpy() & np.isfinite(mean))
+
+
+def _of_pairs(before: KeyedRows, now: KeyedRows) -> dict[int, _Moves]:
+    """A sign that turns round has both ceased to be clear and become so."""
+    (old_mean, old_sign), (mean, sign), found = before.values, now.values, {}
+    metrics, code = distinct(now.metric)
+    for place, at in positions_by_code(code):
+        moves, changed = np.abs(mean[at] - old_mean[at]), at[sign[at] != old_sign[at]]
+        signs = np.count_nonzero(sign[changed]), np.count_nonzero(old_sign[changed])
+        found[int(metrics[place])] = _Moves(
+            np.array([len(at), moves.sum(), moves @ moves, *signs]), moves.max()
+        )
+    return found

@@ -1,10 +1,17 @@
 """Each row's posterior in a finished run, new or stored, for answers to be built on."""
 
+from dataclasses import replace
 from typing import NamedTuple
 
+import numpy as np
+import pyarrow as pa
+
+from ebdask.answers.scope import Scope, log
+from ebdask.base.arrays import Floats
 from ebdask.engine.partitions import Partitions
 from ebdask.io.store.run import Run
 from ebdask.model.fitted import FittedModel, ObservedChunk
+from ebdask.model.posterior.columns import probability_columns
 from ebdask.model.rebuild import can_rebuild, moment_matched, moments_from, observed_from
 from ebdask.pipeline.apply import conditioned, gather
 
@@ -24,8 +31,9 @@ class RunPosteriors(NamedTuple):
     caveat: str | None
 
 
-def posteriors_of(run: Run) -> RunPosteriors:
-    model = run.load_model(with_learners=False).without_learners()
+def posteriors_of(run: Run, model: FittedModel | None = None) -> RunPosteriors:
+    """`model` is the run's, without its learners, if that is at hand."""
+    model = model or run.load_model(with_learners=False).without_learners()
     if not can_rebuild(model, run.further_names):
         matched = moment_matched(model)
         return RunPosteriors(matched, run.tables.map(moments_from, matched), ONLY_MOMENTS)
@@ -35,3 +43,33 @@ def posteriors_of(run: Run) -> RunPosteriors:
         chunks = chunks.keep()
         chunks = conditioned(chunks, gather(chunks, model.structure.blocks), model)
     return RunPosteriors(model, chunks, None)
+
+
+def at_threshold(scope: Scope, threshold: float) -> Scope:
+    """With the metric's probabilities about another threshold, which is on the working scale."""
+    model, chunks, caveat = posteriors_of(scope.run, scope.light)
+    if caveat:
+        log.warning("%s", caveat)
+    columns = chunks.map(_probabilities, model, scope.name, threshold).keep()
+    return replace(
+        scope,
+        run=replace(scope.run, tables=scope.run.tables.map_with(_with_columns, columns.tasks)),
+    )
+
+
+def _probabilities(
+    chunk: ObservedChunk, model: FittedModel, metric: str, threshold: float
+) -> dict[str, Floats]:
+    columns = {name: np.zeros(len(chunk.rows)) for name in ("prob_above", "lfsr", "prob_below")}
+    for _, positions, posterior in model.posteriors(chunk, [metric]):
+        sides = posterior.sides(threshold, model.reporting.threshold)
+        for name, values in probability_columns(sides).items():
+            columns[name][positions] = values
+    return columns
+
+
+def _with_columns(table: pa.Table, columns: dict[str, Floats]) -> pa.Table:
+    """Runs of formats 1 and 2 have no `prob_below`."""
+    for name in columns.keys() & set(table.column_names):
+        table = table.set_column(table.column_names.index(name), name, pa.array(columns[name]))
+    return table

@@ -1,34 +1,41 @@
 """Choose rows to act on, and correct their total for the winner's curse."""
 
 import os
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field, replace
 from functools import partial
+from operator import attrgetter
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import pyarrow as pa
-import pyarrow.compute as pc
 
 from ebdask.answers.cutoff import BITS, Cutoff, descending_keys
+from ebdask.answers.keyed import Rivals
+from ebdask.answers.posteriors import at_threshold
+from ebdask.answers.scope import SCORE_AGAIN, Scope, StoredRows
 from ebdask.answers.support import is_supported
-from ebdask.answers.total import total_interval
+from ebdask.answers.totals import total
+from ebdask.answers.totals.sums import claimed_estimates
 from ebdask.base.arrays import Floats, Hashes, Integers, Mask
 from ebdask.base.arrow.frames import to_pandas, with_pandas_types
 from ebdask.base.errors import InputError, counted
-from ebdask.base.summary import RunSummary, RunWarning, find_metric, of_metric, voids_the_risk
+from ebdask.base.summary import RunSummary, RunWarning, voids_the_risk
 from ebdask.engine.collections import as_dask_frame
 from ebdask.engine.partitions import Partitions
+from ebdask.engine.shuffle import Gathering
 from ebdask.io.export import Target
 from ebdask.io.store.run import Run
-from ebdask.model.prepare.level_text import level_hashes, text_hash
-from ebdask.options.results import SelectOptions
+from ebdask.model.fitted import FittedModel
+from ebdask.options.results import SelectOptions, TotalOptions
 
 #: The rows that an export holds at once. Each such batch takes a pass over the chosen rows.
 EXPORT_ROWS = 500_000
 #: The false discovery rate at which `supported` is counted for a `top` selection.
 SUPPORT_RATE = 0.05
+#: The cost of a row that may not be chosen.
+BARRED = 1e30
 
 
 @dataclass(frozen=True)
@@ -77,11 +84,12 @@ class Selection:
     supported: int
     #: The warnings of the run, or of the metric, that they were chosen from.
     warnings: list[RunWarning] = field(repr=False)
+    _scope: Scope = field(repr=False)
+    #: All the rows that could have been chosen, with those that were marked.
+    _rows: Partitions[StoredRows] = field(repr=False)
     _tables: Partitions[pa.Table] = field(repr=False)
-    _schema: pa.Schema = field(repr=False)
     _dtypes: dict[str, Any] = field(repr=False)
     _ranking: _Ranking = field(repr=False)
-    _level: float = field(repr=False)
     _caution: str = field(repr=False)
 
     @property
@@ -107,6 +115,18 @@ class Selection:
         schema = with_pandas_types(self._schema, with_nulls)
         target = Target.at(file, overwrite, storage_options)
         target.write(self._best_first(EXPORT_ROWS), schema, self.count)
+
+    def total(
+        self, *, by: str | Iterable[str] = (), weight: str | None = None, average: bool = False
+    ) -> pd.DataFrame:
+        """The total of the chosen rows' true effects, as `Result.total` gives it."""
+        options = TotalOptions.parse({"by": by, "weight": weight, "average": average})
+        self._scope.warn_unless_trusted()
+        return total(self._scope, self._rows, options, self._dtypes)
+
+    @property
+    def _schema(self) -> pa.Schema:
+        return self._scope.run.schema
 
     def _heading(self, rows: int) -> str:
         side = {"up": "above", "down": "below", "both": "on either side of"}[
@@ -136,33 +156,36 @@ class Selection:
             f"Selected {counted(self.count, 'row')}, with an expected false sign rate of "
             f"{self.false_sign_rate:.1%}.\nTotal effect: {self.claimed_total:.6g} claimed by "
             f"the raw estimates, {self.corrected_total:.6g} corrected for the winner's curse "
-            f"({100 * self._level:g}% interval: {self.corrected_lower:.4g} to "
+            f"({100 * self._scope.model.reporting.level:g}% interval: {self.corrected_lower:.4g} to "
             f"{self.corrected_upper:.4g}). Their own estimates support {self.supported:,} of them."
             f"{self._caution}"
         ) + "".join(f"\nWarning [{each['code']}]: {each['message']}" for each in self.warnings)
 
 
 def select(run: Run, options: SelectOptions, dtypes: dict[str, Any]) -> Selection:
-    (run, name), fit = _candidates(run, options), run.summary["options"]
-    direction = options.direction or ("down" if fit.get("better") == "lower" else "up")
-    ranking = _Ranking(direction, options.top is not None, fit["threshold"])
-    support = is_supported(run, name, direction, options.false_sign_rate or SUPPORT_RATE)
-    ranked = run.tables.map(_rank, ranking)
-    if options.top is None and voids_the_risk(run.summary["warnings"]):
+    scope = Scope.of(run, options.metric)
+    threshold, fit = scope.working_threshold(options.threshold), run.summary["options"]
+    if threshold != scope.model.reporting.threshold:
+        scope = at_threshold(scope, threshold)
+        fit = fit | {"threshold": options.threshold}
+    direction = options.direction or ("up" if scope.sign > 0 else "down")
+    ranking, summary = _Ranking(direction, options.top is not None, fit["threshold"]), scope.summary
+    support = is_supported(scope, threshold, direction, options.false_sign_rate or SUPPORT_RATE)
+    tables = scope.rows.map(attrgetter("output"))
+    ranked = tables.map(_rank, ranking)
+    if options.one_per_group:
+        ranked = ranked.map_with(_barred_unless, _is_best_of_its_group(scope, ranking).tasks)
+    if options.top is None and voids_the_risk(summary["warnings"]):
         ranked = ranked.map_with(_barred_unless, support.tasks)
-    ranked = ranked.keep()
-    cutoff = Cutoff()
-    for _ in range(64 // BITS):
-        histogram = ranked.reduce(_histogram, partial(np.sum, axis=0), cutoff)
-        cutoff = cutoff.refined(histogram, partial(_is_allowed, options))
-    # Rows tied at the cutoff are taken in input order.
-    tied = np.array(ranked.map(_count_ties, cutoff).collect())
-    quotas = (cutoff.ties - (np.cumsum(tied) - tied)).clip(0).tolist()
-    masks = ranked.map_with(_is_chosen, quotas, cutoff).keep()
-    chosen = run.tables.map_with(_where, masks.tasks).keep()
+    masks = _leading_rows(ranked.keep(), options)
+    chosen = tables.map_with(_where, masks.tasks).keep()
     totals = chosen.reduce(_totals, partial(np.sum, axis=0), ranking)
     count, claimed, corrected, false_signs = totals.tolist()
-    lower, upper = total_interval(run, masks) if count else (0.0, 0.0)
+    rows, lower, upper = scope.rows.map_with(StoredRows.choosing, masks.tasks), 0.0, 0.0
+    if count:
+        [(lower, upper)] = total(scope, rows, TotalOptions(), dtypes)[
+            ["lower", "upper"]
+        ].values.tolist()
     return Selection(
         count=int(count),
         claimed_total=claimed,
@@ -171,67 +194,76 @@ def select(run: Run, options: SelectOptions, dtypes: dict[str, Any]) -> Selectio
         corrected_lower=min(lower, corrected),
         corrected_upper=max(upper, corrected),
         supported=sum(masks.map_with(_count_both, support.tasks).collect()),
-        warnings=run.summary["warnings"],
+        warnings=summary["warnings"],
+        _scope=scope,
+        _rows=rows,
         _tables=chosen,
-        _schema=run.schema,
         _dtypes=dtypes,
         _ranking=ranking,
-        _level=fit["level"],
-        _caution=_caution(run.summary, options),
+        _caution=_caution(summary, options, fit),
     )
 
 
-def _candidates(run: Run, options: SelectOptions) -> tuple[Run, str]:
-    """The run of the one metric, without its controls; and that metric's name in the model."""
-    name = find_metric(run.summary, None if options.metric is None else str(options.metric))
-    if name is None and "control" not in run.summary["rows_by_status"]:
-        return run, ""
-    masks = run.tables.map(_is_candidate, run.exhibits.get("metric_column"), name).keep()
-    if name is not None:
-        summary = of_metric(run.summary, name)
-        if summary["prior"]["name"] == "none":
-            raise InputError(
-                f"Metric {name!r} was not shrunk, so a selection from it could not be corrected "
-                f"for the winner's curse. {summary['prior']['reason']}"
-            )
-        run = replace(
-            run, summary=summary, exhibits=run.exhibits["metrics"].get(name, run.exhibits)
+def _leading_rows(
+    ranked: Partitions[tuple[Hashes, Floats]], options: SelectOptions
+) -> Partitions[Mask]:
+    cutoff = Cutoff()
+    for _ in range(64 // BITS):
+        histogram = ranked.reduce(_histogram, partial(np.sum, axis=0), cutoff)
+        cutoff = cutoff.refined(histogram, partial(_is_allowed, options))
+    # Rows tied at the cutoff are taken in input order.
+    tied = np.array(ranked.map(_count_ties, cutoff).collect())
+    quotas = (cutoff.ties - (np.cumsum(tied) - tied)).clip(0).tolist()
+    return ranked.map_with(_is_chosen, quotas, cutoff).keep()
+
+
+def _is_best_of_its_group(scope: Scope, ranking: _Ranking) -> Partitions[Mask]:
+    """By posterior mean."""
+    if not scope.model.roles.group:
+        raise InputError(
+            "Option 'one_per_group' needs a run with 'group', which names the experiment."
         )
-    further = run.further and run.further.map_with(_where, masks.tasks)
-    tables = run.tables.map_with(_where, masks.tasks).keep()
-    return replace(run, tables=tables, further=further), name or ""
+    if scope.no_rows.groups(scope.model) is None:
+        raise InputError(
+            f"This run was stored by an older ebdask, without its groups. {SCORE_AGAIN}"
+        )
+    rivals = scope.rows.map(_rivals, scope.light, replace(ranking, by_size=True)).keep()
+    groups = Gathering.by(rivals.map(attrgetter("group"))).gather(rivals)
+    return groups.returned(groups.parts.map(Rivals.marked)).map(attrgetter("is_best"))
 
 
-def _caution(summary: RunSummary, options: SelectOptions) -> str:
+def _rivals(rows: StoredRows, model: FittedModel, ranking: _Ranking) -> Rivals:
+    groups = rows.groups(model)
+    assert groups is not None
+    return Rivals(groups, ranking.scores(rows.output), rows.ids(model))
+
+
+def _caution(summary: RunSummary, options: SelectOptions, fit: dict[str, Any]) -> str:
     if voids_the_risk(summary["warnings"]):
         first = summary["warnings"][0]["code"]
         only = " So only supported rows were chosen." * (options.top is None)
         return f"\nNeither total can be trusted until warning {first!r} is dealt with.{only}"
-    fit, has_arms = summary["options"], "control" in summary["rows_by_status"]
+    has_arms = "control" in summary["rows_by_status"]
     is_rate = (fit.get("successes") or fit.get("events")) and not has_arms
     if options.top is None and is_rate and fit["threshold"] <= 0 and fit["prior"] != "sparse":
-        return "\nEvery rate is above 0. Fit with a 'threshold', such as 1 for expected counts."
+        return "\nEvery rate is above 0. Give a 'threshold', such as 1 for expected counts."
     if (scale := fit.get("scale", "identity")) != "identity":
         return (
             f"\nBoth totals add up values transformed back from the {scale} scale, "
             "so neither is a combined effect."
         )
-    if has_arms and fit["group"]:
-        return "\nBoth totals count every chosen arm, even where an experiment can ship only one."
+    if has_arms and fit["group"] and not options.one_per_group:
+        return (
+            "\nBoth totals count every chosen arm, even where an experiment can ship only one. "
+            "Option 'one_per_group' takes only the best."
+        )
     return ""
 
 
 def _is_allowed(options: SelectOptions, rows: Floats, false_signs: Floats) -> Floats:
     if options.top is not None:
-        return rows <= options.top
+        return (rows <= options.top) & (false_signs < BARRED)
     return np.asarray(false_signs <= (options.false_sign_rate or 0) * rows)
-
-
-def _is_candidate(table: pa.Table, metric_column: str | None, metric: str | None) -> Mask:
-    mask = pc.not_equal(table["status"], "control").to_numpy()
-    if metric is not None:
-        mask = mask & (level_hashes(table[metric_column]) == text_hash(metric))
-    return np.asarray(mask)
 
 
 def _where(table: pa.Table, mask: Mask) -> pa.Table:
@@ -249,7 +281,7 @@ def _rank(table: pa.Table, ranking: _Ranking) -> tuple[Hashes, Floats]:
 
 def _barred_unless(ranked: tuple[Hashes, Floats], is_allowed: Mask) -> tuple[Hashes, Floats]:
     """The other rows come last, at a cost that no selection can bear."""
-    return np.where(is_allowed, ranked[0], ~np.uint64(0)), np.where(is_allowed, ranked[1], 1e30)
+    return np.where(is_allowed, ranked[0], ~np.uint64(0)), np.where(is_allowed, ranked[1], BARRED)
 
 
 def _count_both(first: Mask, second: Mask) -> int:
@@ -271,9 +303,5 @@ def _is_chosen(ranked: tuple[Hashes, Floats], quota: int, cutoff: Cutoff) -> Mas
 
 
 def _totals(table: pa.Table, ranking: _Ranking) -> Floats:
-    estimate, mean = (table[name].to_numpy() for name in ("estimate", "posterior_mean"))
-    # A row without data or with a withheld count claims nothing, so both totals count its mean.
-    claimed = np.where(
-        (table["status"].to_numpy() == "prior_only") | np.isnan(estimate), mean, estimate
-    )
+    claimed, mean = claimed_estimates(table), table["posterior_mean"].to_numpy()
     return np.array([len(table), claimed.sum(), mean.sum(), ranking.false_signs(table).sum()])

@@ -3,12 +3,11 @@
 from functools import partial
 
 import numpy as np
-import pyarrow as pa
 from scipy.special import ndtr
 
+from ebdask.answers.scope import Scope, StoredRows
 from ebdask.base.arrays import Floats, Integers, Mask
 from ebdask.engine.partitions import Partitions
-from ebdask.io.store.run import Run
 from ebdask.model.fitted import FittedModel
 from ebdask.model.rebuild import own_scores
 
@@ -16,11 +15,9 @@ from ebdask.model.rebuild import own_scores
 MOST_RANKS = 65_536
 
 
-def is_supported(run: Run, metric: str, direction: str, rate: float) -> Partitions[Mask]:
-    """`run` has that metric's rows alone. The tests are one-sided, unless the direction is both."""
-    model = run.load_model(with_learners=False).without_learners()
-    further = [None] * len(run.tables) if run.further is None else run.further.tasks
-    p_values = run.tables.map_with(_p_values, further, model, metric, direction).keep()
+def is_supported(scope: Scope, threshold: float, direction: str, rate: float) -> Partitions[Mask]:
+    """For the scope's rows. The tests are one-sided, unless the direction is both."""
+    p_values = scope.rows.map(_p_values, scope.light, scope.name, threshold, direction).keep()
     tests = max(sum(p_values.map(_count_tests).collect()), 1)
     counts = p_values.reduce(_histogram, partial(np.sum, axis=0), tests, rate)
     ranks = _ranks(tests)
@@ -29,9 +26,9 @@ def is_supported(run: Run, metric: str, direction: str, rate: float) -> Partitio
 
 
 def _p_values(
-    output: pa.Table, further: pa.Table | None, model: FittedModel, metric: str, direction: str
+    rows: StoredRows, model: FittedModel, metric: str, threshold: float, direction: str
 ) -> Floats:
-    z = own_scores(output, further, model, metric)
+    z = own_scores(rows.output, rows.further, model, metric, threshold)
     if direction == "both":
         return np.asarray(2 * ndtr(-np.abs(z)))
     return np.asarray(ndtr(-z if direction == "up" else z))

@@ -8,7 +8,14 @@ from typing import TYPE_CHECKING, Any
 import pandas as pd
 import pyarrow as pa
 
+from ebdask.answers.backtest import backtest
+from ebdask.answers.decisions import Decision, decide
+from ebdask.answers.distribution import Distribution, distribution
+from ebdask.answers.explanation import coefficients, effects
+from ebdask.answers.plan import plan
+from ebdask.answers.scope import Scope
 from ebdask.answers.selection import Selection, select
+from ebdask.answers.totals import total
 from ebdask.api.model import Model, carried_dtypes
 from ebdask.base.arrow.frames import to_pandas, with_pandas_types
 from ebdask.base.errors import InputError
@@ -23,7 +30,15 @@ from ebdask.io.store.run_folder import RunFolder
 from ebdask.options.cluster import ClusterOptions
 from ebdask.options.fitting import Options
 from ebdask.options.lake import LakeOptions
-from ebdask.options.results import SelectOptions, WriteOptions
+from ebdask.options.reading import readings_after
+from ebdask.options.results import (
+    BacktestOptions,
+    DecideOptions,
+    PlanOptions,
+    SelectOptions,
+    TotalOptions,
+    WriteOptions,
+)
 from ebdask.options.signature import Table, takes, takes_table_and
 from ebdask.pipeline.jobs import fit
 from ebdask.report.text import describe
@@ -68,6 +83,74 @@ class Result:
     def select(self, **options: Any) -> Selection:
         """The `top` rows by posterior mean, or the most rows beyond the threshold at that rate."""
         return select(self._run, SelectOptions.parse(options), self._dtypes)
+
+    @takes(DecideOptions)
+    def decide(self, **options: Any) -> Decision:
+        """For each experiment: ship its leading arm, stop it, or continue."""
+        return decide(self._run, DecideOptions.parse(options), self._dtypes)
+
+    @takes(TotalOptions)
+    def total(self, **options: Any) -> pd.DataFrame:
+        """The total of the true effects, corrected for the winner's curse, with an interval.
+
+        The frame has the `by` columns, `rows`, `claimed`, `total`, `lower` and `upper`. The options
+        name columns of the output, so list those of the input in the fit's `keep`.
+        """
+        parsed = TotalOptions.parse(options)
+        scope = self._scope(parsed.metric)
+        return total(scope, scope.rows, parsed, self._dtypes)
+
+    def distribution(self, metric: str | int | None = None) -> Distribution:
+        """The true effects of this table: their pooled mean, their spread and their quantiles."""
+        return distribution(self._scope(metric))
+
+    def coefficients(self, metric: str | int | None = None) -> pd.DataFrame:
+        """The fit's meta-regression on the covariates, in their own units, whatever the learner.
+
+        The frame has `term`, `estimate`, `se`, `lower` and `upper`.
+        """
+        return coefficients(self._scope(metric))
+
+    def effects(self, metric: str | int | None = None) -> pd.DataFrame:
+        """How the learned prior mean differs from its average, at each value of each covariate.
+
+        The frame has `covariate`, `value`, `effect`, `lower` and `upper`.
+        """
+        return effects(self._scope(metric))
+
+    @takes(PlanOptions)
+    def plan(self, **options: Any) -> pd.DataFrame:
+        """How a new experiment from the fitted prior would fare, at each standard error or size.
+
+        The frame has `se`, `size`, `prob_ship`, `expected_gain` and `false_sign_rate`.
+        """
+        parsed = PlanOptions.parse(options)
+        return plan(self._scope(parsed.metric), parsed)
+
+    def backtest(
+        self,
+        later: Table,
+        cumulative: bool = False,
+        *,
+        metric: str | int | None = None,
+        **options: Any,
+    ) -> pd.DataFrame:
+        """Check the run's claims against later estimates of the same ids, in a row for each metric.
+
+        `later` has the input's ids, estimates and noise, and is read as `score` reads a table.
+        """
+        asked = BacktestOptions.parse({"cumulative": cumulative, "metric": metric})
+        model = self._run.load_model(with_learners=False)
+        names = [name or None for name in model.metrics] if metric is None else [asked.metric]
+        scopes = [Scope.of(self._run, name, model) for name in names]
+        return backtest(
+            scopes, later, readings_after(self.summary["options"], options), asked.cumulative
+        )
+
+    def _scope(self, metric: str | int | None) -> Scope:
+        scope = Scope.of(self._run, metric)
+        scope.warn_unless_trusted()
+        return scope
 
     def write(
         self,

@@ -97,6 +97,9 @@ class Movement(TypedDict):
     mean_absolute_change: float
     root_mean_square_change: float
     largest_change: float
+    #: Runs of formats 1 and 2 lack these.
+    signs_became_clear: NotRequired[int]
+    signs_ceased_to_be_clear: NotRequired[int]
 
 
 class Changes(TypedDict):

@@ -1,7 +1,7 @@
 """What a sample shows about the covariates: which matter, and which give the estimate away."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -13,7 +13,7 @@ from ebdask.model.prepare.encoder import Encoder
 from ebdask.model.priors.prior import Prior
 from ebdask.model.priors.sample import ResidualSample
 from ebdask.model.priors.working import working_rows
-from ebdask.model.rows import FEW_LEVELS, Observed, Rows
+from ebdask.model.rows import Observed, Rows
 
 #: Each covariate costs a sort of these rows. With fewer than the least, chance looks like a leak.
 LEAK_ROWS, LEAST_LEAK_ROWS = 10_000, 30
@@ -99,24 +99,11 @@ def importances(
     if error == 0 or not names:
         return {}, 0.0
     # The rows are in random order already, so a neighbour's value is a random one.
-    order = np.roll(np.arange(len(rows)), 1)
-    sized = [i for i, count in enumerate(encoder.level_counts) if count > FEW_LEVELS]
-    shuffled = []
-    for positions in list(places.values())[:MOST_SHUFFLED_COVARIATES]:
-        changed = covariates.take(np.arange(len(rows)))
-        for position in positions:
-            level, name = position - len(changed.numbers), names[position]
-            columns = [changed.numbers[position] if level < 0 else changed.codes[level]]
-            if level in sized:
-                columns.append(changed.level_sizes[sized.index(level)])
-            for column in columns:
-                column[:] = column[order]
-            if (frame := changed.frame) is not None:
-                place = frame.column_names.index(name)
-                changed = replace(
-                    changed, frame=frame.set_column(place, name, frame[name].take(order))
-                )
-        shuffled.append(changed)
+    neighbours = covariates.take(np.roll(np.arange(len(rows)), 1))
+    shuffled = [
+        covariates.with_covariates_of(neighbours, {i: names[i] for i in own}, encoder.level_counts)
+        for own in list(places.values())[:MOST_SHUFFLED_COVARIATES]
+    ]
     predicted = means.predict(Rows.concat(shuffled)).reshape(len(shuffled), len(rows))
     rises = (working.estimate - predicted) ** 2 @ weight / error - 1
     lost = np.zeros(len(shuffled))

@@ -1,7 +1,7 @@
 """A fitted model: from a parsed partition to each row's prior mean, and then its posterior."""
 
 from collections import Counter
-from collections.abc import Iterator, Mapping
+from collections.abc import Collection, Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 
@@ -9,12 +9,15 @@ import numpy as np
 import pyarrow as pa
 
 from ebdask.base.arrays import Floats, Hashes, Integers, Positions, Sized, batches
+from ebdask.model.explain import Explanation
 from ebdask.model.hashing import FoldRule, mix
 from ebdask.model.means.choose import PriorMeans
 from ebdask.model.noise.protocol import PRIOR_ONLY, Noise
 from ebdask.model.numerics.outliers import Fillers
 from ebdask.model.posterior.columns import POSTERIOR_BATCH, Reporting
 from ebdask.model.posterior.distribution import Posterior
+from ebdask.model.posterior.ranks import Ranks
+from ebdask.model.posterior.sketch import EffectSketch
 from ebdask.model.prepare.bands import CovariateBands
 from ebdask.model.prepare.chunks import ParsedChunk
 from ebdask.model.prepare.encoder import Encoder
@@ -48,6 +51,8 @@ class ObservedChunk(Sized):
     conditional: Conditional | None = None
     #: By metric: the rows that the model check takes.
     probes: dict[str, Probe] = field(default_factory=dict)
+    labels: pa.Table | None = None
+    ranks: Ranks | None = None
 
     def members(self) -> Members:
         rows = self.rows if self.conditional is None else self.conditional.applied_to(self.rows)
@@ -67,6 +72,11 @@ class MetricModel:
     fillers: Fillers
     #: The encoder's noise, with what the residuals showed of it. No prior mean depends on that.
     noise: Noise
+    #: None under a symmetric prior, and in models of formats 1 and 2.
+    explanation: Explanation | None = None
+
+    def sketch(self, posterior: Posterior) -> EffectSketch:
+        return EffectSketch.of(posterior, self.grand_mean.mean, self.grand_mean.bulk_radius)
 
     def observe(self, parsed: ParsedRows, roles: Roles) -> tuple[Observed, Counter[str]]:
         """The rows with their prior means, and by covariate how many have an unseen level."""
@@ -118,6 +128,7 @@ class FittedModel:
                 own,
                 encoder=replace(own.encoder, vocabularies=(), log_sizes=()),
                 means=replace(own.means, predictors=()),
+                explanation=None,
             )
             for name, own in self.metrics.items()
         }
@@ -128,7 +139,7 @@ class FittedModel:
         given, lifts, size = parsed.rows, parsed.lifts, len(parsed.rows)
         if not self.roles.has_links:
             rows, counts = self.metrics[""].observe(given, self.roles)
-            return ObservedChunk(rows, parsed.carried, {"": counts})
+            return ObservedChunk(rows, parsed.carried, {"": counts}, labels=parsed.labels)
         rows, metric, unseen, unfitted = self._blank(given), np.full(size, -1, np.int16), {}, {}
         places = {name: place for place, name in enumerate(self.metrics)}
         for name, positions, controls in parsed.by_metric():
@@ -148,7 +159,8 @@ class FittedModel:
             parsed.experiment, mix(given.id_key), metric, loading, sign, parsed.units, bands
         )
         ratio, effects = (None, None) if lifts is None else (lifts.ratio, lifts.design_effects[1])
-        return ObservedChunk(rows, parsed.carried, unseen, links, ratio, effects, unfitted)
+        found = unseen, links, ratio, effects, unfitted
+        return ObservedChunk(rows, parsed.carried, *found, labels=parsed.labels)
 
     def by_metric(self, chunk: ObservedChunk) -> Iterator[tuple[str, Positions, Observed]]:
         """Each fitted metric's name, the positions of its rows without controls, and those rows."""
@@ -159,9 +171,13 @@ class FittedModel:
         for place, positions, rows, _ in chunk.members().by_metric(self.priors):
             yield names[place], positions, rows
 
-    def posteriors(self, chunk: ObservedChunk) -> Iterator[tuple[str, Positions, Posterior]]:
+    def posteriors(
+        self, chunk: ObservedChunk, only: Collection[str] | None = None
+    ) -> Iterator[tuple[str, Positions, Posterior]]:
         """By metric, in batches of rows. Controls, and metrics without a fit, have none."""
         for name, positions, rows in self.by_metric(chunk):
+            if only is not None and name not in only:
+                continue
             for batch in batches(len(rows), POSTERIOR_BATCH):
                 posterior = Posterior(rows.take(batch), self.conditional_priors[name])
                 yield name, batch if isinstance(positions, slice) else positions[batch], posterior

@@ -1,26 +1,41 @@
 """The output table: its columns, and a partition of it."""
 
+from dataclasses import replace
+
 import numpy as np
 import pyarrow as pa
 
+from ebdask.base.arrays import merge_by_key
 from ebdask.base.arrow.chunk import Chunk
 from ebdask.model.arms.lifts import lifts_of
 from ebdask.model.fitted import FittedModel, ObservedChunk
 from ebdask.model.noise.protocol import CONTROL, STATUSES
-from ebdask.model.noise.scales import SCALES
+from ebdask.model.noise.scales import RELATIVE, SCALES
 from ebdask.model.posterior.columns import (
     EFFECT_COLUMNS,
     as_relative_lifts,
     posterior_columns,
     unshrunk_columns,
 )
+from ebdask.model.posterior.ranks import (
+    RANK_COLUMNS,
+    Contenders,
+    Ranks,
+    RankTable,
+    places_by_metric,
+)
+from ebdask.model.posterior.sketch import EffectSketch
 from ebdask.model.prepare.chunks import parse_chunk
 from ebdask.model.prepare.expansions import expand
 from ebdask.model.prepare.parsing import refuse_bad_rows
 
 
 def numeric_columns(model: FittedModel) -> tuple[str, ...]:
-    return model.reporting.columns + ("prob_best",) * model.roles.ranks_arms
+    return (
+        model.reporting.columns
+        + ("prob_best",) * model.roles.ranks_arms
+        + RANK_COLUMNS * bool(model.reporting.rank_sign)
+    )
 
 
 def renamed_columns(model: FittedModel) -> dict[str, str]:
@@ -54,9 +69,12 @@ def output_table(chunk: ObservedChunk, model: FittedModel, schema: pa.Schema) ->
     """A control's own row has zeros. A metric without a fit keeps its estimates as they are."""
     rows, reporting, nullable = chunk.rows, model.reporting, {"estimate", "se", "prob_best"}
     numbers = {name: np.zeros(len(rows)) for name in reporting.columns}
+    ranks = np.full((len(RANK_COLUMNS), len(rows) if chunk.ranks else 0), np.nan)
     for metric, positions, posterior in model.posteriors(chunk):
         for name, values in posterior_columns(posterior, reporting).items():
             numbers[name][positions] = values
+        if chunk.ranks:
+            ranks[:, positions] = chunk.ranks.columns(metric, positions, posterior, reporting)
         if model.roles.units:  # Like `prior_mean`, it is what the covariates alone say.
             own = model.metrics[metric].prior
             numbers["prior_variance"][positions] = own.variance(posterior.given)
@@ -73,11 +91,33 @@ def output_table(chunk: ObservedChunk, model: FittedModel, schema: pa.Schema) ->
         numbers["posterior_mean"][unfitted] = chunk.ratio[unfitted]
     if chunk.conditional is not None and chunk.conditional.prob_best is not None:
         numbers["prob_best"] = chunk.conditional.prob_best
+    if reporting.rank_sign:
+        numbers |= dict(zip(RANK_COLUMNS, ranks, strict=True))
+        nullable.update(RANK_COLUMNS)
     for name in EFFECT_COLUMNS:
         numbers[name] = SCALES[model.roles.scale].reported(numbers[name])
     columns = (pa.array(values, from_pandas=name in nullable) for name, values in numbers.items())
     labels = rows.fold.astype(np.int32), pa.array(STATUSES).take(rows.status)
     return pa.Table.from_arrays([*chunk.carried.columns, *columns, *labels], schema=schema)
+
+
+def effect_sketches(chunk: ObservedChunk, model: FittedModel) -> dict[str, EffectSketch]:
+    """By metric."""
+    each = [{name: model.metrics[name].sketch(own)} for name, _, own in model.posteriors(chunk)]
+    return merge_by_key(each, EffectSketch.merge)
+
+
+def contenders(chunk: ObservedChunk, model: FittedModel) -> Contenders:
+    """Controls, and metrics without a fit, have the metric −1."""
+    rows, places = len(chunk.rows), {name: place for place, name in enumerate(model.metrics)}
+    found = Contenders(np.zeros(rows), np.full(rows, -1, np.int16))
+    for name, positions, posterior in model.posteriors(chunk):
+        mean = posterior.mean
+        if model.roles.is_relative:
+            mean, _ = RELATIVE.reported_moments(mean, posterior.sd)
+        found.score[positions] = model.reporting.rank_sign * mean
+        found.metric[positions] = places[name]
+    return found
 
 
 def output_in_memory(chunk: Chunk, model: FittedModel, bad_rows: str) -> pa.Table:
@@ -90,4 +130,8 @@ def output_in_memory(chunk: Chunk, model: FittedModel, bad_rows: str) -> pa.Tabl
     observed = model.observe(parsed)
     if model.structure is not None:
         observed = observed.conditioned(model.structure.condition(observed.members(), model.priors))
+    if model.reporting.rank_sign:
+        tables = {name: RankTable.of(own) for name, own in effect_sketches(observed, model).items()}
+        places = places_by_metric(contenders(observed, model))
+        observed = replace(observed, ranks=Ranks(places.place, tables))
     return output_table(observed, model, output_schema(model, chunk.table.schema))

@@ -4,13 +4,14 @@ A posterior needs the row as it was observed, and its links. The output holds mo
 plain table with known noise and one prior for all rows stores nothing more.
 """
 
-from dataclasses import replace
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from ebdask.base.arrays import Floats
+from ebdask.base.arrays import Columns, Floats, Integers, Mask
 from ebdask.model.fitted import FittedModel, ObservedChunk
 from ebdask.model.hashing import combine, hash_column, mix
 from ebdask.model.noise import noise_of
@@ -26,6 +27,8 @@ from ebdask.model.rows import Observed
 from ebdask.model.structure.protocol import Links
 
 SURFACES = "log_spread", "slab_log_odds"
+#: Before the name of each of `Roles.labels`. No posterior needs these columns.
+LABEL = "label."
 
 
 def further_names(model: FittedModel) -> list[str]:
@@ -45,7 +48,7 @@ def further_names(model: FittedModel) -> list[str]:
     if roles.units and model.structure is not None:
         names += ["unit", *["block"] * bool(roles.group), *["time"] * len(roles.times)]
         names += ["unit_loading", "shock_loading"]
-    return names
+    return names + [LABEL + name for name in roles.labels]
 
 
 def _ancillary_names(model: FittedModel) -> tuple[str, ...]:
@@ -65,19 +68,42 @@ def further_columns(chunk: ObservedChunk, model: FittedModel) -> pa.Table:
         known |= vars(record) if record is not None else {}
     if conditional is not None:
         known["loading"] = conditional.error_loading
+    assert chunk.labels is not None
+    known |= {LABEL + name: chunk.labels[name] for name in model.roles.labels}
     return pa.table({name: known[name] for name in further_names(model)})
+
+
+def _numbers(further: pa.Table | None) -> dict[str, Floats]:
+    if further is None:
+        return {}
+    return {n: further[n].to_numpy() for n in further.column_names if not n.startswith(LABEL)}
+
+
+def key_columns(
+    output: pa.Table, further: pa.Table | None, model: FittedModel, names: Sequence[str]
+) -> pa.Table | None:
+    """These columns of the input's keys. None if the run lacks one, as formats 1 and 2 may."""
+    renamed, carried, columns = renamed_columns(model), model.roles.carried, {}
+    for name in names:
+        if name in carried:
+            columns[name] = output[renamed.get(name, name)]
+        elif further is not None and LABEL + name in further.column_names:
+            columns[name] = further[LABEL + name]
+        else:
+            return None
+    return pa.table(columns)
 
 
 def can_rebuild(model: FittedModel, stored: list[str]) -> bool:
     """A run of format 1 or 2 may lack columns. `log_spread` may follow from `prior_variance`."""
-    lacking = [name for name in further_names(model) if name not in stored]
+    lacking = [n for n in further_names(model) if n not in stored and not n.startswith(LABEL)]
     is_centred = all(prior.mixture.is_centred for _, prior in model.priors)
     return not lacking or (lacking == ["log_spread"] and is_centred and not model.structure)
 
 
 def observed_from(output: pa.Table, further: pa.Table | None, model: FittedModel) -> ObservedChunk:
     """The partition as it was before any conditioning. No column may be lacking."""
-    stored = {} if further is None else {n: further[n].to_numpy() for n in further.column_names}
+    stored = _numbers(further)
     rows = _rows_of(output, "estimate", "prior_mean", model)
     rows = replace(
         rows,
@@ -100,14 +126,15 @@ def observed_from(output: pa.Table, further: pa.Table | None, model: FittedModel
     return replace(chunk, rows=replace(rows, dispersion=stored.get("dispersion", rows.dispersion)))
 
 
-def own_scores(output: pa.Table, further: pa.Table | None, model: FittedModel, name: str) -> Floats:
-    """For one metric's rows: each estimate's z against the threshold, or NaN without data."""
+def own_scores(
+    output: pa.Table, further: pa.Table | None, model: FittedModel, name: str, threshold: float
+) -> Floats:
+    """For one metric's rows: each z against a threshold on the working scale. NaN without data."""
     noise, rows = (
         model.metrics[name].noise,
         _rows_of(output, "estimate", "prior_mean", model),
     )
-    se = output["se"].to_numpy()
-    stored = {} if further is None else {n: further[n].to_numpy() for n in further.column_names}
+    se, stored = output["se"].to_numpy(), _numbers(further)
     if model.roles.is_relative:
         se = se / relative_slope(np.nan_to_num(rows.estimate))
     if not stored.keys() >= set(noise.ancillary_names):  # Older formats did not keep them.
@@ -116,9 +143,53 @@ def own_scores(output: pa.Table, further: pa.Table | None, model: FittedModel, n
     rows = replace(
         rows, dispersion=dispersion, ancillary=[stored[n] for n in noise.ancillary_names]
     )
-    threshold = np.clip([model.reporting.threshold], *noise.space.support)
+    null = np.clip([threshold], *noise.space.support)
     with np.errstate(all="ignore"):
-        return np.where(rows.status == PRIOR_ONLY, np.nan, noise.own_scores(rows, threshold))
+        return np.where(rows.status == PRIOR_ONLY, np.nan, noise.own_scores(rows, null))
+
+
+@dataclass(frozen=True)
+class Moments(Columns):
+    """The output's columns, on the working scale."""
+
+    #: For a withheld count, the estimate that would give the same posterior mean.
+    estimate: Floats
+    noise_variance: Floats
+    prior_mean: Floats
+    prior_variance: Floats
+    shrinkage: Floats
+    mean: Floats
+    sd: Floats
+    #: In the estimates' own units: the expected effect, and its slope along the working scale.
+    expected: Floats
+    slope: Floats
+    is_noisy: Mask
+    has_data: Mask
+
+
+def moments_of(output: pa.Table, further: pa.Table | None, model: FittedModel) -> Moments:
+    scale, names = model.roles.working_scale, ("estimate", "prior_mean", "posterior_mean")
+    estimate, prior_mean, mean = (scale.working(output[name].to_numpy()) for name in names)
+    names_of_spreads = "se", "prior_variance", "shrinkage", "posterior_sd"
+    se, prior_variance, kept, sd = (output[name].to_numpy() for name in names_of_spreads)
+    expected, slope = output["posterior_mean"].to_numpy(), np.ones(len(output))
+    if model.roles.is_relative:  # See `as_relative_lifts`.
+        if further is not None and "estimate" in further.column_names:
+            estimate = further["estimate"].to_numpy()
+        slope, se = relative_slope(mean), se / relative_slope(np.nan_to_num(estimate))
+        sd, prior_variance = sd / slope, prior_variance / relative_slope(prior_mean) ** 2
+        mean = 2 * mean - scale.working(scale.reported_moments(mean, sd)[0])
+    elif model.roles.scale != "identity":
+        expected, reported_sd = scale.reported_moments(mean, sd)
+        slope = reported_sd / np.maximum(sd, 1e-300)
+    if np.isnan(estimate).any():
+        implied = prior_mean + (mean - prior_mean) / np.maximum(1 - kept, 1e-12)
+        estimate = np.where(np.isnan(estimate), implied, estimate)
+    status = statuses_of(output)
+    priors = prior_mean, prior_variance
+    return Moments(
+        estimate, se**2, *priors, kept, mean, sd, expected, slope, status == OK, status < PRIOR_ONLY
+    )
 
 
 def moment_matched(model: FittedModel) -> FittedModel:
@@ -150,9 +221,13 @@ def _rows_of(output: pa.Table, estimate: str, mean: str, model: FittedModel) -> 
     """Rows from these two columns, on the working scale. Their dispersions are placeholders."""
     scale = model.roles.working_scale
     estimates, means = (scale.working(output[name].to_numpy()) for name in (estimate, mean))
-    status = pc.index_in(output["status"], pa.array(STATUSES)).to_numpy().astype(np.int8)
+    status = statuses_of(output)
     noise, fold = model.priors[0].noise, output["fold"].to_numpy()
     return Observed(estimates, np.ones(len(output)), [], status, noise, fold, means)
+
+
+def statuses_of(output: pa.Table) -> Integers:
+    return np.asarray(pc.index_in(output["status"], pa.array(STATUSES)).to_numpy(), np.int8)
 
 
 def _links(output: pa.Table, stored: dict[str, Floats], model: FittedModel) -> Links | None:

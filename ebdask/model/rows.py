@@ -1,5 +1,6 @@
 """The rows as the statistics see them: before their prior means are known, and after."""
 
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -49,6 +50,23 @@ class Rows(Estimates):
     def about(self, prior_mean: Floats) -> "Observed":
         measured = self.estimate, self.dispersion, self.ancillary, self.status, self.noise
         return Observed(*measured, self.fold, prior_mean)
+
+    def with_covariates_of(
+        self, others: "Rows", names: Mapping[int, str], level_counts: Sequence[int]
+    ) -> "Rows":
+        """These covariates, by their places in `Encoder.names`, come from as many other rows."""
+        numbers, codes, sizes = self.numbers.copy(), self.codes.copy(), self.level_sizes.copy()
+        sized, frame = [i for i, count in enumerate(level_counts) if count > FEW_LEVELS], self.frame
+        for position, name in names.items():
+            if (level := position - len(numbers)) < 0:
+                numbers[position] = others.numbers[position]
+            else:
+                codes[level] = others.codes[level]
+            if level in sized:
+                sizes[sized.index(level)] = others.level_sizes[sized.index(level)]
+            if frame is not None and others.frame is not None:
+                frame = frame.set_column(frame.column_names.index(name), name, others.frame[name])
+        return replace(self, numbers=numbers, codes=codes, level_sizes=sizes, frame=frame)
 
 
 @dataclass(frozen=True)

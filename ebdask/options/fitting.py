@@ -86,6 +86,9 @@ class ModelOptions(OptionGroup):
         NUMBER,
         default=0.0,
     )
+    ranks: bool = option(
+        "Add each row's rank within its metric, with an interval. 1 is best.", SWITCH, default=False
+    )
     training: Literal["auto", "distributed", "local"] = option(
         "Where each fold's trees are trained.", default="auto"
     )

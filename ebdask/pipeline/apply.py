@@ -23,6 +23,7 @@ from ebdask.model.prepare.chunks import ParsedChunk
 from ebdask.model.probe import draw_probes
 from ebdask.model.rebuild import further_columns, further_names
 from ebdask.model.structure.protocol import Blocks
+from ebdask.pipeline.ranks import with_ranks
 from ebdask.pipeline.scan import ScannedTable
 from ebdask.pipeline.summarise import summarise
 
@@ -87,7 +88,9 @@ def apply(
     summary, exhibits = summarise(
         model, source, table.censuses, *assessed, findings, unfitted, of_job
     )
-    tables = chunks.map(output_table, light, schema)
+    tables = (with_ranks(chunks, light) if model.reporting.rank_sign else chunks).map(
+        output_table, light, schema
+    )
     names = further_names(model)
     further = chunks.map(further_columns, light) if names else None
     return Run(tables, schema, further, names, summary, exhibits, lambda **_: model, source.index)

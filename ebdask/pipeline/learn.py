@@ -13,6 +13,8 @@ from ebdask.engine.boosting import Trainer
 from ebdask.engine.collections import as_dask_arrays
 from ebdask.engine.executor import Engine, InlineEngine
 from ebdask.engine.partitions import LAST_WORKER, Partitions
+from ebdask.model.explain import Explanation, explain, explained_rows
+from ebdask.model.explain.sample import ExplainedRows, Legend
 from ebdask.model.fitted import MetricModel
 from ebdask.model.means.choose import PriorMeans, choose_learner, learn, needs_only_the_sample
 from ebdask.model.means.protocol import Context, Training
@@ -176,11 +178,37 @@ def _choose_prior(
     findings = independent.map(diagnose_input, encoder, roles, options).side_by_side(
         LAST_WORKER - 1
     )
-    (rule, diagnosis), seen = pilot.engine.compute([pairs.tasks[0], findings.tasks[0]])
-    diagnosis = replace(diagnosis, findings=seen)
-    of_sample = diagnosis.grand_mean, diagnosis.fillers, diagnosis.noise
-    model = MetricModel(encoder, means, rule.from_sample, *of_sample)
-    return model, rule, diagnosis
+    explained = own.pilot.map_with(
+        _explained, pairs.tasks, means, encoder, own.legend, roles, options
+    )
+    tasks = [each.tasks[0] for each in (pairs, findings, explained)]
+    (rule, diagnosis), seen, explanation = pilot.engine.compute(tasks)
+    model = replace(_model(encoder, means, rule, diagnosis), explanation=explanation)
+    return model, rule, replace(diagnosis, findings=seen)
+
+
+def _model(encoder: Encoder, means: PriorMeans, rule: PriorRule, found: Diagnosis) -> MetricModel:
+    return MetricModel(
+        encoder, means, rule.from_sample, found.grand_mean, found.fillers, found.noise
+    )
+
+
+def _explained(
+    pilot: ParsedRows,
+    fitted: tuple[PriorRule, Diagnosis],
+    means: PriorMeans,
+    encoder: Encoder,
+    legend: Legend,
+    roles: Roles,
+    options: Options,
+) -> Explanation | None:
+    if options.symmetric:
+        return None
+    model, leading = _model(encoder, means, *fitted), list(fitted[1].importances)
+    parsed = pilot.head(explained_rows(encoder))
+    observed, _ = model.observe(parsed, roles)
+    sample = ExplainedRows.of(parsed, observed, encoder, model.prior, roles, legend, leading)
+    return explain(sample, means, options) if len(sample.observed) else None
 
 
 def _with_diagnosis(

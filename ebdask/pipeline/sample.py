@@ -7,11 +7,13 @@ from typing import TypeVar
 
 import numpy as np
 
+from ebdask.base.arrow.types import is_moment
 from ebdask.base.errors import InputError, counted
 from ebdask.checks.warnings.arms_and_metrics import about_the_controls, notes_on_the_controls
 from ebdask.engine.partitions import LAST_WORKER, Partitions
 from ebdask.engine.shuffle import shuffle
 from ebdask.io.read.source import Source
+from ebdask.model.explain.sample import Legend
 from ebdask.model.hashing import FoldRule
 from ebdask.model.means.protocol import CHOOSING_ROWS, LEAST_CHOOSING_ROWS
 from ebdask.model.prepare.bands import CovariateBands
@@ -59,6 +61,7 @@ class MetricSample:
     #: What all three have had done to them.
     thinning: Thinning
     choosing_rows: int
+    legend: Legend
 
     @property
     def rows(self) -> int:
@@ -103,6 +106,8 @@ def sample_metrics(
         )
 
     tries = [pilots[name].map(_encoder, censuses[name], roles, rule).tasks[0] for name in names]
+    dates = (name for name in roles.numbers if is_moment(table.source.schema.field(name).type))
+    legend = Legend(table.level_names, frozenset(dates))
     fitted, choosing = {}, max(CHOOSING_ROWS // len(names), LEAST_CHOOSING_ROWS)
     for name, found in zip(names, table.chunks.engine.compute(tries), strict=True):
         if isinstance(found, str):
@@ -113,7 +118,7 @@ def sample_metrics(
         tables = everything, samples[name], pilots[name]
         every, some, first = (t.map(thinning.thinned) if thinning.shares else t for t in tables)
         sizes = cap, share, every, some, first, thinning, choosing if share < 1 else CHOOSING_ROWS
-        fitted[name] = MetricSample(censuses[name], encoder, own_notes + notes, *sizes)
+        fitted[name] = MetricSample(censuses[name], encoder, own_notes + notes, *sizes, legend)
     if not fitted:
         raise InputError(unfitted[names[0]])
     return fitted, unfitted

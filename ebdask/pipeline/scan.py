@@ -16,14 +16,20 @@ from ebdask.model.hashing import FoldRule, combine
 from ebdask.model.noise.protocol import PRIOR_ONLY
 from ebdask.model.prepare.census import Census, take_census
 from ebdask.model.prepare.chunks import ParsedChunk, parse_chunk, refuse_many_metrics
-from ebdask.model.prepare.level_text import merge_spellings
+from ebdask.model.prepare.level_text import common_levels, merge_spellings
 from ebdask.model.prepare.parsing import ParsedRows, Problem
 from ebdask.model.prepare.roles import Roles
 from ebdask.model.prepare.totals import Totals, find_totals
 from ebdask.model.structure.protocol import Blocks, by_experiment
 
-#: Each metric's census, the spellings of each covariate's levels, and the rows that are totals.
-Counts = tuple[dict[str, Census], list[frozenset[str]], Totals]
+
+class Counts(NamedTuple):
+    """The fields of `ScannedTable` that are merged over partitions."""
+
+    censuses: dict[str, Census]
+    spellings: list[frozenset[str]]
+    level_names: dict[int, str]
+    totals: Totals
 
 
 class Draw(NamedTuple):
@@ -45,6 +51,7 @@ class ScannedTable:
     #: By metric, in the order of their names.
     censuses: dict[str, Census]
     spellings: list[frozenset[str]]
+    level_names: dict[int, str]
     totals: Totals
     #: Where rows must go to join their blocks, for the kinds of block that the scan has needed.
     gatherings: dict[Blocks, Gathering]
@@ -63,16 +70,23 @@ def scan(
     if roles.experiments:
         chunks = chunks.keep()
     if roles.has_arms:
-        gathering = gatherings[by_experiment] = Gathering.by(chunks.map(by_experiment))
-        arms = gathering.gather(chunks.map(ParsedChunk.arms))
-        lifts = arms.returned(arms.parts.map(lifts_of, *roles.lift_rules))
-        chunks = chunks.map_with(ParsedChunk.with_lifts, lifts.tasks)
+        chunks, gatherings[by_experiment] = with_lifts(chunks, roles)
     counts, drawn = unzip(chunks.map(_count_and_draw, roles, source.rows, draw).keep())
-    [(censuses, spellings, totals)] = counts.merged(_merge).map(_finished, source.rows).collect()
-    refuse_many_metrics(len(censuses), roles.metric)
+    [found] = counts.merged(_merge).map(_finished, source.rows).collect()
+    refuse_many_metrics(len(found.censuses), roles.metric)
     if not roles.experiments:  # Later passes read the rows again, and need not look for totals.
         chunks = source.chunks.map(parse_chunk, roles, known_levels)
-    return ScannedTable(source, roles, chunks, censuses, spellings, totals, gatherings), drawn
+    return ScannedTable(source, roles, chunks, *found, gatherings), drawn
+
+
+def with_lifts(
+    chunks: Partitions[ParsedChunk], roles: Roles
+) -> tuple[Partitions[ParsedChunk], Gathering]:
+    """Each arm compared with its control, wherever that lies. The chunks should be kept."""
+    gathering = Gathering.by(chunks.map(by_experiment))
+    arms = gathering.gather(chunks.map(ParsedChunk.arms))
+    lifts = arms.returned(arms.parts.map(lifts_of, *roles.lift_rules))
+    return chunks.map_with(ParsedChunk.with_lifts, lifts.tasks), gathering
 
 
 def with_repeated_ids(censuses: Mapping[str, Census]) -> frozenset[str]:
@@ -93,7 +107,10 @@ def draw_rows(chunk: ParsedChunk, draw: Draw, repeating: Collection[str]) -> dic
 
 def _parse(chunk: Chunk, roles: Roles, known_levels: Mapping[str, Hashes]) -> ParsedChunk:
     parsed = parse_chunk(chunk, roles, known_levels)
-    return replace(parsed, totals=find_totals(chunk.table, parsed.rows, roles))
+    names: dict[int, str] = {}
+    for name, hashes in zip(() if known_levels else roles.levels, parsed.rows.levels, strict=False):
+        names |= common_levels(chunk.table[name], hashes)
+    return replace(parsed, totals=find_totals(chunk.table, parsed.rows, roles), level_names=names)
 
 
 def _priorities(ids: Hashes, rule: FoldRule, has_repeats: bool) -> Floats:
@@ -110,16 +127,20 @@ def _count_and_draw(
 ) -> tuple[Counts, dict[str, ParsedRows]]:
     censuses = take_census(chunk, roles, table_rows)
     assert chunk.totals is not None
-    counts = censuses, chunk.spellings, chunk.totals
+    counts = Counts(censuses, chunk.spellings, chunk.level_names, chunk.totals)
     return counts, draw_rows(chunk, draw, with_repeated_ids(censuses))
 
 
 def _merge(parts: list[Counts]) -> Counts:
-    censuses, spellings, totals = zip(*parts, strict=True)
-    by_covariate = list(map(merge_spellings, zip(*spellings, strict=True)))
-    return merge_by_key(censuses, Census.merge), by_covariate, Totals.merge(totals)
+    censuses, spellings, level_names, totals = zip(*parts, strict=True)
+    return Counts(
+        merge_by_key(censuses, Census.merge),
+        list(map(merge_spellings, zip(*spellings, strict=True))),
+        {key: text for names in level_names for key, text in names.items()},
+        Totals.merge(totals),
+    )
 
 
 def _finished(counts: Counts, table_rows: int) -> Counts:
-    censuses = counts[0]
-    return {n: censuses[n].with_all_repeats(table_rows) for n in sorted(censuses)}, *counts[1:]
+    censuses = sorted(counts.censuses.items())
+    return counts._replace(censuses={n: own.with_all_repeats(table_rows) for n, own in censuses})

@@ -77,3 +77,7 @@ def try_cast(texts: pa.Array, kind: pa.DataType) -> pa.Array | None:
         return texts.cast(kind)
     except pa.ArrowInvalid:
         return None
+
+
+def is_moment(kind: pa.DataType) -> bool:
+    return bool(pa.types.is_date(kind) or pa.types.is_timestamp(kind))

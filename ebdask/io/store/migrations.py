@@ -61,6 +61,8 @@ def _from_2(model: Json) -> None:
     }
     for metric in metrics.values():
         metric["fields"]["noise"] = metric["fields"]["encoder"]["fields"]["noise"]
+        metric["fields"]["explanation"] = None
+    reporting["fields"]["rank_sign"] = 0
     for fields in _records(metrics, "Prior"):
         fields.update(least_variance=0.0, degrees_of_freedom=0.0, has_plain_shrinkage=True)
         fields["marginal"] = None

@@ -7,6 +7,9 @@ code beside them changes. A field that is added, dropped or redefined needs a st
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+from ebdask.model.explain import Explanation
+from ebdask.model.explain.effects import Curve
+from ebdask.model.explain.regression import Coefficients
 from ebdask.model.fitted import FittedModel, MetricModel
 from ebdask.model.hashing import FoldRule
 from ebdask.model.means.auto.directions import Directions
@@ -52,7 +55,7 @@ from ebdask.model.structure.units.structure import UnitStructure
 #: The stored name, the class, and the stored fields: `field`, or `field:attribute` if those differ.
 SCHEMA: list[tuple[str, type, str]] = [
     ("Model", FittedModel, "roles reporting metrics structure bands"),
-    ("Metric", MetricModel, "encoder means prior grand_mean fillers noise"),
+    ("Metric", MetricModel, "encoder means prior grand_mean fillers noise explanation"),
     (
         "Roles",
         Roles,
@@ -74,7 +77,7 @@ SCHEMA: list[tuple[str, type, str]] = [
     ("FoldRule", FoldRule, "folds seed"),
     ("Noise", Noise, "family parameters"),
     ("Fillers", Fillers, "values has_zeros most_dispersion"),
-    ("Reporting", Reporting, "level interval threshold with_prob_null"),
+    ("Reporting", Reporting, "level interval threshold with_prob_null rank_sign"),
     ("GrandMean", GrandMean, "mean variance:prior_variance reach:bulk_radius"),
     # Prior means.
     ("PriorMeans", PriorMeans, "predictors typical_effects pooled_dispersions"),
@@ -129,6 +132,10 @@ SCHEMA: list[tuple[str, type, str]] = [
     ("Surfaces", Surfaces, "inputs spread:log_spread tilt:slab_log_odds"),
     ("SurfaceInputs", SurfaceInputs, "centre scale typical_noise"),
     ("Surface", Surface, "by_fold"),
+    # What the covariates do.
+    ("Explanation", Explanation, "coefficients curves"),
+    ("Coefficients", Coefficients, "terms values left_out"),
+    ("Curve", Curve, "covariate values is_ordered effects"),
     # Structures.
     (
         "GaussianStructure",

@@ -51,11 +51,16 @@ class Reporting:
     threshold: float
     #: Only when the user asks for the sparse prior, so the columns never depend on the data.
     with_prob_null: bool
+    #: 1 if the highest effect ranks first, −1 if the lowest does, and 0 for no ranks.
+    rank_sign: int = 0
 
     @staticmethod
     def of(options: Options, scale: Scale) -> "Reporting":
         threshold = float(scale.working(options.threshold))
-        return Reporting(options.level, options.interval, threshold, options.prior == "sparse")
+        is_sparse, sign = options.prior == "sparse", -1 if options.better == "lower" else 1
+        return Reporting(
+            options.level, options.interval, threshold, is_sparse, sign * options.ranks
+        )
 
     @property
     def columns(self) -> tuple[str, ...]:
@@ -69,7 +74,6 @@ def posterior_columns(posterior: Posterior, reporting: Reporting) -> dict[str, F
         lower, upper = (posterior.unless_exact(end, mean) for end in ends)
     else:
         lower, upper = (posterior.quantile((1 + side * reporting.level) / 2) for side in (-1, 1))
-    above, at_least, at_most = posterior.sides(reporting.threshold)
     columns = {
         "estimate": _as_stated(posterior.given),
         "se": np.sqrt(posterior.given.noise_variance),
@@ -81,13 +85,17 @@ def posterior_columns(posterior: Posterior, reporting: Reporting) -> dict[str, F
         # A very skewed posterior can have its mean outside its central interval.
         "lower": np.minimum(lower, mean),
         "upper": np.maximum(upper, mean),
-        "prob_above": above,
-        "lfsr": np.minimum(at_least, at_most),
-        "prob_below": (at_most - (at_least - above)).clip(0, 1),
+        **probability_columns(posterior.sides(reporting.threshold)),
     }
     if reporting.with_prob_null:
         columns["prob_null"] = posterior.unless_exact(mixture.weights[0], rows.estimate == 0)
     return columns
+
+
+def probability_columns(sides: Floats) -> dict[str, Floats]:
+    above, at_least, at_most = sides
+    below = (at_most - (at_least - above)).clip(0, 1)
+    return {"prob_above": above, "lfsr": np.minimum(at_least, at_most), "prob_below": below}
 
 
 def unshrunk_columns(rows: Estimates, reporting: Reporting) -> dict[str, Floats]:

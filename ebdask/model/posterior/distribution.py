@@ -29,7 +29,9 @@ class Posterior:
 
     def __init__(self, rows: Observed, prior: Prior) -> None:
         self.given, self.rows, self.prior = rows, rows.adjusted(), prior
-        self.mixture = allow_for_estimation(update(self.rows, prior), self.rows, prior)
+        #: With the fitted prior taken as known.
+        self.plug_in = update(self.rows, prior)
+        self.mixture = allow_for_estimation(self.plug_in, self.rows, prior)
         self._is_exact = self.rows.status == EXACT
 
     @property
@@ -64,15 +66,24 @@ class Posterior:
         uniforms = random.random((count, len(self.rows))).clip(1e-12, 1 - 1e-12)
         return np.array([self.quantile(each) for each in uniforms]).reshape(uniforms.shape)
 
-    def sides(self, threshold: float) -> Floats:
+    def parts(self) -> tuple[Floats, Floats, Floats]:
+        """The components' weights, means and variances. A point mass has a variance of 0."""
+        weights, components = self.mixture.weights, self.mixture.components
+        is_slab = (np.arange(len(weights)) >= self.prior.mixture.has_null)[:, None]
+        means = self.unless_exact(components.means * is_slab, self.rows.estimate)
+        return weights, means, self.unless_exact(components.variances * is_slab, 0.0)
+
+    def sides(self, threshold: float, no_effect: float | None = None) -> Floats:
         """P(μ > t), P(μ ≥ t) and P(μ ≤ t), each accurate in its own tail.
 
         They are more cautious than `cdf`: they allow that the table may hold no effects at all.
+        Those would lie at the fit's own threshold, which is `no_effect` if it is not t.
         """
         rows, prior = self.rows, self.prior
         sides = _sides(self.mixture, threshold, prior.mixture.has_null)
         if prior.no_signal:
-            chance, if_none = prior.no_signal.probability, _without_signal(rows, prior, threshold)
+            chance = prior.no_signal.probability
+            if_none = _without_signal(rows, prior, threshold if no_effect is None else no_effect)
             mixed = (1 - chance) * sides + chance * _sides(if_none, threshold, has_null=False)
             # That chance may make a sign less sure, but never surer.
             if prior.mixture.has_null:  # Mass may only leave either side, for the point at 0.

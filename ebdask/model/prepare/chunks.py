@@ -2,7 +2,7 @@
 
 import unicodedata
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 import pyarrow as pa
@@ -78,6 +78,8 @@ class ParsedChunk(Sized):
     rows: ParsedRows
     #: The columns that the output starts with.
     carried: pa.Table
+    #: The other columns that say which row is which: see `Roles.labels`.
+    labels: pa.Table
     problems: list[Problem]
     #: For a fit: some of the texts of each covariate that has levels.
     spellings: list[frozenset[str]]
@@ -97,6 +99,8 @@ class ParsedChunk(Sized):
     lifts: Lifts | None = None
     #: Set by the first pass.
     totals: Totals | None = None
+    #: Set by a fit's first pass: see `common_levels`.
+    level_names: dict[int, str] = field(default_factory=dict)
 
     def arms(self) -> Arms:
         rows = self.rows
@@ -145,7 +149,8 @@ def parse_chunk(chunk: Chunk, roles: Roles, known_levels: Mapping[str, Hashes]) 
     spellings = [] if known_levels else [some_spellings(table[name]) for name in roles.levels]
     links = experiment, metric, names, is_control, controls, assigned, control_assigned
     units = _unit_keys(rows, times, checks) if roles.units else None
-    return ParsedChunk(rows, carried, checks.problems, spellings, *links, chunk.first_row, units)
+    labels, problems = table.select(roles.labels), checks.problems
+    return ParsedChunk(rows, carried, labels, problems, spellings, *links, chunk.first_row, units)
 
 
 def _times(checks: CheckedColumns) -> Floats | None:

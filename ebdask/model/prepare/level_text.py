@@ -9,12 +9,14 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from ebdask.base.arrays import Hashes, Mask
+from ebdask.base.arrays import Hashes, Mask, distinct
 from ebdask.base.arrow.types import is_string
-from ebdask.model.hashing import hash_column
+from ebdask.model.hashing import MISSING, canonical_texts, hash_column
 
 #: The rows of a partition that are read for spellings, and the most spellings that are kept.
 SPELLING_ROWS, MOST_SPELLINGS = 50_000, 5_000
+#: So many of a covariate's commonest levels have their own coefficients and effects.
+NAMED_LEVELS = 60
 #: Which of some texts are levels that a fit has met.
 IsKnown = Callable[[list[str]], Mask]
 
@@ -64,6 +66,21 @@ def respelled(column: pa.ChunkedArray, is_known: IsKnown | None) -> pa.ChunkedAr
         for spellings in (decomposed, texts.tolist(), given):
             texts = np.where(is_known(spellings), np.array(spellings, object), texts)
     return pa.chunked_array([pa.array(texts, pa.large_string()).take(coded.indices)])
+
+
+def common_levels(column: pa.ChunkedArray, hashes: Hashes) -> dict[int, str]:
+    """By hash, the texts of a partition's commonest levels. The whole table's are among them."""
+    keys, code = distinct(hashes)
+    commonest = np.argsort(-np.bincount(code), kind="stable")[: 4 * NAMED_LEVELS]
+    examples = np.empty(len(keys), np.int64)
+    examples[code] = np.arange(len(code))
+    found = column.take(examples[commonest])
+    try:
+        texts = canonical_texts(found.combine_chunks())
+    except (pa.ArrowException, UnicodeError):  # Bytes that are no text.
+        texts = [str(value) for value in found.to_pylist()]
+    pairs = zip(keys[commonest].tolist(), texts, strict=True)
+    return {key: "(missing)" if key == MISSING else text for key, text in pairs}
 
 
 def some_spellings(column: pa.ChunkedArray) -> frozenset[str]:

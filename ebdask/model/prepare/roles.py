@@ -156,6 +156,11 @@ class Roles:
         return distinct((*self.id, *([] if self.metric is None else [self.metric]), *self.keep))
 
     @property
+    def labels(self) -> tuple[str, ...]:
+        """The columns of groups and units that the output lacks. A run stores them beside it."""
+        return tuple(n for n in distinct((*self.group, *self.unit)) if n not in self.carried)
+
+    @property
     def columns(self) -> tuple[str, ...]:
         """All that are read."""
         lists = (expansion.column for expansion in self.expansions)

@@ -13,7 +13,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from ebdask.base.arrow.chunk import Chunk
-from ebdask.base.arrow.types import is_number_type, is_string
+from ebdask.base.arrow.types import is_moment, is_number_type, is_string
 from ebdask.base.errors import InputError, counted, did_you_mean
 from ebdask.io.read.source import Source, Wanted, Wrapper
 from ebdask.io.read.where.terms import (
@@ -48,10 +48,6 @@ def plain(values: Values) -> Values:
         values = values.cast(pa.float32()) if values.type == pa.float16() else values
         return pc.if_else(pc.is_nan(values), None, values)
     return values
-
-
-def is_moment(kind: pa.DataType) -> bool:
-    return bool(pa.types.is_date(kind) or pa.types.is_timestamp(kind))
 
 
 def as_double(values: Values) -> Values:

@@ -1,0 +1,251 @@
+"""One decision for each experiment, from a goal and its guardrails."""
+
+import os
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, field, replace
+from functools import partial
+from operator import attrgetter
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from ebdask.answers.decisions.rules import (
+    DECISIONS,
+    SHIPS,
+    Evidence,
+    Rule,
+    Verdicts,
+    reason,
+    verdicts,
+)
+from ebdask.answers.posteriors import posteriors_of
+from ebdask.answers.scope import SCORE_AGAIN, Scope, StoredRows, expected_gain, log, stored_rows
+from ebdask.answers.support import is_supported
+from ebdask.answers.totals import total
+from ebdask.base.arrays import Integers, Mask, distinct
+from ebdask.base.arrow.frames import to_pandas
+from ebdask.base.errors import InputError, counted
+from ebdask.base.summary import RunWarning, voids_the_risk
+from ebdask.engine.partitions import Partitions
+from ebdask.engine.shuffle import Gathering
+from ebdask.io.export import Target
+from ebdask.io.store.run import Run
+from ebdask.model.fitted import FittedModel, ObservedChunk
+from ebdask.model.noise.protocol import CONTROL, PRIOR_ONLY
+from ebdask.model.output import renamed_columns
+from ebdask.model.rebuild import key_columns, statuses_of
+from ebdask.options.noise import subject_of
+from ebdask.options.results import DecideOptions, TotalOptions
+
+COLUMNS = "decision", "expected_gain", "expected_loss", "reason"
+
+
+@dataclass(frozen=True)
+class Decision:
+    """What to do with each experiment."""
+
+    #: How many experiments get each decision: `ship`, `stop` and `continue`.
+    counts: dict[str, int]
+    #: The run's warnings.
+    warnings: list[RunWarning] = field(repr=False)
+    _goal: Scope = field(repr=False)
+    _verdicts: Partitions[Verdicts] = field(repr=False)
+    _tables: Partitions[pa.Table] = field(repr=False)
+    _dtypes: dict[str, Any] = field(repr=False)
+
+    def to_pandas(self) -> pd.DataFrame:
+        """A row for each experiment, in the input's order of their leading arms."""
+        return to_pandas(pa.concat_tables(self._tables.collect()), self._dtypes)
+
+    def export(
+        self,
+        file: str | os.PathLike[str],
+        *,
+        overwrite: bool = False,
+        storage_options: dict[str, Any] | None = None,
+    ) -> None:
+        """Write those rows to one .csv, .xlsx or .parquet file."""
+        target = Target.at(file, overwrite, storage_options)
+        [schema] = self._tables.at([0]).map(attrgetter("schema")).collect()
+        target.write(self._tables.in_turn(), schema, sum(self.counts.values()))
+
+    def total(
+        self, *, by: str | Iterable[str] = (), weight: str | None = None, average: bool = False
+    ) -> pd.DataFrame:
+        """The goal's total true effect in the arms that ship, as `Result.total` gives it."""
+        options = TotalOptions.parse({"by": by, "weight": weight, "average": average})
+        self._goal.warn_unless_trusted()
+        return total(
+            self._goal,
+            self._goal.rows.map_with(_shipped, self._verdicts.tasks),
+            options,
+            self._dtypes,
+        )
+
+    def _leading(self, rows: int) -> pd.DataFrame:
+        """What ships comes first, and then what continues, each by its gain."""
+        first = partial(_first, rows=rows)
+        return to_pandas(
+            self._tables.reduce(first, lambda parts: first(pa.concat_tables(parts))), self._dtypes
+        )
+
+    def __str__(self) -> str:
+        ship, stop, going = (self.counts[name] for name in ("ship", "stop", "continue"))
+        experiments = counted(ship + stop + going, "experiment")
+        lines = [f"Of {experiments}, ship {ship:,}, stop {stop:,} and continue {going:,}."]
+        if voids_the_risk(self.warnings):
+            lines.append(
+                "The run is not trusted, so an arm ships only if its own estimates show it."
+            )
+        return "\n".join(lines + [f"Warning [{w['code']}]: {w['message']}" for w in self.warnings])
+
+
+def decide(run: Run, options: DecideOptions, dtypes: dict[str, Any]) -> Decision:
+    if options.goal is None and len(metrics := run.summary.get("metrics", {})) > 1:
+        raise InputError(
+            f"The run has several metrics, so give 'goal': one such as {next(iter(metrics))!r:.60}."
+        )
+    goal = Scope.of(run, options.goal)
+    scopes, rules = _rules(goal, options)
+    roles = goal.model.roles
+    if (
+        roles.ranks_arms
+        and key_columns(goal.no_rows.output, goal.no_rows.further, goal.model, roles.group) is None
+    ):
+        raise InputError(
+            f"This run was stored by an older ebdask, without its groups. {SCORE_AGAIN}"
+        )
+    model, chunks, caveat = posteriors_of(run, goal.light)
+    if caveat:
+        log.warning("%s", caveat)
+    names = [scope.name for scope in scopes]
+    stand_alone = not roles.has_links and "repeated_ids" not in {
+        w["code"] for w in run.summary["warnings"]
+    }
+    evidence = chunks.map_with(_evidence, stored_rows(run).tasks, model, names, rules, stand_alone)
+    if voids_the_risk(run.summary["warnings"]):
+        for place, (scope, rule) in enumerate(zip(scopes, rules, strict=True)):
+            direction = "up" if rule.sign > 0 else "down"
+            support = is_supported(scope, rule.working_limit, direction, 1 - options.certainty)
+            lacking = scope.rows.map_with(_unsupported, support.tasks)
+            evidence = evidence.map_with(_without_support, lacking.tasks, place)
+    if stand_alone:
+        found = evidence.map(verdicts, options.certainty, True).keep()
+    else:
+        evidence = evidence.keep()
+        experiments = Gathering.by(evidence.map(attrgetter("experiment"))).gather(evidence)
+        found = experiments.returned(experiments.parts.map(verdicts, options.certainty))
+    counts = dict.fromkeys(("ship", "stop", "continue"), 0)
+    for name, count in zip(
+        DECISIONS, found.reduce(_count, partial(np.sum, axis=0)).tolist(), strict=True
+    ):
+        counts[name] += count
+    tables = stored_rows(run).map_with(_table, found.tasks, goal.light, rules)
+    return Decision(counts, run.summary["warnings"], goal, found, tables, dtypes)
+
+
+def _rules(goal: Scope, options: DecideOptions) -> tuple[list[Scope], list[Rule]]:
+    """The goal's and then each guardrail's. A table without metrics goes by its estimates' name."""
+    fit, scopes = goal.summary["options"], [goal]
+    threshold = fit["threshold"] if options.threshold is None else options.threshold
+    subject = goal.name or subject_of(fit)
+    rules = [
+        Rule(subject, ">" if goal.sign > 0 else "<", threshold, goal.working_threshold(threshold))
+    ]
+    for metric, comparison, limit in options.rules:
+        if not goal.name:
+            raise InputError(
+                "A guardrail is about a metric, and the run has none. Fit it with 'metric'."
+            )
+        scopes.append(Scope.of(goal.run, metric, goal.model))
+        rules.append(Rule(metric, comparison, limit, goal.working_threshold(limit)))
+    return scopes, rules
+
+
+def _evidence(
+    chunk: ObservedChunk,
+    stored: StoredRows,
+    model: FittedModel,
+    metrics: Sequence[str],
+    rules: Sequence[Rule],
+    stand_alone: bool,
+) -> Evidence:
+    size, status = len(stored), statuses_of(stored.output)
+    chances, (gain, loss) = np.full((len(rules), size), np.nan), np.full((2, size), np.nan)
+    for name, positions, posterior in model.posteriors(chunk, metrics):
+        for place in (place for place, metric in enumerate(metrics) if metric == name):
+            chances[place, positions] = rules[place].chance(posterior, model.reporting.threshold)
+        if name == metrics[0]:
+            gain[positions] = expected_gain(posterior, model, rules[0].sign)
+            loss[positions] = rules[0].expected_shortfall(posterior, model.roles.working_scale)
+    if chunk.links is not None:
+        arm = chunk.links.arm
+    else:
+        arm = stored.position.astype(np.uint64) if stand_alone else stored.ids(model)
+    groups = stored.groups(model) if model.roles.ranks_arms else None
+    has_data = status != PRIOR_ONLY
+    keys = arm if groups is None else groups, arm, status == CONTROL
+    return Evidence(*keys, chances, np.ones(chances.shape, bool), has_data, gain, loss)
+
+
+def _unsupported(rows: StoredRows, is_supported: Mask) -> Integers:
+    return np.asarray(rows.position[~is_supported])
+
+
+def _without_support(evidence: Evidence, positions: Integers, rule: int) -> Evidence:
+    is_supported = evidence.is_supported.copy()
+    is_supported[rule, positions] = False
+    return replace(evidence, is_supported=is_supported)
+
+
+def _count(found: Verdicts) -> Integers:
+    return np.bincount(found.outcome[found.is_leader], minlength=len(DECISIONS))
+
+
+def _shipped(rows: StoredRows, found: Verdicts) -> StoredRows:
+    return rows.choosing((found.is_leader & (found.outcome == SHIPS))[rows.position])
+
+
+def _table(
+    rows: StoredRows, found: Verdicts, model: FittedModel, rules: Sequence[Rule]
+) -> pa.Table:
+    roles, rows, found = model.roles, rows.where(found.is_leader), found.where(found.is_leader)
+    columns = {}
+    if (
+        roles.ranks_arms
+        and (groups := key_columns(rows.output, rows.further, model, roles.group)) is not None
+    ):
+        columns = {renamed_columns(model).get(name, name): groups[name] for name in roles.group}
+    columns |= {
+        name: rows.output[name] for name in rows.output.column_names[: max(len(roles.id), 1)]
+    }
+    columns = {
+        f"input_{name}" if name in COLUMNS else name: values for name, values in columns.items()
+    }
+    # Chances are rounded to a percent, so few sentences serve any number of rows.
+    shape = len(DECISIONS), len(rules), 101
+    cases, code = distinct(
+        np.ravel_multi_index(
+            (found.outcome, found.rule, np.rint(100 * found.chance).astype(int)), shape
+        ).astype(np.uint64)
+    )
+    sentences = [
+        reason(outcome, rules[rule], rule == 0, percent / 100, len(rules))
+        for outcome, rule, percent in zip(*np.unravel_index(cases.astype(int), shape), strict=True)
+    ]
+    gain, loss = (pa.array(each, from_pandas=True) for each in (found.gain, found.loss))
+    ours = (
+        pa.array(DECISIONS).take(found.outcome),
+        gain,
+        loss,
+        pa.array(sentences, pa.string()).take(code),
+    )
+    return pa.table(columns | dict(zip(COLUMNS, ours, strict=True)))
+
+
+def _first(table: pa.Table, rows: int) -> pa.Table:
+    turn = pc.index_in(table["decision"], pa.array(["ship", "continue", "stop"])).to_numpy()
+    return table.take(np.lexsort([-table["expected_gain"].to_numpy(), turn])[:rows])

@@ -1,0 +1,173 @@
+"""One partition's share of some totals, and of what their intervals need."""
+
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from ebdask.answers.keyed import KeyedSums, cluster_sums
+from ebdask.answers.scope import StoredRows
+from ebdask.answers.totals.grouping import Grouping
+from ebdask.answers.totals.prior_error import PriorScores, sensitivities
+from ebdask.base.arrays import Additive, Floats, Hashes, distinct
+from ebdask.model.fitted import FittedModel
+from ebdask.model.numerics.outliers import GROSS
+from ebdask.model.rebuild import Moments
+
+#: Each stored loading on a posterior error that some rows share, and the stored key of those rows.
+SHARED_ERRORS = {"loading": "experiment", "unit_loading": "unit"}
+
+
+class OfTotal(NamedTuple):
+    """Sums over a total's rows. All but the first are weighted."""
+
+    rows: Floats
+    weight: Floats
+    claimed: Floats
+    expected: Floats
+    #: The posterior variances, less the part of each that is the shock of an unseen period.
+    variance: Floats
+    shock: Floats
+    #: As in `OfGroup`.
+    removed: Floats
+    exposure: Floats
+    exposure_squares: Floats
+
+
+class OfGroup(NamedTuple):
+    """Sums over a group's noisy rows, chosen or not. `levels.py` explains D and κ."""
+
+    rows: Floats
+    #: The weight that the rows keep on their own estimates.
+    reliability: Floats
+    #: D; the squares of its terms; and about what the prior expects of those.
+    removed: Floats
+    removed_squares: Floats
+    removed_variance: Floats
+    #: κ, and the squares of its terms.
+    exposure: Floats
+    exposure_squares: Floats
+
+
+@dataclass(frozen=True)
+class TableSums(Additive):
+    scores: PriorScores
+    #: `OfTotal`, and then the sensitivities. The labels are the group's key, and then `by`.
+    totals: KeyedSums
+    groups: KeyedSums
+
+
+#: By name, the sums within clusters whose cross products are wanted.
+Clustered = dict[str, KeyedSums]
+
+
+def partition_sums(
+    stored: StoredRows, grouping: Grouping, model: FittedModel, metric: str, edges: Floats
+) -> tuple[TableSums, Clustered]:
+    table, rows, passes = stored.output, stored.moments(model), grouping.passes(stored.output)
+    is_chosen, clusters = stored.is_chosen & passes, stored.clusters(model)
+    weight, (keys, group) = grouping.weights(table, is_chosen), grouping.keys(table, passes)
+    labels = pa.Table.from_arrays([group, *(table[n] for n in grouping.by)], ["", *grouping.by])
+
+    at = slice(None) if is_chosen.all() else np.flatnonzero(is_chosen)
+    chosen = stored.take(at), rows.take(at), weight[at], keys[at]
+    totals = _of_totals(*chosen, labels if isinstance(at, slice) else labels.take(at), edges)
+    clustered = _shared_errors(*chosen)
+    if model.roles.group and not model.roles.has_arms:
+        clustered |= _shared_noise(stored, rows, weight * is_chosen, keys, model)
+
+    counts = rows.is_noisy & grouping.has_levels
+    terms = _of_groups(rows.where(counts), weight[counts] ** grouping.weight_is_fixed)
+    if clusters is not None and grouping.has_levels:
+        clustered["totals"] = cluster_sums(clusters[at], keys[at], [_exposure(*chosen[1:3])])
+        clustered["groups"] = cluster_sums(
+            clusters[counts], group[counts], [terms.removed, terms.exposure]
+        )
+    scores = PriorScores.of(rows, edges, model.metrics[metric].noise)
+    return TableSums(scores, totals, KeyedSums.of(group[counts], terms)), clustered
+
+
+def claimed_estimates(table: pa.Table) -> Floats:
+    """A row without data or with a withheld count claims nothing, so its posterior mean counts."""
+    estimate, mean = (table[name].to_numpy() for name in ("estimate", "posterior_mean"))
+    has_no_data = pc.equal(table["status"], "prior_only").to_numpy() | np.isnan(estimate)
+    return np.where(has_no_data, mean, estimate)
+
+
+def _of_totals(
+    stored: StoredRows, rows: Moments, weight: Floats, keys: Hashes, labels: pa.Table, edges: Floats
+) -> KeyedSums:
+    error, loading = weight * rows.slope * rows.sd, stored.stored("shock_loading")
+    shock, exposure = error * (0 if loading is None else loading), _exposure(rows, weight)
+    terms = OfTotal(
+        rows=np.ones(len(rows)),
+        weight=weight,
+        claimed=weight * claimed_estimates(stored.output),
+        expected=weight * rows.expected,
+        variance=error**2 - shock**2,
+        shock=shock,
+        removed=_removed(rows, weight),
+        exposure=exposure,
+        exposure_squares=exposure**2,
+    )
+    keys, code = distinct(keys)
+    totals = KeyedSums.coded(keys, code, terms, labels)
+    return replace(
+        totals, sums=np.vstack([totals.sums, sensitivities(rows, weight, code, len(keys), edges)])
+    )
+
+
+def _of_groups(rows: Moments, weight: Floats) -> OfGroup:
+    removed, exposure = _removed(rows, weight), _exposure(rows, weight)
+    variance = (weight * rows.slope) ** 2 * rows.noise_variance * rows.shrinkage
+    return OfGroup(
+        np.ones(len(rows)), 1 - rows.shrinkage, removed, removed**2, variance, exposure, exposure**2
+    )
+
+
+def _removed(rows: Moments, weight: Floats) -> Floats:
+    return np.where(rows.is_noisy, weight * rows.slope * (rows.estimate - rows.mean), 0)
+
+
+def _exposure(rows: Moments, weight: Floats) -> Floats:
+    """The weight on the prior mean B, times √A. Where Â is 0, the posterior's B·A is not."""
+    variance = np.maximum(rows.shrinkage * rows.prior_variance, rows.sd**2)
+    return np.asarray(weight * rows.slope * np.sqrt(rows.shrinkage * variance))
+
+
+def _shared_errors(stored: StoredRows, rows: Moments, weight: Floats, keys: Hashes) -> Clustered:
+    error, found = weight * rows.slope * rows.sd, {}
+    for name, key in SHARED_ERRORS.items():
+        if (loading := stored.stored(name)) is not None and (
+            shared := stored.stored(key)
+        ) is not None:
+            found[name] = cluster_sums(shared, keys, [error * loading])
+    return found
+
+
+def _shared_noise(
+    stored: StoredRows, rows: Moments, weight: Floats, keys: Hashes, model: FittedModel
+) -> Clustered:
+    """For a `group` without controls, whose rows' residuals have some correlation.
+
+    A posterior error takes 1 − B of what they share in their noise, and B of what they share in
+    their effects. No table tells which it is, so the greater counts.
+    """
+    if (groups := stored.groups(model)) is None:
+        return {}
+    groups, weight, keys, rows = (
+        groups[rows.is_noisy],
+        weight[rows.is_noisy],
+        keys[rows.is_noisy],
+        rows.where(rows.is_noisy),
+    )
+    spread = np.sqrt(rows.prior_variance + rows.noise_variance)
+    residual = (rows.estimate - rows.prior_mean) / spread
+    is_usual = np.abs(residual) < GROSS
+    taken = weight * rows.slope * spread * np.maximum(rows.shrinkage, 1 - rows.shrinkage)
+    return {
+        "residuals": cluster_sums(groups, 0 * groups, [1.0 * is_usual, residual * is_usual]),
+        "taken": cluster_sums(groups, keys, [taken]),
+    }
