@@ -9,6 +9,7 @@ from scipy.special import ndtri, stdtrit
 from ebdask.answers.keyed import KeyedSums, whole_clusters
 from ebdask.answers.posteriors import posteriors_of
 from ebdask.answers.scope import Scope, StoredRows, log, stored_rows
+from ebdask.answers.totals.prior_error import BEND_Z
 from ebdask.base.arrays import Additive, Floats
 from ebdask.base.errors import InputError
 from ebdask.engine.partitions import unzip
@@ -77,6 +78,9 @@ class Sums(NamedTuple):
     noisy: float
     own_precision: float
     own_precision_squares: float
+    #: Their estimates less their posterior means, and the variance of that, Σ σ²·B.
+    removed: float
+    removed_variance: float
 
 
 @dataclass(frozen=True)
@@ -111,7 +115,8 @@ def distribution(scope: Scope) -> Distribution:
     if scope.model.rule.folds > 1 or scope.has_clusters:  # Otherwise it is the textbook's.
         degrees, weights = max(count - 1, 1), _influence_weights(sums)
         robust = weights @ products @ weights * count / degrees
-        margin = -stdtrit(degrees, tail) * np.sqrt(max(variance, robust))
+        bias = _bias(sums) * scope.has_unbiased_estimates
+        margin = -stdtrit(degrees, tail) * np.sqrt(max(variance, robust) + bias**2)
         no_effect = scope.model.reporting.threshold if scope.may_have_no_effects else mean
         limits = min(mean - margin, no_effect), max(mean + margin, no_effect)
 
@@ -172,6 +177,8 @@ def _summarise(
         reliability @ variance,
     ]
     sums += [len(own_precision), own_precision.sum(), own_precision @ own_precision]
+    removed = rows.estimate - rows.mean, rows.noise_variance * (1 - reliability)
+    sums += [each[rows.is_noisy].sum() for each in removed]
     merged = {"": EffectSketch.merge(sketches)} if sketches else {}
     clusters = stored.clusters(model)
     by_cluster = KeyedSums(np.empty(0, np.uint64), influences[:, :0])
@@ -207,6 +214,14 @@ def _variance_of_the_mean(sums: Sums) -> float:
     of_covariates = max(sums.prior_square - sums.prior_mean**2 / sums.rows, 0)
     of_residuals = sums.reliable_variance + 2 * pull * sums.reliability + pull**2 * sums.precision
     return (of_covariates + of_residuals) / sums.rows**2
+
+
+def _bias(sums: Sums) -> float:
+    """Where effects go with the precision, the estimates' plain mean differs beyond chance."""
+    by_chance = max(
+        sums.removed_variance - sums.shrinkage * _pull(sums), 0.01 * sums.removed_variance
+    )
+    return sums.removed / sums.rows * (sums.removed**2 > BEND_Z**2 * by_chance)
 
 
 def _typical_noise(sums: Sums) -> float:

@@ -154,6 +154,11 @@ class Scope:
         return no_signal is not None and no_signal.probability > tail
 
     @property
+    def has_unbiased_estimates(self) -> bool:
+        """Only then is a direct total worth anything."""
+        return not (self.own.noise.is_selected or self.summary["options"].get("sequential"))
+
+    @property
     def has_clusters(self) -> bool:
         return self.no_rows.clusters(self.model) is not None
 

@@ -152,11 +152,12 @@ class Selection:
             yield table.take(np.searchsorted(places, best))
 
     def __str__(self) -> str:
+        level = self._scope.model.reporting.level
         return (
             f"Selected {counted(self.count, 'row')}, with an expected false sign rate of "
             f"{self.false_sign_rate:.1%}.\nTotal effect: {self.claimed_total:.6g} claimed by "
             f"the raw estimates, {self.corrected_total:.6g} corrected for the winner's curse "
-            f"({100 * self._scope.model.reporting.level:g}% interval: {self.corrected_lower:.4g} to "
+            f"({100 * level:g}% interval: {self.corrected_lower:.4g} to "
             f"{self.corrected_upper:.4g}). Their own estimates support {self.supported:,} of them."
             f"{self._caution}"
         ) + "".join(f"\nWarning [{each['code']}]: {each['message']}" for each in self.warnings)

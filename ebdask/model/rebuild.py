@@ -157,6 +157,7 @@ class Moments(Columns):
     noise_variance: Floats
     prior_mean: Floats
     prior_variance: Floats
+    #: About how far the posterior mean follows a shift of the prior means.
     shrinkage: Floats
     mean: Floats
     sd: Floats
@@ -185,6 +186,8 @@ def moments_of(output: pa.Table, further: pa.Table | None, model: FittedModel) -
     if np.isnan(estimate).any():
         implied = prior_mean + (mean - prior_mean) / np.maximum(1 - kept, 1e-12)
         estimate = np.where(np.isnan(estimate), implied, estimate)
+    if model.roles.units:  # The column is the weight on what the unit's other rows say.
+        kept = np.minimum(sd**2 / np.maximum(prior_variance, 1e-300), 1)
     status = statuses_of(output)
     priors = prior_mean, prior_variance
     return Moments(

@@ -38,6 +38,8 @@ class Grouping:
     condition_is_fixed: bool = False
     fixed_by: tuple[str, ...] = ()
     weight_is_fixed: bool = False
+    #: Whether the learner had all the columns that make the groups.
+    is_covariate: bool = False
 
     @staticmethod
     def parse(
@@ -99,8 +101,8 @@ class Grouping:
 
     def judged(self, sample: StoredRows, scope: Scope) -> "Grouping":
         """With what was fixed beforehand, going by the columns' kinds and by this sample."""
-        if scope.own.noise.is_selected or scope.summary["options"].get("sequential"):
-            return self  # All estimates are biased, so no direct total is worth anything.
+        if not scope.has_unbiased_estimates:
+            return self
         roles, renamed, table = scope.model.roles, renamed_columns(scope.model), sample.output
         carried, covariates, keys = (
             {renamed.get(name, name) for name in names}
@@ -136,6 +138,7 @@ class Grouping:
             condition_is_fixed=condition_is_fixed,
             fixed_by=fixed_by,
             weight_is_fixed=weight_is_fixed,
+            is_covariate={*fixed_by, *named * condition_is_fixed} <= covariates,
         )
 
 

@@ -62,14 +62,18 @@ class PriorScores(Additive):
             np.append(score, 0), np.append(np.bincount(band, weight, BANDS), of_variance)
         )
 
-    def variance(self, sums: Floats, noise: Noise, is_normal: bool, design_effect: float) -> Floats:
+    def variance(
+        self, sums: Floats, noise: Noise, shape_share: Floats | None, design_effect: float
+    ) -> Floats:
         """The square of the error that the scores point to, plus that estimate's variance.
 
         The shifts are taken to lie on a line, unless they clearly bend where a total's rows are.
+        `shape_share` is None for a normal prior. A richer one's shape is fitted to these same rows,
+        and its errors cancel over a whole group: so they count by the share that a total omits.
         """
         sensitivity, (of_shape, removed, removed_squares) = sums[: BANDS + 1], sums[BANDS + 1 :]
         each = np.eye(BANDS + 1)
-        of_variance, bands = each[-1:] * is_normal, each[:-1]
+        of_variance, bands = each[-1:] * (shape_share is None), each[:-1]
         line = np.vander(np.linspace(-1, 1, BANDS), 2).T @ bands
         error, variance = self._error(np.vstack([of_variance, line]), sensitivity)
         bent_error, bent_variance = self._error(np.vstack([of_variance, bands]), sensitivity)
@@ -82,8 +86,8 @@ class PriorScores(Additive):
         of_dispersion = (noise.relative_error * removed * (noise.inflation != 1)) ** 2
         of_selection = SELECTION_ERROR**2 * removed_squares * noise.is_selected
         shared = design_effect * (variance + of_dispersion)
-        # A flexible prior's shape is fitted to these same rows.
-        return np.asarray(error**2 + shared + of_selection + of_shape * (not is_normal))
+        of_shape = 0 if shape_share is None else shape_share * of_shape
+        return np.asarray(error**2 + shared + of_selection + of_shape)
 
     def _error(self, directions: Floats, sensitivity: Floats) -> tuple[Floats, Floats]:
         """The change in each total from one step of Fisher scoring along these; its variance."""

@@ -40,8 +40,8 @@ class OfGroup(NamedTuple):
     """Sums over a group's noisy rows, chosen or not. `levels.py` explains D and κ."""
 
     rows: Floats
-    #: The weight that the rows keep on their own estimates.
-    reliability: Floats
+    #: Σ A/(A + σ²): what the rows say of a level.
+    information: Floats
     #: D; the squares of its terms; and about what the prior expects of those.
     removed: Floats
     removed_squares: Floats
@@ -57,6 +57,14 @@ class TableSums(Additive):
     #: `OfTotal`, and then the sensitivities. The labels are the group's key, and then `by`.
     totals: KeyedSums
     groups: KeyedSums
+
+    @property
+    def of_totals(self) -> OfTotal:
+        return OfTotal(*self.totals.sums[: len(OfTotal._fields)])
+
+    @property
+    def sensitivities(self) -> Floats:
+        return self.totals.sums[len(OfTotal._fields) :]
 
 
 #: By name, the sums within clusters whose cross products are wanted.
@@ -75,18 +83,19 @@ def partition_sums(
     chosen = stored.take(at), rows.take(at), weight[at], keys[at]
     totals = _of_totals(*chosen, labels if isinstance(at, slice) else labels.take(at), edges)
     clustered = _shared_errors(*chosen)
-    if model.roles.group and not model.roles.has_arms:
-        clustered |= _shared_noise(stored, rows, weight * is_chosen, keys, model)
+    if clusters is not None and (model.roles.units or not model.roles.has_arms):
+        clustered["residuals"] = _residuals(rows.where(rows.is_noisy), clusters[rows.is_noisy])
+    if not model.roles.has_arms and (groups := stored.groups(model)) is not None:
+        clustered["unknown"] = cluster_sums(groups[at], keys[at], [_shareable(*chosen[1:3])])
 
-    counts = rows.is_noisy & grouping.has_levels
-    terms = _of_groups(rows.where(counts), weight[counts] ** grouping.weight_is_fixed)
-    if clusters is not None and grouping.has_levels:
+    noisy = slice(None) if rows.is_noisy.all() else np.flatnonzero(rows.is_noisy)
+    terms = _of_groups(rows.take(noisy), weight[noisy] ** grouping.weight_is_fixed)
+    if clusters is not None:
         clustered["totals"] = cluster_sums(clusters[at], keys[at], [_exposure(*chosen[1:3])])
-        clustered["groups"] = cluster_sums(
-            clusters[counts], group[counts], [terms.removed, terms.exposure]
-        )
+        values = [terms.removed, terms.exposure]
+        clustered["groups"] = cluster_sums(clusters[noisy], group[noisy], values)
     scores = PriorScores.of(rows, edges, model.metrics[metric].noise)
-    return TableSums(scores, totals, KeyedSums.of(group[counts], terms)), clustered
+    return TableSums(scores, totals, KeyedSums.of(group[noisy], terms)), clustered
 
 
 def claimed_estimates(table: pa.Table) -> Floats:
@@ -123,7 +132,13 @@ def _of_groups(rows: Moments, weight: Floats) -> OfGroup:
     removed, exposure = _removed(rows, weight), _exposure(rows, weight)
     variance = (weight * rows.slope) ** 2 * rows.noise_variance * rows.shrinkage
     return OfGroup(
-        np.ones(len(rows)), 1 - rows.shrinkage, removed, removed**2, variance, exposure, exposure**2
+        np.ones(len(rows)),
+        exposure**2 / (variance + 1e-300),
+        removed,
+        removed**2,
+        variance,
+        exposure,
+        exposure**2,
     )
 
 
@@ -147,27 +162,20 @@ def _shared_errors(stored: StoredRows, rows: Moments, weight: Floats, keys: Hash
     return found
 
 
-def _shared_noise(
-    stored: StoredRows, rows: Moments, weight: Floats, keys: Hashes, model: FittedModel
-) -> Clustered:
-    """For a `group` without controls, whose rows' residuals have some correlation.
-
-    A posterior error takes 1 − B of what they share in their noise, and B of what they share in
-    their effects. No table tells which it is, so the greater counts.
-    """
-    if (groups := stored.groups(model)) is None:
-        return {}
-    groups, weight, keys, rows = (
-        groups[rows.is_noisy],
-        weight[rows.is_noisy],
-        keys[rows.is_noisy],
-        rows.where(rows.is_noisy),
+def _residuals(rows: Moments, clusters: Hashes) -> KeyedSums:
+    """The cross products count the pairs within clusters, and sum their residuals' products."""
+    residual = (rows.estimate - rows.prior_mean) / np.sqrt(
+        rows.prior_variance + rows.noise_variance
     )
-    spread = np.sqrt(rows.prior_variance + rows.noise_variance)
-    residual = (rows.estimate - rows.prior_mean) / spread
     is_usual = np.abs(residual) < GROSS
-    taken = weight * rows.slope * spread * np.maximum(rows.shrinkage, 1 - rows.shrinkage)
-    return {
-        "residuals": cluster_sums(groups, 0 * groups, [1.0 * is_usual, residual * is_usual]),
-        "taken": cluster_sums(groups, keys, [taken]),
-    }
+    return cluster_sums(clusters, 0 * clusters, [1.0 * is_usual, residual * is_usual])
+
+
+def _shareable(rows: Moments, weight: Floats) -> Floats:
+    """For a `group` without controls: how far an error moves with a residual of one sd.
+
+    It takes 1 − B of what the rows share in their noise, and B of what they share in their effects.
+    No table tells which it is, so the greater counts.
+    """
+    spread = np.sqrt(np.where(rows.is_noisy, rows.prior_variance + rows.noise_variance, 0))
+    return np.asarray(weight * rows.slope * spread * np.maximum(rows.shrinkage, 1 - rows.shrinkage))
