@@ -5,13 +5,18 @@ from dataclasses import dataclass
 from typing import NotRequired, TypedDict
 
 import numpy as np
-import pyarrow as pa
 
 from ebdask.base.arrays import Floats
+from ebdask.checks.findings import MetricFindings
+from ebdask.model.explain import Explanation
+from ebdask.model.fitted import MetricModel
 from ebdask.model.noise.protocol import OK
-from ebdask.model.noise.scales import RELATIVE, relative_slope
+from ebdask.model.noise.scales import RELATIVE, Scale
 from ebdask.model.numerics.outliers import is_gross
+from ebdask.model.posterior.distribution import Posterior
+from ebdask.model.posterior.sketch import EffectSketch
 from ebdask.model.posterior.update import PosteriorMixture
+from ebdask.model.priors.prior import Prior
 from ebdask.model.priors.variance import VarianceEstimator
 from ebdask.model.rows import Observed
 from ebdask.model.structure.protocol import LeadingPattern
@@ -19,17 +24,30 @@ from ebdask.model.structure.protocol import LeadingPattern
 #: Rows behind the calibration figure. Each band's spread then has an error of about 1.4%.
 EXTRACT_ROWS, NOISE_BANDS, LEAST_BAND_ROWS = 20_000, 8, 30
 #: As many as a page shows legibly.
-PLOTTED_POINTS, CORRECTIONS = 1_500, 10
+PLOTTED_POINTS, SPREAD_BINS, SHOWN_CURVES = 1_500, 48, 6
 #: Metrics divide those rows and points between them, but each gets at least these.
 LEAST_EXTRACT_ROWS, LEAST_PLOTTED_POINTS = 1_000, 150
 
 
-class Correction(TypedDict):
-    id: str
-    estimate: float
-    se: float
-    prior_mean: float
-    posterior_mean: float
+class Spread(TypedDict):
+    """The shares of the true effects, and of the raw estimates, in each bin."""
+
+    edges: list[float]
+    effects: list[float]
+    estimates: list[float]
+    #: The share of effects that are exactly 0, which no bin holds.
+    at_zero: float
+    #: The 5%, 50% and 95% quantiles of each.
+    effect_quantiles: list[float]
+    estimate_quantiles: list[float]
+
+
+class ShownCurve(TypedDict):
+    covariate: str
+    values: list[float | str]
+    is_ordered: bool
+    #: The effects, and their lower and upper limits.
+    effects: list[list[float]]
 
 
 class NoiseBand(TypedDict):
@@ -59,10 +77,13 @@ class Exhibits(TypedDict):
 
     points: dict[str, list[float]]
     calibration: list[NoiseBand]
-    corrections: list[Correction]
     #: The carried columns that hold nulls.
     with_nulls: list[str]
     sure_curves: NotRequired[SureCurves]
+    #: Runs of formats 1 and 2 lack these. Only a written run has the last, by metric.
+    spread: NotRequired[Spread]
+    curves: NotRequired[list[ShownCurve]]
+    findings: NotRequired[dict[str, MetricFindings]]
     importances: NotRequired[dict[str, float]]
     #: The output's id columns, and its metric column. Runs of format 1 lack them.
     id_columns: NotRequired[list[str]]
@@ -79,52 +100,60 @@ class Exhibits(TypedDict):
 class Extract:
     #: Rows of (σ, estimate, posterior mean, residual over its predicted standard deviation).
     points: Floats
-    corrections: list[Correction]
+    #: The posteriors of the same rows, if there are any.
+    effects: EffectSketch | None = None
 
     @staticmethod
     def of(
-        rows: Observed, posterior: PosteriorMixture, ids: pa.Table, stride: int, bulk_radius: float
+        rows: Observed, posterior: PosteriorMixture, stride: int, model: MetricModel, prior: Prior
     ) -> "Extract":
-        noisy = np.flatnonzero((rows.status == OK) & ~rows.noise.is_withheld(rows))
-        moves = np.abs(posterior.mean[noisy] - rows.estimate[noisy])
-        largest = noisy[np.argpartition(-moves, min(CORRECTIONS, len(moves)) - 1)[:CORRECTIONS]]
-        noise_variance = rows.noise_variance
-        corrections: list[Correction] = [
-            {
-                "id": ", ".join(f"{column[row].as_py()!s:.80}" for column in ids.columns),
-                "estimate": float(rows.estimate[row]),
-                "se": float(np.sqrt(noise_variance[row])),
-                "prior_mean": float(rows.prior_mean[row]),
-                "posterior_mean": float(posterior.mean[row]),
-            }
-            for row in largest.tolist()
-        ]
-        picked = noisy[::stride]
-        picked = picked[~is_gross(rows.take(picked), bulk_radius)]
+        """`prior` is the one that the rows are updated under."""
+        picked = np.flatnonzero((rows.status == OK) & ~rows.noise.is_withheld(rows))[::stride]
+        picked = picked[~is_gross(rows.take(picked), prior.bulk_radius)]
         some = rows.take(picked)
         standard = some.residual / np.sqrt(posterior.prior_variance[picked] + some.noise_variance)
         points = [np.sqrt(some.noise_variance), some.estimate, posterior.mean[picked], standard]
-        return Extract(np.array(points), corrections)
-
-    def as_relative_lifts(self) -> "Extract":
-        """From their working scale. Standard errors stay, so that their bands are free of Z."""
-        points, corrections = self.points.copy(), [row.copy() for row in self.corrections]
-        points[1:3] = RELATIVE.reported(points[1:3])
-        for row in corrections:
-            row["se"] *= float(relative_slope(np.array(row["estimate"])))
-            for key in ("estimate", "prior_mean", "posterior_mean"):
-                row[key] = float(RELATIVE.reported(np.array(row[key])))
-        return Extract(points, corrections)
+        return Extract(
+            np.array(points), model.sketch(Posterior(some, prior)) if len(some) else None
+        )
 
     @staticmethod
     def merge(extracts: Sequence["Extract"]) -> "Extract":
-        corrections = [row for extract in extracts for row in extract.corrections]
-        corrections.sort(key=lambda row: -abs(row["posterior_mean"] - row["estimate"]))
-        return Extract(np.hstack([e.points for e in extracts]), corrections[:CORRECTIONS])
+        sketches = [extract.effects for extract in extracts if extract.effects]
+        points = np.hstack([extract.points for extract in extracts])
+        return Extract(points, EffectSketch.merge(sketches) if sketches else None)
 
-    def exhibits(self, most_points: int) -> Exhibits:
+    def spread(self, scale: Scale) -> Spread | None:
+        """In the estimates' own units. The bins are equally wide on the working scale."""
+        if (effects := self.effects) is None:
+            return None
+        estimates, middle = self.points[1], [0.05, 0.5, 0.95]
+        ends = np.append(
+            np.quantile(estimates, [0.01, 0.99]), [effects.quantile(q) for q in (0.01, 0.99)]
+        )
+        if not np.ptp(ends) > 1e-12 * np.abs(ends).max():
+            return None
+        edges = np.linspace(ends.min(), ends.max(), SPREAD_BINS + 1)
+        at_zero = effects.cdf(0.0) - float(effects.rows @ effects.below(0.0, False)) / effects.count
+        below = np.array([effects.cdf(edge) for edge in edges]) - at_zero * (edges >= 0)
+        return Spread(
+            edges=scale.reported(edges).tolist(),
+            effects=np.diff(below).clip(0).tolist(),
+            estimates=(np.histogram(estimates, edges)[0] / len(estimates)).tolist(),
+            at_zero=at_zero,
+            effect_quantiles=scale.reported(
+                np.array([effects.quantile(q) for q in middle])
+            ).tolist(),
+            estimate_quantiles=scale.reported(np.quantile(estimates, middle)).tolist(),
+        )
+
+    def exhibits(self, most_points: int, scale: Scale) -> Exhibits:
         se, _, _, standard = self.points
-        plotted = self.points[:3, :: max(-(-len(se) // most_points), 1)].tolist()
+        plotted = self.points[:3, :: max(-(-len(se) // most_points), 1)].copy()
+        if (
+            scale is RELATIVE
+        ):  # Standard errors stay as they are, so that their bands are free of Z.
+            plotted[1:] = scale.reported(plotted[1:])
         bands = np.clip(len(se) // LEAST_BAND_ROWS, 1, NOISE_BANDS)
         levels = np.linspace(0, 1, bands + 1)[:-1]
         edges = np.unique(np.quantile(se, levels)) if len(se) else se
@@ -139,12 +168,28 @@ class Extract:
             }
             for members in (band == index for index in np.unique(band))
         ]
-        return {
-            "points": dict(zip(("se", "estimate", "posterior_mean"), plotted, strict=True)),
+        found: Exhibits = {
+            "points": dict(
+                zip(("se", "estimate", "posterior_mean"), plotted.tolist(), strict=True)
+            ),
             "calibration": calibration,
-            "corrections": self.corrections,
             "with_nulls": [],
         }
+        if spread := self.spread(scale):
+            found["spread"] = spread
+        return found
+
+
+def shown_curves(explanation: Explanation | None) -> list[ShownCurve]:
+    return [
+        ShownCurve(
+            covariate=c.covariate,
+            values=list(c.values),
+            is_ordered=c.is_ordered,
+            effects=c.effects.tolist(),
+        )
+        for c in (explanation.curves if explanation else ())[:SHOWN_CURVES]
+    ]
 
 
 def sure_curves(estimator: VarianceEstimator) -> SureCurves:

@@ -31,7 +31,7 @@ from ebdask.checks.warnings.arms_and_metrics import (
     small_metric,
     warnings_of_all,
 )
-from ebdask.checks.warnings.model import ModelFindings, about_the_model, from_the_fit
+from ebdask.checks.warnings.model import USELESS_SHARE, ModelFindings, about_the_model, from_the_fit
 from ebdask.checks.warnings.rows import (
     about_bad_rows,
     about_the_risk,
@@ -168,7 +168,11 @@ def of_fitted_metric(
         raised += about_the_risk(risk["shrunk"])
     warnings = in_order([*of_model, *raised])
     counts = rows_by_status(tally.by_status.tolist(), census.controls, model.roles)
-    sentence = verdict(risk, warnings, fit.leading_covariate, tally.risk.mean_shrinkage)
+    # A gain may also come from the prior's shape, or from other rows.
+    rise = fit.figures.get("importances", {}).get(fit.leading_covariate, np.inf)
+    is_useless = rise < USELESS_SHARE or any(w["code"] == "useless_covariates" for w in warnings)
+    covariate = None if is_useless else fit.leading_covariate
+    sentence = verdict(risk, warnings, covariate, tally.risk.mean_shrinkage)
     return MetricSummary(
         rows=sum(counts.values()),
         rows_by_status=counts,

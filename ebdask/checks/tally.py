@@ -65,7 +65,6 @@ def _tally(
 ) -> Tally:
     """One row in every `stride` goes into the figures."""
     own, folds, is_relative = model.metrics[name], model.rule.folds, model.roles.is_relative
-    ids = take_rows(chunk.carried.select(range(max(len(model.roles.id), 1))), positions)
     prior, design_effects = (
         model.conditional_priors[name],
         take_rows(chunk.design_effects, positions),
@@ -80,8 +79,7 @@ def _tally(
         if units:
             posterior = replace(posterior, prior_variance=own.prior.variance(rows))
         risks.append(risk_sums(rows, posterior, own.grand_mean, prior, inflation, is_relative))
-        extract = Extract.of(rows, posterior, ids[batch], stride, prior.bulk_radius)
-        extracts.append(extract.as_relative_lifts() if is_relative else extract)
+        extracts.append(Extract.of(rows, posterior, stride, own, prior))
         fold_variances += np.bincount(rows.fold, posterior.prior_variance, folds)
     filled = [every.estimate == value for value in own.fillers.values]
     filled += [own.fillers.with_zeros(every), own.fillers.separated(every)]

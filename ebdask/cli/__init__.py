@@ -3,7 +3,7 @@
 import click
 
 from ebdask.base.version import __version__
-from ebdask.cli import checking, refreshing, results, running
+from ebdask.cli import answers, checking, refreshing, results, running
 
 
 @click.group(context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100})
@@ -15,6 +15,7 @@ def main() -> None:
 for command in (
     *(running.run, running.score, running.simulate),
     *(checking.check, results.select, results.export),
+    *(answers.explain, answers.total, answers.decide, answers.plan, answers.backtest),
     *(refreshing.refresh, refreshing.runs, refreshing.rollback),
 ):
     main.add_command(command)

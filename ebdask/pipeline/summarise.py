@@ -12,7 +12,13 @@ import pyarrow as pa
 
 from ebdask.base.summary import FORMAT_VERSION, MetricSummary, RunSummary
 from ebdask.base.version import __version__
-from ebdask.checks.exhibits import LEAST_PLOTTED_POINTS, PLOTTED_POINTS, Exhibits, Extract
+from ebdask.checks.exhibits import (
+    LEAST_PLOTTED_POINTS,
+    PLOTTED_POINTS,
+    Exhibits,
+    Extract,
+    shown_curves,
+)
 from ebdask.checks.metric_summary import (
     FitFindings,
     of_all_metrics,
@@ -86,16 +92,18 @@ def _exhibits(
     has_one_metric: bool,
 ) -> Exhibits:
     points = max(PLOTTED_POINTS // max(len(censuses), 1), LEAST_PLOTTED_POINTS)
+    scale = model.roles.working_scale
     by_metric = {
         name: {
-            **tally.by_metric[name].extract.exhibits(points),
+            **tally.by_metric[name].extract.exhibits(points, scale),
+            "curves": shown_curves(model.metrics[name].explanation),
             **findings[name].figures,
             "design_effect": censuses[name].design_effect.of_means,
         }
         for name in model.metrics
         if name in tally.by_metric
     }
-    top: Mapping[str, Any] = Extract(np.empty((4, 0)), []).exhibits(points)
+    top: Mapping[str, Any] = Extract(np.empty((4, 0))).exhibits(points, scale)
     if has_one_metric:
         top = next(iter(by_metric.values()), top)
     of_columns: dict[str, Any] = {

@@ -1,6 +1,6 @@
 """A run as one self-contained page, and as a card for a notebook."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass
 from functools import cache
 from itertools import combinations
@@ -10,8 +10,10 @@ from jinja2 import Environment, PackageLoader, StrictUndefined
 
 from ebdask.base.summary import RunSummary, has_several_metrics, of_metric, voids_the_risk
 from ebdask.checks.exhibits import Exhibits
+from ebdask.checks.findings import MetricFindings
 from ebdask.checks.verdict import clear_gain
 from ebdask.options.noise import subject_of
+from ebdask.report.explained import NO_CAUSE
 from ebdask.report.methods import (
     MISSING,
     correlation,
@@ -32,13 +34,23 @@ MOST_TABLE_ROWS, MOST_DRAWN = 500, 5
 MOST_IN_MATRIX, MOST_PAIRS = 10, 20
 
 
-def render_page(summary: RunSummary, exhibits: Exhibits) -> str:
-    page: dict[str, Any] = {
-        "subject": subject_of(summary["options"]),
-        "options": _given(summary["options"]),
-    }
+def render_page(
+    summary: RunSummary,
+    exhibits: Exhibits,
+    findings: Callable[[], Mapping[str, MetricFindings]] | None = None,
+) -> str:
+    """`findings` waits for them. Without it, they are those of a written run's exhibits."""
+    from ebdask.report.findings import Findings, headline_of_metrics
+
+    page: dict[str, Any] = {"subject": subject_of(summary["options"]), "no_cause": NO_CAUSE}
+    page["options"] = _given(summary["options"])
+    findings = findings or (lambda: exhibits.get("findings", {}))
     if not has_several_metrics(summary):
-        return _render("page.html", summary, **page, **_drawn(summary, exhibits))
+        page |= _drawn(summary, exhibits)
+        own = next((Findings(summary, each, exhibits) for each in findings().values()), None)
+        headline = own.headline if own else summary["verdict"]
+        return _render("page.html", summary, own=own, headline=headline, **page)
+
     ordered, drawn = by_concern(summary), exhibits["metrics"]
     page["rows"] = [MetricRow.of(summary, name) for name in ordered[:MOST_TABLE_ROWS]]
     page["shown"] = [
@@ -46,6 +58,17 @@ def render_page(summary: RunSummary, exhibits: Exhibits) -> str:
         for place, name in enumerate([name for name in ordered if name in drawn][:MOST_DRAWN])
         for own in [of_metric(summary, name)]
     ]
+    page["found"] = found = {
+        name: Findings(of_metric(summary, name), each, drawn[name], is_brief=True)
+        for name, each in sorted(findings().items())
+    }
+    # Trusted metrics come first, and then those with the most to show.
+    names = sorted(found, key=lambda name: (found[name].is_void, -sum(found[name].counts)))
+    page["leading"] = leading = {name: found[name] for name in sorted(names[:MOST_DRAWN])}
+    page["first_with_curves"] = next((name for name, own in leading.items() if own.curves), None)
+    page["headline"] = (
+        headline_of_metrics(summary, list(found.values())) if found else summary["verdict"]
+    )
     page["patterns"] = exhibits.get("patterns", [])
     return _render("metrics.html", summary, correlations=correlation_tables(summary), **page)
 
@@ -56,7 +79,7 @@ def _drawn(summary: RunSummary, exhibits: Exhibits, salt: str = "") -> dict[str,
     from ebdask.report.figures import as_svg, charts
     from ebdask.report.panels import has_equal_noise
 
-    points, corrections = exhibits["points"], exhibits["corrections"]
+    points = exhibits["points"]
     # Beside other metrics there is no room for the curves, and their verdict is in the prior.
     found = (chart for chart in charts(summary, exhibits) if not salt or chart.name != "sure")
     return {
@@ -64,10 +87,6 @@ def _drawn(summary: RunSummary, exhibits: Exhibits, salt: str = "") -> dict[str,
         "plotted": len(points["se"]),
         "has_equal_noise": bool(points["se"]) and has_equal_noise(points),
         "importances": _importances(exhibits.get("importances", {})),
-        "corrections": corrections,
-        "in_table": resolving(
-            max(abs(row["posterior_mean"] - row["estimate"]), row["se"]) for row in corrections
-        ),
     }
 
 
@@ -114,8 +133,12 @@ def _templates() -> Environment:
         listed=_listed,
         correlation=correlation,
     )
-    templates.globals["relative_change"] = relative_change
+    templates.globals.update(relative_change=relative_change, resolving_corrections=_resolving)
     return templates
+
+
+def _resolving(rows: Iterable[Mapping[str, float]]) -> Callable[[float], str]:
+    return resolving(max(abs(row["posterior_mean"] - row["estimate"]), row["se"]) for row in rows)
 
 
 def _importances(rises: dict[str, float]) -> list[dict[str, Any]]:

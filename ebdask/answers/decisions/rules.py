@@ -126,7 +126,7 @@ def _by_arm(rows: Evidence, arm: Integers) -> tuple[Floats, Mask, Mask]:
 
 
 def reason(outcome: int, rule: Rule, is_goal: bool, chance: float, rules: int) -> str:
-    condition = f"{rule.metric} {rule.comparison} {rule.limit:g}"
+    condition = f"{rule.metric!r:.80} {rule.comparison} {rule.limit:g}"
     named = f"{'the goal' if is_goal else 'the guardrail'} {condition}"
     stated = "over 99%" if chance >= 0.995 else "under 1%" if chance < 0.005 else f"{chance:.0%}"
     holds = "and every guardrail hold" if rules > 1 else "holds"

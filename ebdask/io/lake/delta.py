@@ -13,12 +13,14 @@ from importlib.util import find_spec
 from typing import TYPE_CHECKING, Any
 from uuid import uuid4
 
+import numpy as np
 import pyarrow as pa
 from fsspec import AbstractFileSystem
 
 from ebdask.base.errors import InputError, StorageError, counted, did_you_mean
 from ebdask.base.progress import Stages
 from ebdask.base.redaction import printable
+from ebdask.base.summary import voids_the_risk
 from ebdask.engine.executor import Engine
 from ebdask.io.faults import is_local
 from ebdask.io.lake.delta_files import Destination, Written, delta_schema, write_part
@@ -28,13 +30,17 @@ from ebdask.io.store import disk
 from ebdask.io.store.lake_folder import Lake
 from ebdask.io.store.run import load_run
 from ebdask.io.store.run_folder import NOT_SHARED, StoredRun
+from ebdask.model.prepare.chunks import label_hashes
+from ebdask.model.prepare.level_text import text_hash
 from ebdask.options.lake import LakeOptions
 
 if TYPE_CHECKING:
     from deltalake import DeltaTable
 
-#: The key of each commit's metadata that names its run.
+#: The key of each commit's metadata that names its run, and the column that does.
 RUN_KEY = "ebdask_run"
+#: After the run's own columns, so that none of those moves: its id, and whether it is trusted.
+MARKS = pa.field(RUN_KEY, pa.string()), pa.field("ebdask_trusted", pa.bool_())
 #: Commits expire from the log. An application's last transaction stays, in every checkpoint.
 APPLICATION = "ebdask"
 #: The files of a first commit that failed, and those that a vacuum passes over.
@@ -81,7 +87,7 @@ class DeltaMirror:
         """The partition columns. Refuses a run that the table could not take."""
         from deltalake import Schema
 
-        schema = delta_schema(schema)
+        schema = delta_schema(pa.schema([*schema, *MARKS]))
         failure = "The Delta table cannot hold this run's columns"
         with delta_faults(failure, {}):
             Schema.from_arrow(schema)
@@ -111,7 +117,8 @@ class DeltaMirror:
         partition_by = self.check(load_run(run, Engine()).schema)
         with self._faults():
             found = table.transaction_version(APPLICATION), table.metadata().partition_columns
-        return found != (_number(run), partition_by)
+            has_marks = RUN_KEY in [column.name for column in table.schema().fields]
+        return found != (_number(run), partition_by) or not has_marks
 
     def follow(self, run: StoredRun, engine: Engine, confirm: Callable[[], None]) -> None:
         """Replace the table's rows with the run's. `confirm` is called just before the commit."""
@@ -124,7 +131,7 @@ class DeltaMirror:
             disk.make_folder(self.filesystem, self.path)
             files = _write_files(run, engine, to)
             confirm()
-            self._commit(run, delta_schema(schema), files, partition_by)
+            self._commit(run, delta_schema(pa.schema([*schema, *MARKS])), files, partition_by)
 
     def _commit(
         self, run: StoredRun, schema: pa.Schema, files: Sequence[Written], partition_by: list[str]
@@ -210,7 +217,10 @@ class DeltaMirror:
 
 def _write_files(run: StoredRun, engine: Engine, to: Destination) -> list[Written]:
     # New names each time, since older versions of the table still need their files.
-    tables, mark = load_run(run, engine).tables, uuid4().hex
+    loaded, mark = load_run(run, engine), uuid4().hex
+    metrics = run.summary.get("metrics", {"": run.summary})
+    untrusted = [name for name, own in metrics.items() if voids_the_risk(own["warnings"])]
+    tables = loaded.tables.map(_marked, run.id, loaded.exhibits.get("metric_column"), untrusted)
     names = [f"part-{place:05}-{mark}" for place in range(len(tables))]
     parts = tables.map_with(write_part, names, to).collect()
     if None in parts and engine.client is not None:
@@ -221,6 +231,18 @@ def _write_files(run: StoredRun, engine: Engine, to: Destination) -> list[Writte
     if None in parts or not all(map(os.path.isfile, paths)):
         raise StorageError(f"After writing to {to.path}, a file is missing. {NOT_SHARED}")
     return files
+
+
+def _marked(table: pa.Table, run: str, metric_column: str | None, untrusted: list[str]) -> pa.Table:
+    """A row is trusted if its own metric is."""
+    is_trusted = np.full(len(table), not untrusted)
+    if metric_column is not None and untrusted:
+        is_trusted = ~np.isin(
+            label_hashes(table[metric_column]), np.array([text_hash(n) for n in untrusted])
+        )
+    return table.append_column(MARKS[0], pa.repeat(run, len(table))).append_column(
+        MARKS[1], pa.array(is_trusted)
+    )
 
 
 def _number(run: StoredRun) -> int:

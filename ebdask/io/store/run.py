@@ -1,8 +1,8 @@
 """A finished fit or scoring, and its partitions on their way to a folder and back."""
 
 import json
-from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
+from collections.abc import Callable, Mapping
+from concurrent.futures import Future, ThreadPoolExecutor
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -15,8 +15,9 @@ from ebdask.base.errors import StorageError
 from ebdask.base.progress import Stages
 from ebdask.base.summary import FORMAT_VERSION, RunSummary, StoredFile
 from ebdask.checks.exhibits import Exhibits
+from ebdask.checks.findings import Found, MetricFindings, find, findings_of
 from ebdask.engine.executor import Engine
-from ebdask.engine.partitions import Partitions
+from ebdask.engine.partitions import Partitions, unzip
 from ebdask.io.store import disk
 from ebdask.io.store.model_files import encode_model
 from ebdask.io.store.run_folder import (
@@ -33,7 +34,8 @@ from ebdask.model.fitted import FittedModel
 ESTIMATES, FURTHER = "estimates/part-", "model/further-"
 #: Format 2 kept two of the further columns, under this name.
 SHARED_ERRORS = "model/shared-errors-"
-Report = Callable[[RunSummary, Exhibits], str]
+#: Makes the page. It draws what it can before it waits for the findings, by calling for them.
+Report = Callable[[RunSummary, Exhibits, Callable[[], Mapping[str, MetricFindings]]], str]
 
 
 @dataclass(frozen=True)
@@ -62,20 +64,21 @@ def write_run(run: Run, folder: RunFolder, report: Report, run_id: str | None = 
         # With the run in their names, no lazy reader can take another run's part for its own.
         width, mark = max(len(str(len(tables) - 1)), 5), run_id[-8:]
         names = [f"{ESTIMATES}{i:0{width}}-{mark}.parquet" for i in range(len(tables))]
-        parts = tables.map_with(_write_part, names, folder).tasks
-        if run.further is not None:
-            beside = [name.replace(ESTIMATES, FURTHER) for name in names]
-            parts += run.further.map_with(_write_part, beside, folder).tasks
-            names += beside
+        findings = Future[dict[str, MetricFindings]]()
         with ThreadPoolExecutor(1) as drawer:
-            page = drawer.submit(report, summary, run.exhibits)
-            written = Partitions[StoredFile](tables.engine, parts).keep()
-            entries = written.map_with(_synced, names, folder).collect()
-        if (rows := sum(entry["rows"] for entry in entries[: len(tables)])) != summary["rows"]:
+            page = drawer.submit(report, summary, run.exhibits, findings.result)
+            try:
+                written, found = unzip(_parts(run, names, folder, model.without_learners()).keep())
+                findings.set_result(findings_of(found.collect(), model))
+            finally:
+                findings.cancel()  # Unless they are there, the page must not wait for them.
+            each = written.map(_synced, folder).collect()
+        files = dict(sorted(item for entries in each for item in entries.items()))
+        exhibits = run.exhibits | {"findings": findings.result()}
+        if (rows := sum(files[name]["rows"] for name in names)) != summary["rows"]:
             raise StorageError(f"Wrote {rows:,} rows of {summary['rows']:,} to {folder}.")
         others = {f"model/{name}": content for name, content in encode_model(model).items()}
-        others |= {EXHIBITS: json.dumps(run.exhibits).encode(), REPORT: page.result().encode()}
-        files = dict(zip(names, entries, strict=True))
+        others |= {EXHIBITS: json.dumps(exhibits).encode(), REPORT: page.result().encode()}
         files |= {name: folder.put(name, content) for name, content in others.items()}
         summary["files"] = files
         if fault := StoredRun(folder, summary).fault():
@@ -106,6 +109,32 @@ def load_run(stored: StoredRun, engine: Engine, allow_pickle: bool = False) -> R
     return Run(tables, schema, further, beside.names, stored.summary, exhibits, model)
 
 
+def _parts(
+    run: Run, names: list[str], folder: RunFolder, model: FittedModel
+) -> Partitions[tuple[dict[str, StoredFile], dict[str, Found]]]:
+    further = [None] * len(names) if run.further is None else run.further.tasks
+    pairs = run.tables.map_with(_paired, further)
+    return pairs.map_with(_write_and_find, names, folder, model)
+
+
+def _paired(table: pa.Table, further: pa.Table | None) -> tuple[pa.Table, pa.Table | None]:
+    return table, further
+
+
+def _write_and_find(
+    pair: tuple[pa.Table, pa.Table | None], name: str, folder: RunFolder, model: FittedModel
+) -> tuple[dict[str, StoredFile], dict[str, Found]]:
+    table, further = pair
+    parts = (
+        {name: table}
+        if further is None
+        else {name: table, name.replace(ESTIMATES, FURTHER): further}
+    )
+    return {n: _write_part(part, n, folder) for n, part in parts.items()}, find(
+        table, further, model
+    )
+
+
 def _write_part(table: pa.Table, name: str, folder: RunFolder) -> StoredFile:
     # Estimates are all but random bits, so compressing or indexing them only costs time.
     others = [field.name for field in table.schema if not pa.types.is_floating(field.type)]
@@ -123,10 +152,11 @@ def _write_part(table: pa.Table, name: str, folder: RunFolder) -> StoredFile:
         raise StorageError(f"A worker cannot find the folder {folder}. {NOT_SHARED}") from None
 
 
-def _synced(entry: StoredFile, name: str, folder: RunFolder) -> StoredFile:
-    """The entry is an argument only so that this runs after the write, on the same worker."""
-    disk.sync_file(folder.filesystem, f"{folder.path}/{name}")
-    return entry
+def _synced(entries: dict[str, StoredFile], folder: RunFolder) -> dict[str, StoredFile]:
+    """It takes the entries, so that it runs after the write and on the same worker."""
+    for name in entries:
+        disk.sync_file(folder.filesystem, f"{folder.path}/{name}")
+    return entries
 
 
 def _read_part(part: tuple[str, StoredFile], folder: RunFolder, run_id: str) -> pa.Table:

@@ -1,0 +1,210 @@
+"""What a run found, for its report: counts of clear rows, the leading ones, and some units' paths.
+
+They are taken from the output's own columns while it is written, and so always agree with it.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import TypedDict, cast
+
+import numpy as np
+import pyarrow as pa
+
+from ebdask.base.arrays import (
+    Columns,
+    Floats,
+    Hashes,
+    Integers,
+    distinct,
+    merge_by_key,
+    positions_by_code,
+)
+from ebdask.checks.sharing import CLEAR_LFSR
+from ebdask.model.fitted import FittedModel
+from ebdask.model.hashing import mix
+from ebdask.model.noise.protocol import CONTROL, OK
+from ebdask.model.output import renamed_columns
+from ebdask.model.prepare.chunks import label_hashes
+from ebdask.model.prepare.encoder import positions_in
+from ebdask.model.prepare.level_text import text_hash
+from ebdask.model.rebuild import key_columns, statuses_of
+
+#: A metric with up to so many rows has all of them listed. Any other has so many from each end.
+FOREST_ROWS, LEADING_ROWS = 40, 10
+#: So many units are drawn at random, each with up to so many rows, and the longest are shown.
+DRAWN_UNITS, PATH_ROWS, SHOWN_UNITS = 12, 400, 2
+NUMBERS = "estimate", "se", "prior_mean", "posterior_mean", "lower", "upper"
+
+
+class ShownRow(TypedDict):
+    id: str
+    estimate: float | None
+    se: float | None
+    prior_mean: float
+    posterior_mean: float
+    lower: float
+    upper: float
+    time: float | None
+
+
+class MetricFindings(TypedDict):
+    """Controls are left out."""
+
+    rows: int
+    #: The rows that are clearly on each side of the threshold.
+    above: int
+    below: int
+    #: The table's average estimate, and the rows whose intervals lie on each side of it.
+    average: float
+    above_average: int
+    below_average: int
+    #: From the highest posterior mean down: all rows of a small table, or else both ends.
+    leading: list[ShownRow]
+    corrections: list[ShownRow]
+    #: By the unit's name, in the order of time.
+    paths: dict[str, list[ShownRow]]
+
+
+@dataclass(frozen=True)
+class Listed(Columns):
+    """Rows that may be shown."""
+
+    label: Floats
+    #: Down axis 0: the `NUMBERS`, and then the time.
+    numbers: Floats
+    unit: Hashes
+
+
+@dataclass(frozen=True)
+class Found:
+    """One metric's findings in some partitions."""
+
+    counts: Integers
+    leading: Listed
+    corrections: Listed
+    paths: Listed
+
+    @staticmethod
+    def merge(parts: Sequence["Found"]) -> "Found":
+        leading, moved, paths = (
+            Listed.concat([getattr(p, n) for p in parts])
+            for n in ("leading", "corrections", "paths")
+        )
+        return Found(
+            np.sum([part.counts for part in parts], axis=0),
+            leading.take(_both_ends(leading.numbers[3])),
+            moved.take(_highest(np.abs(moved.numbers[3] - moved.numbers[0]), LEADING_ROWS)),
+            paths.take(_of_drawn_units(paths.unit)),
+        )
+
+
+def find(output: pa.Table, further: pa.Table | None, model: FittedModel) -> dict[str, Found]:
+    """By metric, for those with a fit."""
+    roles, status, names = model.roles, statuses_of(output), list(model.metrics)
+    metric = np.zeros(len(output), np.int32)
+    if roles.metric is not None:
+        hashes = label_hashes(output[renamed_columns(model).get(roles.metric, roles.metric)])
+        metric = positions_in(np.array([text_hash(name) for name in names]), hashes)
+    ids = output.select(range(max(len(roles.id), 1)))
+    units = key_columns(output, further, model, roles.unit) if roles.times else None
+    has_paths = units is not None and further is not None and "time" in further.column_names
+    columns = {name: output[name].to_numpy() for name in (*NUMBERS, "prob_above", "lfsr")}
+    columns["time"] = further["time"].to_numpy() if further and has_paths else np.zeros(len(output))
+    unit = further["unit"].to_numpy() if further and has_paths else np.zeros(len(output), np.uint64)
+
+    def listed(at: Integers, labels: pa.Table) -> Listed:
+        numbers = np.array([columns[name][at] for name in (*NUMBERS, "time")])
+        return Listed(_labels(labels.take(at)), numbers, unit[at])
+
+    found = {}
+    for place, at in positions_by_code(np.where(status == CONTROL, -1, metric)):
+        own = (
+            columns if len(at) == len(output) else {n: values[at] for n, values in columns.items()}
+        )
+        is_clear, is_up = own["lfsr"] <= CLEAR_LFSR, own["prob_above"] > 0.5
+        average = _average(model, names[place])
+        masks = is_clear & is_up, is_clear & ~is_up, own["lower"] > average, own["upper"] < average
+        moves = np.where(status[at] == OK, np.abs(own["posterior_mean"] - own["estimate"]), np.nan)
+        moved = _highest(np.nan_to_num(moves, nan=-1), LEADING_ROWS)
+        timed = at[np.isfinite(own["time"])] if has_paths else at[:0]
+        found[names[place]] = Found(
+            np.array([len(at), *map(np.count_nonzero, masks)]),
+            listed(at[_both_ends(own["posterior_mean"])], ids),
+            listed(at[moved[moves[moved] >= 0]], ids),
+            listed(timed[_of_drawn_units(unit[timed])], units or ids),
+        )
+    return found
+
+
+def findings_of(parts: Sequence[dict[str, Found]], model: FittedModel) -> dict[str, MetricFindings]:
+    findings = {}
+    for name, own in merge_by_key(parts, Found.merge).items():
+        rows, above, below, above_average, below_average = own.counts.tolist()
+        findings[name] = MetricFindings(
+            rows=rows,
+            above=above,
+            below=below,
+            average=_average(model, name),
+            above_average=above_average,
+            below_average=below_average,
+            leading=_shown(
+                own.leading
+                if rows <= FOREST_ROWS
+                else own.leading.take(np.r_[:LEADING_ROWS, -LEADING_ROWS:0])
+            ),
+            corrections=_shown(own.corrections),
+            paths=_paths(own.paths),
+        )
+    return findings
+
+
+def _average(model: FittedModel, metric: str) -> float:
+    return float(
+        model.roles.working_scale.reported(np.array(model.metrics[metric].grand_mean.mean))
+    )
+
+
+def _highest(values: Floats, count: int) -> Integers:
+    """In order, with ties as they come."""
+    some = np.arange(len(values))
+    if len(values) > count:
+        some = np.flatnonzero(values >= np.partition(values, -count)[-count])
+    return np.asarray(some[np.argsort(-values[some], kind="stable")[:count]])
+
+
+def _both_ends(means: Floats) -> Integers:
+    if len(means) <= FOREST_ROWS:
+        return _highest(means, FOREST_ROWS)
+    lowest = len(means) - 1 - _highest(-means[::-1], FOREST_ROWS // 2)
+    return np.append(_highest(means, FOREST_ROWS // 2), lowest[::-1])
+
+
+def _of_drawn_units(unit: Hashes) -> Integers:
+    """The units of least hash, which are the same in every partition."""
+    if not len(unit):
+        return np.empty(0, np.intp)
+    keys, code = distinct(unit)
+    drawn = np.argsort(mix(keys))[:DRAWN_UNITS]
+    return np.concatenate([np.flatnonzero(code == each)[:PATH_ROWS] for each in drawn])
+
+
+def _labels(columns: pa.Table) -> Floats:
+    texts = [[f"{value!s:.80}" for value in column.to_pylist()] for column in columns.columns]
+    return np.array([", ".join(parts) for parts in zip(*texts, strict=True)], object)
+
+
+def _shown(rows: Listed) -> list[ShownRow]:
+    numbers = [[x if np.isfinite(x) else None for x in row] for row in rows.numbers.T.tolist()]
+    return [
+        cast(ShownRow, {"id": label, **dict(zip((*NUMBERS, "time"), values, strict=True))})
+        for label, values in zip(rows.label, numbers, strict=True)
+    ]
+
+
+def _paths(rows: Listed) -> dict[str, list[ShownRow]]:
+    paths = [
+        rows.take(at[np.argsort(rows.numbers[-1, at])])
+        for _, at in positions_by_code(distinct(rows.unit)[1])
+    ]
+    longest = sorted(paths, key=lambda path: -len(np.unique(path.numbers[-1])))[:SHOWN_UNITS]
+    return {path.label[0]: _shown(path) for path in longest if np.ptp(path.numbers[-1]) > 0}
