@@ -145,7 +145,7 @@ def _main(arguments, folder, fault, env, can_exchange, with_report):
         os.dup2(os.open(folder / name, os.O_WRONLY | os.O_CREAT), descriptor)
     if not with_report:
         # Drawing takes longer than all the rest of a small run.
-        page.render_page = lambda summary, exhibits: summary["run"]
+        page.render_page = lambda summary, *_: summary["run"]
     if not can_exchange:
         disk.exchange = lambda first, second: False
     if fault:

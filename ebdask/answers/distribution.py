@@ -1,22 +1,27 @@
 """The distribution of a table's true effects: the average of its rows' posteriors."""
 
-from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from dataclasses import dataclass, field, replace
+from typing import Any
 
 import numpy as np
+import pyarrow as pa
 from scipy.special import ndtri, stdtrit
 
 from ebdask.answers.keyed import KeyedSums, whole_clusters
-from ebdask.answers.posteriors import posteriors_of
-from ebdask.answers.scope import Scope, StoredRows, log, stored_rows
-from ebdask.answers.totals.prior_error import BEND_Z
-from ebdask.base.arrays import Additive, Floats
+from ebdask.answers.pooled import PooledSums, influences
+from ebdask.answers.posteriors import with_posteriors
+from ebdask.answers.scope import Scope, StoredRows
+from ebdask.base.arrays import Additive, Floats, merge_by_key
 from ebdask.base.errors import InputError
+from ebdask.base.summary import has_several_metrics
 from ebdask.engine.partitions import unzip
+from ebdask.io.store.run import Run
 from ebdask.model.fitted import FittedModel, ObservedChunk
 from ebdask.model.noise.scales import Scale
 from ebdask.model.posterior.sketch import EffectSketch
-from ebdask.model.rebuild import Moments
+
+#: The report of a table with up to so many rows states its pooled effect.
+SMALL_TABLE = 2_000
 
 
 @dataclass(frozen=True)
@@ -56,180 +61,109 @@ class Distribution:
         return self._scale.reported(np.vectorize(self._sketch.quantile, [float])(shares))[()]
 
 
-class Sums(NamedTuple):
-    """Over the rows. Means are measured from the table's centre, and T = A + σ²."""
-
-    rows: float
-    above: float
-    below: float
-    #: The posterior means, and the effects' expected squares with the prior taken as known.
-    mean: float
-    square: float
-    #: Σ B and Σ (1 − B)², for the shrinkage B.
-    shrinkage: float
-    kept_squares: float
-    prior_mean: float
-    prior_square: float
-    #: Σ 1/T, Σ A/T and Σ A²/T.
-    precision: float
-    reliability: float
-    reliable_variance: float
-    #: Over the noisy rows: their count, Σ 1/σ² and Σ 1/σ⁴.
-    noisy: float
-    own_precision: float
-    own_precision_squares: float
-    #: Their estimates less their posterior means, and the variance of that, Σ σ²·B.
-    removed: float
-    removed_variance: float
-
-
 @dataclass(frozen=True)
 class _Summary(Additive):
-    sums: Floats
-    #: Empty for a partition without rows of the metric.
+    pooled: PooledSums
+    #: From the output: Σ `prob_above`, Σ `prob_below`, and the effects' sum and sum of squares.
+    reported: Floats
+    #: By metric, so it is empty for a partition without rows of ours.
     sketches: dict[str, EffectSketch]
-    #: Where rows are independent: the sums of products of their `_influences`.
+    #: The sums of products of the rows' `influences`.
     products: Floats
 
 
 def distribution(scope: Scope) -> Distribution:
-    model, chunks, caveat = posteriors_of(scope.run, scope.light)
-    if caveat:
-        log.warning("%s", caveat)
-    about = model, scope.light, scope.name, scope.metric_column
-    parts = chunks.map_with(_summarise, stored_rows(scope.run).tasks, *about)
+    parts = with_posteriors(scope, _summarise, scope.light, scope.name, scope.metric_column)
     summaries, clusters = unzip(parts.keep())
     [summary] = summaries.merged(_Summary.merge).collect()
-    sums, products, count = Sums(*summary.sums.tolist()), summary.products, summary.sums[0]
+    pooled, products, count = summary.pooled, summary.products, summary.pooled.rows
     if not count:
         raise InputError("The run has no rows of that metric, so it has no effects to describe.")
     if scope.has_clusters:
         products, count = whole_clusters(clusters).reduce(_cluster_products, _added)
 
-    variance, tail = _variance_of_the_mean(sums), (1 - scope.summary["options"]["level"]) / 2
-    mean, margin = sums.mean / sums.rows, -ndtri(tail) * np.sqrt(variance)
-    # The last term is what REML adds for the mean's own error.
-    spread = max(sums.square / sums.rows - mean**2, 0) + sums.kept_squares / sums.rows * variance
-    mean += scope.own.grand_mean.mean
-    limits = mean - margin, mean + margin
-    if scope.model.rule.folds > 1 or scope.has_clusters:  # Otherwise it is the textbook's.
-        degrees, weights = max(count - 1, 1), _influence_weights(sums)
-        robust = weights @ products @ weights * count / degrees
-        bias = _bias(sums) * scope.has_unbiased_estimates
-        margin = -stdtrit(degrees, tail) * np.sqrt(max(variance, robust) + bias**2)
-        no_effect = scope.model.reporting.threshold if scope.may_have_no_effects else mean
-        limits = min(mean - margin, no_effect), max(mean + margin, no_effect)
-
-    noise = _typical_noise(sums)
-    i_squared = spread / (spread + noise) if spread + noise > 0 else 0.0
-    pooled = np.clip([mean, *limits], *scope.own.noise.space.support)
-    pooled, sd = scope.scale.reported(pooled), np.sqrt(spread)
-    if scope.model.roles.is_relative:  # As in the output, these are the moments of the lift itself.
-        expected, sd = scope.scale.reported_moments(np.array(mean), sd)
-        pooled += expected - pooled[0]
-    return Distribution(
-        mean=float(pooled[0]),
-        mean_lower=float(pooled[1]),
-        mean_upper=float(pooled[2]),
-        sd=float(sd),
-        share_above=sums.above / sums.rows,
-        share_below=sums.below / sums.rows,
-        i_squared=float(i_squared),
-        _sketch=summary.sketches[""],
-        _scale=scope.scale,
+    limits = np.clip(
+        _mean_and_limits(pooled, products, count, scope), *scope.own.noise.space.support
     )
+    (mean, lower, upper), variance = scope.scale.reported(limits).tolist(), pooled.variance
+    above, below, expected, square = (summary.reported / pooled.rows).tolist()
+    if scope.model.roles.is_relative:  # As in the output, these are the moments of the lift itself.
+        lower, upper = lower + expected - mean, upper + expected - mean
+        mean, variance = expected, max(square - expected**2, 0)
+    shares = above, below, float(pooled.i_squared)
+    sketch = summary.sketches[scope.name]
+    return Distribution(mean, lower, upper, float(variance) ** 0.5, *shares, sketch, scope.scale)
+
+
+def _mean_and_limits(
+    pooled: PooledSums, products: Floats, clusters: float, scope: Scope
+) -> list[float]:
+    """On the working scale. An in-sample fit of independent rows has the textbook's interval."""
+    mean, upper = pooled.mean + scope.own.grand_mean.mean, (1 + scope.model.reporting.level) / 2
+    if scope.model.rule.folds == 1 and not scope.has_clusters:
+        margin = ndtri(upper) * pooled.variance_of_the_mean**0.5
+        return [mean, mean - margin, mean + margin]
+    degrees, bias = max(clusters - 1, 1), pooled.bias * scope.has_unbiased_estimates
+    robust = pooled.robust_variance_of_the_mean(products) * clusters / degrees
+    margin = stdtrit(degrees, upper) * np.sqrt(max(pooled.variance_of_the_mean, robust) + bias**2)
+    no_effect = scope.model.reporting.threshold if scope.may_have_no_effects else mean
+    return [mean, min(mean - margin, no_effect), max(mean + margin, no_effect)]
+
+
+def with_pooled_effect(run: Run) -> Run:
+    """For the report of a small table, such as a meta-analysis. It takes one more pass."""
+    summary, statuses = run.summary, run.summary["rows_by_status"]
+    if (
+        has_several_metrics(summary)
+        or summary["rows"] > SMALL_TABLE
+        or not statuses["ok"]
+        or summary["prior"]["name"] == "none"
+    ):
+        return run
+    found = distribution(Scope.of(run, None))
+    pooled = [found.mean, found.mean_lower, found.mean_upper, found.i_squared]
+    return replace(run, exhibits=run.exhibits | {"pooled": pooled})
 
 
 def _summarise(
-    chunk: ObservedChunk,
     stored: StoredRows,
+    chunk: ObservedChunk,
     rebuilt: FittedModel,
     model: FittedModel,
     name: str,
     metric_column: str | None,
 ) -> tuple[_Summary, KeyedSums]:
-    own, sketches, of_posteriors = model.metrics[name], [], np.zeros(4)
-    centre, threshold = own.grand_mean.mean, model.reporting.threshold
+    own, sketches, means, squares = model.metrics[name], [], 0.0, 0.0
+    centre = own.grand_mean.mean
     for _, _, posterior in rebuilt.posteriors(chunk, [name]):
-        sketches += [own.sketch(posterior)] if len(posterior.rows) else []
-        above, at_least, _ = posterior.sides(threshold)
-        mean, variance = (
-            posterior.mean - centre,
-            posterior.unless_exact(posterior.plug_in.variance, 0.0),
-        )
-        of_posteriors += above.sum(), np.sum(1 - at_least), mean.sum(), np.sum(mean**2 + variance)
+        sketches += [{name: own.sketch(posterior)}] if len(posterior.rows) else []
+        mean, variance = posterior.mean - centre, posterior.plug_in.variance
+        means += mean.sum()
+        squares += mean @ mean + posterior.unless_exact(variance, 0.0).sum()
 
     stored = stored.of_metric(metric_column, name)
-    rows = stored.moments(model)
-    precision, influences = _influences(rows, centre)
-    prior_mean, variance, own_precision = (
-        rows.prior_mean - centre,
-        rows.prior_variance,
-        1 / rows.noise_variance[rows.is_noisy],
-    )
-    reliability = variance * precision
-    sums = [len(rows), *of_posteriors, np.sum(1 - reliability), reliability @ reliability]
-    sums += [
-        prior_mean.sum(),
-        prior_mean @ prior_mean,
-        precision.sum(),
-        reliability.sum(),
-        reliability @ variance,
-    ]
-    sums += [len(own_precision), own_precision.sum(), own_precision @ own_precision]
-    removed = rows.estimate - rows.mean, rows.noise_variance * (1 - reliability)
-    sums += [each[rows.is_noisy].sum() for each in removed]
-    merged = {"": EffectSketch.merge(sketches)} if sketches else {}
-    clusters = stored.clusters(model)
-    by_cluster = KeyedSums(np.empty(0, np.uint64), influences[:, :0])
+    rows, clusters = stored.moments(model), stored.clusters(model)
+    each, by_cluster = influences(rows, centre), KeyedSums(np.empty(0, np.uint64), np.empty((3, 0)))
     if clusters is not None:
-        by_cluster = KeyedSums.of(clusters, list(influences))
-    return _Summary(np.array(sums), merged, influences @ influences.T), by_cluster
-
-
-def _influences(rows: Moments, centre: float) -> tuple[Floats, Floats]:
-    """Each row's 1/T; and down axis 0, what `_influence_weights` combine into its part of the mean.
-
-    A row adds its own shrunken estimate, and through its score r/T it moves all the prior means.
-    """
-    total = rows.prior_variance + rows.noise_variance
-    precision = np.divide(1, total, np.zeros(len(rows)), where=rows.has_data & (total > 0))
-    score = precision * np.where(rows.has_data, rows.estimate - rows.prior_mean, 0)
-    shrunk = rows.prior_mean - centre + rows.prior_variance * score
-    return precision, np.array([np.ones(len(rows)), shrunk, score])
-
-
-def _influence_weights(sums: Sums) -> Floats:
-    return np.array([-sums.mean / sums.rows, 1, _pull(sums)]) / sums.rows
-
-
-def _pull(sums: Sums) -> float:
-    """How far a unit of score moves the sum of the posterior means, through the prior means."""
-    return sums.shrinkage / sums.precision if sums.precision else 0.0
-
-
-def _variance_of_the_mean(sums: Sums) -> float:
-    """By the model. Without covariates it is 1/Σ(1/T), as in a random-effects meta-analysis."""
-    pull = _pull(sums)
-    of_covariates = max(sums.prior_square - sums.prior_mean**2 / sums.rows, 0)
-    of_residuals = sums.reliable_variance + 2 * pull * sums.reliability + pull**2 * sums.precision
-    return (of_covariates + of_residuals) / sums.rows**2
-
-
-def _bias(sums: Sums) -> float:
-    """Where effects go with the precision, the estimates' plain mean differs beyond chance."""
-    by_chance = max(
-        sums.removed_variance - sums.shrinkage * _pull(sums), 0.01 * sums.removed_variance
+        by_cluster = KeyedSums.of(clusters, list(each))
+    pooled, merged = (
+        PooledSums.of(rows, centre, means, squares),
+        merge_by_key(sketches, EffectSketch.merge),
     )
-    return sums.removed / sums.rows * (sums.removed**2 > BEND_Z**2 * by_chance)
+    return _Summary(pooled, _reported_sums(stored.output), merged, each @ each.T), by_cluster
 
 
-def _typical_noise(sums: Sums) -> float:
-    """Higgins and Thompson's (2002) (k − 1)·Σw/((Σw)² − Σw²), for w = 1/σ²."""
-    if sums.noisy < 2:
-        return sums.noisy and 1 / sums.own_precision
-    spread = sums.own_precision - sums.own_precision_squares / sums.own_precision
-    return (sums.noisy - 1) / max(spread, 1e-15 * sums.own_precision)
+def _reported_sums(output: pa.Table) -> Floats:
+    """Formats 1 and 2 lack `prob_below`. Where it is the lesser, `lfsr` stands in for it."""
+    above, lesser, mean, sd = (
+        output[n].to_numpy() for n in ("prob_above", "lfsr", "posterior_mean", "posterior_sd")
+    )
+    below = np.where(above > 0.5, lesser, 1 - lesser)
+    if "prob_below" in output.column_names:
+        below = output["prob_below"].to_numpy()
+    return np.array(
+        [above.sum(), np.minimum(below, 1 - above).sum(), mean.sum(), mean @ mean + sd @ sd]
+    )
 
 
 def _cluster_products(clusters: KeyedSums) -> tuple[Floats, int]:

@@ -1,12 +1,13 @@
 """Each row's posterior in a finished run, new or stored, for answers to be built on."""
 
+from collections.abc import Callable
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 import pyarrow as pa
 
-from ebdask.answers.scope import Scope, log
+from ebdask.answers.scope import Scope, StoredRows, log, stored_rows
 from ebdask.base.arrays import Floats
 from ebdask.engine.partitions import Partitions
 from ebdask.io.store.run import Run
@@ -15,6 +16,7 @@ from ebdask.model.posterior.columns import probability_columns
 from ebdask.model.rebuild import can_rebuild, moment_matched, moments_from, observed_from
 from ebdask.pipeline.apply import conditioned, gather
 
+T = TypeVar("T")
 ONLY_MOMENTS = (
     "This run was first stored by an older ebdask, without all that its posteriors depend on. So "
     "each has its stored mean and standard deviation, but not its exact shape. Score the run's "
@@ -45,12 +47,26 @@ def posteriors_of(run: Run, model: FittedModel | None = None) -> RunPosteriors:
     return RunPosteriors(model, chunks, None)
 
 
-def at_threshold(scope: Scope, threshold: float) -> Scope:
-    """With the metric's probabilities about another threshold, which is on the working scale."""
+def with_posteriors(scope: Scope, summarise: Callable[..., T], *arguments: Any) -> Partitions[T]:
+    """`summarise(stored rows, their chunk, its model, *arguments)` for each whole partition."""
     model, chunks, caveat = posteriors_of(scope.run, scope.light)
     if caveat:
         log.warning("%s", caveat)
-    columns = chunks.map(_probabilities, model, scope.name, threshold).keep()
+    stored = stored_rows(scope.run)
+    if caveat or model.structure is not None:
+        return stored.map_with(summarise, chunks.tasks, model, *arguments)
+    return stored.map(_in_one_read, summarise, model, *arguments)
+
+
+def _in_one_read(
+    stored: StoredRows, summarise: Callable[..., T], model: FittedModel, *arguments: Any
+) -> T:
+    return summarise(stored, observed_from(stored.output, stored.further, model), model, *arguments)
+
+
+def at_threshold(scope: Scope, threshold: float) -> Scope:
+    """With the metric's probabilities about another threshold, which is on the working scale."""
+    columns = with_posteriors(scope, _probabilities, scope.name, threshold).keep()
     return replace(
         scope,
         run=replace(scope.run, tables=scope.run.tables.map_with(_with_columns, columns.tasks)),
@@ -58,9 +74,9 @@ def at_threshold(scope: Scope, threshold: float) -> Scope:
 
 
 def _probabilities(
-    chunk: ObservedChunk, model: FittedModel, metric: str, threshold: float
+    stored: StoredRows, chunk: ObservedChunk, model: FittedModel, metric: str, threshold: float
 ) -> dict[str, Floats]:
-    columns = {name: np.zeros(len(chunk.rows)) for name in ("prob_above", "lfsr", "prob_below")}
+    columns = {name: np.zeros(len(stored)) for name in ("prob_above", "lfsr", "prob_below")}
     for _, positions, posterior in model.posteriors(chunk, [metric]):
         sides = posterior.sides(threshold, model.reporting.threshold)
         for name, values in probability_columns(sides).items():

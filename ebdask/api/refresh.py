@@ -10,6 +10,7 @@ from functools import cache
 from typing import Any
 
 from ebdask.answers.comparison import compare
+from ebdask.answers.distribution import with_pooled_effect
 from ebdask.base.errors import GateError, StorageError
 from ebdask.base.progress import Stages
 from ebdask.base.summary import RunSummary
@@ -107,7 +108,7 @@ def _fit_and_write(
     if reasons:
         folder.remove()
     try:
-        stored = write_run(run, folder, render_page, run_id)
+        stored = write_run(with_pooled_effect(run), folder, render_page, run_id)
     except BaseException:
         # The first error is the one to report, and the next refresh clears up too.
         with suppress(Exception):

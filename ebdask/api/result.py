@@ -10,7 +10,7 @@ import pyarrow as pa
 
 from ebdask.answers.backtest import backtest
 from ebdask.answers.decisions import Decision, decide
-from ebdask.answers.distribution import Distribution, distribution
+from ebdask.answers.distribution import Distribution, distribution, with_pooled_effect
 from ebdask.answers.explanation import coefficients, effects
 from ebdask.answers.plan import plan
 from ebdask.answers.scope import Scope
@@ -163,7 +163,7 @@ class Result:
         from ebdask.report.page import render_page
 
         with staged(RunFolder(*folder_of(output, storage_options)), overwrite) as folder:
-            stored = write_run(self._run, folder, render_page)
+            stored = write_run(with_pooled_effect(self._run), folder, render_page)
         self._run = replace(self._run, summary=stored.summary)
 
     def export(
@@ -179,7 +179,7 @@ class Result:
         target.write(self._run.tables.in_turn(), schema, self.summary["rows"])
 
     def plot(self, metric: str | int | None = None) -> "Figure":
-        """The report's main figures, as one Matplotlib figure. Of several metrics: the first."""
+        """The report's diagnostics, as one Matplotlib figure. Of several metrics: the first."""
         from ebdask.report.figures import overview
 
         return overview(self.summary, self._run.exhibits, None if metric is None else str(metric))

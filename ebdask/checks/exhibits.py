@@ -35,7 +35,7 @@ class Spread(TypedDict):
     edges: list[float]
     effects: list[float]
     estimates: list[float]
-    #: The share of effects that are exactly 0, which no bin holds.
+    #: The share of effects that are exactly 0.
     at_zero: float
     #: The 5%, 50% and 95% quantiles of each.
     effect_quantiles: list[float]
@@ -84,6 +84,8 @@ class Exhibits(TypedDict):
     spread: NotRequired[Spread]
     curves: NotRequired[list[ShownCurve]]
     findings: NotRequired[dict[str, MetricFindings]]
+    #: For a written run of one small table: the pooled effect, its limits, and I².
+    pooled: NotRequired[list[float]]
     importances: NotRequired[dict[str, float]]
     #: The output's id columns, and its metric column. Runs of format 1 lack them.
     id_columns: NotRequired[list[str]]
@@ -124,21 +126,26 @@ class Extract:
         return Extract(points, EffectSketch.merge(sketches) if sketches else None)
 
     def spread(self, scale: Scale) -> Spread | None:
-        """In the estimates' own units. The bins are equally wide on the working scale."""
+        """In the estimates' own units."""
         if (effects := self.effects) is None:
             return None
         estimates, middle = self.points[1], [0.05, 0.5, 0.95]
         ends = np.append(
             np.quantile(estimates, [0.01, 0.99]), [effects.quantile(q) for q in (0.01, 0.99)]
         )
+        ends.sort()
         if not np.ptp(ends) > 1e-12 * np.abs(ends).max():
             return None
-        edges = np.linspace(ends.min(), ends.max(), SPREAD_BINS + 1)
+        # Relative lifts are drawn on their own scale, and ratios on a logarithmic one.
+        low, high = scale.reported(ends[[0, -1]]) if scale is RELATIVE else ends[[0, -1]]
+        edges = np.linspace(low, high, int(np.clip(2 * len(estimates) ** 0.5, 8, SPREAD_BINS)) + 1)
+        if low < 0 < high:  # A bin is centred on no effect.
+            edges -= edges[0] % (step := edges[1] - edges[0]) - step / 2
+        edges = scale.working(edges) if scale is RELATIVE else edges
         at_zero = effects.cdf(0.0) - float(effects.rows @ effects.below(0.0, False)) / effects.count
-        below = np.array([effects.cdf(edge) for edge in edges]) - at_zero * (edges >= 0)
         return Spread(
             edges=scale.reported(edges).tolist(),
-            effects=np.diff(below).clip(0).tolist(),
+            effects=np.diff([effects.cdf(edge) for edge in edges]).clip(0).tolist(),
             estimates=(np.histogram(estimates, edges)[0] / len(estimates)).tolist(),
             at_zero=at_zero,
             effect_quantiles=scale.reported(

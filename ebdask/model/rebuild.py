@@ -164,6 +164,8 @@ class Moments(Columns):
     #: In the estimates' own units: the expected effect, and its slope along the working scale.
     expected: Floats
     slope: Floats
+    #: That slope at the prior mean, where it is free of the row's own noise.
+    prior_slope: Floats
     is_noisy: Mask
     has_data: Mask
 
@@ -174,24 +176,27 @@ def moments_of(output: pa.Table, further: pa.Table | None, model: FittedModel) -
     names_of_spreads = "se", "prior_variance", "shrinkage", "posterior_sd"
     se, prior_variance, kept, sd = (output[name].to_numpy() for name in names_of_spreads)
     expected, slope = output["posterior_mean"].to_numpy(), np.ones(len(output))
+    prior_slope = slope
     if model.roles.is_relative:  # See `as_relative_lifts`.
         if further is not None and "estimate" in further.column_names:
             estimate = further["estimate"].to_numpy()
         slope, se = relative_slope(mean), se / relative_slope(np.nan_to_num(estimate))
-        sd, prior_variance = sd / slope, prior_variance / relative_slope(prior_mean) ** 2
+        prior_slope = relative_slope(prior_mean)
+        sd, prior_variance = sd / slope, prior_variance / prior_slope**2
         mean = 2 * mean - scale.working(scale.reported_moments(mean, sd)[0])
     elif model.roles.scale != "identity":
         expected, reported_sd = scale.reported_moments(mean, sd)
         slope = reported_sd / np.maximum(sd, 1e-300)
+        prior_slope = scale.reported_moments(prior_mean, sd)[1] / np.maximum(sd, 1e-300)
     if np.isnan(estimate).any():
         implied = prior_mean + (mean - prior_mean) / np.maximum(1 - kept, 1e-12)
         estimate = np.where(np.isnan(estimate), implied, estimate)
     if model.roles.units:  # The column is the weight on what the unit's other rows say.
         kept = np.minimum(sd**2 / np.maximum(prior_variance, 1e-300), 1)
     status = statuses_of(output)
-    priors = prior_mean, prior_variance
+    priors, reported = (prior_mean, prior_variance), (expected, slope, prior_slope)
     return Moments(
-        estimate, se**2, *priors, kept, mean, sd, expected, slope, status == OK, status < PRIOR_ONLY
+        estimate, se**2, *priors, kept, mean, sd, *reported, status == OK, status < PRIOR_ONLY
     )
 
 

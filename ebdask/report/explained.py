@@ -1,13 +1,14 @@
 """Effects in the user's own units, and the sentences that describe their distribution."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
 from ebdask.base.summary import RunSummary
-from ebdask.report.methods import MISSING, rounded
+from ebdask.report.methods import MISSING, resolving, rounded
 
-NO_CAUSE = "These are associations in this table. None of them shows that a covariate is a cause."
+NO_CAUSE = "These are associations in this table, and do not show that a covariate is a cause."
 
 
 @dataclass(frozen=True)
@@ -27,14 +28,15 @@ class Units:
             return MISSING
         if not self.is_relative:
             return rounded(value, digits)
-        return "+" * (value > 0) + rounded(100 * value, digits) + "%"
+        return ("+" if value > 0 else "") + rounded(100 * value, digits) + "%"
 
-    def to_resolve(self, value: float | None, width: float) -> str:
+    def to_resolve(self, value: float, width: float) -> str:
         """With the digits that show a difference of about a tenth of `width`."""
-        if not value or not 0 < width < math.inf:
+        if not (math.isfinite(value) and 0 < width < math.inf):
             return self(value)
-        digits = math.floor(math.log10(abs(value))) - math.floor(math.log10(width)) + 2
-        return self(0.0) if digits < 1 else self(value, min(digits, 15))
+        factor = 100 if self.is_relative else 1
+        text = resolving([10 * factor * width])(factor * value)
+        return f"{'+' if value > 0 else ''}{text}%" if self.is_relative else text
 
     @property
     def working(self) -> str:
@@ -42,20 +44,29 @@ class Units:
         return "" if self.scale == "identity" else f" on the {self.scale} scale"
 
 
+def describe_pooled(pooled: Sequence[float], summary: RunSummary) -> str:
+    """From the mean and its limits."""
+    mean, lower, upper = (
+        Units.of(summary).to_resolve(x, (pooled[2] - pooled[1]) / 2) for x in pooled
+    )
+    level = 100 * summary["options"]["level"]
+    return f"The pooled effect is {mean} ({level:g}% interval: {lower} to {upper})."
+
+
+def describe_i_squared(share: float) -> str:
+    return (
+        f"I² is {share:.0%}: that share of the estimates' variance is real, and the rest is noise."
+    )
+
+
 def describe_distribution(found: Any, summary: RunSummary) -> str:
     """`found` is a `Distribution`."""
-    units, options = Units.of(summary), summary["options"]
-    pooled = found.mean, found.mean_lower, found.mean_upper
-    mean, lower, upper = (
-        units.to_resolve(x, (found.mean_upper - found.mean_lower) / 2) for x in pooled
-    )
-    low, high = found.quantile([0.05, 0.95]).tolist()
-    low, high = (units.to_resolve(x, (high - low) / 2) for x in (low, high))
+    units, ends = Units.of(summary), found.quantile([0.05, 0.95]).tolist()
+    low, high = (units.to_resolve(end, (ends[1] - ends[0]) / 2) for end in ends)
     return (
-        f"The pooled effect is {mean} ({100 * options['level']:g}% interval: {lower} to {upper}).\n"
+        f"{describe_pooled([found.mean, found.mean_lower, found.mean_upper], summary)}\n"
         f"True effects have a standard deviation of {units(found.sd).lstrip('+')}{units.working}, "
         f"and nine in ten lie between {low} and {high}.\n"
-        f"{found.share_above:.0%} are above {units(options['threshold'])}, and "
-        f"{found.share_below:.0%} below. I² is {found.i_squared:.0%}: that share of the "
-        "estimates' variance is real, and the rest is noise."
+        f"{found.share_above:.0%} are above {units(summary['options']['threshold'])}, and "
+        f"{found.share_below:.0%} below.\n{describe_i_squared(found.i_squared)}"
     )

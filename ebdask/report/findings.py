@@ -8,7 +8,7 @@ from ebdask.base.errors import counted
 from ebdask.base.summary import RunSummary, voids_the_risk
 from ebdask.checks.exhibits import Exhibits, ShownCurve, Spread
 from ebdask.checks.findings import LEADING_ROWS, MetricFindings, ShownRow
-from ebdask.report.explained import Units
+from ebdask.report.explained import Units, describe_i_squared, describe_pooled
 from ebdask.report.methods import rounded
 from ebdask.report.plots import Axis, Forest, ForestRow, Plot, Tick, steps
 
@@ -68,15 +68,28 @@ class Findings:
         if self.is_void:
             return f"The findings about these {rows} cannot be trusted yet."
         if not above and not below:
-            return f"None of the {rows} is clearly above or below {self.reference}."
-        verb = "is" if above == 1 else "are"
-        return f"Of {rows}, {above:,} {verb} clearly above {self.reference} and {below:,} below."
+            return f"Of {rows}, none is clearly above or below {self.reference}."
+        if not above:
+            return f"Of {rows}, {_are(below)} clearly below {self.reference} and none above."
+        return f"Of {rows}, {_are(above)} clearly above {self.reference} and {below:,} below."
+
+    @property
+    def ends(self) -> tuple[str, str]:
+        """The best end first."""
+        is_reversed = self.run["options"].get("better") == "lower"
+        return ("lowest", "highest") if is_reversed else ("highest", "lowest")
+
+    @property
+    def pooled(self) -> str | None:
+        if not (found := self.exhibits.get("pooled")):
+            return None
+        return f"{describe_pooled(found[:3], self.run)} {describe_i_squared(found[3])}"
 
     @property
     def shown_rows(self) -> list[ShownRow]:
         """The best first. A large table has a few of its worst at the end."""
         rows = self.found["leading"]
-        rows = rows[::-1] if self.run["options"].get("better") == "lower" else rows
+        rows = rows[::-1] if self.ends[0] == "lowest" else rows
         if self.is_brief and len(rows) > LEADING_ROWS:
             return [*rows[:5], *rows[-2:]]
         return rows if len(rows) == self.found["rows"] else [*rows[:LEADING_ROWS], *rows[-5:]]
@@ -156,6 +169,15 @@ def headline_of_metrics(run: RunSummary, each: Sequence[Findings]) -> str:
     )
 
 
+def _are(count: int) -> str:
+    return "1 is" if count == 1 else f"{count:,} are"
+
+
+def _plain(value: float, digits: int = 6) -> str:
+    """Without separators, since it may be a year."""
+    return f"{value:z.{max(digits, 6)}g}"
+
+
 def _forest_row(
     label: str, value: float, lower: float, upper: float, axis: Axis, units: Units
 ) -> ForestRow:
@@ -198,7 +220,7 @@ def _drawn_curve(curve: ShownCurve, units: Units) -> dict[str, Any]:
     at = [float(i if is_dated else value) for i, value in enumerate(values)]
     x, y = Axis.over(at), Axis.over([0, *lower, *upper])
     dated = [Tick(x.place(at[i]), str(values[i])[:10]) for i in (1, len(at) // 2, -2)]
-    plot = Plot(x, y, dated if is_dated else x.ticks(), y.ticks(units, 3)).with_band(
+    plot = Plot(x, y, dated if is_dated else x.ticks(_plain), y.ticks(units, 3)).with_band(
         at, effect, lower, upper
     )
     plot.lines["reference"] = plot.path([(x.low, 0), (x.high, 0)])
@@ -207,7 +229,7 @@ def _drawn_curve(curve: ShownCurve, units: Units) -> dict[str, Any]:
 
 
 def _value(value: float | str) -> str:
-    return value if isinstance(value, str) else f"{value:.6g}"
+    return value if isinstance(value, str) else _plain(value)
 
 
 def _path_plot(rows: list[ShownRow], units: Units) -> Plot:
@@ -223,7 +245,7 @@ def _path_plot(rows: list[ShownRow], units: Units) -> Plot:
     wide = Axis.over([*lower, *upper], margin=2)
     raw = [point for point in raw if wide.holds(point[1])]
     x, y = Axis.over(times), Axis.over([*lower, *upper, *(value for _, value in raw)])
-    ticks = x.ticks(lambda time, digits: f"{time:.{max(digits, 6)}g}", 5)
+    ticks = x.ticks(_plain, 5)
     plot = Plot(x, y, ticks, y.ticks(units, 3)).with_band(times, middle, lower, upper)
     plot.dots["raw"] = plot.placed(raw)
     return plot

@@ -185,6 +185,42 @@ def linked_rows(bench: Bench, rows: int) -> None:
             )
 
 
+def answers(bench: Bench, rows: int) -> None:
+    """Each command on a stored run: its time over the fit's, and its peak memory."""
+    metric, weighted = ("--metric", "m0"), ("--weight", "x1", "--where", "estimate > 2 * se")
+    plain = {
+        "explain": (),
+        "total": ("--by", "fold", *weighted),
+        "select": ("--false-sign-rate", "0.05", "--threshold", "20"),
+        "decide": ("--threshold", "20"),
+        "plan": ("--se", "0.5,1,2"),
+        "backtest": (),
+    }
+    of_arms = {name: (*flags, *metric) for name, flags in plain.items()} | {
+        "select": (*plain["select"], *metric, "--one-per-group"),
+        "decide": ("--goal", "m0", "--guardrails", "m1 > 10, m2 > 10"),
+        "backtest": (),
+    }
+    tables = {
+        "plain": ("friedman", (), plain),
+        "arms and metrics": ("experiments", EXPERIMENTS, of_arms),
+    }
+    print_header(f"{rows // MILLION} million rows", "where", "fit", *plain)
+    for name, (surface, options, commands) in tables.items():
+        lake, program = str(bench.lake(surface, rows)), (sys.executable, "-m", "ebdask")
+        for where, cluster in (("one process", ()), ("two workers", TWO_WORKERS)):
+            with tempfile.TemporaryDirectory(dir=bench.scratch) as folder:
+                run, cells = f"{folder}/run", []
+                fit, memory, _ = _watch(
+                    [*program, "run", lake, run, *JOB, *options, "--keep", "x1", *cluster]
+                )
+                for command, flags in commands.items():
+                    later = [lake] * (command == "backtest")
+                    seconds, own, _ = _watch([*program, command, run, *later, *flags, *cluster])
+                    cells.append(f"{seconds / fit:.2f}, {own:.1f} GiB")
+            print_row(name, where, f"{fit:.1f} s, {memory:.1f} GiB", *cells)
+
+
 def by_storage(bench: Bench, repeats: int = 5) -> None:
     """The same rows stored in two ways, run in turn. Times are medians."""
     small, large = (bench.lake("friedman", millions * MILLION) for millions in (2, 10))
@@ -225,6 +261,7 @@ def main() -> None:
         "cluster": lambda b: alone(b, [(20, 15, ()), (20, 15, TWO_WORKERS), (20, 15, DISTRIBUTED)]),
         "100m": lambda bench: alone(bench, [(100, 15, ()), (100, 15, small_workers)]),
         "experiments": lambda bench: linked_rows(bench, 10 * MILLION),
+        "answers": lambda bench: answers(bench, 10 * MILLION),
         "storage": by_storage,
         "notebook": lambda _: warm_notebook(),
     }

@@ -19,7 +19,7 @@ FLAGS = [
     "--disable-component-update",
     "--disable-sync",
     "--enable-logging=stderr",
-    "--window-size=1000,2400",
+    "--window-size=1000,4400",
 ]
 
 
@@ -46,8 +46,8 @@ def test_chromium_draws_the_report(written, tmp_path):
     )
 
     page = Page(browser.stdout)
-    assert result.summary["verdict"] in page.sections["top"]
-    assert page.tags.count("svg") == 4
+    assert result.summary["verdict"] in page.sections["trust"]
+    assert page.tags.count("figure") == 4
     # A malformed drawing or a refused request would be logged to the console.
     assert ":CONSOLE" not in browser.stderr
     pixels = imread(tmp_path / "page.png")[..., :3]

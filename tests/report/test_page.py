@@ -10,28 +10,30 @@ from ebdask.report.page import render_card, render_page
 from tests.report.odd_runs import ODD_RUNS, fit, table
 from tests.report.pages import Page, number, report_of
 
-SECTIONS = ["top", "errors", "shrinkage", "sure", "calibration", "covariates", "corrections"]
-SECTIONS += ["settings"]
+SECTIONS = ["top", "leading", "spread", "effects", "trust"]
+SECTIONS += ["errors", "shrinkage", "sure", "calibration", "covariates", "corrections", "settings"]
 LEFT_OUT = {
-    "no_covariates": {"covariates"},
+    "no_covariates": {"effects", "covariates"},
     "constant": {"covariates"},
-    "all_exact": {"shrinkage", "sure", "calibration", "corrections"},
+    "all_exact": {"spread", "shrinkage", "sure", "calibration", "corrections"},
     "sequential": {"errors", "sure", "calibration"},
     "selected": {"errors", "sure", "calibration"},
     "withheld": {"errors", "sure", "calibration"},
+    "symmetric": {"effects"},
     "scored": {"sure", "covariates"},
     "scored_one_row": {"sure", "covariates"},
-    "scored_without_data": set(SECTIONS) - {"top", "settings"},
+    "scored_without_data": set(SECTIONS) - {"top", "leading", "effects", "trust", "settings"},
 }
 MARKUP = "<b>$\\frac{1$</b> & 価格 قيمة"
 
 
-def test_the_verdict_and_warnings_come_before_the_figures(run):
+def test_the_findings_come_first_and_then_whether_to_trust_them(run):
     summary, exhibits = run
     summary["warnings"] = [{"code": "repeated_ids", "message": "Found 3 rows."}]
     page = Page(render_page(summary, exhibits))
     assert list(page.sections) == SECTIONS
-    assert {summary["verdict"], "repeated_ids", "Found 3 rows."} <= set(page.sections["top"])
+    assert {summary["verdict"], "repeated_ids", "Found 3 rows."} <= set(page.sections["trust"])
+    assert "1 warning" in page.sections["top"]
     assert "No warnings" not in page.text
 
 
@@ -105,6 +107,8 @@ def test_names_and_ids_stay_text(tmp_path):
     page, card = Page(report_of(result, tmp_path)), Page(result._repr_html_())
     assert "x" + MARKUP in page.sections["covariates"]
     assert sum(cell.startswith(MARKUP) for cell in page.sections["corrections"]) == 10
+    assert sum(cell.startswith(MARKUP) for cell in page.sections["leading"]) == 15
+    assert "leak" + MARKUP in page.sections["effects"]
     assert repr("leak" + MARKUP) in card.text
     assert "b" not in page.tags + card.tags
 

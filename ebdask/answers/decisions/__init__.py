@@ -21,8 +21,8 @@ from ebdask.answers.decisions.rules import (
     reason,
     verdicts,
 )
-from ebdask.answers.posteriors import posteriors_of
-from ebdask.answers.scope import SCORE_AGAIN, Scope, StoredRows, expected_gain, log, stored_rows
+from ebdask.answers.posteriors import with_posteriors
+from ebdask.answers.scope import SCORE_AGAIN, Scope, StoredRows, expected_gain, stored_rows
 from ebdask.answers.support import is_supported
 from ebdask.answers.totals import total
 from ebdask.base.arrays import Integers, Mask, distinct
@@ -118,14 +118,11 @@ def decide(run: Run, options: DecideOptions, dtypes: dict[str, Any]) -> Decision
         raise InputError(
             f"This run was stored by an older ebdask, without its groups. {SCORE_AGAIN}"
         )
-    model, chunks, caveat = posteriors_of(run, goal.light)
-    if caveat:
-        log.warning("%s", caveat)
     names = [scope.name for scope in scopes]
     stand_alone = not roles.has_links and "repeated_ids" not in {
         w["code"] for w in run.summary["warnings"]
     }
-    evidence = chunks.map_with(_evidence, stored_rows(run).tasks, model, names, rules, stand_alone)
+    evidence = with_posteriors(goal, _evidence, names, rules, stand_alone)
     if voids_the_risk(run.summary["warnings"]):
         for place, (scope, rule) in enumerate(zip(scopes, rules, strict=True)):
             direction = "up" if rule.sign > 0 else "down"
@@ -166,8 +163,8 @@ def _rules(goal: Scope, options: DecideOptions) -> tuple[list[Scope], list[Rule]
 
 
 def _evidence(
-    chunk: ObservedChunk,
     stored: StoredRows,
+    chunk: ObservedChunk,
     model: FittedModel,
     metrics: Sequence[str],
     rules: Sequence[Rule],

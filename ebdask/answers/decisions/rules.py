@@ -19,6 +19,8 @@ from ebdask.model.posterior.distribution import Posterior
 
 #: Why an arm ships or not. The lower, the better its claim to lead its experiment.
 SHIPS, UNSUPPORTED, UNSURE, NO_DATA, FAILS, NO_ARM = range(6)
+#: A loss below this share of the posterior's sd is written as 0, and not as 3e-50.
+NEGLIGIBLE_LOSS = 1e-6
 DECISIONS = ("ship", "continue", "continue", "continue", "stop", "continue")
 
 
@@ -48,7 +50,8 @@ class Rule(NamedTuple):
         gap, sd = self.sign * (self.limit - mean), sd + 1e-300
         z = (gap / sd).clip(-30, 30)
         shortfall = gap * ndtr(z) + sd * np.exp(-(z**2) / 2) / np.sqrt(2 * np.pi)
-        return np.asarray(np.sum(weights * shortfall.clip(0), axis=0))
+        expected = np.sum(weights * shortfall.clip(0), axis=0)
+        return np.where(expected > NEGLIGIBLE_LOSS * posterior.sd, expected, 0)
 
 
 @dataclass(frozen=True)

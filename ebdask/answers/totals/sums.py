@@ -130,7 +130,7 @@ def _of_totals(
 
 def _of_groups(rows: Moments, weight: Floats) -> OfGroup:
     removed, exposure = _removed(rows, weight), _exposure(rows, weight)
-    variance = (weight * rows.slope) ** 2 * rows.noise_variance * rows.shrinkage
+    variance = (weight * rows.prior_slope) ** 2 * rows.noise_variance * rows.shrinkage
     return OfGroup(
         np.ones(len(rows)),
         exposure**2 / (variance + 1e-300),
@@ -143,13 +143,13 @@ def _of_groups(rows: Moments, weight: Floats) -> OfGroup:
 
 
 def _removed(rows: Moments, weight: Floats) -> Floats:
-    return np.where(rows.is_noisy, weight * rows.slope * (rows.estimate - rows.mean), 0)
+    return np.where(rows.is_noisy, weight * rows.prior_slope * (rows.estimate - rows.mean), 0)
 
 
 def _exposure(rows: Moments, weight: Floats) -> Floats:
     """The weight on the prior mean B, times √A. Where Â is 0, the posterior's B·A is not."""
     variance = np.maximum(rows.shrinkage * rows.prior_variance, rows.sd**2)
-    return np.asarray(weight * rows.slope * np.sqrt(rows.shrinkage * variance))
+    return np.asarray(weight * rows.prior_slope * np.sqrt(rows.shrinkage * variance))
 
 
 def _shared_errors(stored: StoredRows, rows: Moments, weight: Floats, keys: Hashes) -> Clustered:

@@ -37,10 +37,10 @@ from ebdask.options.lake import LakeOptions
 if TYPE_CHECKING:
     from deltalake import DeltaTable
 
-#: The key of each commit's metadata that names its run, and the column that does.
-RUN_KEY = "ebdask_run"
-#: After the run's own columns, so that none of those moves: its id, and whether it is trusted.
-MARKS = pa.field(RUN_KEY, pa.string()), pa.field("ebdask_trusted", pa.bool_())
+#: Each commit's metadata names its run, and says whether that is trusted. So do two columns, which
+#: come after the run's own so that none of those moves.
+RUN_KEY, TRUST_KEY = "ebdask_run", "ebdask_trusted"
+MARKS = pa.field(RUN_KEY, pa.string()), pa.field(TRUST_KEY, pa.bool_())
 #: Commits expire from the log. An application's last transaction stays, in every checkpoint.
 APPLICATION = "ebdask"
 #: The files of a first commit that failed, and those that a vacuum passes over.
@@ -144,7 +144,10 @@ class DeltaMirror:
             AddAction(file.path, file.size, file.partition_values, now, True, file.stats)
             for file in files
         ]
-        marks = CommitProperties({RUN_KEY: run.id}, None, [Transaction(APPLICATION, _number(run))])
+        is_trusted = str(not voids_the_risk(run.summary["warnings"])).lower()
+        marks = CommitProperties(
+            {RUN_KEY: run.id, TRUST_KEY: is_trusted}, None, [Transaction(APPLICATION, _number(run))]
+        )
         with self._faults() as options:
             columns = Schema.from_arrow(schema)
             if table is not None and _takes_an_overwrite(table, columns.to_json(), partition_by):

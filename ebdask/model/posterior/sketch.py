@@ -9,6 +9,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.optimize import brentq
 
 from ebdask.base.arrays import Floats, Hashes, distinct
 from ebdask.model.noise.protocol import Noise
@@ -18,7 +19,8 @@ from ebdask.model.posterior.distribution import Posterior
 CELLS_PER_OCTAVE, CELLS_PER_WIDTH = 4, 2
 #: No width is less than this share of the table's radius plus the distance from its centre.
 RESOLUTION = 2e-4
-BISECTIONS = 60
+#: Standard deviations beyond which a cell lies wholly on one side.
+REACH = 12
 #: The key of the cell for a point mass at zero.
 AT_ZERO = np.uint64(2**63)
 
@@ -68,11 +70,11 @@ class EffectSketch:
 
     def below(self, x: float, inclusive: bool = True) -> Floats:
         """By cell: P(μ ≤ x), or P(μ < x)."""
-        is_point = self.variances == 0
-        with np.errstate(all="ignore"):
-            within = float(np.clip(x, *self.noise.space.support))
-            continuous = self.noise.conjugate(self.means, self.variances).cdf(within)
-        return np.where(is_point, self.means <= x if inclusive else self.means < x, continuous)
+        below = (self.means <= x if inclusive else self.means < x).astype(np.float64)
+        near = np.flatnonzero(np.abs(self.means - x) < REACH * np.sqrt(self.variances))
+        cells = self.noise.conjugate(self.means[near], self.variances[near])
+        below[near] = cells.cdf(float(np.clip(x, *self.noise.space.support)))
+        return below
 
     def cdf(self, x: float) -> float:
         return min(float(self.rows @ self.below(x)) / self.count, 1.0)
@@ -86,10 +88,19 @@ class EffectSketch:
             return float(low)
         if self.rows @ self.below(0.0, False) / self.count < probability <= self.cdf(0.0):
             return 0.0
-        for _ in range(BISECTIONS):
-            middle = (low + high) / 2
-            low, high = (middle, high) if self.cdf(middle) < probability else (low, middle)
-        return float(high)
+        if self.cdf(high) <= probability:
+            return float(high)
+        tolerance = 1e-15 * (high - low)
+        return float(
+            brentq(
+                lambda x: self.cdf(x) - probability,
+                low,
+                high,
+                xtol=tolerance,
+                rtol=1e-10,
+                maxiter=500,
+            )
+        )
 
     def grid(self, points: int) -> Floats:
         """Sorted values that are dense where the effects are, and reach far into both tails."""

@@ -19,6 +19,8 @@ from ebdask.io.store.publish import open_run
 from ebdask.io.store.run import load_run
 from ebdask.options.fitting import Options
 from ebdask.options.lake import LakeOptions
+from pipelines.benchmarks.experiment_worlds import METRICS
+from tests.experiments import metrics_table
 from tests.harness import ROLES, command, experiments, job_file, succeed, write_input
 from tests.io.lakehouse import Delta
 from tests.io.read.reading import load
@@ -29,7 +31,7 @@ ROWS = 60
 @pytest.fixture
 def refreshed(tmp_path, monkeypatch):
     """Refreshes in this process, with extra columns that are kept."""
-    monkeypatch.setattr("ebdask.report.page.render_page", lambda summary, exhibits: "")
+    monkeypatch.setattr("ebdask.report.page.render_page", lambda *_: "")
 
     def refreshed(extras=None, delta=str(tmp_path / "delta"), storage=None, **lake_options):
         if extras is not None:
@@ -49,6 +51,8 @@ def refreshed(tmp_path, monkeypatch):
 
 def assert_mirrors(delta, run):
     expected = pa.concat_tables(load_run(run, active_engine()).tables.collect()).to_pylist()
+    marks = {"ebdask_run": run.id, "ebdask_trusted": run.summary["trusted"]}
+    expected = [row | marks for row in expected]
     assert delta.rows().sort_by("id").to_pylist() == expected
     assert (
         load(delta.location, storage_options=delta.storage).table.sort_by("id").to_pylist()
@@ -137,6 +141,38 @@ def test_it_stays_ours_after_its_log_has_expired(refreshed, tmp_path):
     refreshed()
     assert delta.table().version() == 1
     assert_mirrors(delta, refreshed({"more": cycled([1])}))
+
+
+def test_a_mirror_without_marks_gains_them_after_its_columns(refreshed, tmp_path, monkeypatch):
+    with monkeypatch.context() as released:
+        released.setattr("ebdask.io.lake.delta.MARKS", ())
+        released.setattr("ebdask.io.lake.delta._marked", lambda table, *_: table)
+        run = refreshed({})
+    delta = Delta(tmp_path / "delta")
+    before = delta.rows().column_names
+    assert refreshed().id == run.id
+    assert delta.rows().column_names == [*before, "ebdask_run", "ebdask_trusted"]
+    assert_mirrors(delta, run)
+
+
+def test_each_row_is_trusted_as_its_metric_is(tmp_path):
+    from deltalake import DeltaTable
+
+    table = metrics_table(300, effect_sds=(1, 1))
+    table.assign(se=table.se.mask(table.metric == "m1", 20 * table.se)).to_parquet(
+        tmp_path / "in.parquet"
+    )
+    options = Options.parse(METRICS), LakeOptions.parse({"delta_table": str(tmp_path / "delta")})
+    lake = Lake(*folder_of(tmp_path / "out", None))
+    run, _ = refresh(Refresh(str(tmp_path / "in.parquet"), lake, *options, nullcontext), False)
+    delta = DeltaTable(tmp_path / "delta")
+    rows = delta.to_pandas()
+    assert (rows.ebdask_trusted == (rows.metric == "m0")).all()
+    [commit] = delta.history()
+    assert (commit["ebdask_run"], commit["ebdask_trusted"]) == (
+        run.id,
+        "false",
+    )
 
 
 def test_a_mirror_of_the_first_release_is_taken_up(refreshed, tmp_path):

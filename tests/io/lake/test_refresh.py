@@ -103,6 +103,11 @@ def test_the_comparison_states_how_far_the_estimates_moved(job):
     now = ebdask.read(job.parent / "out")
     both = before.to_pandas().merge(now.to_pandas(), on="id")
     change = (both["posterior_mean_x"] - both["posterior_mean_y"]).abs()
+    sign = {
+        run: 1 * (both[f"prob_above_{run}"] >= 0.95) - (both[f"prob_below_{run}"] >= 0.95)
+        for run in "xy"
+    }
+    assert (sign["x"] * sign["y"] < 0).any()
     found = now.summary["comparison"]
     assert found["rows"] == {"previous": 300, "current": 300}
     assert found["movement"] == pytest.approx(
@@ -111,6 +116,8 @@ def test_the_comparison_states_how_far_the_estimates_moved(job):
             "mean_absolute_change": change.mean(),
             "root_mean_square_change": np.sqrt((change**2).mean()),
             "largest_change": change.max(),
+            "signs_became_clear": ((sign["y"] != 0) & (sign["y"] != sign["x"])).sum(),
+            "signs_ceased_to_be_clear": ((sign["x"] != 0) & (sign["y"] != sign["x"])).sum(),
         }
     )
     for name, result in (("previous", before), ("current", now)):
@@ -121,9 +128,7 @@ def test_the_comparison_states_how_far_the_estimates_moved(job):
     assert before.summary["run"] in report.read_text()
 
 
-def test_movement_comes_from_a_bounded_sample_of_unique_ids(monkeypatch):
-    monkeypatch.setattr(compare, "SAMPLED_IDS", 50)
-
+def test_movement_comes_from_the_ids_that_each_run_has_once():
     def movement(first, second, **changes):
         options = ROLES | {"learner": "mean", "prior": "normal"} | changes
         old, new = (ebdask.shrink(table, **options)._run for table in (first, second))
@@ -132,7 +137,7 @@ def test_movement_comes_from_a_bounded_sample_of_unique_ids(monkeypatch):
 
     table = experiments(300)
     found = movement(table, table.take(np.arange(300)[::-1]))
-    assert (found["matched_rows"], found["largest_change"]) == (50, pytest.approx(0, abs=1e-6))
+    assert (found["matched_rows"], found["largest_change"]) == (300, pytest.approx(0, abs=1e-6))
     assert movement(table, pa.concat_tables([table, table])) is None
     assert movement(table, table, id=None) is None
 

@@ -60,6 +60,7 @@ RUNS = {
     | {"learner": "linear", "prior": "normal"},
     "panel": {"successes": "successes", "trials": "trials", "learner": "mean"}
     | {"unit": "test", "time": "day", "window": 2},
+    "ranked": NOISE | {"learner": "linear", "ranks": True},
     "segments": {"estimate": "lift", "se": 1, "learner": "mean", "unit": "test"},
 }
 

@@ -27,7 +27,7 @@ OPTIONS = ROLES | {"learner": "linear", "prior": "normal", "folds": 2}
 
 @pytest.fixture(autouse=True)
 def _quick_report(monkeypatch):
-    monkeypatch.setattr("ebdask.report.page.render_page", lambda summary, exhibits: "")
+    monkeypatch.setattr("ebdask.report.page.render_page", lambda *_: "")
 
 
 @pytest.fixture(scope="module")

@@ -44,7 +44,7 @@ def test_a_stored_model_reproduces_its_stored_estimates(run):
 
 @each_run
 def test_a_stored_run_is_written_again_in_the_current_format(run, tmp_path, monkeypatch):
-    monkeypatch.setattr("ebdask.report.page.render_page", lambda summary, exhibits: "")
+    monkeypatch.setattr("ebdask.report.page.render_page", lambda *_: "")
     ebdask.read(run, allow_pickle=True).write(tmp_path / "again")
     again = ebdask.read(tmp_path / "again", allow_pickle=True)
     assert again.summary["format_version"] == FORMAT_VERSION
