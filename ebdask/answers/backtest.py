@@ -1,7 +1,7 @@
 """A run's claims against later estimates of the same rows."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import NamedTuple
 
@@ -16,9 +16,9 @@ from ebdask.base.errors import InputError
 from ebdask.engine.executor import job_engine
 from ebdask.io.read import Input
 from ebdask.model.fitted import FittedModel
-from ebdask.model.hashing import combine, mix
-from ebdask.model.noise.protocol import PRIOR_ONLY
-from ebdask.model.noise.scales import relative_slope
+from ebdask.model.hashing import mix
+from ebdask.model.noise.protocol import PRIOR_ONLY, Noise
+from ebdask.model.noise.scales import SCALES, relative_slope
 from ebdask.model.prepare.chunks import ParsedChunk, parse_chunk
 from ebdask.model.prepare.parsing import refuse_bad_rows
 from ebdask.options.reading import ReadOptions
@@ -31,7 +31,26 @@ BUCKET_ROWS = 500_000
 MOST_OLD_SHARE = 0.9
 #: With this share of its rows matched, a run's stated risk is taken to be about those rows.
 NEARLY_ALL = 0.95
-Route = Callable[[Hashes, Integers, list[Floats]], KeyedRows]
+Route = Callable[[Hashes, Integers], KeyedRows]
+
+
+@dataclass(frozen=True)
+class Later(KeyedRows):
+    """On the working scale."""
+
+    estimate: Floats
+    dispersion: Floats
+
+
+@dataclass(frozen=True)
+class Claims(Later):
+    mean: Floats
+    sd: Floats
+    #: How far the interval reaches on each side.
+    below: Floats
+    above: Floats
+    #: The estimate and the posterior mean as the output has them, if that is on another scale.
+    reported: Floats | None
 
 
 class Sums(NamedTuple):
@@ -52,12 +71,17 @@ def backtest(
 ) -> pd.DataFrame:
     """The scopes are of one run."""
     run, model = scopes[0].run, scopes[0].light
-    counts = np.array([-(-scope.summary["rows"] // BUCKET_ROWS) or 1 for scope in scopes])
+    counts = np.array(
+        [-(-scope.summary["rows"] // BUCKET_ROWS) or 1 for scope in scopes], np.uint32
+    )
     buckets = max(len(run.tables), int(counts.max()))
     names = [scope.name for scope in scopes]
     route = partial(_route, counts=counts, buckets=buckets)
     with job_engine() as engine:
-        # Only the keys, the estimates and their noise are read.
+        # Only keys, estimates and noise are read. Later rows were not selected as the run's were.
+        plain = {
+            k: v for k, v in model.roles.noise_parameters.items() if not k.startswith("selected")
+        }
         bare = replace(
             model.roles,
             covariates=(),
@@ -66,6 +90,7 @@ def backtest(
             keep=(),
             keeps_frame=False,
             units=None,
+            noise_parameters=plain,
         )
         latest = run.summary["options"].get("latest")
         source, roles, options = open_to_score(later, bare, readings, latest, engine)
@@ -74,9 +99,9 @@ def backtest(
         chunks = source.chunks.map(parse_chunk, roles, {})
         if roles.has_arms:
             chunks, _ = with_lifts(chunks.keep(), roles)
-        first = stored_rows(run).map(_of_the_run, model, names, scopes[0].metric_column, route)
-        second = chunks.map(_of_the_later, model, names, options.bad_rows, route)
-        about = model, len(names), scopes[0].sign, is_cumulative
+        first = stored_rows(run).map(_claims, model, names, scopes[0].metric_column, route)
+        second = chunks.map(_later, model, names, options.bad_rows, route)
+        about = model, names, scopes[0].sign, is_cumulative
         parts = matched(first, second, buckets, _compare, *about).collect()
     sums = sum(
         (part for part in parts if part is not None), np.zeros((len(names), len(Sums._fields)))
@@ -110,99 +135,112 @@ def _row(sums: Sums, scope: Scope) -> dict[str, float]:
     }
 
 
-def _route(
-    ids: Hashes, metric: Integers, values: list[Floats], counts: Integers, buckets: int
-) -> KeyedRows:
-    """Rows whose metric is −1 are left out."""
-    keys = combine([mix(ids), metric.astype(np.uint64)])
-    own = (mix(keys) >> np.uint64(32)).astype(np.int64) % counts[metric]
-    bucket = ((counts.cumsum()[metric] + own) % buckets).astype(np.int32)
-    return KeyedRows(keys, bucket, metric, values).where(metric >= 0)
+def _route(ids: Hashes, metric: Integers, counts: Integers, buckets: int) -> KeyedRows:
+    """`counts` has each metric's number of buckets. Rows whose metric is −1 go nowhere."""
+    keys = mix(ids + metric.astype(np.uint64))
+    own = (keys >> np.uint64(32)).astype(np.uint32) % counts[metric]
+    bucket = (counts.cumsum(dtype=np.uint32)[metric] + own) % np.uint32(buckets)
+    return KeyedRows(
+        keys, np.where(metric < 0, -1, bucket.astype(np.int32)), metric.astype(np.int16)
+    )
 
 
-def _of_the_run(
+def _claims(
     stored: StoredRows, model: FittedModel, names: Sequence[str], column: str | None, route: Route
-) -> KeyedRows:
-    rows, table = stored.moments(model), stored.output
-    metric = np.where(
-        rows.has_data & table["estimate"].is_valid().to_numpy(), stored.places(column, names), -1
+) -> Claims:
+    rows, table, scale = stored.moments(model), stored.output, model.roles.working_scale
+    estimate, mean, lower, upper = (
+        table[n].to_numpy() for n in ("estimate", "posterior_mean", "lower", "upper")
     )
-    lower, upper = (
-        model.roles.working_scale.working(table[n].to_numpy()) for n in ("lower", "upper")
-    )
-    # Counts are compared by their dispersions, since their variances follow the rates.
-    factor = next(iter(model.metrics.values())).noise.variance_function(rows.prior_mean)
-    spreads = rows.noise_variance / factor, rows.sd, rows.mean - lower, upper - rows.mean
-    values = [
+    metric = np.where(rows.has_data & ~np.isnan(estimate), stored.places(column, names), -1)
+    dispersion = rows.noise_variance.copy()
+    for place, at in positions_by_code(metric):
+        dispersion[at] /= model.metrics[names[place]].noise.variance_function(rows.prior_mean[at])
+    widths = rows.mean - scale.working(lower), scale.working(upper) - rows.mean
+    reported = None if scale is SCALES["identity"] else np.array([estimate, mean])
+    to = route(stored.ids(model), metric)
+    return Claims(
+        to.keys,
+        to.bucket,
+        to.metric,
         rows.estimate,
+        dispersion,
         rows.mean,
-        table["estimate"].to_numpy(),
-        table["posterior_mean"].to_numpy(),
-        *spreads,
-    ]
-    return route(stored.ids(model), metric.astype(np.int16), values)
+        rows.sd,
+        *widths,
+        reported,
+    )
 
 
-def _of_the_later(
+def _later(
     chunk: ParsedChunk, model: FittedModel, names: Sequence[str], bad_rows: str, route: Route
-) -> KeyedRows:
+) -> Later:
     refuse_bad_rows((problem for problem in chunk.problems if not problem.oddity), bad_rows)
     rows, places = chunk.rows, {name: place for place, name in enumerate(names)}
-    metric, dispersion = np.full(len(rows), -1, np.int16), np.zeros(len(rows))
+    metric, dispersion = np.full(len(rows), -1), np.zeros(len(rows))
     for name, positions, _ in chunk.by_metric():
         if name in places:
             own, some = model.metrics[name], rows.take(positions)
             some = replace(some, dispersion=own.encoder.noise.dispersion(some))
             some = own.noise.corrected(some, some.estimate)
-            is_usable = (
-                (some.status != PRIOR_ONLY)
-                & ~own.noise.is_withheld(some)
-                & ~own.fillers.with_value(some)
-            )
-            metric[positions] = np.where(is_usable, places[name], -1)
+            is_known = ~(own.noise.is_withheld(some) | own.fillers.with_value(some))
+            metric[positions] = np.where((some.status != PRIOR_ONLY) & is_known, places[name], -1)
             dispersion[positions] = some.dispersion
-    return route(rows.id_key, metric, [rows.estimate, dispersion])
+    to = route(rows.id_key, metric)
+    return Later(to.keys, to.bucket, to.metric, rows.estimate, dispersion)
 
 
 def _compare(
-    first: KeyedRows,
-    second: KeyedRows,
+    claims: Claims,
+    later: Later,
     model: FittedModel,
-    metrics: int,
+    names: Sequence[str],
     sign: int,
     is_cumulative: bool,
 ) -> Floats:
     if is_cumulative:
-        first, second = _without_the_old_data(first, second)
-    estimate, mean, claimed, corrected, _, sd, below, above = first.values
-    (later, dispersion), scale = second.values, model.roles.working_scale
-    noise = next(iter(model.metrics.values())).noise
-    # The first is unbiased. The second does not follow the later estimate's own luck.
-    variance, expected = (dispersion * noise.variance_function(at) for at in (later, mean))
-    slope = relative_slope(mean) ** 2 if model.roles.is_relative else 1
-    width = np.where(later < mean, below, above)
-    is_covered = (later - mean) ** 2 <= width**2 + ndtri(
-        (1 - model.reporting.level) / 2
-    ) ** 2 * expected
-    errors = [slope * ((at - later) ** 2 - variance) for at in (estimate, mean)]
-    # Less the bias that noise gives an estimate when it is transformed back.
+        claims, later = _without_the_old_data(claims, later)
+    sums = np.zeros((len(names), len(Sums._fields)))
+    for place, at in positions_by_code(claims.metric):
+        own = (claims, later) if len(at) == len(claims) else (claims.take(at), later.take(at))
+        sums[place] = _sums(*own, model, model.metrics[names[place]].noise, sign)
+    return sums
+
+
+def _sums(claims: Claims, later: Later, model: FittedModel, noise: Noise, sign: int) -> Sums:
+    # The first variance is unbiased. The second does not follow the later estimate's own luck.
+    variance, expected = (
+        later.dispersion * noise.variance_function(at) for at in (later.estimate, claims.mean)
+    )
+    slope = relative_slope(claims.mean) ** 2 if model.roles.is_relative else 1
+    miss, critical = later.estimate - claims.mean, ndtri((1 + model.reporting.level) / 2)
+    width = np.where(miss < 0, claims.below, claims.above)
+
+    claimed, corrected = (
+        (claims.estimate, claims.mean) if claims.reported is None else claims.reported
+    )
+    top = np.argpartition(-sign * corrected, (count := -(-len(claims) // 10)) - 1)[:count]
+    # Noise biases an estimate that is transformed back, and that bias is taken off.
+    scale, sd = model.roles.working_scale, np.sqrt(variance[top].clip(0))
     unbiased = (
-        2 * scale.reported(later) - scale.reported_moments(later, np.sqrt(variance.clip(0)))[0]
+        2 * scale.reported(later.estimate[top]) - scale.reported_moments(later.estimate[top], sd)[0]
     )
-    is_top = np.zeros(len(first), bool)
-    for _, own in positions_by_code(first.metric):
-        top = -(-len(own) // 10)
-        is_top[own[np.argpartition(-sign * corrected[own], top - 1)[:top]]] = True
-    terms = [np.ones(len(first)), *errors, slope * sd**2, is_covered]
-    terms += [np.where(is_top, each, 0) for each in (claimed, corrected, unbiased)]
-    return np.array([np.bincount(first.metric, each, metrics) for each in terms]).T
+    return Sums(
+        rows=len(claims),
+        raw_error=np.sum(slope * ((later.estimate - claims.estimate) ** 2 - variance)),
+        error=np.sum(slope * (miss**2 - variance)),
+        posterior_variance=np.sum(slope * claims.sd**2),
+        covered=np.sum(miss**2 <= width**2 + critical**2 * expected),
+        top_claimed=claimed[top].sum(),
+        top_corrected=corrected[top].sum(),
+        top_later=unbiased.sum(),
+    )
 
 
-def _without_the_old_data(first: KeyedRows, second: KeyedRows) -> tuple[KeyedRows, KeyedRows]:
+def _without_the_old_data(claims: Claims, later: Later) -> tuple[Claims, Later]:
     """A running total is f·(the old estimate) + (1 − f)·(a new one). f is the variances' ratio."""
-    has_news = second.values[1] < MOST_OLD_SHARE * first.values[4]
-    first, second = first.where(has_news), second.where(has_news)
-    (total, dispersion), old = second.values, second.values[1] / first.values[4]
-    return first, replace(
-        second, values=[(total - old * first.values[0]) / (1 - old), dispersion / (1 - old)]
-    )
+    has_news = later.dispersion < MOST_OLD_SHARE * claims.dispersion
+    claims, later = claims.where(has_news), later.where(has_news)
+    old = later.dispersion / claims.dispersion
+    estimate = (later.estimate - old * claims.estimate) / (1 - old)
+    return claims, replace(later, estimate=estimate, dispersion=later.dispersion / (1 - old))

@@ -8,13 +8,20 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from ebdask.answers.keyed import KeyedRows, matched
-from ebdask.base.arrays import Floats, distinct, merge_by_key, positions_by_code
+from ebdask.base.arrays import Floats, Integers, distinct, merge_by_key, positions_by_code
 from ebdask.base.summary import Change, Changes, Comparison, Movement, RunSummary, of_metric
 from ebdask.checks.sharing import CLEAR_LFSR
 from ebdask.io.store.run import Run
 from ebdask.model.hashing import combine, hash_column, mix
 from ebdask.model.prepare.chunks import label_hashes
 from ebdask.model.prepare.level_text import text_hash
+
+
+@dataclass(frozen=True)
+class _Rows(KeyedRows):
+    mean: Floats
+    #: 1 or −1, and 0 if the sign is not clear.
+    clear_sign: Integers
 
 
 @dataclass(frozen=True)
@@ -88,7 +95,7 @@ def _moves(previous: Run, current: Run) -> dict[int, _Moves]:
     return merge_by_key([part for part in parts if part], _Moves.merge)
 
 
-def _keyed(table: pa.Table, id_columns: int, metric_column: str | None, buckets: int) -> KeyedRows:
+def _keyed(table: pa.Table, id_columns: int, metric_column: str | None, buckets: int) -> _Rows:
     """Controls never move, and are left out."""
     hashes = [hash_column(column) for column in table.columns[:id_columns]]
     metrics = (
@@ -101,15 +108,18 @@ def _keyed(table: pa.Table, id_columns: int, metric_column: str | None, buckets:
         table[name].to_numpy() for name in ("posterior_mean", "prob_above", "lfsr")
     )
     clear_sign = (np.where(above > 0.5, 1, -1) * (lfsr <= CLEAR_LFSR)).astype(np.int8)
-    rows = KeyedRows(
-        keys, (keys % np.uint64(buckets)).astype(np.int32), metrics, [mean, clear_sign]
-    )
-    return rows.where(pc.not_equal(table["status"], "control").to_numpy() & np.isfinite(mean))
+    is_left_out = pc.equal(table["status"], "control").to_numpy() | np.isnan(mean)
+    bucket = np.where(is_left_out, -1, (keys % np.uint64(buckets)).astype(np.int32))
+    return _Rows(keys, bucket, metrics, mean, clear_sign)
 
 
-def _of_pairs(before: KeyedRows, now: KeyedRows) -> dict[int, _Moves]:
+def _of_pairs(before: _Rows, now: _Rows) -> dict[int, _Moves]:
     """A sign that turns round has both ceased to be clear and become so."""
-    (old_mean, old_sign), (mean, sign), found = before.values, now.values, {}
+    (old_mean, old_sign), (mean, sign), found = (
+        (before.mean, before.clear_sign),
+        (now.mean, now.clear_sign),
+        {},
+    )
     metrics, code = distinct(now.metric)
     for place, at in positions_by_code(code):
         moves, changed = np.abs(mean[at] - old_mean[at]), at[sign[at] != old_sign[at]]

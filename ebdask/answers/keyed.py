@@ -117,15 +117,17 @@ def is_first(code: Integers, groups: int, *scores: Floats) -> Mask:
 class KeyedRows(Columns):
     #: A hash of the id and the metric.
     keys: Hashes
-    #: Rows with one key must have the same.
+    #: Rows with one key must have the same. −1 leaves a row out.
     bucket: Integers
     metric: Integers
-    values: list[Floats]
+
+
+Keyed = TypeVar("Keyed", bound=KeyedRows)
 
 
 def matched(
-    first: Partitions[KeyedRows],
-    second: Partitions[KeyedRows],
+    first: Partitions[Keyed],
+    second: Partitions[Any],
     buckets: int,
     summarise: Callable[..., T],
     *arguments: Any,
@@ -135,19 +137,23 @@ def matched(
     return firsts.map_with(_pairs, seconds.tasks, summarise, *arguments)
 
 
-def _in_buckets(rows: KeyedRows) -> dict[int, KeyedRows]:
+def _in_buckets(rows: Keyed) -> dict[int, Keyed]:
     return {to: rows.take(some) for to, some in positions_by_code(rows.bucket)}
 
 
 def _pairs(
-    first: dict[int, KeyedRows],
+    first: dict[int, Keyed],
     second: dict[int, KeyedRows],
     summarise: Callable[..., T],
     *arguments: Any,
 ) -> T | None:
     if not first or not second:
         return None
-    left, right = (KeyedRows.concat(list(side.values())) for side in (first, second))
+    left, right = (
+        type(pieces[0]).concat(pieces) for pieces in (list(first.values()), list(second.values()))
+    )
+    if np.array_equal(left.keys, right.keys) and np.diff(np.sort(left.keys)).all():
+        return summarise(left, right, *arguments)  # The usual case, and many times quicker.
     keys, code = distinct(np.concatenate([left.keys, right.keys]))
     is_pair, places = np.ones(len(keys), bool), np.zeros((2, len(keys)), np.int64)
     for place, own in zip(places, np.split(code, [len(left)]), strict=True):

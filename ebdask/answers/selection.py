@@ -15,15 +15,15 @@ from ebdask.answers.cutoff import BITS, Cutoff, descending_keys
 from ebdask.answers.keyed import Rivals
 from ebdask.answers.posteriors import at_threshold
 from ebdask.answers.scope import SCORE_AGAIN, Scope, StoredRows
-from ebdask.answers.support import is_supported
+from ebdask.answers.support import is_supported, own_p_values
 from ebdask.answers.totals import total
 from ebdask.answers.totals.sums import claimed_estimates
-from ebdask.base.arrays import Floats, Hashes, Integers, Mask
+from ebdask.base.arrays import Floats, Hashes, Integers, Mask, highest
 from ebdask.base.arrow.frames import to_pandas, with_pandas_types
 from ebdask.base.errors import InputError, counted
 from ebdask.base.summary import RunSummary, RunWarning, voids_the_risk
 from ebdask.engine.collections import as_dask_frame
-from ebdask.engine.partitions import Partitions
+from ebdask.engine.partitions import Partitions, unzip
 from ebdask.engine.shuffle import Gathering
 from ebdask.io.export import Target
 from ebdask.io.store.run import Run
@@ -136,7 +136,8 @@ class Selection:
         return f"The first {rows} of {self.count:,}, {aim} (see --direction):"
 
     def _best(self, rows: int) -> pd.DataFrame:
-        return to_pandas(next(self._best_first(rows), self._schema.empty_table()), self._dtypes)
+        each = self._tables.map(_highest, self._ranking, rows).collect()
+        return to_pandas(_highest(pa.concat_tables(each), self._ranking, rows), self._dtypes)
 
     def _best_first(self, rows: int) -> Iterator[pa.Table]:
         """So many rows at a time. Only the order of them all is held."""
@@ -171,22 +172,23 @@ def select(run: Run, options: SelectOptions, dtypes: dict[str, Any]) -> Selectio
         fit = fit | {"threshold": options.threshold}
     direction = options.direction or ("up" if scope.sign > 0 else "down")
     ranking, summary = _Ranking(direction, options.top is not None, fit["threshold"]), scope.summary
-    support = is_supported(scope, threshold, direction, options.false_sign_rate or SUPPORT_RATE)
+    ranked, p_values = unzip(
+        scope.rows.map(_rank_and_test, ranking, scope.light, scope.name, threshold).keep()
+    )
+    support = is_supported(p_values, options.false_sign_rate or SUPPORT_RATE)
     tables = scope.rows.map(attrgetter("output"))
-    ranked = tables.map(_rank, ranking)
     if options.one_per_group:
         ranked = ranked.map_with(_barred_unless, _is_best_of_its_group(scope, ranking).tasks)
     if options.top is None and voids_the_risk(summary["warnings"]):
         ranked = ranked.map_with(_barred_unless, support.tasks)
-    masks = _leading_rows(ranked.keep(), options)
+    masks = _leading_rows(ranked, options)
     chosen = tables.map_with(_where, masks.tasks).keep()
     totals = chosen.reduce(_totals, partial(np.sum, axis=0), ranking)
     count, claimed, corrected, false_signs = totals.tolist()
     rows, lower, upper = scope.rows.map_with(StoredRows.choosing, masks.tasks), 0.0, 0.0
     if count:
-        [(lower, upper)] = total(scope, rows, TotalOptions(), dtypes)[
-            ["lower", "upper"]
-        ].values.tolist()
+        found = total(scope, rows, TotalOptions(), dtypes)
+        lower, upper = float(found.lower[0]), float(found.upper[0])
     return Selection(
         count=int(count),
         claimed_total=claimed,
@@ -271,13 +273,20 @@ def _where(table: pa.Table, mask: Mask) -> pa.Table:
     return table.filter(pa.array(mask, pa.bool_()))
 
 
+def _highest(table: pa.Table, ranking: _Ranking, rows: int) -> pa.Table:
+    return table.take(highest(ranking.scores(table), rows))
+
+
 def _take(table: pa.Table, places: Integers) -> pa.Table:
     return table.take(places)
 
 
-def _rank(table: pa.Table, ranking: _Ranking) -> tuple[Hashes, Floats]:
-    """Each row's key, and its chance of a false sign."""
-    return descending_keys(ranking.scores(table)), ranking.false_signs(table)
+def _rank_and_test(
+    rows: StoredRows, ranking: _Ranking, model: FittedModel, metric: str, threshold: float
+) -> tuple[tuple[Hashes, Floats], Floats]:
+    """Each row's key and its chance of a false sign; and its own p-value."""
+    ranked = descending_keys(ranking.scores(rows.output)), ranking.false_signs(rows.output)
+    return ranked, own_p_values(rows, model, metric, threshold, ranking.direction)
 
 
 def _barred_unless(ranked: tuple[Hashes, Floats], is_allowed: Mask) -> tuple[Hashes, Floats]:

@@ -5,7 +5,7 @@ from functools import partial
 import numpy as np
 from scipy.special import ndtr
 
-from ebdask.answers.scope import Scope, StoredRows
+from ebdask.answers.scope import StoredRows
 from ebdask.base.arrays import Floats, Integers, Mask
 from ebdask.engine.partitions import Partitions
 from ebdask.model.fitted import FittedModel
@@ -15,9 +15,8 @@ from ebdask.model.rebuild import own_scores
 MOST_RANKS = 65_536
 
 
-def is_supported(scope: Scope, threshold: float, direction: str, rate: float) -> Partitions[Mask]:
-    """For the scope's rows. The tests are one-sided, unless the direction is both."""
-    p_values = scope.rows.map(_p_values, scope.light, scope.name, threshold, direction).keep()
+def is_supported(p_values: Partitions[Floats], rate: float) -> Partitions[Mask]:
+    """From `own_p_values`, which should be kept."""
     tests = max(sum(p_values.map(_count_tests).collect()), 1)
     counts = p_values.reduce(_histogram, partial(np.sum, axis=0), tests, rate)
     ranks = _ranks(tests)
@@ -25,9 +24,10 @@ def is_supported(scope: Scope, threshold: float, direction: str, rate: float) ->
     return p_values.map(np.less_equal, rate * discoveries / tests if discoveries else -1).keep()
 
 
-def _p_values(
+def own_p_values(
     rows: StoredRows, model: FittedModel, metric: str, threshold: float, direction: str
 ) -> Floats:
+    """The tests are one-sided, unless the direction is both. NaN for a row without data."""
     z = own_scores(rows.output, rows.further, model, metric, threshold)
     if direction == "both":
         return np.asarray(2 * ndtr(-np.abs(z)))

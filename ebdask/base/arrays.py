@@ -53,6 +53,14 @@ def positions_by_code(codes: Integers) -> Iterator[tuple[int, Integers]]:
         yield code, order[ends[code] : ends[code + 1]]
 
 
+def highest(values: Floats, count: int) -> Integers:
+    """The positions of so many of the highest values, in order. Ties stay as they come."""
+    some = np.arange(len(values))
+    if len(values) > count:
+        some = np.flatnonzero(values >= np.partition(values, -count)[-count])
+    return np.asarray(some[np.argsort(-values[some], kind="stable")[:count]])
+
+
 def merge_by_key(summaries: Sequence[dict[Key, T]], merge: Callable[[list[T]], T]) -> dict[Key, T]:
     """For partitions that have a summary for each of some keys."""
     pieces: dict[Key, list[T]] = {}

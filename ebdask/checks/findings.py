@@ -16,6 +16,7 @@ from ebdask.base.arrays import (
     Hashes,
     Integers,
     distinct,
+    highest,
     merge_by_key,
     positions_by_code,
 )
@@ -93,7 +94,7 @@ class Found:
         return Found(
             np.sum([part.counts for part in parts], axis=0),
             leading.take(_both_ends(leading.numbers[3])),
-            moved.take(_highest(np.abs(moved.numbers[3] - moved.numbers[0]), LEADING_ROWS)),
+            moved.take(highest(np.abs(moved.numbers[3] - moved.numbers[0]), LEADING_ROWS)),
             paths.take(_of_drawn_units(paths.unit)),
         )
 
@@ -125,7 +126,7 @@ def find(output: pa.Table, further: pa.Table | None, model: FittedModel) -> dict
         average = _average(model, names[place])
         masks = is_clear & is_up, is_clear & ~is_up, own["lower"] > average, own["upper"] < average
         moves = np.where(status[at] == OK, np.abs(own["posterior_mean"] - own["estimate"]), np.nan)
-        moved = _highest(np.nan_to_num(moves, nan=-1), LEADING_ROWS)
+        moved = highest(np.nan_to_num(moves, nan=-1), LEADING_ROWS)
         timed = at[np.isfinite(own["time"])] if has_paths else at[:0]
         found[names[place]] = Found(
             np.array([len(at), *map(np.count_nonzero, masks)]),
@@ -164,19 +165,11 @@ def _average(model: FittedModel, metric: str) -> float:
     )
 
 
-def _highest(values: Floats, count: int) -> Integers:
-    """In order, with ties as they come."""
-    some = np.arange(len(values))
-    if len(values) > count:
-        some = np.flatnonzero(values >= np.partition(values, -count)[-count])
-    return np.asarray(some[np.argsort(-values[some], kind="stable")[:count]])
-
-
 def _both_ends(means: Floats) -> Integers:
     if len(means) <= FOREST_ROWS:
-        return _highest(means, FOREST_ROWS)
-    lowest = len(means) - 1 - _highest(-means[::-1], FOREST_ROWS // 2)
-    return np.append(_highest(means, FOREST_ROWS // 2), lowest[::-1])
+        return highest(means, FOREST_ROWS)
+    lowest = len(means) - 1 - highest(-means[::-1], FOREST_ROWS // 2)
+    return np.append(highest(means, FOREST_ROWS // 2), lowest[::-1])
 
 
 def _of_drawn_units(unit: Hashes) -> Integers:

@@ -187,7 +187,7 @@ def linked_rows(bench: Bench, rows: int) -> None:
 
 def answers(bench: Bench, rows: int) -> None:
     """Each command on a stored run: its time over the fit's, and its peak memory."""
-    metric, weighted = ("--metric", "m0"), ("--weight", "x1", "--where", "estimate > 2 * se")
+    metric, weighted = ("--metric", "metric-0"), ("--weight", "x1", "--where", "estimate > 2 * se")
     plain = {
         "explain": (),
         "total": ("--by", "fold", *weighted),
@@ -198,9 +198,10 @@ def answers(bench: Bench, rows: int) -> None:
     }
     of_arms = {name: (*flags, *metric) for name, flags in plain.items()} | {
         "select": (*plain["select"], *metric, "--one-per-group"),
-        "decide": ("--goal", "m0", "--guardrails", "m1 > 10, m2 > 10"),
+        "decide": ("--goal", "metric-0", "--guardrails", "metric-1 > 9, metric-2 > 9"),
         "backtest": (),
     }
+    kept = "--keep", "x1", "--covariates", "x*,x1"  # A pattern leaves out what is kept.
     tables = {
         "plain": ("friedman", (), plain),
         "arms and metrics": ("experiments", EXPERIMENTS, of_arms),
@@ -212,7 +213,7 @@ def answers(bench: Bench, rows: int) -> None:
             with tempfile.TemporaryDirectory(dir=bench.scratch) as folder:
                 run, cells = f"{folder}/run", []
                 fit, memory, _ = _watch(
-                    [*program, "run", lake, run, *JOB, *options, "--keep", "x1", *cluster]
+                    [*program, "run", lake, run, *JOB, *options, *kept, *cluster]
                 )
                 for command, flags in commands.items():
                     later = [lake] * (command == "backtest")

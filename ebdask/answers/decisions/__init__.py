@@ -10,7 +10,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import pyarrow as pa
-import pyarrow.compute as pc
 
 from ebdask.answers.decisions.rules import (
     DECISIONS,
@@ -18,14 +17,14 @@ from ebdask.answers.decisions.rules import (
     Evidence,
     Rule,
     Verdicts,
-    reason,
     verdicts,
 )
+from ebdask.answers.decisions.table import decision_table
 from ebdask.answers.posteriors import with_posteriors
 from ebdask.answers.scope import SCORE_AGAIN, Scope, StoredRows, expected_gain, stored_rows
-from ebdask.answers.support import is_supported
+from ebdask.answers.support import is_supported, own_p_values
 from ebdask.answers.totals import total
-from ebdask.base.arrays import Integers, Mask, distinct
+from ebdask.base.arrays import Integers, Mask, highest, positions_by_code
 from ebdask.base.arrow.frames import to_pandas
 from ebdask.base.errors import InputError, counted
 from ebdask.base.summary import RunWarning, voids_the_risk
@@ -35,12 +34,12 @@ from ebdask.io.export import Target
 from ebdask.io.store.run import Run
 from ebdask.model.fitted import FittedModel, ObservedChunk
 from ebdask.model.noise.protocol import CONTROL, PRIOR_ONLY
-from ebdask.model.output import renamed_columns
 from ebdask.model.rebuild import key_columns, statuses_of
 from ebdask.options.noise import subject_of
 from ebdask.options.results import DecideOptions, TotalOptions
 
-COLUMNS = "decision", "expected_gain", "expected_loss", "reason"
+#: By outcome: what ships is listed first, and what stops last.
+TURNS = np.array([("ship", "continue", "stop").index(name) for name in DECISIONS])
 
 
 @dataclass(frozen=True)
@@ -53,7 +52,7 @@ class Decision:
     warnings: list[RunWarning] = field(repr=False)
     _goal: Scope = field(repr=False)
     _verdicts: Partitions[Verdicts] = field(repr=False)
-    _tables: Partitions[pa.Table] = field(repr=False)
+    _rules: Sequence[Rule] = field(repr=False)
     _dtypes: dict[str, Any] = field(repr=False)
 
     def to_pandas(self) -> pd.DataFrame:
@@ -87,10 +86,24 @@ class Decision:
 
     def _leading(self, rows: int) -> pd.DataFrame:
         """What ships comes first, and then what continues, each by its gain."""
-        first = partial(_first, rows=rows)
+        each = self._verdicts.map(_leading_rows, rows).collect()
+        every, partition = Verdicts.concat(each), np.repeat(range(len(each)), list(map(len, each)))
+        first = np.lexsort([-every.gain, TURNS[every.outcome]])[:rows]
+        stored, tables = stored_rows(self._goal.run), []
+        for place in np.unique(partition[first]).tolist() or [0]:
+            found = every.take(np.sort(first[partition[first] == place]))
+            tables += (
+                stored.at([place]).map(decision_table, found, self._goal.light, self._rules).tasks
+            )
         return to_pandas(
-            self._tables.reduce(first, lambda parts: first(pa.concat_tables(parts))), self._dtypes
+            pa.concat_tables(stored.engine.compute(tables)).take(np.argsort(np.argsort(first))),
+            self._dtypes,
         )
+
+    @property
+    def _tables(self) -> Partitions[pa.Table]:
+        stored = stored_rows(self._goal.run)
+        return stored.map_with(decision_table, self._verdicts.tasks, self._goal.light, self._rules)
 
     def __str__(self) -> str:
         ship, stop, going = (self.counts[name] for name in ("ship", "stop", "continue"))
@@ -126,22 +139,25 @@ def decide(run: Run, options: DecideOptions, dtypes: dict[str, Any]) -> Decision
     if voids_the_risk(run.summary["warnings"]):
         for place, (scope, rule) in enumerate(zip(scopes, rules, strict=True)):
             direction = "up" if rule.sign > 0 else "down"
-            support = is_supported(scope, rule.working_limit, direction, 1 - options.certainty)
+            test = scope.light, scope.name, rule.working_limit, direction
+            support = is_supported(
+                scope.rows.map(own_p_values, *test).keep(), 1 - options.certainty
+            )
             lacking = scope.rows.map_with(_unsupported, support.tasks)
             evidence = evidence.map_with(_without_support, lacking.tasks, place)
     if stand_alone:
-        found = evidence.map(verdicts, options.certainty, True).keep()
+        found = evidence.map(verdicts, options.certainty, True)
     else:
         evidence = evidence.keep()
         experiments = Gathering.by(evidence.map(attrgetter("experiment"))).gather(evidence)
         found = experiments.returned(experiments.parts.map(verdicts, options.certainty))
+    found = found.map(Verdicts.of_leaders).keep()
     counts = dict.fromkeys(("ship", "stop", "continue"), 0)
     for name, count in zip(
         DECISIONS, found.reduce(_count, partial(np.sum, axis=0)).tolist(), strict=True
     ):
         counts[name] += count
-    tables = stored_rows(run).map_with(_table, found.tasks, goal.light, rules)
-    return Decision(counts, run.summary["warnings"], goal, found, tables, dtypes)
+    return Decision(counts, run.summary["warnings"], goal, found, rules, dtypes)
 
 
 def _rules(goal: Scope, options: DecideOptions) -> tuple[list[Scope], list[Rule]]:
@@ -199,50 +215,17 @@ def _without_support(evidence: Evidence, positions: Integers, rule: int) -> Evid
 
 
 def _count(found: Verdicts) -> Integers:
-    return np.bincount(found.outcome[found.is_leader], minlength=len(DECISIONS))
+    return np.bincount(found.outcome, minlength=len(DECISIONS))
 
 
 def _shipped(rows: StoredRows, found: Verdicts) -> StoredRows:
-    return rows.choosing((found.is_leader & (found.outcome == SHIPS))[rows.position])
+    ships = np.zeros(max(rows.position.max(initial=0), found.position.max(initial=0)) + 1, bool)
+    ships[found.position] = found.outcome == SHIPS
+    return rows.choosing(ships[rows.position])
 
 
-def _table(
-    rows: StoredRows, found: Verdicts, model: FittedModel, rules: Sequence[Rule]
-) -> pa.Table:
-    roles, rows, found = model.roles, rows.where(found.is_leader), found.where(found.is_leader)
-    columns = {}
-    if (
-        roles.ranks_arms
-        and (groups := key_columns(rows.output, rows.further, model, roles.group)) is not None
-    ):
-        columns = {renamed_columns(model).get(name, name): groups[name] for name in roles.group}
-    columns |= {
-        name: rows.output[name] for name in rows.output.column_names[: max(len(roles.id), 1)]
-    }
-    columns = {
-        f"input_{name}" if name in COLUMNS else name: values for name, values in columns.items()
-    }
-    # Chances are rounded to a percent, so few sentences serve any number of rows.
-    shape = len(DECISIONS), len(rules), 101
-    cases, code = distinct(
-        np.ravel_multi_index(
-            (found.outcome, found.rule, np.rint(100 * found.chance).astype(int)), shape
-        ).astype(np.uint64)
-    )
-    sentences = [
-        reason(outcome, rules[rule], rule == 0, percent / 100, len(rules))
-        for outcome, rule, percent in zip(*np.unravel_index(cases.astype(int), shape), strict=True)
-    ]
-    gain, loss = (pa.array(each, from_pandas=True) for each in (found.gain, found.loss))
-    ours = (
-        pa.array(DECISIONS).take(found.outcome),
-        gain,
-        loss,
-        pa.array(sentences, pa.string()).take(code),
-    )
-    return pa.table(columns | dict(zip(COLUMNS, ours, strict=True)))
-
-
-def _first(table: pa.Table, rows: int) -> pa.Table:
-    turn = pc.index_in(table["decision"], pa.array(["ship", "continue", "stop"])).to_numpy()
-    return table.take(np.lexsort([-table["expected_gain"].to_numpy(), turn])[:rows])
+def _leading_rows(found: Verdicts, rows: int) -> Verdicts:
+    """The highest gains of each outcome."""
+    gain = np.nan_to_num(found.gain, nan=-np.inf)
+    each = [at[highest(gain[at], rows)] for _, at in positions_by_code(found.outcome)]
+    return found.take(np.sort(np.concatenate([np.empty(0, np.intp), *each])))

@@ -5,7 +5,7 @@ An arm ships if its chances of missing the goal and of breaking each guardrail a
 metrics are related. An experiment stops if each arm has a rule that fails with that certainty.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -14,7 +14,7 @@ from scipy.special import ndtr
 from ebdask.answers.keyed import is_first
 from ebdask.base.arrays import Columns, Floats, Hashes, Integers, Mask, distinct
 from ebdask.model.hashing import combine, mix
-from ebdask.model.noise.scales import Scale
+from ebdask.model.noise.scales import SCALES, Scale
 from ebdask.model.posterior.distribution import Posterior
 
 #: Why an arm ships or not. The lower, the better its claim to lead its experiment.
@@ -45,12 +45,14 @@ class Rule(NamedTuple):
 
     def expected_shortfall(self, posterior: Posterior, scale: Scale) -> Floats:
         """E max(0, how far the effect is on the wrong side), in the estimates' own units."""
-        weights, means, variances = posterior.parts()
-        mean, sd = scale.reported_moments(means, np.sqrt(variances))
-        gap, sd = self.sign * (self.limit - mean), sd + 1e-300
-        z = (gap / sd).clip(-30, 30)
+        weights, mean, variances = posterior.parts()
+        sd = np.sqrt(variances)
+        if scale is not SCALES["identity"]:
+            mean, sd = scale.reported_moments(mean, sd)
+        gap = self.sign * (self.limit - mean)
+        z = (gap / (sd + 1e-300)).clip(-8, 8)  # Far tails are slow to compute, and add nothing.
         shortfall = gap * ndtr(z) + sd * np.exp(-(z**2) / 2) / np.sqrt(2 * np.pi)
-        expected = np.sum(weights * shortfall.clip(0), axis=0)
+        expected = np.einsum("ki,ki->i", *np.broadcast_arrays(weights, shortfall))
         return np.where(expected > NEGLIGIBLE_LOSS * posterior.sd, expected, 0)
 
 
@@ -73,7 +75,7 @@ class Evidence(Columns):
 
 @dataclass(frozen=True)
 class Verdicts(Columns):
-    """Aligned with the evidence. One row of each experiment leads, and only its values count."""
+    """At first aligned with the evidence. One row of each experiment leads, and only it counts."""
 
     is_leader: Mask
     outcome: Integers
@@ -82,6 +84,11 @@ class Verdicts(Columns):
     chance: Floats
     gain: Floats
     loss: Floats
+    #: Once only the leaders are left: their places in their partition of the run.
+    position: Integers
+
+    def of_leaders(self) -> "Verdicts":
+        return replace(self, position=np.arange(len(self), dtype=np.int32)).where(self.is_leader)
 
 
 def verdicts(rows: Evidence, certainty: float, stand_alone: bool = False) -> Verdicts:
@@ -111,7 +118,13 @@ def verdicts(rows: Evidence, certainty: float, stand_alone: bool = False) -> Ver
     gain = np.nan_to_num(rows.gain, nan=-np.inf)
     leads = is_first(experiment, experiment.max(initial=-1) + 1, -outcome, gain, rows.arm)
     return Verdicts(
-        leads, outcome.astype(np.int8), rule, chance.astype(np.float32), rows.gain, rows.loss
+        leads,
+        outcome.astype(np.int8),
+        rule,
+        chance.astype(np.float32),
+        rows.gain,
+        rows.loss,
+        np.zeros(len(rows), np.int32),
     )
 
 
@@ -126,18 +139,3 @@ def _by_arm(rows: Evidence, arm: Integers) -> tuple[Floats, Mask, Mask]:
         has_data[rule, arm[at[~rows.has_data[at]]]] = False
         is_supported[rule, arm[at[~rows.is_supported[rule, at]]]] = False
     return chances, has_data, is_supported
-
-
-def reason(outcome: int, rule: Rule, is_goal: bool, chance: float, rules: int) -> str:
-    condition = f"{rule.metric!r:.80} {rule.comparison} {rule.limit:g}"
-    named = f"{'the goal' if is_goal else 'the guardrail'} {condition}"
-    stated = "over 99%" if chance >= 0.995 else "under 1%" if chance < 0.005 else f"{chance:.0%}"
-    holds = "and every guardrail hold" if rules > 1 else "holds"
-    return {
-        SHIPS: f"The chance that {named} {holds} is {stated}.",
-        UNSUPPORTED: f"The run is not trusted, and the arm's own estimate does not show {named}.",
-        UNSURE: f"Not sure enough yet: the chance of {named} is {stated}.",
-        NO_DATA: f"There is no usable estimate for {named}.",
-        FAILS: f"No arm is likely to get there: the chance of {named} is {stated}.",
-        NO_ARM: f"There is no arm besides the control to meet {named}.",
-    }[outcome]

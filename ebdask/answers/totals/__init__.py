@@ -10,7 +10,6 @@ import pyarrow as pa
 from ebdask.answers.keyed import KeyedSums, cross_products
 from ebdask.answers.scope import Scope, StoredRows
 from ebdask.answers.totals.grouping import Grouping
-from ebdask.answers.totals.prior_error import BANDS
 from ebdask.answers.totals.solve import solve
 from ebdask.answers.totals.sums import TableSums, partition_sums
 from ebdask.base.arrays import Floats
@@ -21,6 +20,8 @@ from ebdask.options.results import TotalOptions
 COLUMNS = "rows", "claimed", "total", "lower", "upper"
 #: Rows that show whether a column follows the estimates.
 SAMPLED_ROWS = 20_000
+#: If they are a smaller share of the table, they come from so many of its partitions.
+LEAST_SHARE, SAMPLED_PARTITIONS = 0.01, 4
 
 
 def total(
@@ -28,14 +29,13 @@ def total(
 ) -> pd.DataFrame:
     """`rows` are all the scope's, and those that are chosen count."""
     grouping = Grouping.parse(scope.run.schema, options.where, tuple(options.by), options.weight)
-    share = SAMPLED_ROWS / max(scope.summary["rows"], 1)
-    sample = rows.reduce(StoredRows.sampled, StoredRows.concat, share)
+    sample = _sample(scope, rows)
     means = sample.moments(scope.light).prior_mean
-    edges = np.linspace(means.min(), means.max(), BANDS + 1)[1:-1] if len(means) else np.zeros(0)
+    span = (means.min(), means.max()) if len(means) else (0, 0)
     grouping = grouping.judged(sample, scope)
 
     plain, clustered = unzip(
-        rows.map(partition_sums, grouping, scope.light, scope.name, edges).keep()
+        rows.map(partition_sums, grouping, scope.light, scope.name, span).keep()
     )
     [sums] = plain.merged(TableSums.merge).collect()
     [names] = clustered.at([0]).map(_names).collect()
@@ -49,6 +49,15 @@ def total(
         found = np.array([[0], *[[np.nan if options.average else 0.0]] * 4])
     assert sums.totals.labels is not None
     return _frame(sums.totals.labels.select(range(1, 1 + len(grouping.by))), found, dtypes)
+
+
+def _sample(scope: Scope, rows: Partitions[StoredRows]) -> StoredRows:
+    """Reading all of a large table for it would take as long as the total itself."""
+    share, is_whole = SAMPLED_ROWS / max(scope.summary["rows"], 1), scope.metric_column is None
+    if is_whole and share < LEAST_SHARE and len(rows) > SAMPLED_PARTITIONS:
+        share *= len(rows) / SAMPLED_PARTITIONS
+        rows = rows.at(np.linspace(0, len(rows) - 1, SAMPLED_PARTITIONS).astype(int))
+    return rows.reduce(StoredRows.sampled, StoredRows.concat, share)
 
 
 def _names(clustered: dict[str, KeyedSums]) -> list[str]:

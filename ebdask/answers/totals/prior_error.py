@@ -18,15 +18,20 @@ BANDS, BEND_Z = 24, 2.0
 #: By Tweedie's formula, the total correction of n selected rows is a difference in their density,
 #: which they fix to about this over √n of itself. Simulations gave the factor.
 SELECTION_ERROR = 1.5
+#: The least and the greatest prior mean, or nearly.
+Span = tuple[float, float]
 
 
-def sensitivities(
-    rows: Moments, weight: Floats, code: Integers, totals: int, edges: Floats
-) -> Floats:
+def _bands(rows: Moments, span: Span) -> Integers:
+    place = (rows.prior_mean - span[0]) * (BANDS / (span[1] - span[0] or np.inf))
+    return np.asarray(place.clip(0, BANDS - 1).astype(np.intp))
+
+
+def sensitivities(rows: Moments, weight: Floats, code: Integers, totals: int, span: Span) -> Floats:
     """For each total: its derivative in each parameter, and three sums that `variance` needs."""
     by_shift = weight * rows.slope * rows.shrinkage
     by_variance = by_shift * (rows.mean - rows.prior_mean)
-    cell = np.searchsorted(edges, rows.prior_mean) * totals + code
+    cell = _bands(rows, span) * totals + code
     of_shape = by_variance**2 / np.maximum(1 - rows.shrinkage, 0.01)
     removed = np.where(rows.shrinkage < 1, weight * rows.slope * (rows.estimate - rows.mean), 0)
     others = (
@@ -46,13 +51,12 @@ class PriorScores(Additive):
     information: Floats
 
     @staticmethod
-    def of(rows: Moments, edges: Floats, noise: Noise) -> "PriorScores":
-        """`edges` lie between the bands."""
+    def of(rows: Moments, span: Span, noise: Noise) -> "PriorScores":
         rows = rows.where(rows.is_noisy)
         residual, total = rows.estimate - rows.prior_mean, rows.prior_variance + rows.noise_variance
         weight, band = (
             (residual**2 < GROSS**2 * total) / total,
-            np.searchsorted(edges, rows.prior_mean),
+            _bands(rows, span),
         )
         # A was fitted to these rows, so its own score is about 0.
         # Selected residuals do not average 0, and show no error in the prior means.

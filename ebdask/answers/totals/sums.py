@@ -10,7 +10,7 @@ import pyarrow.compute as pc
 from ebdask.answers.keyed import KeyedSums, cluster_sums
 from ebdask.answers.scope import StoredRows
 from ebdask.answers.totals.grouping import Grouping
-from ebdask.answers.totals.prior_error import PriorScores, sensitivities
+from ebdask.answers.totals.prior_error import PriorScores, Span, sensitivities
 from ebdask.base.arrays import Additive, Floats, Hashes, distinct
 from ebdask.model.fitted import FittedModel
 from ebdask.model.numerics.outliers import GROSS
@@ -72,7 +72,7 @@ Clustered = dict[str, KeyedSums]
 
 
 def partition_sums(
-    stored: StoredRows, grouping: Grouping, model: FittedModel, metric: str, edges: Floats
+    stored: StoredRows, grouping: Grouping, model: FittedModel, metric: str, span: Span
 ) -> tuple[TableSums, Clustered]:
     table, rows, passes = stored.output, stored.moments(model), grouping.passes(stored.output)
     is_chosen, clusters = stored.is_chosen & passes, stored.clusters(model)
@@ -81,7 +81,7 @@ def partition_sums(
 
     at = slice(None) if is_chosen.all() else np.flatnonzero(is_chosen)
     chosen = stored.take(at), rows.take(at), weight[at], keys[at]
-    totals = _of_totals(*chosen, labels if isinstance(at, slice) else labels.take(at), edges)
+    totals = _of_totals(*chosen, labels if isinstance(at, slice) else labels.take(at), span)
     clustered = _shared_errors(*chosen)
     if clusters is not None and (model.roles.units or not model.roles.has_arms):
         clustered["residuals"] = _residuals(rows.where(rows.is_noisy), clusters[rows.is_noisy])
@@ -94,7 +94,7 @@ def partition_sums(
         clustered["totals"] = cluster_sums(clusters[at], keys[at], [_exposure(*chosen[1:3])])
         values = [terms.removed, terms.exposure]
         clustered["groups"] = cluster_sums(clusters[noisy], group[noisy], values)
-    scores = PriorScores.of(rows, edges, model.metrics[metric].noise)
+    scores = PriorScores.of(rows, span, model.metrics[metric].noise)
     return TableSums(scores, totals, KeyedSums.of(group[noisy], terms)), clustered
 
 
@@ -106,7 +106,7 @@ def claimed_estimates(table: pa.Table) -> Floats:
 
 
 def _of_totals(
-    stored: StoredRows, rows: Moments, weight: Floats, keys: Hashes, labels: pa.Table, edges: Floats
+    stored: StoredRows, rows: Moments, weight: Floats, keys: Hashes, labels: pa.Table, span: Span
 ) -> KeyedSums:
     error, loading = weight * rows.slope * rows.sd, stored.stored("shock_loading")
     shock, exposure = error * (0 if loading is None else loading), _exposure(rows, weight)
@@ -124,7 +124,7 @@ def _of_totals(
     keys, code = distinct(keys)
     totals = KeyedSums.coded(keys, code, terms, labels)
     return replace(
-        totals, sums=np.vstack([totals.sums, sensitivities(rows, weight, code, len(keys), edges)])
+        totals, sums=np.vstack([totals.sums, sensitivities(rows, weight, code, len(keys), span)])
     )
 
 

@@ -253,6 +253,8 @@ def test_the_delta_table_follows_the_published_run(job):
         table = DeltaTable(job.parent / "delta")
         found = table.to_pyarrow_dataset().to_table().sort_by("id").to_pydict()
         estimates = job.parent / "out/runs" / published(job) / "estimates"
+        assert set(found.pop("ebdask_run")) == {published(job)}
+        assert set(found.pop("ebdask_trusted")) == {True}
         assert found == pq.read_table(estimates).to_pydict()
         assert (table.version(), next(iter(table.history(1)))["ebdask_run"]) == (
             version,
