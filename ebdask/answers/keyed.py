@@ -66,9 +66,9 @@ def whole_clusters(parts: Partitions[KeyedSums]) -> Partitions[KeyedSums]:
     return shuffle(parts.map(_by_bucket, len(parts)), len(parts)).map(_merged_pieces)
 
 
-def cross_products(parts: Partitions[KeyedSums]) -> KeyedSums:
+def cross_products(parts: Partitions[KeyedSums]) -> Partitions[KeyedSums]:
     """By group, for each quantity x: Σ xᵢ·xⱼ over the pairs i ≠ j that are in one cluster."""
-    return whole_clusters(parts).reduce(_cross_products, KeyedSums.merge)
+    return whole_clusters(parts).map(_cross_products).merged(KeyedSums.merge)
 
 
 def _by_bucket(sums: KeyedSums, buckets: int) -> dict[int, KeyedSums]:

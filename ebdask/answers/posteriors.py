@@ -1,18 +1,12 @@
 """Each row's posterior in a finished run, new or stored, for answers to be built on."""
 
 from collections.abc import Callable
-from dataclasses import replace
 from typing import Any, NamedTuple, TypeVar
 
-import numpy as np
-import pyarrow as pa
-
 from ebdask.answers.scope import Scope, StoredRows, log, stored_rows
-from ebdask.base.arrays import Floats
 from ebdask.engine.partitions import Partitions
 from ebdask.io.store.run import Run
 from ebdask.model.fitted import FittedModel, ObservedChunk
-from ebdask.model.posterior.columns import probability_columns
 from ebdask.model.rebuild import can_rebuild, moment_matched, moments_from, observed_from
 from ebdask.pipeline.apply import conditioned, gather
 
@@ -62,30 +56,3 @@ def _in_one_read(
     stored: StoredRows, summarise: Callable[..., T], model: FittedModel, *arguments: Any
 ) -> T:
     return summarise(stored, observed_from(stored.output, stored.further, model), model, *arguments)
-
-
-def at_threshold(scope: Scope, threshold: float) -> Scope:
-    """With the metric's probabilities about another threshold, which is on the working scale."""
-    columns = with_posteriors(scope, _probabilities, scope.name, threshold).keep()
-    return replace(
-        scope,
-        run=replace(scope.run, tables=scope.run.tables.map_with(_with_columns, columns.tasks)),
-    )
-
-
-def _probabilities(
-    stored: StoredRows, chunk: ObservedChunk, model: FittedModel, metric: str, threshold: float
-) -> dict[str, Floats]:
-    columns = {name: np.zeros(len(stored)) for name in ("prob_above", "lfsr", "prob_below")}
-    for _, positions, posterior in model.posteriors(chunk, [metric]):
-        sides = posterior.sides(threshold, model.reporting.threshold)
-        for name, values in probability_columns(sides).items():
-            columns[name][positions] = values
-    return columns
-
-
-def _with_columns(table: pa.Table, columns: dict[str, Floats]) -> pa.Table:
-    """Runs of formats 1 and 2 have no `prob_below`."""
-    for name in columns.keys() & set(table.column_names):
-        table = table.set_column(table.column_names.index(name), name, pa.array(columns[name]))
-    return table

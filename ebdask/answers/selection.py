@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from functools import partial
 from operator import attrgetter
 from typing import Any
@@ -11,57 +11,32 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
-from ebdask.answers.cutoff import BITS, Cutoff, descending_keys
-from ebdask.answers.keyed import Rivals
-from ebdask.answers.posteriors import at_threshold
-from ebdask.answers.scope import SCORE_AGAIN, Scope, StoredRows
-from ebdask.answers.support import is_supported, own_p_values
-from ebdask.answers.totals import total
-from ebdask.answers.totals.sums import claimed_estimates
-from ebdask.base.arrays import Floats, Hashes, Integers, Mask, highest
+from ebdask.answers.ranking import (
+    Ranked,
+    Ranking,
+    is_best_of_its_group,
+    leading_rows,
+    ranked_rows,
+    with_probabilities,
+)
+from ebdask.answers.scope import Scope, StoredRows
+from ebdask.answers.support import is_supported
+from ebdask.answers.totals import TotalQuestion, total
+from ebdask.answers.totals.sums import PartitionSums, claimed_estimates
+from ebdask.base.arrays import Floats, Integers, Mask, highest
 from ebdask.base.arrow.frames import to_pandas, with_pandas_types
-from ebdask.base.errors import InputError, counted
+from ebdask.base.errors import counted
 from ebdask.base.summary import RunSummary, RunWarning, voids_the_risk
 from ebdask.engine.collections import as_dask_frame
 from ebdask.engine.partitions import Partitions, unzip
-from ebdask.engine.shuffle import Gathering
 from ebdask.io.export import Target
 from ebdask.io.store.run import Run
-from ebdask.model.fitted import FittedModel
 from ebdask.options.results import SelectOptions, TotalOptions
 
 #: The rows that an export holds at once. Each such batch takes a pass over the chosen rows.
 EXPORT_ROWS = 500_000
 #: The false discovery rate at which `supported` is counted for a `top` selection.
 SUPPORT_RATE = 0.05
-#: The cost of a row that may not be chosen.
-BARRED = 1e30
-
-
-@dataclass(frozen=True)
-class _Ranking:
-    direction: str
-    #: Whether by the size of the effect, or else by how sure its sign is.
-    by_size: bool
-    threshold: float
-
-    def false_signs(self, table: pa.Table) -> Floats:
-        """Each row's chance that its effect is not beyond the threshold, on its side."""
-        above, lesser = (table[name].to_numpy() for name in ("prob_above", "lfsr"))
-        if self.direction == "up":
-            return np.asarray(1 - above)
-        # The lesser side includes any mass at the threshold itself.
-        return np.asarray(np.maximum(above, lesser) if self.direction == "down" else lesser)
-
-    def scores(self, table: pa.Table) -> Floats:
-        """The highest come first."""
-        if not self.by_size:
-            is_up = self.direction == "up"
-            return np.asarray(table["prob_above"].to_numpy() if is_up else -self.false_signs(table))
-        mean = table["posterior_mean"].to_numpy()
-        if self.direction == "both":
-            return np.asarray(np.abs(mean - self.threshold))
-        return np.asarray(mean if self.direction == "up" else -mean)
 
 
 @dataclass(frozen=True)
@@ -89,7 +64,7 @@ class Selection:
     _rows: Partitions[StoredRows] = field(repr=False)
     _tables: Partitions[pa.Table] = field(repr=False)
     _dtypes: dict[str, Any] = field(repr=False)
-    _ranking: _Ranking = field(repr=False)
+    _ranking: Ranking = field(repr=False)
     _caution: str = field(repr=False)
 
     @property
@@ -165,30 +140,29 @@ class Selection:
 
 
 def select(run: Run, options: SelectOptions, dtypes: dict[str, Any]) -> Selection:
-    scope = Scope.of(run, options.metric)
-    threshold, fit = scope.working_threshold(options.threshold), run.summary["options"]
-    if threshold != scope.model.reporting.threshold:
-        scope = at_threshold(scope, threshold)
+    scope, fit = Scope.of(run, options.metric), run.summary["options"]
+    if options.threshold is not None:
         fit = fit | {"threshold": options.threshold}
     direction = options.direction or ("up" if scope.sign > 0 else "down")
-    ranking, summary = _Ranking(direction, options.top is not None, fit["threshold"]), scope.summary
-    ranked, p_values = unzip(
-        scope.rows.map(_rank_and_test, ranking, scope.light, scope.name, threshold).keep()
+    ranking, summary = Ranking(direction, options.top is not None, fit["threshold"]), scope.summary
+    is_best = is_best_of_its_group(scope, ranking) if options.one_per_group else None
+    ranked = allowed = ranked_rows(scope, ranking, scope.working_threshold(options.threshold))
+    support = is_supported(
+        ranked.map(attrgetter("p_values")), options.false_sign_rate or SUPPORT_RATE
     )
-    support = is_supported(p_values, options.false_sign_rate or SUPPORT_RATE)
-    tables = scope.rows.map(attrgetter("output"))
-    if options.one_per_group:
-        ranked = ranked.map_with(_barred_unless, _is_best_of_its_group(scope, ranking).tasks)
+    if is_best is not None:
+        allowed = allowed.map_with(Ranked.barred_unless, is_best.tasks)
     if options.top is None and voids_the_risk(summary["warnings"]):
-        ranked = ranked.map_with(_barred_unless, support.tasks)
-    masks = _leading_rows(ranked, options)
-    chosen = tables.map_with(_where, masks.tasks).keep()
+        allowed = allowed.map_with(Ranked.barred_unless, support.tasks)
+    masks = leading_rows(allowed, options).keep()
+
+    rows = scope.rows.map_with(with_probabilities, ranked.map(attrgetter("probabilities")).tasks)
+    rows = rows.map_with(StoredRows.choosing, masks.tasks)
+    question = TotalQuestion.of(scope, rows, TotalOptions())
+    chosen, sums = unzip(rows.map(_chosen_and_sums, question).keep())
     totals = chosen.reduce(_totals, partial(np.sum, axis=0), ranking)
     count, claimed, corrected, false_signs = totals.tolist()
-    rows, lower, upper = scope.rows.map_with(StoredRows.choosing, masks.tasks), 0.0, 0.0
-    if count:
-        found = total(scope, rows, TotalOptions(), dtypes)
-        lower, upper = float(found.lower[0]), float(found.upper[0])
+    lower, upper = question.answer(sums, scope, dtypes).loc[0, ["lower", "upper"]].tolist()
     return Selection(
         count=int(count),
         claimed_total=claimed,
@@ -205,40 +179,6 @@ def select(run: Run, options: SelectOptions, dtypes: dict[str, Any]) -> Selectio
         _ranking=ranking,
         _caution=_caution(summary, options, fit),
     )
-
-
-def _leading_rows(
-    ranked: Partitions[tuple[Hashes, Floats]], options: SelectOptions
-) -> Partitions[Mask]:
-    cutoff = Cutoff()
-    for _ in range(64 // BITS):
-        histogram = ranked.reduce(_histogram, partial(np.sum, axis=0), cutoff)
-        cutoff = cutoff.refined(histogram, partial(_is_allowed, options))
-    # Rows tied at the cutoff are taken in input order.
-    tied = np.array(ranked.map(_count_ties, cutoff).collect())
-    quotas = (cutoff.ties - (np.cumsum(tied) - tied)).clip(0).tolist()
-    return ranked.map_with(_is_chosen, quotas, cutoff).keep()
-
-
-def _is_best_of_its_group(scope: Scope, ranking: _Ranking) -> Partitions[Mask]:
-    """By posterior mean."""
-    if not scope.model.roles.group:
-        raise InputError(
-            "Option 'one_per_group' needs a run with 'group', which names the experiment."
-        )
-    if scope.no_rows.groups(scope.model) is None:
-        raise InputError(
-            f"This run was stored by an older ebdask, without its groups. {SCORE_AGAIN}"
-        )
-    rivals = scope.rows.map(_rivals, scope.light, replace(ranking, by_size=True)).keep()
-    groups = Gathering.by(rivals.map(attrgetter("group"))).gather(rivals)
-    return groups.returned(groups.parts.map(Rivals.marked)).map(attrgetter("is_best"))
-
-
-def _rivals(rows: StoredRows, model: FittedModel, ranking: _Ranking) -> Rivals:
-    groups = rows.groups(model)
-    assert groups is not None
-    return Rivals(groups, ranking.scores(rows.output), rows.ids(model))
 
 
 def _caution(summary: RunSummary, options: SelectOptions, fit: dict[str, Any]) -> str:
@@ -263,17 +203,11 @@ def _caution(summary: RunSummary, options: SelectOptions, fit: dict[str, Any]) -
     return ""
 
 
-def _is_allowed(options: SelectOptions, rows: Floats, false_signs: Floats) -> Floats:
-    if options.top is not None:
-        return (rows <= options.top) & (false_signs < BARRED)
-    return np.asarray(false_signs <= (options.false_sign_rate or 0) * rows)
+def _chosen_and_sums(rows: StoredRows, question: TotalQuestion) -> tuple[pa.Table, PartitionSums]:
+    return rows.output.filter(pa.array(rows.is_chosen, pa.bool_())), question.sums(rows)
 
 
-def _where(table: pa.Table, mask: Mask) -> pa.Table:
-    return table.filter(pa.array(mask, pa.bool_()))
-
-
-def _highest(table: pa.Table, ranking: _Ranking, rows: int) -> pa.Table:
+def _highest(table: pa.Table, ranking: Ranking, rows: int) -> pa.Table:
     return table.take(highest(ranking.scores(table), rows))
 
 
@@ -281,37 +215,10 @@ def _take(table: pa.Table, places: Integers) -> pa.Table:
     return table.take(places)
 
 
-def _rank_and_test(
-    rows: StoredRows, ranking: _Ranking, model: FittedModel, metric: str, threshold: float
-) -> tuple[tuple[Hashes, Floats], Floats]:
-    """Each row's key and its chance of a false sign; and its own p-value."""
-    ranked = descending_keys(ranking.scores(rows.output)), ranking.false_signs(rows.output)
-    return ranked, own_p_values(rows, model, metric, threshold, ranking.direction)
-
-
-def _barred_unless(ranked: tuple[Hashes, Floats], is_allowed: Mask) -> tuple[Hashes, Floats]:
-    """The other rows come last, at a cost that no selection can bear."""
-    return np.where(is_allowed, ranked[0], ~np.uint64(0)), np.where(is_allowed, ranked[1], BARRED)
-
-
 def _count_both(first: Mask, second: Mask) -> int:
     return int(np.count_nonzero(first & second))
 
 
-def _histogram(ranked: tuple[Hashes, Floats], cutoff: Cutoff) -> Floats:
-    return cutoff.histogram(*ranked)
-
-
-def _count_ties(ranked: tuple[Hashes, Floats], cutoff: Cutoff) -> int:
-    return int(np.count_nonzero(ranked[0] == cutoff.prefix))
-
-
-def _is_chosen(ranked: tuple[Hashes, Floats], quota: int, cutoff: Cutoff) -> Mask:
-    keys, _ = ranked
-    is_tied = keys == cutoff.prefix
-    return np.asarray((keys < cutoff.prefix) | (is_tied & (np.cumsum(is_tied) <= quota)))
-
-
-def _totals(table: pa.Table, ranking: _Ranking) -> Floats:
+def _totals(table: pa.Table, ranking: Ranking) -> Floats:
     claimed, mean = claimed_estimates(table), table["posterior_mean"].to_numpy()
     return np.array([len(table), claimed.sum(), mean.sum(), ranking.false_signs(table).sum()])

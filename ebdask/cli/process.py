@@ -16,7 +16,10 @@ SWITCH_SECONDS = 2e-4
 #: Allocations between collections. Imports make many objects, and no garbage.
 COLLECTION_THRESHOLD = 100_000
 WITHOUT_SKLEARN = "ebdask.engine.without_sklearn"
-WORKER_MODULES = ("distributed", "ebdask.pipeline.jobs", "xgboost")
+#: What workers import. The commands that answer a question about a run need no learners.
+FITTING_MODULES = "distributed", "ebdask.api.result", "xgboost"
+ANSWERING_MODULES = FITTING_MODULES[:-1]
+ANSWERS = "select", "export", "explain", "total", "decide", "plan", "backtest"
 _OWN_PROCESS = object()
 
 
@@ -40,4 +43,5 @@ def plan_imports(settings: Settings) -> None:
     if not is_custom:
         import_module(WITHOUT_SKLEARN)
     if settings.parse(ClusterOptions).workers:
-        start_fork_server(WORKER_MODULES if is_custom else (WITHOUT_SKLEARN, *WORKER_MODULES))
+        modules = ANSWERING_MODULES if context.command.name in ANSWERS else FITTING_MODULES
+        start_fork_server(modules if is_custom else (WITHOUT_SKLEARN, *modules))

@@ -19,8 +19,12 @@ from ebdask.options.base import (
     whole,
 )
 
-#: A decision marks each rule with one bit.
+#: Each adds a probability to every row of a run, for as long as the decision takes.
 MOST_GUARDRAILS = 60
+#: The metric may be in quotes. A comma starts the next rule.
+GUARDRAIL = re.compile(
+    r"""\s*(['"]?)(?P<metric>.+?)\1\s*(?P<comparison>[<>]=?)\s*(?P<limit>[-+.\deE]+)\s*(,|$)"""
+)
 
 
 class Guardrail(NamedTuple):
@@ -30,19 +34,17 @@ class Guardrail(NamedTuple):
 
 
 def _guardrails(value: Any) -> tuple[Guardrail, ...]:
-    """A comma after a number starts the next rule."""
     found = []
-    for text in [value] if isinstance(value, str) else value:
-        if isinstance(text, Guardrail):
-            found.append(text)
+    for given in [value] if isinstance(value, str) else value:
+        if isinstance(given, Guardrail):
+            found.append(given)
             continue
-        pattern = r"\s*(.+?)\s*(<=|>=|<|>)\s*([-+.\deE]+)\s*(%?)\s*(?:,(?=.*[<>])|$)"
-        if not re.fullmatch(f"(?:{pattern})+", text := TEXT.parse(text)):
-            raise ValueError
-        for metric, comparison, limit, percent in re.findall(pattern, text):
-            found.append(
-                Guardrail(metric, comparison, NUMBER.parse(limit) / (100 if percent else 1))
-            )
+        text, position = TEXT.parse(given), 0
+        while position < len(text) or not position:
+            if not (rule := GUARDRAIL.match(text, position)):
+                raise ValueError
+            found.append(Guardrail(rule["metric"], rule["comparison"], NUMBER.parse(rule["limit"])))
+            position = rule.end()
     return tuple(found)
 
 

@@ -1,5 +1,6 @@
 """Totals of true effects, with intervals that include the errors that rows share."""
 
+from dataclasses import dataclass
 from operator import itemgetter
 from typing import Any
 
@@ -10,11 +11,13 @@ import pyarrow as pa
 from ebdask.answers.keyed import KeyedSums, cross_products
 from ebdask.answers.scope import Scope, StoredRows
 from ebdask.answers.totals.grouping import Grouping
+from ebdask.answers.totals.prior_error import Span
 from ebdask.answers.totals.solve import solve
-from ebdask.answers.totals.sums import TableSums, partition_sums
+from ebdask.answers.totals.sums import PartitionSums, TableSums, partition_sums
 from ebdask.base.arrays import Floats
 from ebdask.base.arrow.frames import to_pandas
 from ebdask.engine.partitions import Partitions, unzip
+from ebdask.model.fitted import FittedModel
 from ebdask.options.results import TotalOptions
 
 COLUMNS = "rows", "claimed", "total", "lower", "upper"
@@ -28,27 +31,50 @@ def total(
     scope: Scope, rows: Partitions[StoredRows], options: TotalOptions, dtypes: dict[str, Any]
 ) -> pd.DataFrame:
     """`rows` are all the scope's, and those that are chosen count."""
-    grouping = Grouping.parse(scope.run.schema, options.where, tuple(options.by), options.weight)
-    sample = _sample(scope, rows)
-    means = sample.moments(scope.light).prior_mean
-    span = (means.min(), means.max()) if len(means) else (0, 0)
-    grouping = grouping.judged(sample, scope)
+    question = TotalQuestion.of(scope, rows, options)
+    return question.answer(rows.map(question.sums).keep(), scope, dtypes)
 
-    plain, clustered = unzip(
-        rows.map(partition_sums, grouping, scope.light, scope.name, span).keep()
-    )
-    [sums] = plain.merged(TableSums.merge).collect()
-    [names] = clustered.at([0]).map(_names).collect()
-    pairs = {name: cross_products(clustered.map(itemgetter(name))) for name in names}
-    found = solve(sums, pairs, scope, grouping)
-    if options.average:
-        weight = sums.of_totals.weight
-        found[1:] /= np.where(weight == 0, np.nan, weight)
-        found[3:].sort(axis=0)
-    if not grouping.by and not len(sums.totals):
-        found = np.array([[0], *[[np.nan if options.average else 0.0]] * 4])
-    assert sums.totals.labels is not None
-    return _frame(sums.totals.labels.select(range(1, 1 + len(grouping.by))), found, dtypes)
+
+@dataclass(frozen=True)
+class TotalQuestion:
+    grouping: Grouping
+    is_average: bool
+    model: FittedModel
+    metric: str
+    span: Span
+
+    @staticmethod
+    def of(scope: Scope, rows: Partitions[StoredRows], options: TotalOptions) -> "TotalQuestion":
+        grouping = Grouping.parse(
+            scope.run.schema, options.where, tuple(options.by), options.weight
+        )
+        sample = _sample(scope, rows)
+        means = sample.moments(scope.light).prior_mean
+        span = (means.min(), means.max()) if len(means) else (0, 0)
+        return TotalQuestion(
+            grouping.judged(sample, scope), options.average, scope.light, scope.name, span
+        )
+
+    def sums(self, rows: StoredRows) -> PartitionSums:
+        return partition_sums(rows, self.grouping, self.model, self.metric, self.span)
+
+    def answer(
+        self, parts: Partitions[PartitionSums], scope: Scope, dtypes: dict[str, Any]
+    ) -> pd.DataFrame:
+        """From every partition's `sums`, kept."""
+        (plain, clustered), by = unzip(parts), self.grouping.by
+        merged = plain.merged(TableSums.merge), clustered.at([0]).map(_names)
+        sums, names = parts.engine.compute([each.tasks[0] for each in merged])
+        products = [cross_products(clustered.map(itemgetter(name))).tasks[0] for name in names]
+        pairs = dict(zip(names, parts.engine.compute(products), strict=True))
+        found = solve(sums, pairs, scope, self.grouping)
+        if self.is_average:
+            weight = sums.of_totals.weight
+            found[1:] /= np.where(weight == 0, np.nan, weight)
+            found[3:].sort(axis=0)
+        if not by and not len(sums.totals):
+            found = np.array([[0], *[[np.nan if self.is_average else 0.0]] * 4])
+        return _frame(sums.totals.labels.select(range(1, 1 + len(by))), found, dtypes)
 
 
 def _sample(scope: Scope, rows: Partitions[StoredRows]) -> StoredRows:

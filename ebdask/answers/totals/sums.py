@@ -69,11 +69,12 @@ class TableSums(Additive):
 
 #: By name, the sums within clusters whose cross products are wanted.
 Clustered = dict[str, KeyedSums]
+PartitionSums = tuple[TableSums, Clustered]
 
 
 def partition_sums(
     stored: StoredRows, grouping: Grouping, model: FittedModel, metric: str, span: Span
-) -> tuple[TableSums, Clustered]:
+) -> PartitionSums:
     table, rows, passes = stored.output, stored.moments(model), grouping.passes(stored.output)
     is_chosen, clusters = stored.is_chosen & passes, stored.clusters(model)
     weight, (keys, group) = grouping.weights(table, is_chosen), grouping.keys(table, passes)

@@ -91,9 +91,7 @@ class Regression:
                 alone = Gram.of(
                     np.vstack([self.blocks[0].columns, columns]), self.weight, self.weight
                 )
-                return float(
-                    np.mean(self.covariance[own, own] / np.diag(np.linalg.inv(alone.xx))[1:])
-                )
+                return float(np.mean(self.covariance[own, own] / np.diag(_inverse(alone.xx))[1:]))
         return 1.0
 
     @property
@@ -115,7 +113,7 @@ def meta_regression(sample: ExplainedRows, criterion: str, is_in_sample: bool) -
     weight = 1 / (_residual_variance(design, values, noise, criterion) + noise)
 
     gram = Gram.of(design.copy(), values, weight)
-    covariance = np.linalg.inv(gram.xx)
+    covariance = _inverse(gram.xx)
     estimates = covariance @ gram.xy
     robust, degrees = covariance, np.inf
     if not (is_in_sample and clusters == len(rows)):
@@ -127,10 +125,10 @@ def meta_regression(sample: ExplainedRows, criterion: str, is_in_sample: bool) -
 
 
 def _blocks(sample: ExplainedRows) -> tuple[list[Block], tuple[str, ...]]:
-    """The intercept, and as many covariates as leave the residuals two degrees of freedom."""
+    """The intercept, and as many covariates as leave the residuals a degree of freedom."""
     rows = len(sample.observed)
     blocks, left_out = [Block(None, ["intercept"], np.ones((1, rows)))], []
-    room = min(MOST_TERMS, rows - 2) - 1
+    room = min(MOST_TERMS, rows - 1) - 1
     for covariate in sample.covariates:
         block = None
         if isinstance(covariate, Number):
@@ -177,6 +175,12 @@ def _independent(products: Floats) -> Integers:
     return np.array(kept)
 
 
+def _inverse(products: Floats) -> Floats:
+    """Very unequal weights can make even independent terms singular, within rounding."""
+    scale = np.outer(*[np.sqrt(np.diag(products))] * 2)
+    return np.asarray(np.linalg.pinv(products / scale, hermitian=True) / scale)
+
+
 def _residual_variance(design: Floats, values: Floats, noise: Floats, criterion: str) -> float:
     """By restricted likelihood, unless the criterion is `ml`."""
     head = slice(max(min(int(SEARCH_EFFORT / len(design) ** 2), SEARCH_ROWS), 5 * len(design)))
@@ -188,7 +192,7 @@ def _residual_variance(design: Floats, values: Floats, noise: Floats, criterion:
         total = unit * np.expm1(position) + noise
         gram = Gram.of(design.copy(), values, 1 / total)
         restriction = 0.0 if criterion == "ml" else np.linalg.slogdet(gram.xx)[1]
-        squares = gram.residual_squares(np.linalg.lstsq(gram.xx, gram.xy)[0])
+        squares = gram.residual_squares(_inverse(gram.xx) @ gram.xy)
         return float(np.log(total).sum() + squares + restriction)
 
     grid = np.linspace(0, np.log1p(4 * (np.mean(values**2) / unit + 1)), 10)
