@@ -92,6 +92,8 @@ def distribution(scope: Scope) -> Distribution:
         mean, variance = expected, max(square - expected**2, 0)
     shares = above, below, float(pooled.i_squared)
     sketch = summary.sketches[scope.name]
+    if scope.own.prior.null_variance and pooled.noisy:
+        sketch = sketch.with_doubtful_zeros_spread(pooled.typical_noise**0.5)
     return Distribution(mean, lower, upper, float(variance) ** 0.5, *shares, sketch, scope.scale)
 
 

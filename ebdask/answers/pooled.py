@@ -92,13 +92,16 @@ class PooledSums(Additive):
         return self.removed / self.rows if self.removed**2 > BEND_Z**2 * by_chance else 0.0
 
     @property
+    def typical_noise(self) -> float:
+        """Higgins and Thompson's (2002) σ²: (k − 1)·Σw/((Σw)² − Σw²), for w = 1/σ²."""
+        if self.noisy < 2:
+            return self.noisy and 1 / self.own_precision
+        spread = self.own_precision - self.own_precision_squares / self.own_precision
+        return (self.noisy - 1) / max(spread, 1e-15 * self.own_precision)
+
+    @property
     def i_squared(self) -> float:
-        """With Higgins and Thompson's (2002) typical σ²: (k − 1)·Σw/((Σw)² − Σw²), for w = 1/σ²."""
-        noise = self.noisy and 1 / self.own_precision
-        if self.noisy > 1:
-            spread = self.own_precision - self.own_precision_squares / self.own_precision
-            noise = (self.noisy - 1) / max(spread, 1e-15 * self.own_precision)
-        return self.variance / (self.variance + noise) if self.variance > 0 else 0.0
+        return self.variance / (self.variance + self.typical_noise) if self.variance > 0 else 0.0
 
     @property
     def _pull(self) -> float:

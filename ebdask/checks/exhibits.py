@@ -125,10 +125,12 @@ class Extract:
         points = np.hstack([extract.points for extract in extracts])
         return Extract(points, EffectSketch.merge(sketches) if sketches else None)
 
-    def spread(self, scale: Scale) -> Spread | None:
+    def spread(self, scale: Scale, infers_zeros: bool) -> Spread | None:
         """In the estimates' own units."""
         if (effects := self.effects) is None:
             return None
+        if infers_zeros:
+            effects = effects.with_doubtful_zeros_spread(np.mean(self.points[0] ** -2) ** -0.5)
         estimates, middle = self.points[1], [0.05, 0.5, 0.95]
         ends = np.append(
             np.quantile(estimates, [0.01, 0.99]), [effects.quantile(q) for q in (0.01, 0.99)]
@@ -154,7 +156,7 @@ class Extract:
             estimate_quantiles=scale.reported(np.quantile(estimates, middle)).tolist(),
         )
 
-    def exhibits(self, most_points: int, scale: Scale) -> Exhibits:
+    def exhibits(self, most_points: int, scale: Scale, infers_zeros: bool = False) -> Exhibits:
         se, _, _, standard = self.points
         plotted = self.points[:3, :: max(-(-len(se) // most_points), 1)].copy()
         if (
@@ -182,7 +184,7 @@ class Extract:
             "calibration": calibration,
             "with_nulls": [],
         }
-        if spread := self.spread(scale):
+        if spread := self.spread(scale, infers_zeros):
             found["spread"] = spread
         return found
 

@@ -95,12 +95,12 @@ def _exhibits(
     scale = model.roles.working_scale
     by_metric = {
         name: {
-            **tally.by_metric[name].extract.exhibits(points, scale),
-            "curves": shown_curves(model.metrics[name].explanation),
+            **tally.by_metric[name].extract.exhibits(points, scale, own.prior.null_variance > 0),
+            "curves": shown_curves(own.explanation),
             **findings[name].figures,
             "design_effect": censuses[name].design_effect.of_means,
         }
-        for name in model.metrics
+        for name, own in model.metrics.items()
         if name in tally.by_metric
     }
     top: Mapping[str, Any] = Extract(np.empty((4, 0))).exhibits(points, scale)

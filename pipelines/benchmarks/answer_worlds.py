@@ -1,6 +1,6 @@
 """Simulated questions with known answers. Each function tries one on a fresh table."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
@@ -29,6 +29,15 @@ KINDS: dict[str, dict[str, Any]] = {
 #: By kind: the population's mean effect, and its slope in x.
 TRUE_LINES = {"arms": (0.12, 1.2), "relative lifts of counts": (0.0, 0.0), "units": (0.0, 0.5)}
 USUAL_LINE, STATES = (0.3, 0.5), 20
+#: Effects for tables without covariates, where nothing but the estimates shows their shape.
+SHAPES: dict[str, Callable[[np.random.Generator, int], np.ndarray]] = {
+    "N(1, 1)": lambda random, n: random.normal(1, 1, n),
+    "Laplace": lambda random, n: random.laplace(0, 1, n),
+    "80% zeros, sd 3": lambda random, n: random.normal(0, 3, n) * (random.random(n) < 0.2),
+    "20% zeros, sd 3": lambda random, n: random.normal(0, 3, n) * (random.random(n) < 0.8),
+    "exponential": lambda random, n: random.exponential(1.5, n),
+    "lognormal about 0": lambda random, n: random.lognormal(0, 0.6, n) - 1,
+}
 
 
 def table_of(kind: str, seed: int, rows: int = 3000) -> pd.DataFrame:
@@ -109,10 +118,20 @@ def errors_of_state_totals(kind: str, seed: int, rows: int = 3000, **options: An
     return sums[["total", "estimate", "posterior_mean"]].sub(sums.truth, axis=0).pow(2).mean()
 
 
+def without_covariates(shape: str, rows: int, seed: int) -> pd.DataFrame:
+    """Standard errors run from 0.5 to 1.5."""
+    random = np.random.default_rng([seed, list(SHAPES).index(shape)])
+    truth, se = SHAPES[shape](random, rows), random.uniform(0.5, 1.5, rows)
+    return pd.DataFrame({"z": random.normal(truth, se), "se": se, "truth": truth})
+
+
 def distribution_errors(world: str, seed: int, rows: int = 5000) -> tuple[float, float]:
     """The greatest error of the distribution function, and the sd over the true one."""
-    table = worlds.draw(world, rows, seed).table
-    found, truth = ebdask.shrink(table, **worlds.OPTIONS).distribution(), np.sort(table.truth)
+    if world in SHAPES:
+        table, options = without_covariates(world, rows, seed), {"estimate": "z", "se": "se"}
+    else:
+        table, options = worlds.draw(world, rows, seed).table, worlds.OPTIONS
+    found, truth = ebdask.shrink(table, **options).distribution(), np.sort(table.truth)
     points = truth[:: rows // 200]
     points = np.concatenate([points, points - 1e-9])
     shares = np.searchsorted(truth, points, "right") / rows

@@ -6,7 +6,7 @@ That moves a distribution function by under 0.001, and the cells do not grow wit
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.optimize import brentq
@@ -21,6 +21,8 @@ CELLS_PER_OCTAVE, CELLS_PER_WIDTH = 4, 2
 RESOLUTION = 2e-4
 #: Standard deviations beyond which a cell lies wholly on one side.
 REACH = 12
+#: A point mass is in doubt, and is sure, at these ratios to the other effects near it.
+STANDS_OUT = 0.5, 1.0
 #: The key of the cell for a point mass at zero.
 AT_ZERO = np.uint64(2**63)
 
@@ -101,6 +103,21 @@ class EffectSketch:
                 maxiter=500,
             )
         )
+
+    def with_doubtful_zeros_spread(self, noise_sd: float) -> "EffectSketch":
+        """For a point mass that was inferred, by a fit that favours one so that signs are safe.
+
+        Unless it stands out from the other effects within σ of 0, noise cannot tell it from them.
+        """
+        is_zero = self.keys == AT_ZERO
+        zeros = self.rows[is_zero].sum()
+        near = self.rows @ (self.below(noise_sd) - self.below(-noise_sd)) - zeros
+        kept = np.interp(zeros, np.multiply(STANDS_OUT, near + 1e-9), [0, 1])
+        if kept == 1 or not zeros or np.isfinite(self.noise.space.support).any():
+            return self
+        spread = [AT_ZERO + np.uint64(1)], [(1 - kept) * zeros], [0.0], [(noise_sd / 2) ** 2]
+        rest = replace(self, rows=np.where(is_zero, kept, 1) * self.rows)
+        return EffectSketch.merge([rest, EffectSketch(self.noise, *map(np.array, spread))])
 
     def grid(self, points: int) -> Floats:
         """Sorted values that are dense where the effects are, and reach far into both tails."""
