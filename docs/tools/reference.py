@@ -21,7 +21,15 @@ from ebdask.options.fitting import ModelOptions
 from ebdask.options.lake import LakeOptions
 from ebdask.options.noise import NoiseOptions
 from ebdask.options.reading import ReadOptions
-from ebdask.options.results import SelectOptions, WriteOptions
+from ebdask.options.results import (
+    BacktestOptions,
+    DecideOptions,
+    MetricOptions,
+    PlanOptions,
+    SelectOptions,
+    TotalOptions,
+    WriteOptions,
+)
 
 FOLDER = Path(__file__).parents[1] / "reference"
 NOTICE = "<!-- Written from the source by `make docs`. -->\n"
@@ -33,7 +41,12 @@ GROUPS: dict[str, tuple[type[OptionGroup], str, str]] = {
     "Arms and metrics": (ExperimentOptions, FIT, "experiments.md"),
     "Columns and the fit": (ModelOptions, FIT, "options.md"),
     "Reading": (ReadOptions, f"{FIT} `score` takes them too.", "input-files.md"),
-    "Selecting": (SelectOptions, "Keywords and flags of `select`.", "output.md#choosing-rows"),
+    "Answers": (MetricOptions, "Every answer but `decide` takes it.", "answers.md"),
+    "Selecting": (SelectOptions, "Keywords and flags of `select`.", "answers.md#choosing-rows"),
+    "Totals": (TotalOptions, "Keywords and flags of `total`.", "answers.md#totals"),
+    "Decisions": (DecideOptions, "Keywords and flags of `decide`.", "answers.md#decisions"),
+    "Plans": (PlanOptions, "Keywords and flags of `plan`.", "answers.md#planning"),
+    "Backtests": (BacktestOptions, "Keywords and flags of `backtest`.", "answers.md#backtests"),
     "Writing": (WriteOptions, f"{NO_KEYWORD} `write` takes it.", "formats.md"),
     "Cluster": (ClusterOptions, f"{NO_KEYWORD} In Python, start a Dask client.", "deployment.md"),
     "Lake": (LakeOptions, NO_KEYWORD, "operations.md"),
@@ -93,7 +106,7 @@ def _python() -> Iterator[str]:
     public = {name: getattr(ebdask, name) for name in ebdask.__all__ if not name.startswith("_")}
     for name in ("shrink", "read", "load_model"):
         yield from _callable(f"## {name}", f"ebdask.{name}", public.pop(name))
-    for name in ("Result", "Model", "Selection"):
+    for name in ("Result", "Model", "Distribution", "Selection", "Decision"):
         yield from _class(public.pop(name))
     yield "## Errors\n"
     yield (

@@ -151,7 +151,7 @@ def _ranked_anew(
 
 def _is_allowed(options: SelectOptions, rows: Floats, false_signs: Floats) -> Floats:
     if options.top is not None:
-        return (rows <= options.top) & (false_signs < BARRED)
+        return (rows <= options.top) & (false_signs < BARRED / 2)
     return np.asarray(false_signs <= (options.false_sign_rate or 0) * rows)
 
 

@@ -77,7 +77,7 @@ def public_data(data: Path) -> None:
     held, mean = trials.later.between(trials.lower, trials.upper).sum(), trials.mean()
     print(
         f"\nUpworthy's best arms claim {mean.claimed:.1f}, total {mean.total:.2f} ± "
-        f"{(mean.upper - mean.lower) / 2:.2f}, and later show {mean.later:.2f}: held in {held} of 10."
+        f"{(mean.upper - mean.lower) / 2:.2f}, later {mean.later:.2f}: {held} of 10 held."
     )
 
 

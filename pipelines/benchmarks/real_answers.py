@@ -25,7 +25,7 @@ def against_metafor(data: Path) -> pd.DataFrame:
     fits = pd.read_csv(folder / "metadat_metafor_fits.csv", index_col="table")
     gaps = {}
     for name, table in pd.read_csv(folder / "metadat_tables.csv").groupby("table"):
-        if name in fits.index and (table.vi > 0).all():
+        if name in fits.index and (table.vi != 0).all():
             result = ebdask.shrink(table, estimate="yi", variance="vi", **CLASSICAL)
             found, intercept, fit = (
                 result.distribution(),

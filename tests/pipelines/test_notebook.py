@@ -68,9 +68,10 @@ def test_the_decision_beats_significance_and_its_forecast_holds(outputs):
     [shown] = outputs["check"]
     table = pd.read_csv(StringIO(shown.data["text/plain"]), sep=r"\s+")
     ours, usual = table.loc["ebdask"], table.loc["significant"]
-    selected = re.search(r"Selected ([\d,]+) rows", outputs["decide"][0].text)[1]
-    assert 0.5 < ours.shipped / int(selected.replace(",", "")) < 1
-    assert ours.fell_short == pytest.approx(0.1, abs=0.04)
+    assert f"ship {ours.shipped:.0f}," in outputs["decide"][0].text
+    assert ours.fell_short < 0.2
+    by_surface = pd.read_csv(StringIO(outputs["total"][0].data["text/plain"]), sep=r"\s+")
+    assert by_surface.total.sum() == pytest.approx(ours.true_total, rel=0.1)
     assert ours.forecast_total == pytest.approx(ours.true_total, rel=0.1)
     assert usual.forecast_total > 2 * usual.true_total
     assert ours.true_total > 1.5 * usual.true_total

@@ -7,7 +7,7 @@ pipeline brings each block into one partition, and the structure conditions each
 the rows of a unit. A new kind follows `StructureRule` and `Structure`, and is named in `choose.py`
 and in `io/store/schema.py`. A key that it needs becomes a field of `Links`: see
 `Roles.has_links`, `FittedModel.observe` and `rebuild.py`. A block's rows must share a fold
-(`prepare/parsing.py`), and totals must allow for errors that they share (`answers/total.py`).
+(`prepare/parsing.py`), and totals must allow for errors that they share (`answers/totals/`).
 """
 
 from collections.abc import Callable, Iterator, Sequence
