@@ -10,10 +10,11 @@ import pandas as pd
 from scipy.special import ndtri
 
 from ebdask.answers.keyed import KeyedRows, matched
-from ebdask.answers.scope import Scope, StoredRows, stored_rows
+from ebdask.answers.scope import Scope, StoredRows, log, stored_rows
 from ebdask.base.arrays import Floats, Hashes, Integers, positions_by_code
 from ebdask.base.errors import InputError
-from ebdask.engine.executor import job_engine
+from ebdask.engine.executor import Engine, job_engine
+from ebdask.engine.partitions import Partitions
 from ebdask.io.read import Input
 from ebdask.model.fitted import FittedModel
 from ebdask.model.hashing import mix
@@ -71,46 +72,58 @@ def backtest(
 ) -> pd.DataFrame:
     """The scopes are of one run."""
     run, model = scopes[0].run, scopes[0].light
+    names = [scope.name for scope in scopes]
     counts = np.array(
         [-(-scope.summary["rows"] // BUCKET_ROWS) or 1 for scope in scopes], np.uint32
     )
     buckets = max(len(run.tables), int(counts.max()))
-    names = [scope.name for scope in scopes]
     route = partial(_route, counts=counts, buckets=buckets)
     with job_engine() as engine:
-        # Only keys, estimates and noise are read. Later rows were not selected as the run's were.
-        plain = {
-            k: v for k, v in model.roles.noise_parameters.items() if not k.startswith("selected")
-        }
-        bare = replace(
-            model.roles,
-            covariates=(),
-            levels=(),
-            expansions=(),
-            keep=(),
-            keeps_frame=False,
-            units=None,
-            noise_parameters=plain,
-        )
-        latest = run.summary["options"].get("latest")
-        source, roles, options = open_to_score(later, bare, readings, latest, engine)
-        if missing := [name for name in roles.measured if name not in source.schema.names]:
-            raise InputError(f"The later table needs the run's columns, and has no {missing[0]!r}.")
-        chunks = source.chunks.map(parse_chunk, roles, {})
-        if roles.has_arms:
-            chunks, _ = with_lifts(chunks.keep(), roles)
+        chunks, options = _opened(later, scopes[0], readings, engine)
         first = stored_rows(run).map(_claims, model, names, scopes[0].metric_column, route)
         second = chunks.map(_later, model, names, options.bad_rows, route)
         about = model, names, scopes[0].sign, is_cumulative
         parts = matched(first, second, buckets, _compare, *about).collect()
-    sums = sum(
-        (part for part in parts if part is not None), np.zeros((len(names), len(Sums._fields)))
-    )
-    rows = [_row(Sums(*each), scope) for each, scope in zip(sums.tolist(), scopes, strict=True)]
-    frame = pd.DataFrame(rows)
+    sums = np.zeros((len(names), len(Sums._fields))) + sum(p for p in parts if p is not None)
+    frame = pd.DataFrame(map(_row, map(Sums._make, sums.tolist()), scopes))
     if model.roles.metric is not None:
         frame.insert(0, "metric", names)
+    if not frame.rows.any():
+        needs = ", and a running total whose variance has fallen" * is_cumulative
+        log.warning(
+            "No rows were compared. Each needs an id and an estimate, once in each table%s.", needs
+        )
+    elif (frame.raw_error < 0).any():
+        log.warning(
+            "The later estimates are closer to the run's than independent ones could be. "
+            "For running totals, set 'cumulative'."
+        )
     return frame
+
+
+def _opened(
+    later: Input, scope: Scope, readings: Sequence[ReadOptions], engine: Engine
+) -> tuple[Partitions[ParsedChunk], ReadOptions]:
+    """Only its keys, estimates and noise. Its rows were not selected, even if the run's were."""
+    roles, summary = scope.model.roles, scope.run.summary
+    plain = {
+        name: v for name, v in roles.noise_parameters.items() if not name.startswith("selected")
+    }
+    bare = replace(roles, covariates=(), levels=(), expansions=(), keep=(), units=None)
+    bare = replace(bare, keeps_frame=False, noise_parameters=plain)
+    source, roles, options = open_to_score(
+        later, bare, readings, summary["options"].get("latest"), engine
+    )
+    if missing := [name for name in roles.measured if name not in source.schema.names]:
+        raise InputError(f"The later table needs the run's columns, and has no {missing[0]!r}.")
+    if not roles.id:
+        if source.rows != summary["rows"]:
+            raise InputError(
+                "The run has no 'id' to find its rows by in the later table. Fit with one."
+            )
+        log.warning("The run has no 'id', so the later table's rows are taken to be in its order.")
+    chunks = source.chunks.map(parse_chunk, roles, {})
+    return with_lifts(chunks.keep(), roles)[0] if roles.has_arms else chunks, options
 
 
 def _row(sums: Sums, scope: Scope) -> dict[str, float]:

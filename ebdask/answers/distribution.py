@@ -36,7 +36,7 @@ class Distribution:
     mean_upper: float
     #: Their standard deviation, τ. With a `scale`, it is on that scale.
     sd: float
-    #: The expected share of them above the run's `threshold`.
+    #: The expected share of them above the run's `threshold`: the mean of `prob_above`.
     share_above: float
     #: The expected share below it. Effects of exactly the threshold are in neither.
     share_below: float
@@ -51,7 +51,8 @@ class Distribution:
         working = self._scale.working(given)
         # Beyond the range of a scale, all effects lie on one side.
         working = np.where(np.isnan(working), (given - self.mean) * np.inf, working)
-        return np.vectorize(self._sketch.cdf, [float])(working)[()]
+        shares = np.vectorize(self._sketch.cdf, [float])(working)
+        return np.where(np.isnan(given), np.nan, shares)[()]
 
     def quantile(self, q: Any) -> Any:
         """The effect that a share `q` of them do not exceed, for a number or an array."""

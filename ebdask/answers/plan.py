@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import ndtri
 
-from ebdask.answers.scope import SCORE_AGAIN, Scope, StoredRows, expected_gain, log, stored_rows
+from ebdask.answers.scope import SCORE_AGAIN, Scope, StoredRows, expected_gain, stored_rows
 from ebdask.base.arrays import Floats
 from ebdask.base.errors import InputError
 from ebdask.model.noise import noise_of
@@ -36,8 +36,7 @@ def plan(scope: Scope, options: PlanOptions) -> pd.DataFrame:
             "This run does not know its rows' sizes, so give 'se' instead of 'size'. Sizes come "
             "from 'trials', 'exposure' or 'count'."
         )
-    if scope.model.reporting.threshold <= rows.noise.space.support[0]:
-        log.warning("Every rate is above 0, so every experiment ships. Fit with a 'threshold'.")
+    scope.warn_if_out_of_reach(scope.summary["options"]["threshold"])
     typical = np.nan if unit_variances is None else float(np.median(unit_variances))
     # A fixed sequence: the answer is an integral, and the same each time.
     of_row, of_component, of_effect, of_noise = (

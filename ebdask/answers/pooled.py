@@ -101,7 +101,8 @@ class PooledSums(Additive):
 
     @property
     def i_squared(self) -> float:
-        return self.variance / (self.variance + self.typical_noise) if self.variance > 0 else 0.0
+        is_known = self.variance > 0 and self.precision > 0
+        return self.variance / (self.variance + self.typical_noise) if is_known else 0.0
 
     @property
     def _pull(self) -> float:

@@ -188,6 +188,23 @@ class Scope:
             )
         return float(self.scale.working(threshold))
 
+    def warn_if_out_of_reach(self, limit: float) -> None:
+        """For a threshold or a guardrail that effects can hardly lie on both sides of."""
+        least, most = self.own.noise.space.support
+        if self.model.roles.is_relative and abs(limit) >= 1:
+            log.warning(
+                "Lifts are relative, so a limit of %g means %g%%. Write 0.01 for 1%%.",
+                limit,
+                100 * limit,
+            )
+        elif not least < limit < most:
+            side = "above" if limit <= least else "below"
+            log.warning(
+                "Every rate is %s %g, so that limit tells none apart. Give another 'threshold'.",
+                side,
+                limit,
+            )
+
     def warn_unless_trusted(self) -> None:
         for warning in self.summary["warnings"]:
             if warning["code"] in VOID_THE_RISK:

@@ -50,7 +50,7 @@ def explain(**flags: Any) -> None:
     """Describe the true effects in RUN, and what its covariates do to them."""
     import pandas as pd
 
-    from ebdask.report.explained import NO_CAUSE, describe_distribution
+    from ebdask.report.explained import NO_CAUSE, Units, describe_distribution
 
     with _opened(MetricOptions, flags) as (result, options):
         fitted = [
@@ -59,7 +59,7 @@ def explain(**flags: Any) -> None:
             if own["prior"]["name"] != "none"
         ]
         metrics: list[str | None] = [options["metric"]] if options else [*fitted] or [None]
-        tables = []
+        tables, scale = [], Units.of(result.summary).working
         for metric in metrics[:EXPLAINED_METRICS]:
             click.echo(f"Metric {metric!r:.80}\n" * (metric is not None), nl=False)
             click.echo(describe_distribution(result.distribution(metric), result.summary) + "\n")
@@ -68,9 +68,9 @@ def explain(**flags: Any) -> None:
             except ebdask.InputError as reason:
                 click.echo(f"{reason}\n")
                 continue
-            click.echo(f"Coefficients of a linear meta-regression:\n{_text(coefficients)}\n")
+            click.echo(f"Coefficients of a linear meta-regression{scale}:\n{_text(coefficients)}\n")
             if len(effects):
-                click.echo(f"The learned prior mean, less its average:\n{_text(effects)}\n")
+                click.echo(f"The learned prior mean, less its average{scale}:\n{_text(effects)}\n")
             effects = effects.rename(columns={"covariate": "term", "effect": "estimate"})
             both = pd.concat(
                 [coefficients.assign(kind="coefficient"), effects.assign(kind="effect")]
@@ -117,7 +117,11 @@ def decide(**flags: Any) -> None:
             shown = _text(leading.assign(reason=leading.reason.str.ljust(width)))
             click.echo(f"The first {len(leading)} of {experiments:,}:\n{shown}")
         click.echo(str(decision))
-        if decision.counts["ship"]:
+        # A sum of ratios is no combined effect.
+        if (
+            decision.counts["ship"]
+            and result.summary["options"].get("scale", "identity") == "identity"
+        ):
             [(_, claimed, corrected, lower, upper)] = decision.total().to_numpy().tolist()
             click.echo(
                 f"What ships adds up to {corrected:.4g} in the goal "

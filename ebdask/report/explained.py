@@ -63,10 +63,13 @@ def describe_distribution(found: Any, summary: RunSummary) -> str:
     """`found` is a `Distribution`."""
     units, ends = Units.of(summary), found.quantile([0.05, 0.95]).tolist()
     low, high = (units.to_resolve(end, (ends[1] - ends[0]) / 2) for end in ends)
+    rest = 1 - found.share_above - found.share_below
+    at_it = f". The other {rest:.0%} are too near it to tell"
     return (
         f"{describe_pooled([found.mean, found.mean_lower, found.mean_upper], summary)}\n"
         f"True effects have a standard deviation of {units(found.sd).lstrip('+')}{units.working}, "
         f"and nine in ten lie between {low} and {high}.\n"
         f"{found.share_above:.0%} are above {units(summary['options']['threshold'])}, and "
-        f"{found.share_below:.0%} below.\n{describe_i_squared(found.i_squared)}"
+        f"{found.share_below:.0%} below{at_it * (rest >= 0.01)}.\n"
+        f"{describe_i_squared(found.i_squared)}"
     )

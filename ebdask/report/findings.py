@@ -80,6 +80,17 @@ class Findings:
         return ("lowest", "highest") if is_reversed else ("highest", "lowest")
 
     @property
+    def leader(self) -> ForestRow | None:
+        """The best row, if it is clearly better than the reference."""
+        best, is_up = self.shown_rows[0], self.ends[0] == "highest"
+        is_clear = best["lower"] > self._reference if is_up else best["upper"] < self._reference
+        return self.forest.rows[0] if is_clear and not self.is_void else None
+
+    @property
+    def _reference(self) -> float:
+        return self.found["average"] if self.is_about_levels else self.threshold
+
+    @property
     def pooled(self) -> str | None:
         if not (found := self.exhibits.get("pooled")):
             return None
@@ -96,8 +107,7 @@ class Findings:
 
     @property
     def forest(self) -> Forest:
-        rows, units = self.shown_rows, self.units
-        reference = self.found["average"] if self.is_about_levels else self.threshold
+        rows, units, reference = self.shown_rows, self.units, self._reference
         ends = [row[end] for row in rows for end in ("lower", "upper")]
         is_ratio = units.scale == "log"
         # The axis reaches the raw estimates and the reference, unless they would squash the rest.

@@ -10,6 +10,7 @@ from pipelines.benchmarks.answer_worlds import shipped
 from pipelines.benchmarks.experiment_worlds import experiments
 from tests.experiments import both_table, fit_arms
 from tests.io.store.stored_runs import FOLDER
+from tests.report.odd_runs import ODD_RUNS
 from tests.tables import fit, make_table
 
 RULES = {"goal": "m0", "threshold": 0.1, "guardrails": ["m1 < 8", "'m2' > -100"], "certainty": 0.8}
@@ -166,6 +167,24 @@ def test_nothing_ships_where_nothing_qualifies(result, tmp_path):
 def test_a_wrong_rule_is_refused(result, asked, advice):
     with pytest.raises(ebdask.InputError, match=advice):
         result.decide(**RULES | asked)
+
+
+def test_metrics_without_an_id_cannot_be_decided_together():
+    result = fit_arms(both_table(50), metric="metric", id=None)
+    assert sum(result.decide(goal="m0").counts.values()) == 50
+    with pytest.raises(ebdask.InputError, match="Fit with 'id'"):
+        result.decide(**RULES)
+
+
+def test_a_reason_never_states_a_chance_that_would_do(result):
+    unsure = result.decide(**RULES).to_pandas().query("decision == 'continue'").reason
+    assert unsure.str.contains("all rules together").any()
+    assert (unsure.str.extract(r"(\d+)%")[0].astype(int) < 80).all()
+
+
+def test_a_limit_that_tells_no_rates_apart_is_pointed_out(caplog):
+    ODD_RUNS["rates"]().decide()
+    assert "Every rate is above 0" in caplog.text
 
 
 def test_a_released_run_with_arms_can_be_decided():

@@ -51,12 +51,13 @@ def test_a_groups_total_is_as_good_as_the_better_of_two(kind):
     assert errors.total < 1.05 * better < worse / 2
 
 
-def test_a_condition_that_names_a_group_gets_its_level_too():
+def test_a_condition_that_names_a_group_gets_its_level_too(caplog):
     result, rows = fitted("states that the model lacks", 1, 20_000, learner="linear")
     sums = rows.groupby("state")[["truth", "posterior_mean"]].sum()
     state = (sums.truth - sums.posterior_mean).abs().idxmax()
     [found] = result.total(where=f"state = '{state}'").itertuples()
     assert found.lower < sums.truth[state] < found.upper
+    assert "the model missed differences by 'state'" in caplog.text
     assert not found.lower < sums.posterior_mean[state] < found.upper
 
 
@@ -68,6 +69,8 @@ def test_a_condition_that_names_a_group_gets_its_level_too():
         {"weight": "shipped"},
         {"where": "verdict = 'won'"},
         {"by": "verdict"},
+        {"weight": "shipped_reach"},
+        {"by": "shipped_on"},
     ],
     ids=str,
 )
@@ -75,8 +78,10 @@ def test_a_choice_that_was_made_on_the_estimates_is_not_taken_for_a_group(asked)
     table = table_of("independent rows", 0).assign(score=lambda t: t.z / t.se)
     table["shipped"] = table.score + np.random.default_rng(0).normal(0, 1, len(table)) > 2
     table["verdict"] = np.where(table.score > 2, "won", "lost")
-    result = ebdask.shrink(table, **PLAIN, learner="linear", keep=["shipped", "verdict"])
-    found = result.total(**asked).iloc[-1]
+    table["shipped_reach"] = table.shipped * (1 + table.id % 2 / 1000)
+    table["shipped_on"] = np.where(table.shipped, "2026-05-01", None)
+    result = ebdask.shrink(table, **PLAIN, learner="linear", keep=["shipped*", "verdict"])
+    found = result.total(**asked).nlargest(1, "claimed").iloc[0]
     truth = table.truth[table.shipped if "shipped" in str(asked) else table.score > 2].sum()
     assert abs(found.total - truth) < 0.75 * (found.upper - found.lower)
     assert found.upper < found.claimed - 100
@@ -87,6 +92,11 @@ def test_blank_and_clashing_labels_are_kept():
     found = fit(table, keep="rows").total(by="rows")
     assert found.input_rows.isna().tolist() == [False, False, False, True]
     assert found.rows.iloc[-1] == 9
+
+
+def test_a_kept_column_that_is_named_like_ours_is_pointed_out(caplog):
+    fit(make_table().assign(status="live"), keep="status").total(where="status = 'live'")
+    assert "The input's is 'input_status'" in caplog.text
 
 
 def test_nothing_totals_zero():

@@ -93,6 +93,16 @@ def test_only_ids_that_each_table_has_once_are_compared():
         result.backtest(table.assign(se=-1))
 
 
+def test_a_comparison_that_cannot_be_right_is_refused_or_pointed_out(caplog):
+    table = make_table()
+    with pytest.raises(ebdask.InputError, match="no 'id'"):
+        fit(table, id=None).backtest(again(table)[5:])
+    fit(table).backtest(table)
+    assert "For running totals, set 'cumulative'" in caplog.text
+    fit(table).backtest(again(table), cumulative=True)
+    assert "No rows were compared" in caplog.text
+
+
 def test_a_replication_of_selected_rows_is_not_itself_selected():
     table = make_table(3000).query("z > 1.96 * se")
     found = fit(table, selected_by="z > 1.96").backtest(again(table)).iloc[0]

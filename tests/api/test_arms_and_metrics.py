@@ -141,7 +141,7 @@ def test_the_report_shows_each_metric_and_the_correlations_as_text(tmp_path):
     assert (
         f"{result.summary['effect_correlation']['m0']['m2']:.2f}" in page.sections["correlations"]
     )
-    assert page.tags.count("svg") == 9
+    assert page.tags.count("figure") == 9
     ids = [value for name, value in page.attributes if name == "id"]
     assert len(ids) == len(set(ids))
     assert result.plot("<script>$x$")._repr_png_().startswith(b"\x89PNG")

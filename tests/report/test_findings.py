@@ -28,6 +28,7 @@ def test_relative_lifts_lead_as_percentages_and_their_corrections_are_the_larges
     )
     best, cells = rows.loc[rows.posterior_mean.idxmax()], page.sections["leading"]
     assert cells[2] == str(best.id)
+    assert f"{best.id} leads, at {cells[3]}" in " ".join(page.sections["top"])
     assert number(cells[3].strip("+%")) == pytest.approx(100 * best.posterior_mean, abs=1)
     moved = rows.loc[(rows.posterior_mean - rows.estimate).abs().nlargest(10).index]
     assert page.sections["corrections"][-60::6] == [str(key) for key in moved.id]

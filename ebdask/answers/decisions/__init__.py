@@ -27,7 +27,7 @@ from ebdask.answers.totals import total
 from ebdask.base.arrays import Integers, Mask, highest, positions_by_code
 from ebdask.base.arrow.frames import to_pandas
 from ebdask.base.errors import InputError, counted
-from ebdask.base.summary import RunWarning, voids_the_risk
+from ebdask.base.summary import RunWarning, has_several_metrics, voids_the_risk
 from ebdask.engine.partitions import Partitions
 from ebdask.engine.shuffle import Gathering
 from ebdask.io.export import Target
@@ -123,27 +123,15 @@ def decide(run: Run, options: DecideOptions, dtypes: dict[str, Any]) -> Decision
         )
     goal = Scope.of(run, options.goal)
     scopes, rules = _rules(goal, options)
-    roles = goal.model.roles
-    if (
-        roles.ranks_arms
-        and key_columns(goal.no_rows.output, goal.no_rows.further, goal.model, roles.group) is None
-    ):
-        raise InputError(
-            f"This run was stored by an older ebdask, without its groups. {SCORE_AGAIN}"
-        )
-    names = [scope.name for scope in scopes]
-    stand_alone = not roles.has_links and "repeated_ids" not in {
-        w["code"] for w in run.summary["warnings"]
-    }
-    evidence = with_posteriors(goal, _evidence, names, rules, stand_alone)
+    _check_keys(goal, scopes)
+    has_repeats = any(warning["code"] == "repeated_ids" for warning in run.summary["warnings"])
+    stand_alone = not (goal.model.roles.has_links or has_repeats)
+    evidence = with_posteriors(
+        goal, _evidence, [scope.name for scope in scopes], rules, stand_alone
+    )
     if voids_the_risk(run.summary["warnings"]):
         for place, (scope, rule) in enumerate(zip(scopes, rules, strict=True)):
-            direction = "up" if rule.sign > 0 else "down"
-            test = scope.light, scope.name, rule.working_limit, direction
-            support = is_supported(
-                scope.rows.map(own_p_values, *test).keep(), 1 - options.certainty
-            )
-            lacking = scope.rows.map_with(_unsupported, support.tasks)
+            lacking = _unsupported(scope, rule, 1 - options.certainty)
             evidence = evidence.map_with(_without_support, lacking.tasks, place)
     if stand_alone:
         found = evidence.map(verdicts, options.certainty, True)
@@ -152,12 +140,21 @@ def decide(run: Run, options: DecideOptions, dtypes: dict[str, Any]) -> Decision
         experiments = Gathering.by(evidence.map(attrgetter("experiment"))).gather(evidence)
         found = experiments.returned(experiments.parts.map(verdicts, options.certainty))
     found = found.map(Verdicts.of_leaders).keep()
-    counts = dict.fromkeys(("ship", "stop", "continue"), 0)
-    for name, count in zip(
-        DECISIONS, found.reduce(_count, partial(np.sum, axis=0)).tolist(), strict=True
-    ):
-        counts[name] += count
+    by_outcome = found.reduce(_count, partial(np.sum, axis=0))
+    counts = {n: int(by_outcome @ np.equal(DECISIONS, n)) for n in ("ship", "stop", "continue")}
     return Decision(counts, run.summary["warnings"], goal, found, rules, dtypes)
+
+
+def _check_keys(goal: Scope, scopes: Sequence[Scope]) -> None:
+    """Refuses a run that cannot tell which rows are one experiment's, or one arm's."""
+    roles, (output, further) = goal.model.roles, (goal.no_rows.output, goal.no_rows.further)
+    if roles.ranks_arms and key_columns(output, further, goal.model, roles.group) is None:
+        raise InputError(
+            f"This run was stored by an older ebdask, without its groups. {SCORE_AGAIN}"
+        )
+    links_metrics = any(scope.name != goal.name for scope in scopes) or not roles.ranks_arms
+    if not roles.id and has_several_metrics(goal.run.summary) and links_metrics:
+        raise InputError("A decision needs to know whose metrics belong together. Fit with 'id'.")
 
 
 def _rules(goal: Scope, options: DecideOptions) -> tuple[list[Scope], list[Rule]]:
@@ -175,6 +172,8 @@ def _rules(goal: Scope, options: DecideOptions) -> tuple[list[Scope], list[Rule]
             )
         scopes.append(Scope.of(goal.run, metric, goal.model))
         rules.append(Rule(metric, comparison, limit, goal.working_threshold(limit)))
+    for scope, rule in zip(scopes, rules, strict=True):
+        scope.warn_if_out_of_reach(rule.limit)
     return scopes, rules
 
 
@@ -204,8 +203,15 @@ def _evidence(
     return Evidence(*keys, chances, np.ones(chances.shape, bool), has_data, gain, loss)
 
 
-def _unsupported(rows: StoredRows, is_supported: Mask) -> Integers:
-    return np.asarray(rows.position[~is_supported])
+def _unsupported(scope: Scope, rule: Rule, rate: float) -> Partitions[Integers]:
+    """By partition, the places of the metric's rows whose own estimates do not show the rule."""
+    test = scope.light, scope.name, rule.working_limit, "up" if rule.sign > 0 else "down"
+    support = is_supported(scope.rows.map(own_p_values, *test).keep(), rate)
+    return scope.rows.map_with(_places_unless, support.tasks)
+
+
+def _places_unless(rows: StoredRows, mask: Mask) -> Integers:
+    return np.asarray(rows.position[~mask])
 
 
 def _without_support(evidence: Evidence, positions: Integers, rule: int) -> Evidence:

@@ -17,11 +17,13 @@ from ebdask.model.hashing import combine, mix
 from ebdask.model.noise.scales import SCALES, Scale
 from ebdask.model.posterior.distribution import Posterior
 
-#: Why an arm ships or not. The lower, the better its claim to lead its experiment.
-SHIPS, UNSUPPORTED, UNSURE, NO_DATA, FAILS, NO_ARM = range(6)
+#: Why an arm ships or not. `NARROWLY` is when each rule is sure enough, but not all together.
+SHIPS, UNSUPPORTED, NARROWLY, UNSURE, NO_DATA, FAILS, NO_ARM = range(7)
+#: By outcome: the lower, the better an arm's claim to lead its experiment.
+PRECEDENCE = np.array([0, 1, 1, 1, 2, 3, 4])
 #: A loss below this share of the posterior's sd is written as 0, and not as 3e-50.
 NEGLIGIBLE_LOSS = 1e-6
-DECISIONS = ("ship", "continue", "continue", "continue", "stop", "continue")
+DECISIONS = ("ship", "continue", "continue", "continue", "continue", "stop", "continue")
 
 
 class Rule(NamedTuple):
@@ -79,7 +81,7 @@ class Verdicts(Columns):
 
     is_leader: Mask
     outcome: Integers
-    #: The rule that the outcome is about, and its chance. If the arm ships, that of all together.
+    #: The rule that the outcome is about, and its chance. Or that of all rules together.
     rule: Integers
     chance: Floats
     gain: Floats
@@ -101,22 +103,25 @@ def verdicts(rows: Evidence, certainty: float, stand_alone: bool = False) -> Ver
         chances, has_data, is_supported = _by_arm(rows, arm)
     has_data = has_data & ~np.isnan(chances)
     known = np.where(has_data, chances, 1)
-    together = 1 - np.sum(1 - known, axis=0)
+    together, is_weakest = 1 - np.sum(1 - known, axis=0), known == known.min(axis=0)
     cases = {
         FAILS: known <= 1 - certainty,
         NO_DATA: ~has_data,
-        UNSURE: (together < certainty) & (known == known.min(axis=0)),
+        UNSURE: (known < certainty) & is_weakest,
+        NARROWLY: (together < certainty) & is_weakest,
         UNSUPPORTED: ~is_supported,
     }
     applies = [each.any(axis=0) for each in cases.values()]
     outcome = np.select(applies, list(cases), SHIPS).astype(np.int8)
     rule = np.select(applies, [each.argmax(axis=0) for each in cases.values()], 0).astype(np.int8)
-    chance = np.where(outcome == SHIPS, together, np.take_along_axis(known, rule[None], axis=0)[0])
+    chance = np.take_along_axis(known, rule[None], axis=0)[0]
+    chance = np.where(np.isin(outcome, (SHIPS, NARROWLY)), together.clip(0), chance)
 
     outcome, rule, chance = np.where(rows.is_control, NO_ARM, outcome[arm]), rule[arm], chance[arm]
-    # An arm without data may yet succeed, but it leads only if no arm with data can.
     gain = np.nan_to_num(rows.gain, nan=-np.inf)
-    leads = is_first(experiment, experiment.max(initial=-1) + 1, -outcome, gain, rows.arm)
+    leads = is_first(
+        experiment, experiment.max(initial=-1) + 1, -PRECEDENCE[outcome], gain, rows.arm
+    )
     return Verdicts(
         leads,
         outcome.astype(np.int8),

@@ -8,6 +8,7 @@ import pyarrow as pa
 from ebdask.answers.decisions.rules import (
     DECISIONS,
     FAILS,
+    NARROWLY,
     NO_ARM,
     NO_DATA,
     SHIPS,
@@ -39,8 +40,8 @@ def decision_table(
         for n, values in keys.items()
     }
 
-    # Chances are rounded to a percent, so few sentences serve any number of rows.
-    shape, percent = (len(DECISIONS), len(rules), 101), np.rint(100 * found.chance).astype(int)
+    # Chances are rounded down to a percent, so few sentences serve any number of rows.
+    shape, percent = (len(DECISIONS), len(rules), 101), (100 * found.chance).astype(int)
     cases, code = distinct(
         np.ravel_multi_index((found.outcome, found.rule, percent), shape).astype(np.uint64)
     )
@@ -61,12 +62,14 @@ def decision_table(
 def _reason(rules: Sequence[Rule], outcome: int, place: int, percent: int) -> str:
     metric, comparison, limit, _ = rules[place]
     rule = f"the {'guardrail' if place else 'goal'} {metric!r:.80} {comparison} {limit:g}"
-    chance = {0: "under 1%", 100: "over 99%"}.get(percent, f"{percent}%")
+    chance = {0: "under 1%", 99: "over 99%", 100: "over 99%"}.get(percent, f"{percent}%")
     holds = "and every guardrail hold" if len(rules) > 1 else "holds"
     return {
         SHIPS: f"The chance that {rule} {holds} is {chance}.",
         UNSUPPORTED: f"The run is not trusted, and the arm's own estimate does not show {rule}.",
         UNSURE: f"Not sure enough yet: the chance that {rule} holds is {chance}.",
+        NARROWLY: f"Not sure enough yet: all rules together have a chance of {chance}, and the "
+        f"weakest is {rule}.",
         NO_DATA: f"There is no usable estimate for {rule}.",
         FAILS: f"No arm is likely to get there: the chance that {rule} holds is {chance}.",
         NO_ARM: f"There is no arm besides the control to meet {rule}.",

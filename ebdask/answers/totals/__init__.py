@@ -45,9 +45,7 @@ class TotalQuestion:
 
     @staticmethod
     def of(scope: Scope, rows: Partitions[StoredRows], options: TotalOptions) -> "TotalQuestion":
-        grouping = Grouping.parse(
-            scope.run.schema, options.where, tuple(options.by), options.weight
-        )
+        grouping = Grouping.parse(scope, options.where, tuple(options.by), options.weight)
         sample = _sample(scope, rows)
         means = sample.moments(scope.light).prior_mean
         span = (means.min(), means.max()) if len(means) else (0, 0)

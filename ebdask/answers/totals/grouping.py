@@ -24,6 +24,8 @@ from ebdask.model.prepare.column_names import spellings, split_names
 
 #: Text with so few values may record a decision. With so few rows for each, it lists single cases.
 MOST_DECISIONS, LEAST_GROUP_ROWS = 3, 10
+#: A column that is blank more often, or a weight that is 0, may mark the rows that were not chosen.
+MOST_BLANK = 0.25
 #: A label follows the estimates if it changes along their order under this share as often as it
 #: does once they have had their noise again, and then at least so many times.
 MOST_CHANGES, LEAST_RENOISED_CHANGES = 0.35, 8
@@ -38,28 +40,28 @@ class Grouping:
     condition_is_fixed: bool = False
     fixed_by: tuple[str, ...] = ()
     weight_is_fixed: bool = False
-    #: Whether the learner had all the columns that make the groups.
-    is_covariate: bool = False
+    #: The columns that make the groups, and that the learner did not have.
+    unknown: tuple[str, ...] = ()
 
     @staticmethod
     def parse(
-        schema: pa.Schema, where: str | None, by: tuple[str, ...], weight: str | None
+        scope: Scope, where: str | None, by: tuple[str, ...], weight: str | None
     ) -> "Grouping":
-        condition = None
+        schema, condition = scope.run.schema, None
         if where is not None:
             from ebdask.io.read.where.parsing import parse_condition  # Slow to import.
 
             condition = spelled_as(parse_condition(where), schema.names)
-            for name in set(columns_of(condition)) - set(schema.names):
-                raise _no_column("where", name, schema, " Text goes in single quotes.")
-        by = tuple(dict.fromkeys(_column("by", n, schema) for n in split_names(by, schema.names)))
+            for name in columns_of(condition):
+                _column("where", name, scope, is_exact=True)
+        by = tuple(dict.fromkeys(_column("by", n, scope) for n in split_names(by, schema.names)))
         for name in by:
             if pa.types.is_nested(schema.field(name).type):
                 raise InputError(
                     f"Option 'by' takes plain values, but {name!r} holds lists or structs."
                 )
         if weight is not None:
-            kind = schema.field(weight := _column("weight", weight, schema)).type
+            kind = schema.field(weight := _column("weight", weight, scope)).type
             if not (is_number_type(kind) or pa.types.is_boolean(kind)):
                 raise InputError(f"Option 'weight' takes numbers, but {weight!r} is {kind}.")
         found = Grouping(condition, by, weight)
@@ -69,6 +71,16 @@ class Grouping:
     @property
     def has_levels(self) -> bool:
         return self.condition_is_fixed or bool(self.fixed_by) or self.weight_is_fixed
+
+    def warn_of_shifts(self) -> None:
+        """No table can rule out that a column records a choice which partly followed the data."""
+        if names := self.unknown or [self.weight] * self.weight_is_fixed:
+            log.warning(
+                "Some totals were moved toward their raw ones, since the model missed differences "
+                "by %s. That is right if it was fixed before the estimates were known. If it "
+                "records a choice that rested on them, give that as a column of true and false.",
+                " and ".join(map(repr, names)),
+            )
 
     def passes(self, table: pa.Table) -> Mask:
         if self.condition is None:
@@ -126,39 +138,44 @@ class Grouping:
         weight = self.weights(table, np.zeros(len(table), bool))
         is_heavy = weight > np.median(weight) if len(weight) else weight > 0
         weight_is_fixed = self.weight is not None and is_fixed(self.weight, is_heavy)
-        weight_is_fixed &= not _follows_the_estimates(weight == 0, orders)
+        weight_is_fixed &= bool(np.sum(weight == 0) <= MOST_BLANK * len(weight))
         named = [] if self.condition is None else columns_of(self.condition)
         condition_is_fixed = bool(named) and all(
             is_fixed(name, self.passes(table))
             and (name in covariates or (name not in keys and _names_groups(table[name])))
             for name in named
         )
+        fixed = dict.fromkeys([*fixed_by, *named * condition_is_fixed])
         return replace(
             self,
             condition_is_fixed=condition_is_fixed,
             fixed_by=fixed_by,
             weight_is_fixed=weight_is_fixed,
-            is_covariate={*fixed_by, *named * condition_is_fixed} <= covariates,
+            unknown=tuple(name for name in fixed if name not in covariates),
         )
 
 
-def _column(option: str, name: str, schema: pa.Schema) -> str:
-    if len(found := spellings(name, schema.names)) != 1:
-        raise _no_column(option, name, schema)
+def _column(option: str, name: str, scope: Scope, is_exact: bool = False) -> str:
+    names, roles = scope.run.schema.names, scope.model.roles
+    if len(found := spellings(name, names)) != 1 or (is_exact and name not in names):
+        hint = did_you_mean(name, names) or " Text goes in single quotes." * is_exact
+        raise InputError(
+            f"Option {option!r} names {name!r}, which is not a column of the output."
+            f"{hint * (not spellings(name, roles.columns))} To use a column of the input, fit with "
+            "it in 'keep'."
+        )
+    if renamed := renamed_columns(scope.model).get(found[0]):
+        log.warning(
+            "Column %r is the one that ebdask writes. The input's is %r.", found[0], renamed
+        )
     return found[0]
 
 
-def _no_column(option: str, name: str, schema: pa.Schema, more: str = "") -> InputError:
-    return InputError(
-        f"Option {option!r} names {name!r}, which is not a column of the output."
-        f"{did_you_mean(name, schema.names) or more} List the input's columns in 'keep'."
-    )
-
-
 def _is_flag(column: pa.ChunkedArray) -> bool:
-    """Whether it holds only true and false, in any usual spelling."""
+    """Whether it holds only true and false, or is often blank, as a date of launch would be."""
     spelled = [text for word in (*TRUE, *FALSE) for text in (word, word.title(), word.upper())]
-    return bool(np.isin(hash_column(column), [*hash_column(pa.array(spelled)), MISSING]).all())
+    hashes, flags = hash_column(column), [*hash_column(pa.array(spelled)), MISSING]
+    return bool(np.isin(hashes, flags).all() or np.mean(hashes == MISSING) > MOST_BLANK)
 
 
 def _names_groups(column: pa.ChunkedArray) -> bool:

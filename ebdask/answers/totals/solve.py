@@ -55,6 +55,8 @@ def solve(sums: TableSums, pairs: Pairs, scope: Scope, grouping: Grouping) -> Fl
     # A total is the plain sum of its rows, unless a missed level is more likely than not.
     shift = level.shift * level.is_missed * (grouping.has_levels | (own.rows == rows))
     unapplied = level.shift - shift
+    if shift.any():
+        grouping.warn_of_shifts()
     if len(sums.groups) == 1 and not summary.get("scored"):
         # The whole table's level was fitted, but is off if effects go with the precision.
         unapplied = np.where(shift == 0, level.bias, 0)
@@ -84,7 +86,7 @@ def _level_terms(sums: TableSums, pairs: Pairs, scope: Scope, grouping: Grouping
     found = _evidence(groups, removed_pairs, exposure_pairs, scope.model.rule.folds)
     # Without covariates, only the level of the whole table is fitted.
     may_be_fitted = bool(scope.summary["covariates"]) or len(sums.groups) == 1
-    is_covariate = grouping.is_covariate and not scope.summary.get("scored")
+    is_covariate = not grouping.unknown and not scope.summary.get("scored")
     levels = group_levels(found, may_be_fitted, is_covariate)
 
     at = positions_in(sums.groups.keys, sums.totals.labels.column(0).to_numpy())

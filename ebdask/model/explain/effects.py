@@ -13,7 +13,7 @@ from scipy.sparse import csr_array
 
 from ebdask.base.arrays import Floats, Integers
 from ebdask.model.explain.regression import Regression
-from ebdask.model.explain.sample import ExplainedRows, Levels, Number
+from ebdask.model.explain.sample import SECONDS_PER_DAY, ExplainedRows, Levels, Number
 from ebdask.model.means.choose import PriorMeans
 from ebdask.model.rows import Rows
 
@@ -95,7 +95,9 @@ def _bins(covariate: Number | Levels) -> Bins:
     places[known] = np.searchsorted(points[1:] / 2 + points[:-1] / 2, covariate.values[known])
     values = points.tolist()
     if covariate.is_date:
-        values = np.datetime_as_string(points.astype("datetime64[s]"), "auto").tolist()
+        values = np.datetime_as_string(
+            np.rint(points * SECONDS_PER_DAY).astype("M8[s]"), "auto"
+        ).tolist()
     return Bins(covariate, tuple(values), np.append(examples, _others(places)), places)
 
 

@@ -20,6 +20,8 @@ from ebdask.model.priors.prior import Prior
 from ebdask.model.priors.working import working_rows
 from ebdask.model.rows import Observed, Rows
 
+SECONDS_PER_DAY = 86_400
+
 
 class Legend(NamedTuple):
     """What only the input says of its covariates."""
@@ -34,7 +36,7 @@ class Number(NamedTuple):
     name: str
     #: Its place in `Encoder.names`.
     position: int
-    #: In its own units, and NaN where it is missing.
+    #: In its own units, which for a date are days. NaN where it is missing.
     values: Floats
     is_date: bool
 
@@ -101,7 +103,10 @@ def _covariates(
     names = encoder.names(roles)
     for position, column in enumerate(encoder.used_numbers):
         values = np.where(np.isnan(encoded.numbers[position]), np.nan, parsed.numbers[column])
-        yield Number(names[position], position, values, names[position] in legend.dates)
+        is_date = names[position] in legend.dates
+        yield Number(
+            names[position], position, values / SECONDS_PER_DAY if is_date else values, is_date
+        )
     of_levels = zip(encoded.codes, encoder.vocabularies, strict=True)
     for position, (codes, hashes) in enumerate(of_levels, len(encoder.used_numbers)):
         counts = np.bincount(codes, minlength=len(hashes))
