@@ -63,7 +63,8 @@ def whole_clusters(parts: Partitions[KeyedSums]) -> Partitions[KeyedSums]:
     """Each key's sums over all partitions, in one of them."""
     if len(parts) == 1:
         return parts
-    return shuffle(parts.map(_by_bucket, len(parts)), len(parts)).map(_merged_pieces)
+    no_keys = parts.at([0]).map(KeyedSums.head, 0).keep().tasks[0]
+    return shuffle(parts.map(_by_bucket, len(parts)), len(parts)).map(_merged_pieces, no_keys)
 
 
 def cross_products(parts: Partitions[KeyedSums]) -> Partitions[KeyedSums]:
@@ -72,12 +73,11 @@ def cross_products(parts: Partitions[KeyedSums]) -> Partitions[KeyedSums]:
 
 
 def _by_bucket(sums: KeyedSums, buckets: int) -> dict[int, KeyedSums]:
-    pieces = dict.fromkeys(range(buckets), sums.take(np.empty(0, np.int64)))
-    return pieces | {to: sums.take(rows) for to, rows in by_bucket(sums.keys, buckets)}
+    return {to: sums.take(rows) for to, rows in by_bucket(sums.keys, buckets)}
 
 
-def _merged_pieces(pieces: dict[int, KeyedSums]) -> KeyedSums:
-    return KeyedSums.merge(list(pieces.values()))
+def _merged_pieces(pieces: dict[int, KeyedSums], no_keys: KeyedSums) -> KeyedSums:
+    return KeyedSums.merge(list(pieces.values()) or [no_keys])
 
 
 def _cross_products(clusters: KeyedSums) -> KeyedSums:

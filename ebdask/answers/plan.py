@@ -45,10 +45,10 @@ def plan(scope: Scope, options: PlanOptions) -> pd.DataFrame:
     drawn = np.argsort(rows.prior_mean)[(of_row * len(rows)).astype(int)]
     rows = _with_known_noise(rows.take(drawn))
     effect, outcomes = _effects(rows, prior, of_component, of_effect), []
+    # At one size, rows still differ in their noise.
+    factor = unit_variances[drawn] / typical if unit_variances is not None and options.size else 1
     for se in options.se or [np.sqrt(typical / size) for size in options.size]:
-        variance = se**2 * (
-            unit_variances[drawn] / typical if unit_variances is not None and options.size else 1
-        )
+        variance = se**2 * factor
         posterior = Posterior(_measured(rows, effect, variance, ndtri(of_noise)), prior)
         outcomes.append((se, typical / se**2, *_outcome(posterior, scope, options.certainty)))
     frame = pd.DataFrame(
@@ -79,10 +79,8 @@ def _sampled(rows: StoredRows, share: float, metric_column: str | None, metric: 
 
 def _unit_variances(rows: Observed, scope: Scope) -> Floats | None:
     """The noise variance that each row would have at a size of 1, in each arm and its control."""
-    options = scope.summary["options"]
-    if (sizes := rows.noise.sampling(rows, rows.prior_mean).size) is None or not any(
-        map(options.get, SIZES)
-    ):
+    sizes = rows.noise.sampling(rows, rows.prior_mean).size
+    if sizes is None or not any(map(scope.summary["options"].get, SIZES)):
         return None
     # A lift's size is 1/(1/arm + 1/control).
     variances = rows.noise_variance * sizes * (2 if scope.model.roles.has_arms else 1)

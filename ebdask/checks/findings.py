@@ -9,6 +9,7 @@ from typing import TypedDict, cast
 
 import numpy as np
 import pyarrow as pa
+from numpy.typing import NDArray
 
 from ebdask.base.arrays import (
     Columns,
@@ -70,10 +71,14 @@ class MetricFindings(TypedDict):
 class Listed(Columns):
     """Rows that may be shown."""
 
-    label: Floats
+    #: Text, as Python objects.
+    label: NDArray[np.object_]
     #: Down axis 0: the `NUMBERS`, and then the time.
     numbers: Floats
     unit: Hashes
+
+    def column(self, name: str) -> Floats:
+        return np.asarray(self.numbers[(*NUMBERS, "time").index(name)])
 
 
 @dataclass(frozen=True)
@@ -93,8 +98,12 @@ class Found:
         )
         return Found(
             np.sum([part.counts for part in parts], axis=0),
-            leading.take(_both_ends(leading.numbers[3])),
-            moved.take(highest(np.abs(moved.numbers[3] - moved.numbers[0]), LEADING_ROWS)),
+            leading.take(_both_ends(leading.column("posterior_mean"))),
+            moved.take(
+                highest(
+                    np.abs(moved.column("posterior_mean") - moved.column("estimate")), LEADING_ROWS
+                )
+            ),
             paths.take(_of_drawn_units(paths.unit)),
         )
 
@@ -181,13 +190,17 @@ def _of_drawn_units(unit: Hashes) -> Integers:
     return np.concatenate([np.flatnonzero(code == each)[:PATH_ROWS] for each in drawn])
 
 
-def _labels(columns: pa.Table) -> Floats:
+def _labels(columns: pa.Table) -> NDArray[np.object_]:
     texts = [[f"{value!s:.80}" for value in column.to_pylist()] for column in columns.columns]
     return np.array([", ".join(parts) for parts in zip(*texts, strict=True)], object)
 
 
 def _shown(rows: Listed) -> list[ShownRow]:
-    numbers = [[x if np.isfinite(x) else None for x in row] for row in rows.numbers.T.tolist()]
+    # A wild ratio's limit can overflow, and JSON has no infinity.
+    numbers = [
+        [None if np.isnan(x) else x for x in row]
+        for row in rows.numbers.T.clip(-1e150, 1e150).tolist()
+    ]
     return [
         cast(ShownRow, {"id": label, **dict(zip((*NUMBERS, "time"), values, strict=True))})
         for label, values in zip(rows.label, numbers, strict=True)
@@ -196,8 +209,8 @@ def _shown(rows: Listed) -> list[ShownRow]:
 
 def _paths(rows: Listed) -> dict[str, list[ShownRow]]:
     paths = [
-        rows.take(at[np.argsort(rows.numbers[-1, at])])
+        rows.take(at[np.argsort(rows.column("time")[at])])
         for _, at in positions_by_code(distinct(rows.unit)[1])
     ]
-    longest = sorted(paths, key=lambda path: -len(np.unique(path.numbers[-1])))[:SHOWN_UNITS]
-    return {path.label[0]: _shown(path) for path in longest if np.ptp(path.numbers[-1]) > 0}
+    longest = sorted(paths, key=lambda path: -len(np.unique(path.column("time"))))[:SHOWN_UNITS]
+    return {path.label[0]: _shown(path) for path in longest if np.ptp(path.column("time")) > 0}

@@ -69,11 +69,11 @@ def output_table(chunk: ObservedChunk, model: FittedModel, schema: pa.Schema) ->
     """A control's own row has zeros. A metric without a fit keeps its estimates as they are."""
     rows, reporting, nullable = chunk.rows, model.reporting, {"estimate", "se", "prob_best"}
     numbers = {name: np.zeros(len(rows)) for name in reporting.columns}
-    ranks = np.full((len(RANK_COLUMNS), len(rows) if chunk.ranks else 0), np.nan)
+    ranks = np.full((len(RANK_COLUMNS), len(rows) if reporting.rank_sign else 0), np.nan)
     for metric, positions, posterior in model.posteriors(chunk):
         for name, values in posterior_columns(posterior, reporting).items():
             numbers[name][positions] = values
-        if chunk.ranks:
+        if chunk.ranks is not None:
             ranks[:, positions] = chunk.ranks.columns(metric, positions, posterior, reporting)
         if model.roles.units:  # Like `prior_mean`, it is what the covariates alone say.
             own = model.metrics[metric].prior

@@ -123,8 +123,8 @@ def _exhibits(
 def _notes_on_the_output(model: FittedModel) -> Iterator[str]:
     if (scale := model.roles.scale) != "identity":
         yield (
-            f"Standard errors, variances, risks and the report are on the {scale} scale. The "
-            "output's estimates, means and limits are transformed back."
+            f"Standard errors, variances, risks and diagnostics are on the {scale} scale. "
+            "Estimates, means and limits are transformed back."
         )
     for old, new in renamed_columns(model).items():
         yield f"Column {old!r} is written as {new!r}."

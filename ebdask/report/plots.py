@@ -13,6 +13,8 @@ from matplotlib.ticker import MaxNLocator
 from ebdask.report.methods import rounded
 
 Point = tuple[float, float]
+#: A wild ratio's limit can overflow.
+LARGEST = 1e150
 
 
 class Tick(NamedTuple):
@@ -33,6 +35,7 @@ class Axis:
         known = [
             value for value in values if value is not None and (value > 0 or not is_logarithmic)
         ]
+        known = [min(value, LARGEST) for value in known]
         known = list(map(math.log, known)) if is_logarithmic else known
         low, high = min(known, default=0), max(known, default=1)
         room = margin * (high - low) if high > low else max(1e-3 * abs(high), 1e-100)
@@ -49,7 +52,8 @@ class Axis:
 
     def ticks(self, write: Callable[[float, int], str] = rounded, count: int = 4) -> list[Tick]:
         low, high = (
-            math.exp(min(end, 700)) if self.is_logarithmic else end for end in (self.low, self.high)
+            math.exp(min(max(end, -600), 600)) if self.is_logarithmic else end
+            for end in (self.low, self.high)
         )
         if self.is_logarithmic and high > 8 * low:
             decades = range(math.floor(self.low / math.log(10)), math.ceil(math.log10(high)) + 1)

@@ -4,7 +4,7 @@ A group's residuals show its level. Those of rows that were chosen for their est
 winner's curse, so taking such a choice for a group would undo the correction.
 """
 
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -42,6 +42,8 @@ class Grouping:
     weight_is_fixed: bool = False
     #: The columns that make the groups, and that the learner did not have.
     unknown: tuple[str, ...] = ()
+    #: The variance of the levels that it fitted to the others, over A.
+    fitted_spread: float = 0.0
 
     @staticmethod
     def parse(
@@ -152,6 +154,7 @@ class Grouping:
             fixed_by=fixed_by,
             weight_is_fixed=weight_is_fixed,
             unknown=tuple(name for name in fixed if name not in covariates),
+            fitted_spread=_fitted_spread(fixed, sample, scope),
         )
 
 
@@ -181,6 +184,16 @@ def _is_flag(column: pa.ChunkedArray) -> bool:
 def _names_groups(column: pa.ChunkedArray) -> bool:
     values = len(np.unique(hash_column(column)))
     return is_text(column.type) and MOST_DECISIONS < values <= len(column) / LEAST_GROUP_ROWS
+
+
+def _fitted_spread(columns: Collection[str], sample: StoredRows, scope: Scope) -> float:
+    renamed, explanation = renamed_columns(scope.model), scope.own.explanation
+    if explanation is None or scope.summary.get("scored") or not len(sample):
+        return 0.0
+    curves = (c for c in explanation.curves if renamed.get(c.covariate, c.covariate) in columns)
+    rows = sample.moments(scope.light)
+    variance = np.mean(np.maximum(rows.prior_variance, rows.sd**2)) + 1e-200
+    return float(sum(curve.effects[0].var() for curve in curves) / variance)
 
 
 def _orders(sample: StoredRows, scope: Scope) -> Iterator[Floats]:

@@ -5,6 +5,8 @@ prior is right. If a level u ~ N(0, ω²) was missed, D's variance is s·V with 
 best total then moves toward the direct one by (1 − 1/s)·D, and that share of V joins its variance.
 If the learner fitted a share h = 1 − 1/(1 + ω²·size) of the level, D is smaller instead, and what
 its variance lacks is an error in the prior means. The groups together show which holds, and ω.
+
+Levels are measured in standard deviations of the prior. κ is what u = 1 would add to D.
 """
 
 from dataclasses import dataclass
@@ -50,7 +52,7 @@ class Levels(NamedTuple):
 
     #: The posterior probability that a level was missed.
     missed: Floats
-    #: The posterior mean of u, over the estimate D/κ. Here κ is what u = 1 would add to D.
+    #: The posterior mean of u, over the estimate D/κ.
     share: Floats
     #: The posterior variance of u, in two parts: about its mean given ω, and that of `share`.
     variance: Floats

@@ -41,8 +41,8 @@ def solve(sums: TableSums, pairs: Pairs, scope: Scope, grouping: Grouping) -> Fl
         count, products = pairs["residuals"].sums.sum(axis=1)
         correlation = np.clip(products / max(count, 1), 0, 1)
         design_effect = max(design_effect, 1 + correlation * count / rows)
-        if "unknown" in pairs:
-            variance += correlation * pairs["unknown"].at(keys)[0]
+        if "shareable" in pairs:
+            variance += correlation * pairs["shareable"].at(keys)[0]
 
     zeros = np.zeros(len(keys))
     level = LevelTerms(zeros, zeros, zeros, zeros, zeros + rows)
@@ -88,6 +88,10 @@ def _level_terms(sums: TableSums, pairs: Pairs, scope: Scope, grouping: Grouping
     may_be_fitted = bool(scope.summary["covariates"]) or len(sums.groups) == 1
     is_covariate = not grouping.unknown and not scope.summary.get("scored")
     levels = group_levels(found, may_be_fitted, is_covariate)
+    # A learner may fit a level and still miss part of it, and then D looks as if it did neither.
+    if spread := grouping.fitted_spread:
+        least = spread / (1 + spread * found.size)
+        levels = levels._replace(variance=np.maximum(levels.variance, least))
 
     at = positions_in(sums.groups.keys, sums.totals.labels.column(0).to_numpy())
     missed, share, variance, share_variance, missed_variance = (each[at] for each in levels)

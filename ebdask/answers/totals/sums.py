@@ -11,7 +11,7 @@ from ebdask.answers.keyed import KeyedSums, cluster_sums
 from ebdask.answers.scope import StoredRows
 from ebdask.answers.totals.grouping import Grouping
 from ebdask.answers.totals.prior_error import PriorScores, Span, sensitivities
-from ebdask.base.arrays import Additive, Floats, Hashes, distinct
+from ebdask.base.arrays import Additive, Floats, Hashes, distinct, take_rows
 from ebdask.model.fitted import FittedModel
 from ebdask.model.numerics.outliers import GROSS
 from ebdask.model.rebuild import Moments
@@ -81,20 +81,21 @@ def partition_sums(
     labels = pa.Table.from_arrays([group, *(table[n] for n in grouping.by)], ["", *grouping.by])
 
     at = slice(None) if is_chosen.all() else np.flatnonzero(is_chosen)
-    chosen = stored.take(at), rows.take(at), weight[at], keys[at]
-    totals = _of_totals(*chosen, labels if isinstance(at, slice) else labels.take(at), span)
-    clustered = _shared_errors(*chosen)
-    if clusters is not None and (model.roles.units or not model.roles.has_arms):
-        clustered["residuals"] = _residuals(rows.where(rows.is_noisy), clusters[rows.is_noisy])
-    if not model.roles.has_arms and (groups := stored.groups(model)) is not None:
-        clustered["unknown"] = cluster_sums(groups[at], keys[at], [_shareable(*chosen[1:3])])
+    chosen, own, own_weight, own_keys = stored.take(at), rows.take(at), weight[at], keys[at]
+    totals = _of_totals(chosen, own, own_weight, own_keys, take_rows(labels, at), span)
+    clustered = _shared_errors(chosen, own, own_weight, own_keys)
+    if not model.roles.has_arms and (groups := chosen.groups(model)) is not None:
+        clustered["shareable"] = cluster_sums(groups, own_keys, [_shareable(own, own_weight)])
 
     noisy = slice(None) if rows.is_noisy.all() else np.flatnonzero(rows.is_noisy)
+    # A weight that may follow the estimates would bias the group's level, so it is not used there.
     terms = _of_groups(rows.take(noisy), weight[noisy] ** grouping.weight_is_fixed)
     if clusters is not None:
-        clustered["totals"] = cluster_sums(clusters[at], keys[at], [_exposure(*chosen[1:3])])
+        clustered["totals"] = cluster_sums(clusters[at], own_keys, [_exposure(own, own_weight)])
         values = [terms.removed, terms.exposure]
         clustered["groups"] = cluster_sums(clusters[noisy], group[noisy], values)
+        if model.roles.units or not model.roles.has_arms:  # For arms, the run has a design effect.
+            clustered["residuals"] = _residuals(rows.take(noisy), clusters[noisy])
     scores = PriorScores.of(rows, span, model.metrics[metric].noise)
     return TableSums(scores, totals, KeyedSums.of(group[noisy], terms)), clustered
 
@@ -133,13 +134,13 @@ def _of_groups(rows: Moments, weight: Floats) -> OfGroup:
     removed, exposure = _removed(rows, weight), _exposure(rows, weight)
     variance = (weight * rows.prior_slope) ** 2 * rows.noise_variance * rows.shrinkage
     return OfGroup(
-        np.ones(len(rows)),
-        exposure**2 / (variance + 1e-300),
-        removed,
-        removed**2,
-        variance,
-        exposure,
-        exposure**2,
+        rows=np.ones(len(rows)),
+        information=exposure**2 / (variance + 1e-300),
+        removed=removed,
+        removed_squares=removed**2,
+        removed_variance=variance,
+        exposure=exposure,
+        exposure_squares=exposure**2,
     )
 
 
@@ -148,7 +149,7 @@ def _removed(rows: Moments, weight: Floats) -> Floats:
 
 
 def _exposure(rows: Moments, weight: Floats) -> Floats:
-    """The weight on the prior mean B, times √A. Where Â is 0, the posterior's B·A is not."""
+    """Each row's part of κ: B·√A. If Â is 0, the posterior variance stands in for B·A."""
     variance = np.maximum(rows.shrinkage * rows.prior_variance, rows.sd**2)
     return np.asarray(weight * rows.prior_slope * np.sqrt(rows.shrinkage * variance))
 
@@ -156,18 +157,16 @@ def _exposure(rows: Moments, weight: Floats) -> Floats:
 def _shared_errors(stored: StoredRows, rows: Moments, weight: Floats, keys: Hashes) -> Clustered:
     error, found = weight * rows.slope * rows.sd, {}
     for name, key in SHARED_ERRORS.items():
-        if (loading := stored.stored(name)) is not None and (
-            shared := stored.stored(key)
-        ) is not None:
+        loading, shared = stored.stored(name), stored.stored(key)
+        if loading is not None and shared is not None:
             found[name] = cluster_sums(shared, keys, [error * loading])
     return found
 
 
 def _residuals(rows: Moments, clusters: Hashes) -> KeyedSums:
     """The cross products count the pairs within clusters, and sum their residuals' products."""
-    residual = (rows.estimate - rows.prior_mean) / np.sqrt(
-        rows.prior_variance + rows.noise_variance
-    )
+    spread = np.sqrt(rows.prior_variance + rows.noise_variance)
+    residual = (rows.estimate - rows.prior_mean) / spread
     is_usual = np.abs(residual) < GROSS
     return cluster_sums(clusters, 0 * clusters, [1.0 * is_usual, residual * is_usual])
 

@@ -125,14 +125,11 @@ def _write_and_find(
     pair: tuple[pa.Table, pa.Table | None], name: str, folder: RunFolder, model: FittedModel
 ) -> tuple[dict[str, StoredFile], dict[str, Found]]:
     table, further = pair
-    parts = (
-        {name: table}
-        if further is None
-        else {name: table, name.replace(ESTIMATES, FURTHER): further}
-    )
-    return {n: _write_part(part, n, folder) for n, part in parts.items()}, find(
-        table, further, model
-    )
+    entries = {name: _write_part(table, name, folder)}
+    if further is not None:
+        beside = name.replace(ESTIMATES, FURTHER)
+        entries[beside] = _write_part(further, beside, folder)
+    return entries, find(table, further, model)
 
 
 def _write_part(table: pa.Table, name: str, folder: RunFolder) -> StoredFile:

@@ -68,8 +68,11 @@ class Regression:
         to_own_units = to_own_units[np.ix_(self.kept, self.kept)]
         estimate = to_own_units @ self.estimates
         covariances = self.covariance, self.robust_covariance
-        variances = [np.sum(to_own_units @ each * to_own_units, axis=1) for each in covariances]
-        error = np.sqrt(np.maximum(*variances))
+        # A covariate's unit may be so small that its square overflows.
+        unit = np.abs(to_own_units).max(axis=1)
+        directions = to_own_units / unit[:, None]
+        variances = [np.sum(directions @ each * directions, axis=1) for each in covariances]
+        error = unit * np.sqrt(np.maximum(*variances))
         margin, values = self.critical_value(level) * error, np.full((4, len(terms)), np.nan)
         values[:, self.kept] = estimate, error, estimate - margin, estimate + margin
         order = np.argsort(

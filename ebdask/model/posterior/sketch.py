@@ -93,15 +93,11 @@ class EffectSketch:
         if self.cdf(high) <= probability:
             return float(high)
         tolerance = 1e-15 * (high - low)
+        root = brentq(lambda x: self.cdf(x) - probability, low, high, (), tolerance, 1e-10, 500)
+        # At a point mass, the search may end just short of it.
+        gaps = (self.means - root)[self.variances == 0]
         return float(
-            brentq(
-                lambda x: self.cdf(x) - probability,
-                low,
-                high,
-                xtol=tolerance,
-                rtol=1e-10,
-                maxiter=500,
-            )
+            root + gaps[(gaps > 0) & (gaps < 2 * (tolerance + 1e-10 * abs(root)))].max(initial=0)
         )
 
     def with_doubtful_zeros_spread(self, noise_sd: float) -> "EffectSketch":
