@@ -128,14 +128,14 @@ def find(output: pa.Table, further: pa.Table | None, model: FittedModel) -> dict
 
     found = {}
     for place, at in positions_by_code(np.where(status == CONTROL, -1, metric)):
-        own = (
-            columns if len(at) == len(output) else {n: values[at] for n, values in columns.items()}
-        )
+        some = slice(None) if len(at) == len(output) else at
+        own = {name: values[some] for name, values in columns.items()}
         is_clear, is_up = own["lfsr"] <= CLEAR_LFSR, own["prob_above"] > 0.5
         average = _average(model, names[place])
         masks = is_clear & is_up, is_clear & ~is_up, own["lower"] > average, own["upper"] < average
-        moves = np.where(status[at] == OK, np.abs(own["posterior_mean"] - own["estimate"]), np.nan)
-        moved = highest(np.nan_to_num(moves, nan=-1), LEADING_ROWS)
+        moves = np.abs(own["posterior_mean"] - own["estimate"])
+        moves[(status[some] != OK) | np.isnan(moves)] = -1
+        moved = highest(moves, LEADING_ROWS)
         timed = at[np.isfinite(own["time"])] if has_paths else at[:0]
         found[names[place]] = Found(
             np.array([len(at), *map(np.count_nonzero, masks)]),
