@@ -74,7 +74,9 @@ class _Summary(Additive):
 
 
 def distribution(scope: Scope) -> Distribution:
-    parts = with_posteriors(scope, _summarise, scope.light, scope.name, scope.metric_column)
+    parts = with_posteriors(
+        scope, [scope.name], _summarise, scope.light, scope.name, scope.metric_column
+    )
     summaries, clusters = unzip(parts.keep())
     [summary] = summaries.merged(_Summary.merge).collect()
     pooled, products, count = summary.pooled, summary.products, summary.pooled.rows

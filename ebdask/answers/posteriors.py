@@ -1,7 +1,10 @@
 """Each row's posterior in a finished run, new or stored, for answers to be built on."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Collection
+from dataclasses import replace
 from typing import Any, NamedTuple, TypeVar
+
+import numpy as np
 
 from ebdask.answers.scope import Scope, StoredRows, log, stored_rows
 from ebdask.engine.partitions import Partitions
@@ -27,8 +30,10 @@ class RunPosteriors(NamedTuple):
     caveat: str | None
 
 
-def posteriors_of(run: Run, model: FittedModel | None = None) -> RunPosteriors:
-    """`model` is the run's, without its learners, if that is at hand."""
+def posteriors_of(
+    run: Run, model: FittedModel | None = None, metrics: Collection[str] | None = None
+) -> RunPosteriors:
+    """Of these metrics, or all. `model` is the run's without its learners, if that is at hand."""
     model = model or run.load_model(with_learners=False).without_learners()
     if not can_rebuild(model, run.further_names):
         matched = moment_matched(model)
@@ -36,20 +41,32 @@ def posteriors_of(run: Run, model: FittedModel | None = None) -> RunPosteriors:
     further = [None] * len(run.tables) if run.further is None else run.further.tasks
     chunks = run.tables.map_with(observed_from, further, model)
     if model.structure is not None:
+        places = [place for place, name in enumerate(model.metrics) if name in (metrics or ())]
+        if places and not any(model.structure.role_of(place).is_joint for place in places):
+            chunks = chunks.map(_with_only, places)
         chunks = chunks.keep()
         chunks = conditioned(chunks, gather(chunks, model.structure.blocks), model)
     return RunPosteriors(model, chunks, None)
 
 
-def with_posteriors(scope: Scope, summarise: Callable[..., T], *arguments: Any) -> Partitions[T]:
+def with_posteriors(
+    scope: Scope, metrics: Collection[str], summarise: Callable[..., T], *arguments: Any
+) -> Partitions[T]:
     """`summarise(stored rows, their chunk, its model, *arguments)` for each whole partition."""
-    model, chunks, caveat = posteriors_of(scope.run, scope.light)
+    model, chunks, caveat = posteriors_of(scope.run, scope.light, metrics)
     if caveat:
         log.warning("%s", caveat)
     stored = stored_rows(scope.run)
     if caveat or model.structure is not None:
         return stored.map_with(summarise, chunks.tasks, model, *arguments)
     return stored.map(_in_one_read, summarise, model, *arguments)
+
+
+def _with_only(chunk: ObservedChunk, metrics: list[int]) -> ObservedChunk:
+    """The other metrics' rows count as having no fit, and so are not conditioned."""
+    assert chunk.links is not None
+    metric = np.where(np.isin(chunk.links.metric, metrics), chunk.links.metric, np.int16(-1))
+    return replace(chunk, links=replace(chunk.links, metric=metric))
 
 
 def _in_one_read(

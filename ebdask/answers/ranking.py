@@ -72,7 +72,7 @@ def ranked_rows(scope: Scope, ranking: Ranking, threshold: float) -> Partitions[
     about = ranking, scope.light, scope.name, threshold
     if threshold == scope.model.reporting.threshold:
         return scope.rows.map(_ranked, [], *about).keep()
-    return with_posteriors(scope, _ranked_anew, scope.metric_column, *about).keep()
+    return with_posteriors(scope, [scope.name], _ranked_anew, scope.metric_column, *about).keep()
 
 
 def with_probabilities(rows: StoredRows, probabilities: list[Floats]) -> StoredRows:

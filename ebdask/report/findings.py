@@ -13,7 +13,7 @@ from ebdask.report.methods import rounded
 from ebdask.report.plots import Axis, Forest, ForestRow, Plot, Tick, steps
 
 #: Of a covariate's levels, so many with the highest effects and as many with the lowest are shown.
-END_LEVELS = 5
+END_LEVELS, BRIEF_END_LEVELS = 5, 3
 
 
 @dataclass(frozen=True)
@@ -148,7 +148,10 @@ class Findings:
         units, curves = Units(self.units.is_relative, "identity"), self.exhibits.get("curves", [])
         clear = [c for c in curves if max(c["effects"][1]) > 0 or min(c["effects"][2]) < 0]
         return [
-            {"name": c["covariate"], **_drawn_curve(c, units)}
+            {
+                "name": c["covariate"],
+                **_drawn_curve(c, units, BRIEF_END_LEVELS if self.is_brief else END_LEVELS),
+            }
             for c in clear[: 2 if self.is_brief else None]
         ]
 
@@ -212,16 +215,16 @@ def _spread_plot(spread: Spread, units: Units) -> Plot:
     return plot
 
 
-def _drawn_curve(curve: ShownCurve, units: Units) -> dict[str, Any]:
+def _drawn_curve(curve: ShownCurve, units: Units, ends: int) -> dict[str, Any]:
     values, (effect, lower, upper) = curve["values"], curve["effects"]
     if not curve["is_ordered"] or len(values) <= 3:
         order = sorted(range(len(values)), key=lambda i: i if curve["is_ordered"] else -effect[i])
-        is_cut = len(order) > 2 * END_LEVELS
-        order = [*order[:END_LEVELS], *order[-END_LEVELS:]] if is_cut else order
-        axis = Axis.over([0, *(ends[i] for ends in (lower, upper) for i in order)])
+        is_cut = len(order) > 2 * ends
+        order = [*order[:ends], *order[-ends:]] if is_cut else order
+        axis = Axis.over([0, *(limit[i] for limit in (lower, upper) for i in order)])
         rows = [
             _forest_row(_value(values[i]), effect[i], lower[i], upper[i], axis, units)._replace(
-                follows_a_gap=is_cut and place == END_LEVELS
+                follows_a_gap=is_cut and place == ends
             )
             for place, i in enumerate(order)
         ]

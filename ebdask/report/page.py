@@ -64,6 +64,7 @@ def render_page(
     }
     # Trusted metrics come first, and then those with the most to show.
     names = sorted(found, key=lambda name: (found[name].is_void, -sum(found[name].counts)))
+    page["counted"] = sorted(names[:MOST_ITEMS])
     page["leading"] = leading = {name: found[name] for name in sorted(names[:MOST_DRAWN])}
     page["first_with_curves"] = next((name for name, own in leading.items() if own.curves), None)
     page["headline"] = (

@@ -7,7 +7,8 @@ from scipy import stats
 
 import ebdask
 from pipelines.benchmarks.answer_worlds import shipped
-from pipelines.benchmarks.experiment_worlds import experiments
+from pipelines.benchmarks.experiment_worlds import ARMS, experiments
+from pipelines.benchmarks.unit_worlds import PLATFORM, platform
 from tests.experiments import both_table, fit_arms
 from tests.io.store.stored_runs import FOLDER
 from tests.report.odd_runs import ODD_RUNS
@@ -31,6 +32,18 @@ def test_another_threshold_selects_as_a_new_fit_would():
     )
     pd.testing.assert_frame_equal(ours.to_pandas(), refitted.to_pandas(), atol=1e-6)
     assert ours.supported == refitted.supported
+
+
+@pytest.mark.parametrize("joint", [{}, {"noise_correlation": 0.4}], ids=str)
+@pytest.mark.parametrize("has_units", [False, True])
+def test_one_metrics_posteriors_are_rebuilt_as_the_fit_had_them(has_units, joint):
+    table, options = (platform(40, 0), PLATFORM) if has_units else (both_table(200), ARMS)
+    result = ebdask.shrink(table, **options | joint | {"metric": "metric", "learner": "mean"})
+    ours, stored = (
+        result.select(top=10**6, metric="m1", threshold=each).to_pandas() for each in (1e-200, None)
+    )
+    # A point mass at 0 lies below the first threshold, which changes only the other two columns.
+    assert ours.prob_above.tolist() == pytest.approx(stored.prob_above.tolist(), abs=1e-5)
 
 
 @pytest.mark.parametrize("asked", [{"top": 10_000}, {"false_sign_rate": 0.1}])

@@ -8,6 +8,7 @@ import pandas as pd
 import pytest
 
 import ebdask
+from ebdask.report.page import render_page
 from pipelines.benchmarks.experiment_worlds import as_comparisons
 from tests.cli.test_commands import command
 from tests.cli.test_proposals import proposed_command
@@ -166,6 +167,10 @@ def test_the_report_of_very_many_metrics_stays_small(tmp_path):
     html = report_of(result, tmp_path)
     assert len(html.encode()) < 600_000
     assert "most correlated" in Page(html).text
+    exhibits = json.loads((tmp_path / "run/model/exhibits.json").read_bytes())
+    for key in ("metrics", "findings"):
+        exhibits[key] = dict.fromkeys(metrics, exhibits[key]["m0"])
+    assert len(render_page(result.summary, exhibits).encode()) < 600_000
 
 
 @pytest.mark.slow

@@ -126,9 +126,8 @@ def decide(run: Run, options: DecideOptions, dtypes: dict[str, Any]) -> Decision
     _check_keys(goal, scopes)
     has_repeats = any(warning["code"] == "repeated_ids" for warning in run.summary["warnings"])
     stand_alone = not (goal.model.roles.has_links or has_repeats)
-    evidence = with_posteriors(
-        goal, _evidence, [scope.name for scope in scopes], rules, stand_alone
-    )
+    names = [scope.name for scope in scopes]
+    evidence = with_posteriors(goal, names, _evidence, names, rules, stand_alone)
     if voids_the_risk(run.summary["warnings"]):
         for place, (scope, rule) in enumerate(zip(scopes, rules, strict=True)):
             lacking = _unsupported(scope, rule, 1 - options.certainty)
