@@ -91,7 +91,8 @@ def backtest(
     if not frame.rows.any():
         needs = ", and a running total whose variance has fallen" * is_cumulative
         log.warning(
-            "No rows were compared. Each needs one id, spelled alike, and an estimate in each table%s.",
+            "No rows were compared. Each needs one id, spelled alike, and an estimate in "
+            "each table%s.",
             needs,
         )
     elif (frame.raw_error < 0).any():
