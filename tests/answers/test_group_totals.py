@@ -5,7 +5,13 @@ import pandas as pd
 import pytest
 
 import ebdask
-from pipelines.benchmarks.answer_worlds import PLAIN, errors_of_state_totals, fitted, table_of
+from pipelines.benchmarks.answer_worlds import (
+    PLAIN,
+    errors_of_state_totals,
+    fitted,
+    holds,
+    table_of,
+)
 from pipelines.benchmarks.real_answers import upworthy_trial
 from tests.tables import fit, make_table
 
@@ -137,3 +143,15 @@ def test_one_half_of_upworthy_confirms_the_other(data_folder):
     assert found["error"] == pytest.approx(found["stated_error"], rel=0.1)
     assert found["coverage"] == pytest.approx(0.95, abs=0.01)
     assert found["lower"] < found["later"] < found["upper"] < found["claimed"] / 2
+
+
+@pytest.mark.parametrize("shared", ["noise", "effects"])
+def test_a_groups_total_allows_for_what_its_rows_share(shared):
+    random, test = np.random.default_rng(0), np.arange(20_000) // 5
+    own, common = random.standard_normal((2, 20_000)), random.standard_normal(4000)[test]
+    parts = dict(zip(["noise", "effects"], own, strict=True))
+    parts[shared] = (parts[shared] + common) / 2**0.5
+    truth, se = 0.7 * parts["effects"], np.exp(random.normal(0, 0.5, 20_000))
+    table = pd.DataFrame({"test": test, "z": truth + se * parts["noise"], "se": se})
+    result = ebdask.shrink(table, estimate="z", se="se", group="test", keep="test", prior="normal")
+    assert holds(result.total(by="test"), np.bincount(test, truth)) == pytest.approx(0.95, abs=0.02)

@@ -11,6 +11,7 @@ from ebdask.answers.scope import Scope
 from ebdask.answers.totals.grouping import Grouping
 from ebdask.answers.totals.levels import Groups, group_levels
 from ebdask.answers.totals.prior_error import BEND_Z
+from ebdask.answers.totals.shared_residuals import SharedResiduals
 from ebdask.answers.totals.sums import SHARED_ERRORS, OfGroup, TableSums
 from ebdask.base.arrays import Floats
 from ebdask.model.prepare.encoder import positions_in
@@ -38,11 +39,10 @@ def solve(sums: TableSums, pairs: Pairs, scope: Scope, grouping: Grouping) -> Fl
     for name in sorted(pairs.keys() & SHARED_ERRORS):
         variance += pairs[name].at(keys)[0]
     if "residuals" in pairs:
-        count, products = pairs["residuals"].sums.sum(axis=1)
-        correlation = np.clip(products / max(count, 1), 0, 1)
-        design_effect = max(design_effect, 1 + correlation * count / rows)
-        if "shareable" in pairs:
-            variance += correlation * pairs["shareable"].at(keys)[0]
+        shared = SharedResiduals(*pairs["residuals"].sums.sum(axis=1))
+        design_effect = max(design_effect, 1 + max(shared.products, 0) / rows)
+        if "error parts" in pairs:
+            variance += shared.covariance(pairs["error parts"].at(keys))
 
     zeros = np.zeros(len(keys))
     level = LevelTerms(zeros, zeros, zeros, zeros, zeros + rows)

@@ -85,7 +85,7 @@ def partition_sums(
     totals = _of_totals(chosen, own, own_weight, own_keys, take_rows(labels, at), span)
     clustered = _shared_errors(chosen, own, own_weight, own_keys)
     if not model.roles.has_arms and (groups := chosen.groups(model)) is not None:
-        clustered["shareable"] = cluster_sums(groups, own_keys, [_shareable(own, own_weight)])
+        clustered["error parts"] = cluster_sums(groups, own_keys, _error_parts(own, own_weight))
 
     noisy = slice(None) if rows.is_noisy.all() else np.flatnonzero(rows.is_noisy)
     # A weight that may follow the estimates would bias the group's level, so it is not used there.
@@ -164,18 +164,17 @@ def _shared_errors(stored: StoredRows, rows: Moments, weight: Floats, keys: Hash
 
 
 def _residuals(rows: Moments, clusters: Hashes) -> KeyedSums:
-    """The cross products count the pairs within clusters, and sum their residuals' products."""
-    spread = np.sqrt(rows.prior_variance + rows.noise_variance)
-    residual = (rows.estimate - rows.prior_mean) / spread
+    """For `SharedResiduals`, in the order of its fields."""
+    total = rows.prior_variance + rows.noise_variance
+    residual = (rows.estimate - rows.prior_mean) / np.sqrt(total)
     is_usual = np.abs(residual) < GROSS
-    return cluster_sums(clusters, 0 * clusters, [1.0 * is_usual, residual * is_usual])
+    effect, noise = np.sqrt(np.array([rows.prior_variance, rows.noise_variance]) / total)
+    values = [1, residual, residual * effect, residual * noise, effect**2, noise**2, effect * noise]
+    return cluster_sums(clusters, 0 * clusters, [is_usual * 1.0 * each for each in values])
 
 
-def _shareable(rows: Moments, weight: Floats) -> Floats:
-    """For a `group` without controls: how far an error moves with a residual of one sd.
-
-    It takes 1 − B of what the rows share in their noise, and B of what they share in their effects.
-    No table tells which it is, so the greater counts.
-    """
-    spread = np.sqrt(np.where(rows.is_noisy, rows.prior_variance + rows.noise_variance, 0))
-    return np.asarray(weight * rows.slope * spread * np.maximum(rows.shrinkage, 1 - rows.shrinkage))
+def _error_parts(rows: Moments, weight: Floats) -> list[Floats]:
+    """The sds of the two parts of a posterior error: B·(μ − m), and (1 − B) times the noise."""
+    of_noise = np.where(rows.is_noisy, (1 - rows.shrinkage) * np.sqrt(rows.noise_variance), 0)
+    of_effect = rows.shrinkage * np.sqrt(rows.prior_variance)
+    return [weight * rows.slope * of_effect, weight * rows.slope * of_noise]
