@@ -155,3 +155,9 @@ def test_a_groups_total_allows_for_what_its_rows_share(shared):
     table = pd.DataFrame({"test": test, "z": truth + se * parts["noise"], "se": se})
     result = ebdask.shrink(table, estimate="z", se="se", group="test", keep="test", prior="normal")
     assert holds(result.total(by="test"), np.bincount(test, truth)) == pytest.approx(0.95, abs=0.02)
+    if shared == "noise":  # With equal σ, the whole total errs by the sum of all the noise.
+        table = table.assign(z=truth + parts["noise"], se=1.0)
+        result = ebdask.shrink(table, estimate="z", se="se", group="test", prior="normal")
+        whole = result.total().iloc[0]
+        sd = np.sqrt(20_000 * (1 + 4 * 0.5))
+        assert whole["upper"] - whole["lower"] == pytest.approx(2 * 1.96 * sd, rel=0.07)

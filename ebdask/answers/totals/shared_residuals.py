@@ -13,9 +13,8 @@ from ebdask.base.arrays import Floats
 
 #: Values of c/(c + d) that are tried.
 SHARES = np.linspace(0, 1, 41)
-#: One is plausible within this of the least sum of squares. Each pair counts twice, so that is
-#: about 1.4 standard errors.
-PLAUSIBLE_EXCESS = 4.0
+#: One is plausible within this many standard errors of the best fit.
+PLAUSIBLE_Z = 2.5
 
 
 class SharedResiduals(NamedTuple):
@@ -31,10 +30,12 @@ class SharedResiduals(NamedTuple):
     noise_squares: float
     effect_by_noise: float
 
-    def covariance(self, error_parts: Floats) -> Floats:
+    def covariance(self, error_parts: Floats, of_prior: Floats, design_effect: float) -> Floats:
         """For each total, the greatest that a plausible c and d would add to its variance.
 
-        `error_parts` has what c = 1 would add, and then what d = 1 would.
+        `error_parts` has what c = 1 would add, and then what d = 1 would. `of_prior` is the
+        variance that the same groups add through the fitted prior. That error has the sign of
+        their shared noise, and so adds to it; it makes up for part of their shared effects.
         """
         mix = np.array([SHARES, 1 - SHARES])
         gram = (
@@ -43,7 +44,11 @@ class SharedResiduals(NamedTuple):
         )
         fitted = np.maximum([self.with_effects, self.with_noise] @ mix, 0)
         size = fitted / np.maximum(np.sum(mix * (np.array(gram) @ mix), axis=0), 1e-12)
-        is_plausible = size * fitted >= np.max(size * fitted) - PLAUSIBLE_EXCESS
+        # Each pair counts twice, and a group's products vary together by the design effect squared.
+        excess = 2 * (PLAUSIBLE_Z * design_effect) ** 2
+        is_plausible = size * fitted >= np.max(size * fitted) - excess
         # The covariance is near linear between the two most different plausible values.
-        ends = np.minimum(size * mix, 1)[:, np.flatnonzero(is_plausible)[[0, -1]]]
-        return np.asarray(np.max(ends.T @ error_parts, axis=0))
+        ends = np.flatnonzero(is_plausible)[[0, -1]]
+        parts = np.minimum(size * mix, 1)[:, ends, None] * error_parts[:, None]
+        with_effects, with_noise = np.sqrt(parts.clip(0) * mix[:, ends, None] * of_prior)
+        return np.asarray(np.max(parts.sum(axis=0) + 2 * (with_noise - with_effects), axis=0))

@@ -41,8 +41,6 @@ def solve(sums: TableSums, pairs: Pairs, scope: Scope, grouping: Grouping) -> Fl
     if "residuals" in pairs:
         shared = SharedResiduals(*pairs["residuals"].sums.sum(axis=1))
         design_effect = max(design_effect, 1 + max(shared.products, 0) / rows)
-        if "error parts" in pairs:
-            variance += shared.covariance(pairs["error parts"].at(keys))
 
     zeros = np.zeros(len(keys))
     level = LevelTerms(zeros, zeros, zeros, zeros, zeros + rows)
@@ -51,6 +49,9 @@ def solve(sums: TableSums, pairs: Pairs, scope: Scope, grouping: Grouping) -> Fl
     omitted = (level.group_rows - own.rows).clip(0) / rows
     shape_share = None if summary["prior"]["name"] == "normal" else omitted
     of_prior = sums.scores.variance(sums.sensitivities, scope.own.noise, shape_share, design_effect)
+    if "error parts" in pairs:
+        of_own_groups = of_prior * (1 - 1 / design_effect) * np.minimum(own.rows / rows, 1)
+        variance += shared.covariance(pairs["error parts"].at(keys), of_own_groups, design_effect)
 
     # A total is the plain sum of its rows, unless a missed level is more likely than not.
     shift = level.shift * level.is_missed * (grouping.has_levels | (own.rows == rows))
