@@ -31,6 +31,7 @@ JOB = ["--id", "id", "--estimate", "z", "--se", "se", "--covariates", "x*"]
 EXPERIMENTS = ("--group", "test", "--control-arm", "arm=A", "--metric", "metric")
 TWO_WORKERS = ("--workers", "2")
 DISTRIBUTED = (*TWO_WORKERS, "--training", "distributed")
+Flags = tuple[str, ...]
 
 
 @dataclass(frozen=True)
@@ -185,8 +186,8 @@ def linked_rows(bench: Bench, rows: int) -> None:
             )
 
 
-def answers(bench: Bench, rows: int) -> None:
-    """Each command on a stored run: its time over the fit's, and its peak memory."""
+def answers(bench: Bench, rows: int, repeats: int = 3) -> None:
+    """Each command on a stored run: its time over the fit's, and its peak memory, as medians."""
     metric, weighted = ("--metric", "metric-0"), ("--weight", "x1", "--where", "estimate > 2 * se")
     plain = {
         "explain": (),
@@ -208,18 +209,24 @@ def answers(bench: Bench, rows: int) -> None:
     }
     print_header(f"{rows // MILLION} million rows", "where", "fit", *plain)
     for name, (surface, options, commands) in tables.items():
-        lake, program = str(bench.lake(surface, rows)), (sys.executable, "-m", "ebdask")
+        lake = str(bench.lake(surface, rows))
         for where, cluster in (("one process", ()), ("two workers", TWO_WORKERS)):
-            with tempfile.TemporaryDirectory(dir=bench.scratch) as folder:
-                run, cells = f"{folder}/run", []
-                fit, memory, _ = _watch(
-                    [*program, "run", lake, run, *JOB, *options, *kept, *cluster]
-                )
-                for command, flags in commands.items():
-                    later = [lake] * (command == "backtest")
-                    seconds, own, _ = _watch([*program, command, run, *later, *flags, *cluster])
-                    cells.append(f"{seconds / fit:.2f}, {own:.1f} GiB")
+            job = bench, lake, (*options, *kept), commands, cluster
+            (fit, memory), *each = np.median([_fit_and_ask(*job) for _ in range(repeats)], axis=0)
+            cells = [f"{seconds / fit:.2f}, {own:.1f} GiB" for seconds, own in each]
             print_row(name, where, f"{fit:.1f} s, {memory:.1f} GiB", *cells)
+
+
+def _fit_and_ask(
+    bench: Bench, lake: str, options: Flags, commands: dict[str, Flags], cluster: Flags
+) -> list[tuple[float, float]]:
+    """The seconds and the peak memory of a fit, and then of each command on its run."""
+    with tempfile.TemporaryDirectory(dir=bench.scratch) as folder:
+        run = f"{folder}/run"
+        steps = [("run", lake, run, *JOB, *options)]
+        for command, flags in commands.items():
+            steps.append((command, run, *[lake] * (command == "backtest"), *flags))
+        return [_watch([sys.executable, "-m", "ebdask", *step, *cluster])[:2] for step in steps]
 
 
 def by_storage(bench: Bench, repeats: int = 5) -> None:
