@@ -166,7 +166,7 @@ def test_each_row_is_trusted_as_its_metric_is(tmp_path):
     lake = Lake(*folder_of(tmp_path / "out", None))
     run, _ = refresh(Refresh(str(tmp_path / "in.parquet"), lake, *options, nullcontext), False)
     delta = DeltaTable(tmp_path / "delta")
-    rows = delta.to_pandas()
+    rows = delta.to_pyarrow_dataset().to_table().to_pandas()
     assert (rows.ebdask_trusted == (rows.metric == "m0")).all()
     [commit] = delta.history()
     assert (commit["ebdask_run"], commit["ebdask_trusted"]) == (
