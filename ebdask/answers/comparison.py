@@ -10,7 +10,7 @@ import pyarrow.compute as pc
 from ebdask.answers.keyed import KeyedRows, matched
 from ebdask.base.arrays import Floats, Integers, distinct, merge_by_key, positions_by_code
 from ebdask.base.summary import Change, Changes, Comparison, Movement, RunSummary, of_metric
-from ebdask.checks.sharing import CLEAR_LFSR
+from ebdask.checks.findings import clear_signs
 from ebdask.io.store.run import Run
 from ebdask.model.hashing import combine, hash_column, mix
 from ebdask.model.prepare.chunks import label_hashes
@@ -104,25 +104,18 @@ def _keyed(table: pa.Table, id_columns: int, metric_column: str | None, buckets:
         else label_hashes(table[metric_column])
     )
     keys = mix(combine([*hashes, mix(metrics)]))
-    mean, above, lfsr = (
-        table[name].to_numpy() for name in ("posterior_mean", "prob_above", "lfsr")
-    )
-    clear_sign = (np.where(above > 0.5, 1, -1) * (lfsr <= CLEAR_LFSR)).astype(np.int8)
+    mean = table["posterior_mean"].to_numpy()
     is_left_out = pc.equal(table["status"], "control").to_numpy() | np.isnan(mean)
     bucket = np.where(is_left_out, -1, (keys % np.uint64(buckets)).astype(np.int32))
-    return _Rows(keys, bucket, metrics, mean, clear_sign)
+    return _Rows(keys, bucket, metrics, mean, clear_signs(table))
 
 
 def _of_pairs(before: _Rows, now: _Rows) -> dict[int, _Moves]:
     """A sign that turns round has both ceased to be clear and become so."""
-    (old_mean, old_sign), (mean, sign), found = (
-        (before.mean, before.clear_sign),
-        (now.mean, now.clear_sign),
-        {},
-    )
+    old_sign, sign, found = before.clear_sign, now.clear_sign, {}
     metrics, code = distinct(now.metric)
     for place, at in positions_by_code(code):
-        moves, changed = np.abs(mean[at] - old_mean[at]), at[sign[at] != old_sign[at]]
+        moves, changed = np.abs(now.mean[at] - before.mean[at]), at[sign[at] != old_sign[at]]
         signs = np.count_nonzero(sign[changed]), np.count_nonzero(old_sign[changed])
         found[int(metrics[place])] = _Moves(
             np.array([len(at), moves.sum(), moves @ moves, *signs]), moves.max()

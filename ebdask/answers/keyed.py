@@ -7,7 +7,16 @@ from typing import Any, TypeVar
 import numpy as np
 import pyarrow as pa
 
-from ebdask.base.arrays import Columns, Floats, Hashes, Integers, Mask, distinct, positions_by_code
+from ebdask.base.arrays import (
+    Columns,
+    Floats,
+    Hashes,
+    Integers,
+    Mask,
+    distinct,
+    examples_of,
+    positions_by_code,
+)
 from ebdask.engine.partitions import Partitions
 from ebdask.engine.shuffle import by_bucket, shuffle
 from ebdask.model.hashing import combine, mix
@@ -38,9 +47,7 @@ class KeyedSums(Columns):
         else:
             sums = np.array([np.bincount(code, each, len(keys)) for each in values], np.float64)
         if labels is not None:
-            example = np.empty(len(keys), np.int64)
-            example[code] = np.arange(len(code))
-            labels = labels.take(example)
+            labels = labels.take(examples_of(code, len(keys)))
         return KeyedSums(keys, sums, labels)
 
     @staticmethod

@@ -38,8 +38,7 @@ def posteriors_of(
     if not can_rebuild(model, run.further_names):
         matched = moment_matched(model)
         return RunPosteriors(matched, run.tables.map(moments_from, matched), ONLY_MOMENTS)
-    further = [None] * len(run.tables) if run.further is None else run.further.tasks
-    chunks = run.tables.map_with(observed_from, further, model)
+    chunks = run.map_with_further(observed_from, model)
     if model.structure is not None:
         places = [place for place, name in enumerate(model.metrics) if name in (metrics or ())]
         if places and not any(model.structure.role_of(place).is_joint for place in places):

@@ -10,7 +10,7 @@ import pyarrow as pa
 from ebdask.answers.cutoff import BITS, Cutoff, descending_keys
 from ebdask.answers.keyed import Rivals
 from ebdask.answers.posteriors import with_posteriors
-from ebdask.answers.scope import SCORE_AGAIN, Scope, StoredRows
+from ebdask.answers.scope import WITHOUT_GROUPS, Scope, StoredRows
 from ebdask.answers.support import own_p_values
 from ebdask.base.arrays import Columns, Floats, Hashes, Mask
 from ebdask.base.errors import InputError
@@ -102,9 +102,7 @@ def is_best_of_its_group(scope: Scope, ranking: Ranking) -> Partitions[Mask]:
             "Option 'one_per_group' needs a run with 'group', which names the experiment."
         )
     if scope.no_rows.groups(scope.model) is None:
-        raise InputError(
-            f"This run was stored by an older ebdask, without its groups. {SCORE_AGAIN}"
-        )
+        raise InputError(WITHOUT_GROUPS)
     rivals = scope.rows.map(_rivals, scope.light, replace(ranking, by_size=True)).keep()
     groups = Gathering.by(rivals.map(attrgetter("group"))).gather(rivals)
     return groups.returned(groups.parts.map(Rivals.marked)).map(attrgetter("is_best")).keep()

@@ -15,17 +15,15 @@ from ebdask.base.summary import VOID_THE_RISK, RunSummary, find_metric, of_metri
 from ebdask.engine.partitions import Partitions
 from ebdask.io.store.run import Run
 from ebdask.model.fitted import FittedModel, MetricModel
-from ebdask.model.hashing import combine, hash_column, mix
+from ebdask.model.hashing import mix
 from ebdask.model.noise.scales import Scale
 from ebdask.model.posterior.distribution import Posterior
-from ebdask.model.prepare.chunks import label_hashes
-from ebdask.model.prepare.encoder import positions_in
-from ebdask.model.prepare.level_text import text_hash
 from ebdask.model.prepare.parsing import key_of
-from ebdask.model.rebuild import Moments, key_columns, moments_of
+from ebdask.model.rebuild import Moments, id_hashes, key_columns, metric_places, moments_of
 from ebdask.options.noise import RANGES
 
 SCORE_AGAIN = "Score the run's table with its model, and ask the new run."
+WITHOUT_GROUPS = f"This run was stored by an older ebdask, without its groups. {SCORE_AGAIN}"
 log = logging.getLogger("ebdask")
 
 
@@ -52,8 +50,7 @@ class StoredRows(Columns):
         return np.asarray(self.further[name].to_numpy())
 
     def ids(self, model: FittedModel) -> Hashes:
-        columns = self.output.columns[: max(len(model.roles.id), 1)]
-        return combine([hash_column(column) for column in columns])
+        return id_hashes(self.output, model)
 
     def groups(self, model: FittedModel) -> Hashes | None:
         """None without `group`, or if an older run did not store it. A blank is its own group."""
@@ -74,10 +71,7 @@ class StoredRows(Columns):
 
     def places(self, metric_column: str | None, metrics: Sequence[str]) -> Integers:
         """Where each row's metric stands among these. It is −1 for another, and for a control."""
-        places = np.zeros(len(self), np.int32)
-        if metric_column is not None:
-            known = np.array([text_hash(name) for name in metrics])
-            places = positions_in(known, label_hashes(self.output[metric_column]))
+        places = metric_places(self.output, metric_column, metrics)
         return np.where(pc.equal(self.output["status"], "control").to_numpy(), -1, places)
 
     def of_metric(self, metric_column: str | None, metric: str) -> "StoredRows":
@@ -90,8 +84,7 @@ class StoredRows(Columns):
 
 
 def stored_rows(run: Run) -> Partitions[StoredRows]:
-    further = [None] * len(run.tables) if run.further is None else run.further.tasks
-    return run.tables.map_with(_stored, further)
+    return run.map_with_further(_stored)
 
 
 @dataclass(frozen=True)

@@ -53,6 +53,13 @@ def positions_by_code(codes: Integers) -> Iterator[tuple[int, Integers]]:
         yield code, order[ends[code] : ends[code + 1]]
 
 
+def examples_of(codes: Integers, count: int) -> Integers:
+    """For each of `count` codes, all of which occur: the position of a row that has it."""
+    examples = np.empty(count, np.int64)
+    examples[codes] = np.arange(len(codes))
+    return examples
+
+
 def highest(values: Floats, count: int) -> Integers:
     """The positions of so many of the highest values, in order. Ties stay as they come."""
     some = np.arange(len(values))

@@ -159,9 +159,8 @@ class Extract:
     def exhibits(self, most_points: int, scale: Scale, infers_zeros: bool = False) -> Exhibits:
         se, _, _, standard = self.points
         plotted = self.points[:3, :: max(-(-len(se) // most_points), 1)].copy()
-        if (
-            scale is RELATIVE
-        ):  # Standard errors stay as they are, so that their bands are free of Z.
+        # Standard errors stay as they are, so that their bands are free of Z.
+        if scale is RELATIVE:
             plotted[1:] = scale.reported(plotted[1:])
         bands = np.clip(len(se) // LEAST_BAND_ROWS, 1, NOISE_BANDS)
         levels = np.linspace(0, 1, bands + 1)[:-1]

@@ -25,11 +25,7 @@ from ebdask.checks.sharing import CLEAR_LFSR
 from ebdask.model.fitted import FittedModel
 from ebdask.model.hashing import mix
 from ebdask.model.noise.protocol import CONTROL, OK
-from ebdask.model.output import renamed_columns
-from ebdask.model.prepare.chunks import label_hashes
-from ebdask.model.prepare.encoder import positions_in
-from ebdask.model.prepare.level_text import text_hash
-from ebdask.model.rebuild import key_columns, statuses_of
+from ebdask.model.rebuild import id_columns, key_columns, metrics_of, statuses_of
 
 #: A metric with up to so many rows has all of them listed. Any other has so many from each end.
 FOREST_ROWS, LEADING_ROWS = 40, 10
@@ -108,17 +104,19 @@ class Found:
         )
 
 
+def clear_signs(output: pa.Table) -> Integers:
+    """1 or −1 for a row that is clearly above or below the threshold, and otherwise 0."""
+    above, lfsr = (output[name].to_numpy() for name in ("prob_above", "lfsr"))
+    return np.where(above > 0.5, np.int8(1), np.int8(-1)) * (lfsr <= CLEAR_LFSR)
+
+
 def find(output: pa.Table, further: pa.Table | None, model: FittedModel) -> dict[str, Found]:
     """By metric, for those with a fit."""
     roles, status, names = model.roles, statuses_of(output), list(model.metrics)
-    metric = np.zeros(len(output), np.int32)
-    if roles.metric is not None:
-        hashes = label_hashes(output[renamed_columns(model).get(roles.metric, roles.metric)])
-        metric = positions_in(np.array([text_hash(name) for name in names]), hashes)
-    ids = output.select(range(max(len(roles.id), 1)))
+    metric, ids = metrics_of(output, model), id_columns(output, model)
     units = key_columns(output, further, model, roles.unit) if roles.times else None
     has_paths = units is not None and further is not None and "time" in further.column_names
-    columns = {name: output[name].to_numpy() for name in (*NUMBERS, "prob_above", "lfsr")}
+    columns, sign = {name: output[name].to_numpy() for name in NUMBERS}, clear_signs(output)
     columns["time"] = further["time"].to_numpy() if further and has_paths else np.zeros(len(output))
     unit = further["unit"].to_numpy() if further and has_paths else np.zeros(len(output), np.uint64)
 
@@ -130,9 +128,8 @@ def find(output: pa.Table, further: pa.Table | None, model: FittedModel) -> dict
     for place, at in positions_by_code(np.where(status == CONTROL, -1, metric)):
         some = slice(None) if len(at) == len(output) else at
         own = {name: values[some] for name, values in columns.items()}
-        is_clear, is_up = own["lfsr"] <= CLEAR_LFSR, own["prob_above"] > 0.5
         average = _average(model, names[place])
-        masks = is_clear & is_up, is_clear & ~is_up, own["lower"] > average, own["upper"] < average
+        masks = sign[some] > 0, sign[some] < 0, own["lower"] > average, own["upper"] < average
         moves = np.abs(own["posterior_mean"] - own["estimate"])
         moves[(status[some] != OK) | np.isnan(moves)] = -1
         moved = highest(moves, LEADING_ROWS)

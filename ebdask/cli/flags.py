@@ -14,7 +14,7 @@ from ebdask.options.cluster import PLACES, TLS_FILES, ClusterOptions
 from ebdask.options.fitting import Options
 from ebdask.options.job_file import beside_job_file, read_job_file
 from ebdask.options.lake import LakeOptions
-from ebdask.options.results import GUARDRAILS, WriteOptions
+from ebdask.options.results import WriteOptions
 
 Command = TypeVar("Command", bound=Callable[..., Any])
 Group = TypeVar("Group", bound=OptionGroup)
@@ -34,9 +34,7 @@ def flags_for(*groups: type[OptionGroup]) -> Callable[[Command], Command]:
                 flag = name.replace("_", "-")
                 if kind is SWITCH:
                     add = click.option(f"--{flag}/--no-{flag}", default=None, help=help)
-                elif (
-                    kind is GUARDRAILS
-                ):  # Otherwise a second flag would silently replace the first.
+                elif kind.repeats:
                     add = click.option(f"--{flag}", metavar=kind.metavar, multiple=True, help=help)
                 else:
                     help += "" if default in (None, ()) else f"  [default: {default}]"

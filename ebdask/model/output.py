@@ -21,8 +21,8 @@ from ebdask.model.posterior.ranks import (
     RANK_COLUMNS,
     Contenders,
     Ranks,
-    RankTable,
     places_by_metric,
+    rank_tables,
 )
 from ebdask.model.posterior.sketch import EffectSketch
 from ebdask.model.prepare.chunks import parse_chunk
@@ -101,23 +101,20 @@ def output_table(chunk: ObservedChunk, model: FittedModel, schema: pa.Schema) ->
     return pa.Table.from_arrays([*chunk.carried.columns, *columns, *labels], schema=schema)
 
 
-def effect_sketches(chunk: ObservedChunk, model: FittedModel) -> dict[str, EffectSketch]:
-    """By metric."""
-    each = [{name: model.metrics[name].sketch(own)} for name, _, own in model.posteriors(chunk)]
-    return merge_by_key(each, EffectSketch.merge)
-
-
-def contenders(chunk: ObservedChunk, model: FittedModel) -> Contenders:
-    """Controls, and metrics without a fit, have the metric −1."""
+def sketches_and_contenders(
+    chunk: ObservedChunk, model: FittedModel
+) -> tuple[dict[str, EffectSketch], Contenders]:
+    """What ranks need. Controls, and metrics without a fit, have no sketch and the metric −1."""
     rows, places = len(chunk.rows), {name: place for place, name in enumerate(model.metrics)}
-    found = Contenders(np.zeros(rows), np.full(rows, -1, np.int16))
+    found, sketches = Contenders(np.zeros(rows), np.full(rows, -1, np.int16)), []
     for name, positions, posterior in model.posteriors(chunk):
+        sketches.append({name: model.metrics[name].sketch(posterior)})
         mean = posterior.mean
         if model.roles.is_relative:
             mean, _ = RELATIVE.reported_moments(mean, posterior.sd)
         found.score[positions] = model.reporting.rank_sign * mean
         found.metric[positions] = places[name]
-    return found
+    return merge_by_key(sketches, EffectSketch.merge), found
 
 
 def output_in_memory(chunk: Chunk, model: FittedModel, bad_rows: str) -> pa.Table:
@@ -131,7 +128,7 @@ def output_in_memory(chunk: Chunk, model: FittedModel, bad_rows: str) -> pa.Tabl
     if model.structure is not None:
         observed = observed.conditioned(model.structure.condition(observed.members(), model.priors))
     if model.reporting.rank_sign:
-        tables = {name: RankTable.of(own) for name, own in effect_sketches(observed, model).items()}
-        places = places_by_metric(contenders(observed, model))
-        observed = replace(observed, ranks=Ranks(places.place, tables))
+        sketches, contenders = sketches_and_contenders(observed, model)
+        ranks = Ranks(places_by_metric(contenders).place, rank_tables(sketches))
+        observed = replace(observed, ranks=ranks)
     return output_table(observed, model, output_schema(model, chunk.table.schema))

@@ -4,14 +4,14 @@ A posterior needs the row as it was observed, and its links. The output holds mo
 plain table with known noise and one prior for all rows stores nothing more.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from ebdask.base.arrays import Columns, Floats, Integers, Mask
+from ebdask.base.arrays import Columns, Floats, Hashes, Integers, Mask
 from ebdask.model.fitted import FittedModel, ObservedChunk
 from ebdask.model.hashing import combine, hash_column, mix
 from ebdask.model.noise import noise_of
@@ -234,6 +234,30 @@ def _rows_of(output: pa.Table, estimate: str, mean: str, model: FittedModel) -> 
     return Observed(estimates, np.ones(len(output)), [], status, noise, fold, means)
 
 
+def id_columns(output: pa.Table, model: FittedModel) -> pa.Table:
+    """Without `id`, the output starts with the row's number."""
+    return output.select(range(max(len(model.roles.id), 1)))
+
+
+def id_hashes(output: pa.Table, model: FittedModel) -> Hashes:
+    return combine([hash_column(column) for column in id_columns(output, model).columns])
+
+
+def metrics_of(output: pa.Table, model: FittedModel) -> Integers:
+    """Each row's place in `model.metrics`, or −1 if its metric has no fit."""
+    name = model.roles.metric
+    column = None if name is None else renamed_columns(model).get(name, name)
+    return metric_places(output, column, model.metrics)
+
+
+def metric_places(output: pa.Table, column: str | None, metrics: Iterable[str]) -> Integers:
+    """Where each row's metric stands among these, or −1. Without a column, all rows have 0."""
+    if column is None:
+        return np.zeros(len(output), np.int32)
+    known = np.array([text_hash(name) for name in metrics])
+    return positions_in(known, label_hashes(output[column]))
+
+
 def statuses_of(output: pa.Table) -> Integers:
     return np.asarray(pc.index_in(output["status"], pa.array(STATUSES)).to_numpy(), np.int8)
 
@@ -242,12 +266,7 @@ def _links(output: pa.Table, stored: dict[str, Floats], model: FittedModel) -> L
     roles = model.roles
     if not roles.has_links:
         return None
-    ids = combine([hash_column(column) for column in output.columns[: max(len(roles.id), 1)]])
-    metric = np.zeros(len(output), np.int16)
-    if roles.metric is not None:
-        hashes = label_hashes(output[renamed_columns(model).get(roles.metric, roles.metric)])
-        known = np.array([text_hash(name) for name in model.metrics])
-        metric = positions_in(known, hashes).astype(np.int16)
+    ids, metric = id_hashes(output, model), metrics_of(output, model).astype(np.int16)
     control = stored.get("control_loading", np.zeros(len(output), np.float32))
     units = None
     if "unit" in stored:

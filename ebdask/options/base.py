@@ -19,6 +19,8 @@ class Kind:
     metavar: str
     expected: str
     parse: Callable[[Any], Any]
+    #: Whether a second flag adds to the first, where it would otherwise replace it.
+    repeats: bool = False
 
 
 def _text(value: Any) -> str:

@@ -57,7 +57,10 @@ def _positive_numbers(value: Any) -> tuple[float, ...]:
 METRIC = Kind("NAME", "a metric's name", COLUMN.parse)
 CERTAINTY = between(0.5, 1, "between 0.5 and 1, such as 0.95")
 GUARDRAILS = Kind(
-    "RULES", "a metric, < or >, and a plain number, such as 'latency < 0.01'", _guardrails
+    "RULES",
+    "a metric, < or >, and a plain number, such as 'latency < 0.01'",
+    _guardrails,
+    repeats=True,
 )
 POSITIVE_NUMBERS = Kind("NUMBERS", "a positive number or a list of them", _positive_numbers)
 

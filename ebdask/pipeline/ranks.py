@@ -7,11 +7,18 @@ from functools import partial
 import numpy as np
 
 from ebdask.base.arrays import Floats, Integers, merge_by_key
-from ebdask.engine.partitions import Partitions
+from ebdask.engine.partitions import Partitions, unzip
 from ebdask.engine.shuffle import STAYS, Gathering
 from ebdask.model.fitted import FittedModel, ObservedChunk
-from ebdask.model.output import contenders, effect_sketches
-from ebdask.model.posterior.ranks import Contenders, Places, Ranks, RankTable, places_by_metric
+from ebdask.model.output import sketches_and_contenders
+from ebdask.model.posterior.ranks import (
+    Contenders,
+    Places,
+    Ranks,
+    RankTable,
+    places_by_metric,
+    rank_tables,
+)
 from ebdask.model.posterior.sketch import EffectSketch
 
 #: Scores from each partition that divide the table into ranges of about equal size.
@@ -20,8 +27,9 @@ SAMPLED_SCORES = 200
 
 def with_ranks(chunks: Partitions[ObservedChunk], model: FittedModel) -> Partitions[ObservedChunk]:
     merge = partial(merge_by_key, merge=EffectSketch.merge)
-    tables = chunks.map(effect_sketches, model).merged(merge).map(_rank_tables).keep()
-    places = _places(chunks.map(contenders, model).keep(), len(model.metrics))
+    sketches, contenders = unzip(chunks.map(sketches_and_contenders, model).keep())
+    tables = sketches.merged(merge).map(rank_tables).keep()
+    places = _places(contenders, len(model.metrics))
     return chunks.map_with(_ranked, places.tasks, tables.tasks[0])
 
 
@@ -51,10 +59,6 @@ def _range(rows: Contenders, edges: Floats) -> Integers:
 
 def _count(rows: Contenders, metrics: int) -> Integers:
     return np.bincount(rows.metric + 1, minlength=metrics + 1)[1:]
-
-
-def _rank_tables(sketches: Mapping[str, EffectSketch]) -> dict[str, RankTable]:
-    return {name: RankTable.of(sketch) for name, sketch in sketches.items()}
 
 
 def _ranked(chunk: ObservedChunk, places: Places, tables: Mapping[str, RankTable]) -> ObservedChunk:

@@ -21,7 +21,7 @@ from ebdask.answers.decisions.rules import (
 )
 from ebdask.answers.decisions.table import decision_table
 from ebdask.answers.posteriors import with_posteriors
-from ebdask.answers.scope import SCORE_AGAIN, Scope, StoredRows, expected_gain, stored_rows
+from ebdask.answers.scope import WITHOUT_GROUPS, Scope, StoredRows, expected_gain, stored_rows
 from ebdask.answers.support import is_supported, own_p_values
 from ebdask.answers.totals import total
 from ebdask.base.arrays import Integers, Mask, highest, positions_by_code
@@ -148,9 +148,7 @@ def _check_keys(goal: Scope, scopes: Sequence[Scope]) -> None:
     """Refuses a run that cannot tell which rows are one experiment's, or one arm's."""
     roles, (output, further) = goal.model.roles, (goal.no_rows.output, goal.no_rows.further)
     if roles.ranks_arms and key_columns(output, further, goal.model, roles.group) is None:
-        raise InputError(
-            f"This run was stored by an older ebdask, without its groups. {SCORE_AGAIN}"
-        )
+        raise InputError(WITHOUT_GROUPS)
     links_metrics = any(scope.name != goal.name for scope in scopes) or not roles.ranks_arms
     if not roles.id and has_several_metrics(goal.run.summary) and links_metrics:
         raise InputError("A decision needs to know whose metrics belong together. Fit with 'id'.")

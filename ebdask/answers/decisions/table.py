@@ -21,7 +21,7 @@ from ebdask.answers.scope import StoredRows
 from ebdask.base.arrays import distinct
 from ebdask.model.fitted import FittedModel
 from ebdask.model.output import renamed_columns
-from ebdask.model.rebuild import key_columns
+from ebdask.model.rebuild import id_columns, key_columns
 
 COLUMNS = "decision", "expected_gain", "expected_loss", "reason"
 
@@ -34,7 +34,8 @@ def decision_table(
     groups = key_columns(rows.output, rows.further, model, roles.group * roles.ranks_arms)
     if groups is not None:
         keys = {renamed.get(name, name): groups[name] for name in groups.column_names}
-    keys |= {name: rows.output[name] for name in rows.output.column_names[: max(len(roles.id), 1)]}
+    ids = id_columns(rows.output, model)
+    keys |= {name: ids[name] for name in ids.column_names}
     columns = {
         f"input_{n}" if n in COLUMNS else n: values.take(found.position)
         for n, values in keys.items()

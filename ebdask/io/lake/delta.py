@@ -30,8 +30,7 @@ from ebdask.io.store import disk
 from ebdask.io.store.lake_folder import Lake
 from ebdask.io.store.run import load_run
 from ebdask.io.store.run_folder import NOT_SHARED, StoredRun
-from ebdask.model.prepare.chunks import label_hashes
-from ebdask.model.prepare.level_text import text_hash
+from ebdask.model.rebuild import metric_places
 from ebdask.options.lake import LakeOptions
 
 if TYPE_CHECKING:
@@ -238,14 +237,11 @@ def _write_files(run: StoredRun, engine: Engine, to: Destination) -> list[Writte
 
 def _marked(table: pa.Table, run: str, metric_column: str | None, untrusted: list[str]) -> pa.Table:
     """A row is trusted if its own metric is."""
-    is_trusted = np.full(len(table), not untrusted)
-    if metric_column is not None and untrusted:
-        is_trusted = ~np.isin(
-            label_hashes(table[metric_column]), np.array([text_hash(n) for n in untrusted])
-        )
-    return table.append_column(MARKS[0], pa.repeat(run, len(table))).append_column(
-        MARKS[1], pa.array(is_trusted)
-    )
+    is_trusted = np.ones(len(table), bool)
+    if untrusted:
+        is_trusted = metric_places(table, metric_column, untrusted) < 0
+    table = table.append_column(MARKS[0], pa.repeat(run, len(table)))
+    return table.append_column(MARKS[1], pa.array(is_trusted))
 
 
 def _number(run: StoredRun) -> int:

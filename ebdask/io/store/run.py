@@ -5,7 +5,7 @@ from collections.abc import Callable, Mapping
 from concurrent.futures import Future, ThreadPoolExecutor
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
+from typing import Any, TypeVar
 
 import pyarrow as pa
 import pyarrow.parquet as pq
@@ -31,6 +31,7 @@ from ebdask.io.store.run_folder import (
 )
 from ebdask.model.fitted import FittedModel
 
+T = TypeVar("T")
 ESTIMATES, FURTHER = "estimates/part-", "model/further-"
 #: Format 2 kept two of the further columns, under this name.
 SHARED_ERRORS = "model/shared-errors-"
@@ -51,6 +52,11 @@ class Run:
     load_model: Callable[..., FittedModel]
     #: The index of a pandas input.
     index: Any = None
+
+    def map_with_further(self, function: Callable[..., T], *arguments: Any) -> Partitions[T]:
+        """`function(table, its further columns or None, *arguments)` for each partition."""
+        further = [None] * len(self.tables) if self.further is None else self.further.tasks
+        return self.tables.map_with(function, further, *arguments)
 
 
 def write_run(run: Run, folder: RunFolder, report: Report, run_id: str | None = None) -> StoredRun:
@@ -112,9 +118,7 @@ def load_run(stored: StoredRun, engine: Engine, allow_pickle: bool = False) -> R
 def _parts(
     run: Run, names: list[str], folder: RunFolder, model: FittedModel
 ) -> Partitions[tuple[dict[str, StoredFile], dict[str, Found]]]:
-    further = [None] * len(names) if run.further is None else run.further.tasks
-    pairs = run.tables.map_with(_paired, further)
-    return pairs.map_with(_write_and_find, names, folder, model)
+    return run.map_with_further(_paired).map_with(_write_and_find, names, folder, model)
 
 
 def _paired(table: pa.Table, further: pa.Table | None) -> tuple[pa.Table, pa.Table | None]:

@@ -84,6 +84,10 @@ class RankTable:
         return count - own, (variance - own * (1 - own)).clip(0)
 
 
+def rank_tables(sketches: Mapping[str, EffectSketch]) -> dict[str, RankTable]:
+    return {name: RankTable.of(sketch) for name, sketch in sketches.items()}
+
+
 @dataclass(frozen=True)
 class Ranks(Sized):
     """What a partition needs to know of the whole table."""

@@ -17,6 +17,7 @@ from ebdask.base.arrays import (
     Positions,
     Sized,
     distinct,
+    examples_of,
     positions_by_code,
 )
 from ebdask.base.arrow.chunk import TIME, Chunk
@@ -251,8 +252,7 @@ def label_hashes(column: pa.ChunkedArray) -> Hashes:
 def _metric_names(column: pa.ChunkedArray, hashes: Hashes, name: str) -> dict[int, str]:
     found, codes = distinct(hashes)
     refuse_many_metrics(len(found), name)
-    examples = np.empty(len(found), np.int64)
-    examples[codes] = np.arange(len(codes))
+    examples = examples_of(codes, len(found))
     try:
         texts = canonical_texts(column.take(examples).combine_chunks())
     except pa.ArrowInvalid:

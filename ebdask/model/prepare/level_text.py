@@ -9,7 +9,7 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from ebdask.base.arrays import Hashes, Mask, distinct
+from ebdask.base.arrays import Hashes, Mask, distinct, examples_of
 from ebdask.base.arrow.types import is_string
 from ebdask.model.hashing import MISSING, canonical_texts, hash_column
 
@@ -72,9 +72,7 @@ def common_levels(column: pa.ChunkedArray, hashes: Hashes) -> dict[int, str]:
     """By hash, the texts of a partition's commonest levels. The whole table's are among them."""
     keys, code = distinct(hashes)
     commonest = np.argsort(-np.bincount(code), kind="stable")[: 4 * NAMED_LEVELS]
-    examples = np.empty(len(keys), np.int64)
-    examples[code] = np.arange(len(code))
-    found = column.take(examples[commonest])
+    found = column.take(examples_of(code, len(keys))[commonest])
     try:
         texts = canonical_texts(found.combine_chunks())
     except (pa.ArrowException, UnicodeError):  # Bytes that are no text.
