@@ -27,6 +27,10 @@ from ebdask.options.fitting import Options
 #: For each attempt, how long the workers may take to meet. If one dies before that, the others
 #: wait this long for it; on a busy cluster they may need longer.
 MEETING_SECONDS = (20, 40, 120, 360)
+#: Where nobody asked for distributed training, one worker takes over after so many attempts.
+UNASKED_ATTEMPTS = 2
+#: With fewer rows in a booster, its workers would spend longer talking than they save.
+DISTRIBUTED_ROWS = 500_000
 #: XGBoost submits its tasks as soon as it has locked their workers.
 ABANDONED_LOCK_SECONDS = 10
 log = logging.getLogger("ebdask")
@@ -54,7 +58,13 @@ class BoostingCall:
     tracker_port: int
 
 
-def train_across_workers(engine: ClusterEngine, call: BoostingCall) -> tuple[bytes, int]:
+class TrainingFailedError(ClusterError):
+    """Every attempt to train across the workers failed."""
+
+
+def train_across_workers(
+    engine: ClusterEngine, call: BoostingCall, attempts: int
+) -> tuple[bytes, int]:
     """The booster, and the number of workers that trained it, as they counted themselves."""
     # The import takes a second, which must not block the client's event loop.
     import xgboost.dask  # noqa: F401
@@ -68,8 +78,8 @@ def train_across_workers(engine: ClusterEngine, call: BoostingCall) -> tuple[byt
             if isinstance(error, EbdaskError) and not isinstance(error, WorkLostError):
                 raise
             reason = (str(error).strip().splitlines() or [type(error).__name__])[0]
-            if attempt == len(MEETING_SECONDS):
-                raise ClusterError(
+            if attempt == attempts:
+                raise TrainingFailedError(
                     f"Distributed training failed {attempt} times. Check that the workers can "
                     "reach each other and XGBoost's tracker, or set training to 'local'. "
                     f"The last error: {reason}"
@@ -207,22 +217,38 @@ def _lock_holders(workers: list[str], dask_scheduler: Any) -> dict[str, bool]:
 class Trainer:
     engine: Engine
     options: Options
-    distributed: bool
     #: The most workers that have trained one booster together; 0 if none was distributed.
     workers_used: int = 0
 
-    def boost(self, tree_jobs: Sequence[TreeJob]) -> list[bytes]:
-        jobs = cast(Sequence[tuple[Partitions[TreeData], TreeSpec]], tree_jobs)
-        if self.distributed:
-            # In turn, since each call takes a lock on every worker.
-            return [self._across_workers(*job) for job in jobs]
+    def boost(self, jobs: Sequence[TreeJob]) -> list[bytes]:
+        is_asked, done = self.options.training == "distributed", []
+        if is_asked or self._distributing_pays(jobs):
+            attempts = len(MEETING_SECONDS) if is_asked else UNASKED_ATTEMPTS
+            try:
+                # In turn, since each call takes a lock on every worker.
+                for data, spec, _ in jobs:
+                    done.append(self._across_workers(cast(Partitions, data), spec, attempts))
+            except TrainingFailedError as error:
+                if is_asked:
+                    raise
+                log.warning("%s Each model is now trained on one worker.", error)
         tasks = []
-        for place, (data, spec) in enumerate(jobs):
-            whole = data if len(data) == 1 else data.merged(TreeData.concat)
+        for place, (data, spec, _) in enumerate(jobs[len(done) :]):
+            parts = cast(Partitions[TreeData], data)
+            whole = parts if len(parts) == 1 else parts.merged(TreeData.concat, fan_in=64)
             tasks += whole.map(train, spec).side_by_side(place).tasks
-        return self.engine.compute(tasks)
+        return done + self.engine.compute(tasks)
 
-    def _across_workers(self, data: Partitions[TreeData], spec: TreeSpec) -> bytes:
+    def _distributing_pays(self, jobs: Sequence[TreeJob]) -> bool:
+        """By the workers that are there now. XGBoost's own traffic would bypass a cluster's TLS."""
+        engine = self.engine
+        if self.options.training != "auto" or not isinstance(engine, ClusterEngine):
+            return False
+        engine.check()
+        rows = min((job.sampled_rows for job in jobs), default=0)
+        return rows >= DISTRIBUTED_ROWS and engine.workers > len(jobs) and not engine.is_encrypted
+
+    def _across_workers(self, data: Partitions[TreeData], spec: TreeSpec, attempts: int) -> bytes:
         assert isinstance(self.engine, ClusterEngine)
         data = data.keep()
         counts = np.array(data.map(_count_rows).collect())
@@ -236,7 +262,7 @@ class Trainer:
             self.options.tracker_host,
             self.options.tracker_port,
         )
-        model, workers = train_across_workers(self.engine, call)
+        model, workers = train_across_workers(self.engine, call, attempts)
         self.workers_used = max(self.workers_used, workers)
         return model
 

@@ -17,8 +17,8 @@ from dask.delayed import Delayed, delayed
 from dask.system import CPU_COUNT
 from dask.utils import key_split
 
-from ebdask.base.errors import ClusterError
-from ebdask.engine.health import asked, require_running, watched
+from ebdask.base.errors import ClusterError, EbdaskError
+from ebdask.engine.health import asked, watched
 from ebdask.engine.tuning import tuned
 from ebdask.engine.versions import check_versions
 
@@ -114,15 +114,22 @@ class ClusterEngine(Engine):
     def __init__(self, client: "Client", timeout: float) -> None:
         self.client = client
         self.timeout = timeout
-        self._is_checked = False
-        threads = asked(client, client.nthreads, timeout)
+        self._checked: set[str] | None = None
+        self._count_workers()
+
+    def _count_workers(self) -> None:
+        threads = asked(self.client, self.client.nthreads, self.timeout)
         self.addresses, self.workers = sorted(threads), max(len(threads), 1)
         self.threads = max(sum(threads.values()), 1)
+
+    @property
+    def is_encrypted(self) -> bool:
+        return any(address.startswith(("tls:", "wss:", "gateway:")) for address in self.addresses)
 
     def compute(self, tasks: Sequence[Delayed]) -> list[Any]:
         with self._submitting():
             futures = self.client.compute(list(tasks))
-        with self._released_on_failure(futures):
+        with self._running(futures):
             return list(self.watch(lambda: self.client.gather(futures)))
 
     def keep(self, tasks: Sequence[Delayed]) -> list[Delayed]:
@@ -131,15 +138,16 @@ class ClusterEngine(Engine):
         with self._submitting():
             kept = self.client.persist(list(tasks))
         futures = futures_of(kept)
-        with self._released_on_failure(futures):
+        with self._running(futures):
             self.watch(lambda: all_finished(self.client, futures))
         return list(kept)
 
     def check(self) -> None:
-        """Once, before the first function is sent."""
-        if not self._is_checked:
+        """Count the workers again and, if any is new, check the cluster's versions."""
+        self._count_workers()
+        if self._checked is None or not self._checked.issuperset(self.addresses):
             check_versions(self.client, self.timeout)
-            self._is_checked = True
+            self._checked = set(self.addresses)
 
     def preferring(self, place: int) -> AbstractContextManager[Any]:
         if self.workers == 1:
@@ -168,7 +176,6 @@ class ClusterEngine(Engine):
 
     @contextmanager
     def _submitting(self) -> Iterator[None]:
-        require_running(self.client)
         self.check()
         # Models and in-memory tables travel in the graph on purpose: scattered data would be lost
         # for good with the worker that held it.
@@ -177,13 +184,17 @@ class ClusterEngine(Engine):
             yield
 
     @contextmanager
-    def _released_on_failure(self, futures: "Sequence[Future]") -> Iterator[None]:
-        """A notebook keeps the last traceback, and with it these futures and their work."""
+    def _running(self, futures: "Sequence[Future]") -> Iterator[None]:
+        """A worker that joins meanwhile takes tasks, and its version may explain a failure."""
         try:
             yield
-        except BaseException:
+            self.check()
+        except BaseException as error:
+            # A notebook keeps the last traceback, and with it these futures and their work.
             for future in futures:
                 future.release()
+            if isinstance(error, Exception) and not isinstance(error, EbdaskError):
+                self.check()
             raise
 
 

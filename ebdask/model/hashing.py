@@ -11,6 +11,7 @@ import pyarrow.compute as pc
 
 from ebdask.base.arrays import Floats, Hashes, Integers
 from ebdask.base.arrow.types import is_text
+from ebdask.model.kernels import COMPILED_ROWS
 
 GOLDEN = np.uint64(0x9E3779B97F4A7C15)
 MISSING = np.uint64(0)
@@ -74,6 +75,11 @@ def hash_column(column: pa.ChunkedArray | pa.Array) -> Hashes:
         return hashes[column.indices.cast(pa.int64()).fill_null(-1).to_numpy()]
     if isinstance(column.type, pa.BaseExtensionType):
         return hash_column(column.storage)
+    if len(column) >= COMPILED_ROWS and pa.types.is_integer(column.type) and not column.null_count:
+        from ebdask.model.kernels.hashes import hash_counting_numbers
+
+        if (numbers := column.to_numpy().astype(np.uint64)).max() < 10**16:
+            return np.asarray(hash_counting_numbers(numbers))
     if pa.types.is_integer(column.type) or pa.types.is_boolean(column.type):
         return _hash_bytes(column.cast(pa.large_string()))
     if is_text(column.type) or pa.types.is_null(column.type):
@@ -121,7 +127,19 @@ def _hash_bytes(array: pa.Array) -> Hashes:
     data[:-8] = np.frombuffer(data_buffer or b"", np.uint8)[offsets[0] : offsets[-1]]
     # A word starts at every byte, so that one gather reads eight bytes of every string.
     words = np.ndarray(len(data) - 7, "<u8", data, strides=(1,))
-    position, left = offsets[:-1] - offsets[0], np.diff(offsets)
+    if len(array) >= COMPILED_ROWS:
+        from ebdask.model.kernels.hashes import hash_texts
+
+        hashes = hash_texts(words, offsets - offsets[0])
+    else:
+        hashes = _hash_words(words, offsets - offsets[0])
+    if array.null_count:
+        hashes[pc.is_null(array).to_numpy(zero_copy_only=False)] = MISSING
+    return np.asarray(hashes)
+
+
+def _hash_words(words: Hashes, offsets: Integers) -> Hashes:
+    position, left = offsets[:-1], np.diff(offsets)
     hashes = mix(left.astype(np.uint64) + GOLDEN)
     active: Any = slice(None)
     while len(left):
@@ -131,6 +149,4 @@ def _hash_bytes(array: pa.Array) -> Hashes:
             position, left = position[unfinished], left[unfinished]
         hashes[active] = mix(hashes[active] ^ (words[position] & _LOW_BYTES[np.minimum(left, 8)]))
         position, left = position + 8, left - 8
-    if array.null_count:
-        hashes[pc.is_null(array).to_numpy(zero_copy_only=False)] = MISSING
     return hashes

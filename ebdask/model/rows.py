@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 import pyarrow as pa
@@ -12,6 +12,8 @@ from ebdask.model.noise.protocol import OK, PRIOR_ONLY, Estimates
 
 #: A column with more levels than this is a random effect rather than a set of indicators.
 FEW_LEVELS = 12
+#: Any record of rows with a `priority`.
+Sampled = TypeVar("Sampled", bound=Columns)
 
 
 class DesignEffect(NamedTuple):
@@ -67,6 +69,21 @@ class Rows(Estimates):
             if frame is not None and others.frame is not None:
                 frame = frame.set_column(frame.column_names.index(name), name, others.frame[name])
         return replace(self, numbers=numbers, codes=codes, level_sizes=sizes, frame=frame)
+
+
+def in_priority_order(rows: Sampled) -> Sampled:
+    """A random order that does not depend on the input's, so that any prefix is a sample."""
+    return rows.take(np.argsort(_priority(rows)))
+
+
+def below_priority(rows: Sampled, share: float) -> Sampled:
+    """Those that a sample of this share of the table has."""
+    return rows.where(_priority(rows) < share)
+
+
+def _priority(rows: Any) -> Floats:
+    assert rows.priority is not None
+    return rows.priority
 
 
 @dataclass(frozen=True)

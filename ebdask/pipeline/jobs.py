@@ -95,7 +95,7 @@ def score(
 
 def _of_fit(learned: Mapping[str, Learned], roles: Roles, options: Options) -> dict[str, Any]:
     each = list(learned.values())
-    workers, cap = max(own.workers for own in each), each[0].sample_cap
+    workers, cap = max(own.workers for own in each), max(own.sample_cap for own in each)
     return {
         "training": "distributed" if workers else "local",
         "training_workers": workers or 1,

@@ -2,7 +2,6 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from functools import cache
 
 import numpy as np
 
@@ -11,7 +10,7 @@ from ebdask.base.progress import Stages
 from ebdask.checks.diagnose import Diagnosis, diagnose_input, diagnose_sample, in_sample_fit
 from ebdask.engine.boosting import Trainer
 from ebdask.engine.collections import as_dask_arrays
-from ebdask.engine.executor import Engine, InlineEngine
+from ebdask.engine.executor import InlineEngine
 from ebdask.engine.partitions import LAST_WORKER, Partitions
 from ebdask.model.explain import Explanation, explain, explained_rows
 from ebdask.model.explain.sample import ExplainedRows, Legend
@@ -31,10 +30,7 @@ from ebdask.model.priors.sample import PriorSetting, ResidualSample
 from ebdask.model.responses import RESPONSE_ROWS, fit_working_response
 from ebdask.model.rows import Rows
 from ebdask.options.fitting import Options
-from ebdask.pipeline.sample import MetricSample, in_priority_order, most_pilot_rows
-
-#: Below this sample size, whole folds on separate workers finish sooner than shared ones.
-DISTRIBUTED_ROWS = 2_000_000
+from ebdask.pipeline.sample import MetricSample, most_pilot_rows
 
 
 @dataclass(frozen=True)
@@ -62,10 +58,10 @@ def learn_metrics(
         name: own
         for name, own in samples.items()
         if (own.share == 1 or needs_only_the_sample(options, own.encoder.level_counts))
-        and not _trains_across_workers(own, options, engine)
     }
     # A user's regressor may itself use the cluster.
-    if len(small) < min(engine.threads, options.folds) or options.has_own_regressor:
+    uses_cluster = options.has_own_regressor or options.training == "distributed"
+    if len(small) < min(engine.threads, options.folds) or uses_cluster:
         small = {}
     with stages("learn"):
         tasks = [
@@ -85,7 +81,7 @@ def _learn(name: str, own: MetricSample, roles: Roles, options: Options, stages:
     engine = own.drawn.engine
     try:
         with stages("learn"):
-            trainer = Trainer(engine, options, _trains_across_workers(own, options, engine))
+            trainer = Trainer(engine, options)
             pilot = own.pilot.map(own.encoder.encode).keep()
             training = _with_responses(_training(own, pilot, roles, trainer), options)
             means = learn(choose_learner(options), training)
@@ -95,14 +91,8 @@ def _learn(name: str, own: MetricSample, roles: Roles, options: Options, stages:
         if not name:
             raise
         raise InputError(f"For metric {name!r:.80}: {error}") from None
-    sizes = own.cap, own.rows, trainer.workers_used
+    sizes = own.size.cap, own.rows, trainer.workers_used
     return Learned(model, rule, diagnosis, own.notes, *sizes, own.thinning)
-
-
-def _trains_across_workers(own: MetricSample, options: Options, engine: Engine) -> bool:
-    if options.training == "auto":
-        return engine.workers > 1 and own.rows >= DISTRIBUTED_ROWS
-    return options.training == "distributed"
 
 
 def _training(
@@ -111,12 +101,14 @@ def _training(
     options, engine, encoder = trainer.options, trainer.engine, own.encoder
     context = Context(
         folds=options.folds,
+        models=own.size.models,
         seed=options.seed,
         level_counts=encoder.level_counts,
         has_covariates=bool(encoder.names(roles)),
         usable_rows=own.census.usable,
-        sample_cap=own.cap,
-        threads=max(engine.threads // max(engine.workers, options.folds), 1),
+        sample_cap=own.size.cap,
+        pilot_cap=most_pilot_rows(roles),
+        threads=max(engine.threads // max(engine.workers, own.size.models), 1),
         wants_trees=options.training == "distributed",
         criterion=options.criterion,
         hides_noise=options.sequential or options.selected_by is not None,
@@ -125,18 +117,10 @@ def _training(
         embeddings=encoder.embeddings(roles),
         choosing_rows=own.choosing_rows,
     )
-
-    @cache
-    def sample() -> Partitions[Rows]:
-        # `own.rows` is an expected count, so within 2% the pilot is the whole sample.
-        if own.rows <= 1.02 * most_pilot_rows(roles):
-            return pilot
-        rows = own.drawn.map(_usable_rows, encoder)
-        if not trainer.distributed:
-            rows = rows.merged(Rows.concat, fan_in=64).map(in_priority_order)
-        return rows.keep()
-
-    is_all_in_pilot = own.share == 1 and own.rows <= most_pilot_rows(roles)
+    # `own.rows` is an expected count, so within 2% the pilot is the whole sample.
+    is_short = own.rows <= 1.02 * context.pilot_cap
+    sample = pilot if is_short else own.drawn.map(_usable_rows, encoder)
+    is_all_in_pilot = own.share == 1 and own.rows <= context.pilot_cap
     everything = pilot if is_all_in_pilot else own.everything.map(_usable_rows, encoder)
     return Training(context, everything, sample, pilot, trainer.boost, as_dask_arrays)
 
@@ -145,10 +129,10 @@ def _with_responses(training: Training, options: Options) -> Training:
     if not options.partial_likelihood or options.symmetric:
         return training
     is_normal = choose_rule(options) is fit_normal or options.prior == "varying"
-    context, first = training.context, training.on_first(2 * RESPONSE_ROWS)
+    context, first = training.context, training.on_first(3 * RESPONSE_ROWS)
     if options.learner == "mean":
         first = replace(first, context=replace(context, has_covariates=False))
-    responses = first.per_fold(fit_working_response, is_normal).collect()
+    responses = first.per_model(fit_working_response, is_normal).collect()
     return replace(training, context=replace(context, responses=tuple(responses)))
 
 

@@ -3,7 +3,7 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from operator import itemgetter
-from typing import TypeVar
+from typing import NamedTuple
 
 import numpy as np
 
@@ -15,6 +15,7 @@ from ebdask.engine.shuffle import shuffle
 from ebdask.io.read.source import Source
 from ebdask.model.explain.sample import Legend
 from ebdask.model.hashing import FoldRule
+from ebdask.model.means.choose import trains_trees
 from ebdask.model.means.protocol import CHOOSING_ROWS, LEAST_CHOOSING_ROWS
 from ebdask.model.prepare.bands import CovariateBands
 from ebdask.model.prepare.census import Census
@@ -23,7 +24,7 @@ from ebdask.model.prepare.encoder import Encoder, fit_encoder, notes_on_spelling
 from ebdask.model.prepare.parsing import ParsedRows, refuse_bad_rows
 from ebdask.model.prepare.roles import Roles
 from ebdask.model.prepare.thinning import Thinning
-from ebdask.model.rows import Rows
+from ebdask.model.rows import below_priority, in_priority_order
 from ebdask.options.fitting import Options
 from ebdask.pipeline.scan import NO_DRAW, Draw, ScannedTable, draw_rows, with_repeated_ids
 
@@ -35,12 +36,19 @@ MIN_ROWS_FOR_A_RICHER_PRIOR = 10
 PILOT_ROWS, MOST_SAMPLE_ROWS = 400_000, 1_500_000
 #: Rows times covariates that one worker holds as a sample: 128 MB in float32.
 SAMPLE_CELLS = 32_000_000
+#: From 48 million rows this part of the table is more. Trees then take a quarter of the run.
+LONG_TABLE_PART = 32
 #: Metrics divide a training sample between them, but each may have this many rows. On the speed
 #: benchmark's hardest surface that costs 1.5% against a run of its own.
 LEAST_SAMPLE_ROWS = 125_000
 #: With a smaller share of usable rows, a sample is sized by those and not by all rows.
 MOSTLY_USABLE = 0.8
-Sampled = TypeVar("Sampled", ParsedRows, Rows)
+
+
+class SampleSize(NamedTuple):
+    #: The most rows that the sample may have, and the models that it trains.
+    cap: int
+    models: int
 
 
 @dataclass(frozen=True)
@@ -50,8 +58,8 @@ class MetricSample:
     census: Census
     encoder: Encoder
     notes: list[str]
-    #: The most rows that the sample may have, and the share of the usable rows that it has.
-    cap: int
+    size: SampleSize
+    #: The share of the usable rows that the sample has.
     share: float
     #: Every row. Each use is a pass over the table.
     everything: Partitions[ParsedRows]
@@ -73,7 +81,8 @@ def first_draw(source: Source, roles: Roles, options: Options) -> Draw:
     """A plain table's length is known before the scan, which can so draw its sample on the way."""
     if roles.experiments:
         return NO_DRAW
-    share = min(_cap(source.rows, 1, roles, options) / max(source.rows, 1), 1)
+    cap, _ = _size(source.rows, source.rows, 1, roles, options)
+    share = min(cap / max(source.rows, 1), 1)
     return Draw(FoldRule(options.folds, options.seed), {"": share})
 
 
@@ -84,8 +93,9 @@ def sample_metrics(
     roles, censuses, asked = table.roles, table.censuses, FoldRule(options.folds, options.seed)
     unfitted = _too_small(table, options)
     names = [name for name in censuses if name not in unfitted]
-    cap = _cap(max(census.rows for census in censuses.values()), len(names), roles, options)
-    draw = Draw(asked, {name: _share(cap, censuses[name]) for name in names})
+    most = max(census.rows for census in censuses.values())
+    sizes = {n: _size(_counted(censuses[n]), most, len(names), roles, options) for n in names}
+    draw = Draw(asked, {n: min(sizes[n].cap / _counted(censuses[n]), 1) for n in names})
     is_drawn = draw == first_draw(table.source, roles, options)
     if not is_drawn:
         drawn = table.chunks.map(draw_rows, draw, with_repeated_ids(censuses))
@@ -117,8 +127,10 @@ def sample_metrics(
         everything = table.chunks.map(_rows_of, name) if share < 1 else samples[name]
         tables = everything, samples[name], pilots[name]
         every, some, first = (t.map(thinning.thinned) if thinning.shares else t for t in tables)
-        sizes = cap, share, every, some, first, thinning, choosing if share < 1 else CHOOSING_ROWS
-        fitted[name] = MetricSample(censuses[name], encoder, own_notes + notes, *sizes, legend)
+        is_plentiful = share < 1 or sizes[name].models < options.folds
+        sample = sizes[name], share, every, some, first, thinning
+        rest = choosing if is_plentiful else CHOOSING_ROWS, legend
+        fitted[name] = MetricSample(censuses[name], encoder, own_notes + notes, *sample, *rest)
     if not fitted:
         raise InputError(unfitted[names[0]])
     return fitted, unfitted
@@ -133,12 +145,6 @@ def covariate_bands(
 
 def most_pilot_rows(roles: Roles) -> int:
     return min(PILOT_ROWS, SAMPLE_CELLS // max(len(roles.covariates), 1))
-
-
-def in_priority_order(rows: Sampled) -> Sampled:
-    """A random order that does not depend on the input's, so that any prefix is a sample."""
-    assert rows.priority is not None
-    return rows.take(np.argsort(rows.priority))
 
 
 def _too_small(table: ScannedTable, options: Options) -> dict[str, str]:
@@ -175,26 +181,35 @@ def _too_small(table: ScannedTable, options: Options) -> dict[str, str]:
     }
 
 
-def _cap(most_rows: int, metrics: int, roles: Roles, options: Options) -> int:
-    """For each metric. More rows train on a longer table, as far as a worker's memory allows."""
-    by_table = int(np.clip(most_rows // 12, PILOT_ROWS, MOST_SAMPLE_ROWS))
-    alone = min(by_table, SAMPLE_CELLS // max(len(roles.covariates), 1))
-    return options.max_train_rows or max(alone // metrics, min(LEAST_SAMPLE_ROWS, alone))
+def _size(rows: int, most_rows: int, metrics: int, roles: Roles, options: Options) -> SampleSize:
+    """For a metric of so many rows, where the largest has `most_rows`.
+
+    More rows train on a longer table, as far as a worker's memory allows. If the table can spare
+    them, two models share the folds, and each gets as many rows as a fold's own model would.
+    """
+    folds, room = options.folds, SAMPLE_CELLS // max(len(roles.covariates), 1)
+    if options.max_train_rows:
+        return SampleSize(options.max_train_rows, folds)
+
+    def divided(alone: int) -> int:
+        return max(alone // metrics, min(LEAST_SAMPLE_ROWS, alone))
+
+    usual = min(int(np.clip(most_rows // 12, PILOT_ROWS, MOST_SAMPLE_ROWS)), room)
+    if folds > 1 and room >= PILOT_ROWS and trains_trees(options):
+        alone = max(usual, min(most_rows // LONG_TABLE_PART, 2 * room))
+        if (cap := divided(alone) * (folds - 1) // (folds // 2)) <= rows:
+            return SampleSize(cap, 2)
+    return SampleSize(divided(usual), folds)
 
 
-def _share(cap: int, census: Census) -> float:
-    is_mostly_usable = census.usable >= MOSTLY_USABLE * census.rows
-    return min(cap / (census.rows if is_mostly_usable else census.usable), 1)
+def _counted(census: Census) -> int:
+    """The rows that a sample is sized by."""
+    return census.rows if census.usable >= MOSTLY_USABLE * census.rows else census.usable
 
 
 def _pilot(drawn: Partitions[ParsedRows], census: Census, roles: Roles) -> Partitions[ParsedRows]:
-    first = drawn.map(_below, most_pilot_rows(roles) / census.usable)
+    first = drawn.map(below_priority, most_pilot_rows(roles) / census.usable)
     return first.merged(ParsedRows.concat, fan_in=64).map(in_priority_order)
-
-
-def _below(parsed: ParsedRows, share: float) -> ParsedRows:
-    assert parsed.priority is not None
-    return parsed.where(parsed.priority < share)
 
 
 def _by_place(drawn: Mapping[str, ParsedRows], names: Sequence[str]) -> dict[int, ParsedRows]:

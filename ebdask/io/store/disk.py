@@ -6,6 +6,7 @@ import os
 import posixpath
 import shutil
 import sys
+from collections import deque
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from typing import Any
@@ -18,6 +19,8 @@ from ebdask.io.faults import is_local
 TEMPORARY = ".ebdask-tmp-"
 _AT_FDCWD, _RENAME_EXCHANGE = -100, 2
 _CANNOT_EXCHANGE = errno.EINVAL, errno.ENOSYS, errno.ENOTSUP, errno.EXDEV, errno.EPERM, errno.EBUSY
+#: The last files that this process wrote without waiting.
+_latest = deque[str](maxlen=4)
 
 
 def make_folder(filesystem: AbstractFileSystem, path: str) -> None:
@@ -63,8 +66,19 @@ def write_file(filesystem: AbstractFileSystem, path: str, content: Any, wait: bo
         stream.flush()
         if wait:
             os.fsync(stream.fileno())
-        elif hasattr(os, "posix_fadvise"):
-            os.posix_fadvise(stream.fileno(), 0, 0, os.POSIX_FADV_DONTNEED)
+    if not wait and hasattr(os, "posix_fadvise"):
+        _latest.append(path)
+        for each in tuple(_latest):
+            _release(each)
+
+
+def _release(path: str) -> None:
+    """Start a file on its way to the disk, and free the memory that caches what has arrived.
+
+    The next file then reuses that memory. On a virtual machine, fresh memory is far slower to get.
+    """
+    with suppress(OSError), open(path, "rb") as stream:
+        os.posix_fadvise(stream.fileno(), 0, 0, os.POSIX_FADV_DONTNEED)
 
 
 def sync_file(filesystem: AbstractFileSystem, path: str) -> None:

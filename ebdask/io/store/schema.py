@@ -17,12 +17,13 @@ from ebdask.model.means.auto.ensemble import Ensemble, Features, TreeInputs, Tre
 from ebdask.model.means.auto.kernel import GaussianProcess
 from ebdask.model.means.auto.random_effects import Factor, LevelEffects
 from ebdask.model.means.boosted import BoostedTrees
+from ebdask.model.means.booster import Booster
 from ebdask.model.means.choose import NoEffect, PriorMeans
 from ebdask.model.means.custom import FrameSchema, UserModel
 from ebdask.model.means.knn import Neighbours
 from ebdask.model.means.linear import Design, LinearModel
 from ebdask.model.means.response import Response
-from ebdask.model.means.trees import Booster, Categories
+from ebdask.model.means.trees import Categories
 from ebdask.model.noise import noise_of
 from ebdask.model.noise.protocol import Noise
 from ebdask.model.numerics.basis import Basis

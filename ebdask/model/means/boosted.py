@@ -1,16 +1,17 @@
 """`learner="xgboost"`: the paper's boosted trees, with rounds chosen in the training folds."""
 
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
 from ebdask.base.arrays import Floats
 from ebdask.base.errors import InputError
+from ebdask.model.means.booster import Booster
 from ebdask.model.means.linear import fit_mean
-from ebdask.model.means.protocol import Context, Predictor, Training, outside
+from ebdask.model.means.protocol import Context, Predictor, Training
 from ebdask.model.means.response import Response, fit_response
 from ebdask.model.means.trees import (
-    Booster,
     Categories,
     TreeData,
     TreeSpec,
@@ -51,10 +52,10 @@ def fit_xgboost(training: Training) -> list[Predictor]:
     context = training.context
     if not context.has_covariates:
         return fit_mean(training)
-    plans = training.per_fold(_plan).collect()
+    plans = training.per_model(_plan).collect()
     jobs = [
-        (training.sample().map(_training_data, fold, context, plan), plan.spec)
-        for fold, plan in enumerate(plans)
+        training.tree_job(model, plan.spec, partial(_training_data, plan))
+        for model, plan in enumerate(plans)
     ]
     boosters = zip(plans, training.boost(jobs), strict=True)
     return [
@@ -94,8 +95,9 @@ def _plan(rows: Rows, context: Context) -> _BoostingPlan:
     return replace(plan, spec=replace(plan.spec, rounds=max(best, 1)))
 
 
-def _training_data(rows: Rows, fold: int, context: Context, plan: _BoostingPlan) -> TreeData:
-    return _tree_data(plan.response.without_outliers(outside(rows, fold, context)), plan)
+def _training_data(plan: _BoostingPlan, rows: Rows) -> TreeData:
+    rows = plan.response.without_outliers(rows)
+    return replace(_tree_data(rows, plan), priority=rows.priority)
 
 
 def _tree_data(rows: Rows, plan: _BoostingPlan) -> TreeData:

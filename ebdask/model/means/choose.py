@@ -71,6 +71,10 @@ def choose_learner(options: Options) -> Learner:
     return BUILT_IN[str(options.learner)]
 
 
+def trains_trees(options: Options) -> bool:
+    return options.learner in ("auto", "xgboost") and not options.symmetric
+
+
 def needs_only_the_sample(options: Options, level_counts: Sequence[int]) -> bool:
     """Whether the learner never reads `Training.everything`."""
     if options.learner == "auto":
@@ -79,13 +83,14 @@ def needs_only_the_sample(options: Options, level_counts: Sequence[int]) -> bool
 
 
 def learn(learner: Learner, training: Training) -> PriorMeans:
-    predictors = tuple(learner(training))
-    [by_fold] = training.pilot.map(_overall, training.context).collect()
-    return PriorMeans(predictors, *zip(*by_fold, strict=True))
+    context = training.context
+    predictors = tuple(context.by_fold(learner(training)))
+    [by_model] = training.pilot.map(_overall, context).collect()
+    return PriorMeans(predictors, *zip(*context.by_fold(by_model), strict=True))
 
 
 def _overall(rows: Rows, context: Context) -> list[tuple[float, float]]:
     context = replace(context, responses=())  # These need be only rough.
     bare = replace(rows, numbers=rows.numbers[:0], codes=rows.codes[:0], frame=None)
-    others = (outside(bare, fold, context) for fold in range(context.folds))
+    others = (outside(bare, model, context) for model in range(context.models))
     return [(r.noise.space.typical_effect(r), r.noise.space.pooled_dispersion(r)) for r in others]

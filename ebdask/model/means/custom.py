@@ -4,7 +4,7 @@ import copy
 import importlib
 import inspect
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -100,10 +100,9 @@ def build_regressor(learner: Any, params: Mapping[str, Any]) -> Any:
 
 def fit_regressor(regressor: Any, training: Training) -> list[Predictor]:
     if not _trains_on_dask(regressor):
-        whole = training.sample().merged(Rows.concat)
-        on_sample = replace(training, pilot=whole)
-        return list(on_sample.per_fold(_fit_in_one_process, regressor).collect())
-    plans = training.per_fold(_plan).collect()
+        on_sample = training.on_first(training.context.usable_rows)
+        return list(on_sample.per_model(_fit_in_one_process, regressor).collect())
+    plans = training.per_model(_plan).collect()
     return [_fit_on_dask(regressor, training, fold, plan) for fold, plan in enumerate(plans)]
 
 

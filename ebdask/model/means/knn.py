@@ -54,7 +54,7 @@ def fit_knn(training: Training) -> list[Predictor]:
         raise InputError("Learner 'knn' takes one parameter, 'k', a whole number of at least 1.")
     if not training.context.has_covariates:
         return fit_mean(training)
-    return list(training.per_fold(_fit).collect())
+    return list(training.per_model(_fit).collect())
 
 
 def _fit(rows: Rows, context: Context) -> Neighbours:

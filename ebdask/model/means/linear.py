@@ -80,7 +80,7 @@ def fit_mean(training: Training) -> list[Predictor]:
 def _fit(training: Training, with_covariates: bool) -> list[Predictor]:
     """A comes from the pilot sample; the coefficients, given A, from every row in one pass."""
     context = training.context
-    models = training.per_fold(_fit_weights, with_covariates).collect()
+    models = training.per_model(_fit_weights, with_covariates).collect()
     [grams] = training.everything.map(_summarise, models, context).merged(_merge).collect()
     fitted = []
     for model, gram in zip(models, grams, strict=False):

@@ -2,11 +2,14 @@
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Any, Protocol, TypeVar
+from math import inf
+from typing import Any, NamedTuple, Protocol, TypeVar
 
-from ebdask.base.arrays import Floats
+import numpy as np
+
+from ebdask.base.arrays import Floats, Integers, Mask
 from ebdask.model.means.trees import TreeData, TreeSpec
-from ebdask.model.rows import Rows
+from ebdask.model.rows import Rows, below_priority, in_priority_order
 
 T = TypeVar("T")
 U = TypeVar("U")
@@ -28,7 +31,11 @@ class Partitioned(Protocol[T]):
     def collect(self) -> list[T]: ...
 
 
-TreeJob = tuple[Partitioned[TreeData], TreeSpec]
+class TreeJob(NamedTuple):
+    data: Partitioned[TreeData]
+    spec: TreeSpec
+    #: About how many rows it has, if they are the whole sample's. Such a job may be distributed.
+    sampled_rows: int = 0
 
 
 class Predictor(Protocol):
@@ -41,13 +48,16 @@ class Context:
     """What learners may know beyond their training rows. None of it depends on their fold."""
 
     folds: int
+    #: Fold k is served by model k modulo this: one for each fold, or two that share them.
+    models: int
     seed: int
     #: The number of levels behind each row of `Rows.codes`.
     level_counts: tuple[int, ...]
     has_covariates: bool
     usable_rows: int
     sample_cap: int
-    #: Threads that one fold's task may use.
+    pilot_cap: int
+    #: Threads that one model's task may use.
     threads: int
     #: Whether the user asked for distributed trees. They are then tried whatever they promise.
     wants_trees: bool
@@ -59,14 +69,25 @@ class Context:
     level_names: tuple[str, ...]
     #: For each embedding, its rows of `Rows.numbers`.
     embeddings: tuple[tuple[int, ...], ...]
-    #: For selected or withheld rows: by fold, what puts a working response in place of estimates.
-    #: Each was fitted outside its fold.
+    #: For selected or withheld rows: by model, what puts a working response in place of estimates.
+    #: Each was fitted outside that model's folds.
     responses: tuple[Callable[[Rows], Rows], ...] = ()
     #: The rows that choose a large table's terms. More only refine their coefficients.
     choosing_rows: int = CHOOSING_ROWS
 
-    def to_train(self, rows: Rows, fold: int) -> Rows:
-        return self.responses[fold](rows) if self.responses else rows
+    def to_train(self, rows: Rows, model: int) -> Rows:
+        return self.responses[model](rows) if self.responses else rows
+
+    def trains(self, fold: Integers, model: int) -> Mask:
+        """Whether these folds may train the model. With one fold the fit is in sample."""
+        return np.asarray((fold % self.models != model) | (self.folds == 1))
+
+    def training_share(self, model: int) -> float:
+        """The share of the folds that train a model. The first model has the least."""
+        return float(self.trains(np.arange(self.folds), model).mean())
+
+    def by_fold(self, by_model: Sequence[T]) -> list[T]:
+        return [by_model[fold % len(by_model)] for fold in range(self.folds)]
 
     @property
     def xgboost_params(self) -> dict[str, Any]:
@@ -79,8 +100,8 @@ class Training:
     context: Context
     #: Every usable row. Each use is a pass over the input.
     everything: Partitioned[Rows]
-    #: Gives the capped training sample, which is gathered and kept when it is first wanted.
-    sample: Callable[[], Partitioned[Rows]]
+    #: The capped training sample, in the input's order and partitions.
+    sample: Partitioned[Rows]
     #: As much of the sample as one task handles with ease, in random order: one partition.
     pilot: Partitioned[Rows]
     #: Trains a booster for each job, in one process or across the workers.
@@ -89,31 +110,54 @@ class Training:
     as_dask_arrays: Callable[[Any], list[Any]]
 
     def on_first(self, rows: int) -> "Training":
-        """The same training with a shorter pilot, which is quicker to send and to split."""
-        return replace(self, pilot=self.pilot.map(Rows.head, rows))
+        """The same training with another pilot: about so many of the sample's first rows."""
+        if rows <= self.context.pilot_cap or self.sample is self.pilot:
+            return replace(self, pilot=self.pilot.map(Rows.head, rows))
+        first = self.sample.map(below_priority, rows / self.context.usable_rows)
+        return replace(self, pilot=first.merged(Rows.concat, fan_in=64).map(in_priority_order))
 
-    def per_fold(
+    def per_model(
         self, function: Callable[..., T], *arguments: Any, each: Sequence[Any] = ()
     ) -> Partitioned[T]:
-        """For each fold, `function(the pilot outside it, context, *arguments, [each[fold]])`."""
-        folds = range(self.context.folds)
-        copies = self.pilot.at([0] * len(folds))
-        calls = [(fold, (*arguments, *each[fold : fold + 1])) for fold in folds]
-        return copies.map_with(_fit_fold, calls, function, self.context).side_by_side()
+        """For each model, `function(its rows of the pilot, context, *arguments, [each[model]])`."""
+        models = range(self.context.models)
+        copies = self.pilot.at([0] * len(models))
+        calls = [(model, (*arguments, *each[model : model + 1])) for model in models]
+        return copies.map_with(_fit_model, calls, function, self.context).side_by_side()
+
+    def tree_job(
+        self,
+        model: int,
+        spec: TreeSpec,
+        prepare: Callable[[Rows], TreeData],
+        most_rows: float = inf,
+    ) -> TreeJob:
+        """Trees on the model's rows of the sample. All models get equally many."""
+        context = self.context
+        rows = min(most_rows, context.sample_cap * context.training_share(0))
+        share = rows / (context.training_share(model) * context.usable_rows)
+        data = self.sample.map(_outside_below, model, context, share).map(prepare)
+        return TreeJob(data, spec, int(min(rows, context.usable_rows)))
 
 
 class Learner(Protocol):
     def __call__(self, training: Training) -> Sequence[Predictor]:
-        """One predictor for each fold, which depends on no estimate of that fold."""
+        """A predictor for each model or each fold. It depends on no estimate that it serves."""
 
 
-def outside(rows: Rows, fold: int, context: Context) -> Rows:
-    """The rows that may train `fold`'s model. With one fold the fit is in sample."""
-    return context.to_train(rows if context.folds == 1 else rows.take(rows.fold != fold), fold)
+def outside(rows: Rows, model: int, context: Context) -> Rows:
+    """The rows that may train a model."""
+    return context.to_train(rows.where(context.trains(rows.fold, model)), model)
 
 
-def _fit_fold(
+def _outside_below(rows: Rows, model: int, context: Context, share: float) -> Rows:
+    assert rows.priority is not None
+    is_used = context.trains(rows.fold, model) & (rows.priority < share)
+    return context.to_train(rows.where(is_used), model)
+
+
+def _fit_model(
     rows: Rows, call: tuple[int, tuple[Any, ...]], fit: Callable[..., T], context: Context
 ) -> T:
-    fold, arguments = call
-    return fit(outside(rows, fold, context), context, *arguments)
+    model, arguments = call
+    return fit(outside(rows, model, context), context, *arguments)

@@ -2,15 +2,12 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
 from ebdask.base.arrays import Columns, Floats, Integers, Mask
-
-if TYPE_CHECKING:
-    import xgboost
+from ebdask.model.rows import in_priority_order
 
 #: Rows that place the histogram's cuts.
 ROWS_PER_BIN = 40
@@ -33,6 +30,8 @@ class TreeData(Columns):
     features: Floats
     #: Rows that judge when to stop, and do not train.
     held_out: Mask
+    #: For rows that lie as in the input: what puts them in an order that does not depend on that.
+    priority: Floats | None = None
 
 
 @dataclass(frozen=True)
@@ -70,30 +69,6 @@ class TreeSpec:
 
 
 @dataclass(frozen=True)
-class Booster:
-    """A trained booster, in XGBoost's own format."""
-
-    model: bytes
-
-    @cached_property
-    def _loaded(self) -> "xgboost.Booster":
-        import xgboost
-
-        # Partitions already run side by side, one to a thread.
-        booster = xgboost.Booster(model_file=bytearray(self.model))
-        booster.set_param({"nthread": 1})
-        return booster
-
-    def __getstate__(self) -> dict[str, bytes]:
-        return {"model": self.model}
-
-    def predict(self, features: Floats) -> Floats:
-        if features.shape[1] == 0:
-            return np.empty(0, np.float32)
-        return np.asarray(self._loaded.inplace_predict(features.T, validate_features=False))
-
-
-@dataclass(frozen=True)
 class Categories:
     """The commonest levels of some columns, renumbered for trees. Others become missing."""
 
@@ -121,7 +96,10 @@ class Categories:
 def train(data: TreeData, spec: TreeSpec) -> bytes:
     import xgboost
 
+    if data.priority is not None:
+        data = in_priority_order(data)
     matrix, held_out = _matrices(data, spec, _cuts(data, spec))
+    del data
     booster = xgboost.train(
         spec.params,
         matrix,

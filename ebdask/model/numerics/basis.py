@@ -78,8 +78,7 @@ class Basis:
             curves[k] *= (2 * k - 1) / (k - 1)
             curves[k] -= curves[k - 2]
             curves[k] *= (k - 1) / k
-        degrees = np.arange(1, degree + 1, dtype=np.float32)[:, None, None]
-        curves[1:] *= np.sqrt(2 * degrees + 1) / degrees**ROUGHNESS_DECAY
+        curves[1:] *= _damping(degree)[:, None, None]
         return curves[1:]
 
     def expand(self, terms: Sequence[Term], numbers: Floats, codes: Integers) -> Floats:
@@ -108,6 +107,53 @@ class Basis:
                 grid = out.reshape(size, size, numbers.shape[1])
                 np.multiply(curves[column][:size, None], curves[other][None, :size], out=grid)
         return design
+
+    def total(
+        self, terms: Sequence[Term], coefficients: Floats, numbers: Floats, codes: Integers
+    ) -> Floats:
+        """The coefficients times what `expand` gives, from compiled loops."""
+        from ebdask.model.kernels.smooth import add_curves, add_lines
+
+        numbers, total = np.ascontiguousarray(numbers, np.float32), np.zeros(numbers.shape[1], "f4")
+        slopes, if_missing, products, weights = *np.zeros((2, len(numbers))), [], []
+        ends = np.cumsum([term.width for term in terms])
+        for term, own in zip(terms, np.split(coefficients, ends), strict=False):
+            kind, column, size, other = term
+            if kind == "intercept":
+                total += own[0]
+            elif kind == "line":
+                slopes[column] += own[0] / self.lines[column, 3]
+            elif kind == "missing":
+                if_missing[column] += own[0]
+            elif kind == "levels":
+                total += np.append(own, 0).astype(np.float32)[codes[column]]
+            elif kind == "curve":
+                products += [(column, k + 1, column, 0) for k in range(size)]
+                weights += list(own * _damping(size))
+            else:
+                products += [(column, j + 1, other, k + 1) for j, k in np.ndindex(size, size)]
+                weights += list(own * np.outer(_damping(size), _damping(size)).ravel())
+        used = np.flatnonzero((slopes != 0) | (if_missing != 0))
+        lines = np.column_stack([self.lines[:, :3], slopes, if_missing]).astype(np.float32)
+        add_lines(total, numbers, used, lines[used])
+        if products:
+            factors = np.array(products)
+            used, places = np.unique(factors[:, ::2], return_inverse=True)
+            factors[:, ::2], degrees = places.reshape(-1, 2), np.zeros(len(used), np.int64)
+            np.maximum.at(degrees, factors[:, ::2], factors[:, 1::2])
+            steps = np.arange(max(len(self.knots[column]) for column in used))
+            knots, heights = (
+                np.array([each[column].take(steps, mode="clip") for column in used], np.float32)
+                for each in (self.knots, self.heights)
+            )
+            scaled = np.array(weights, np.float32)
+            add_curves(total, numbers, used, degrees, knots, heights, factors, scaled)
+        return total
+
+
+def _damping(degree: int) -> Floats:
+    degrees = np.arange(1, degree + 1, dtype=np.float32)
+    return np.asarray(np.sqrt(2 * degrees + 1) / degrees**ROUGHNESS_DECAY)
 
 
 def fit_basis(numbers: Floats) -> Basis:

@@ -7,6 +7,7 @@ from itertools import combinations, compress
 import numpy as np
 
 from ebdask.base.arrays import BATCH, Columns, Floats, Integers, batches
+from ebdask.model.kernels import COMPILED_ROWS
 from ebdask.model.numerics.basis import Basis, Term
 from ebdask.model.numerics.ridge import Gram, fit_ridge, solve_ridge
 from ebdask.model.rows import FEW_LEVELS
@@ -46,6 +47,9 @@ class SmoothModel:
 
     def predict(self, examples: Examples, precision: type[np.floating] = np.float32) -> Floats:
         """Summing in float32 is quicker, but BLAS then rounds a row by its place in the batch."""
+        if precision is np.float32 and len(examples) >= COMPILED_ROWS:
+            terms = [Term(*term) for term in self.terms]
+            return self.basis.total(terms, self.coefficients, examples.numbers, examples.codes)
         coefficients = self.coefficients.astype(precision)
         pieces = (examples.take(batch) for batch in batches(len(examples), 2 * BATCH))
         return np.concatenate([coefficients @ self.design(piece, precision) for piece in pieces])

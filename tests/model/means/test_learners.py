@@ -12,7 +12,8 @@ from sklearn.preprocessing import OneHotEncoder
 
 import ebdask
 from ebdask.model.means import auto
-from ebdask.model.means.trees import Booster, TreeData, TreeSpec, train
+from ebdask.model.means.booster import Booster
+from ebdask.model.means.trees import TreeData, TreeSpec, train
 from pipelines import tasks
 from pipelines.benchmarks import peers
 from tests.tables import error, fit, make_table, shrunk

@@ -10,19 +10,21 @@ For small tables `stack.py` cross-validates several models. Here each row's cost
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from math import inf
 
 import numpy as np
-from scipy.optimize import minimize_scalar
 
-from ebdask.base.arrays import Additive, Floats, Integers, Sized
+from ebdask.base.arrays import Floats, batches
+from ebdask.model.kernels import COMPILED_ROWS
+from ebdask.model.means.auto.backfit import NO_LEVELS, FittedLevels, Residuals, backfit_levels
 from ebdask.model.means.auto.effort import least_gain, rows_enough
 from ebdask.model.means.auto.ensemble import Ensemble, Features, TreeInputs, TreePart
-from ebdask.model.means.auto.random_effects import Factor, LevelEffects
+from ebdask.model.means.auto.random_effects import Factor
 from ebdask.model.means.auto.start import start_fold
-from ebdask.model.means.protocol import Context, Partitioned, Training, outside
+from ebdask.model.means.booster import Booster
+from ebdask.model.means.protocol import Context, Training
 from ebdask.model.means.trees import (
     BOLD_TREES,
-    Booster,
     Categories,
     TreeData,
     TreeSpec,
@@ -32,8 +34,6 @@ from ebdask.model.numerics.smooth import Examples, SmoothModel
 from ebdask.model.numerics.weights import rough_prior_variance
 from ebdask.model.rows import FEW_LEVELS, Rows
 
-#: Each sweep is a pass for every factor. Crossed factors are nearly independent, so few are needed.
-SWEEPS = 3
 #: Trees may split on a column of at most this many levels. With more, a split mostly fits noise.
 MOST_SPLIT_LEVELS = 256
 #: The trial is small, since it only has to say whether trees help, and on which target.
@@ -44,125 +44,42 @@ TRIAL_HELD_OUT_PARTS = 3
 #: if twice the trial's rows are too few to make those negligible.
 FAINT_PARAMETERS = 75
 MOST_ROUNDS = 300
+#: An L1 penalty of this many residual sds gives a leaf no value unless its rows' sum exceeds that.
+#: So the splits that only fit noise, which are most of a late tree's, cost little.
+L1_PENALTY = 35
+#: The rows that each model gets for what the pilot was too short for, or the trial too faint.
+FURTHER_ROWS = 320_000
 #: The smooth model gets this many times the rows that are enough, since its rows are cheap.
 REFIT_MARGIN = 2
 
 
 @dataclass(frozen=True)
-class FoldResiduals(Sized):
-    """A partition as each fold's model sees it: a row for each fold, weight 0 in its own."""
-
-    values: Floats
-    weights: Floats
-    #: A row for each factor.
-    codes: Integers
-
-
-@dataclass(frozen=True)
-class FittedLevels:
-    effects: LevelEffects
-    #: For each factor and level: its total weight plus its penalty.
-    precisions: tuple[Floats, ...]
-
-    def leave_one_out(self, examples: Examples, residual: Floats, weight: Floats) -> Floats:
-        """The summed effects as they would be had each row not taken part.
-
-        A row of leverage h moves its level's effect by h/(1 − h) times its residual.
-        """
-        total = self.effects.predict(examples)
-        leverage = weight / LevelEffects(self.effects.factors, self.precisions).each(examples)
-        return np.asarray(
-            total - (leverage / (1 - leverage.clip(0, 0.99))).sum(0) * (residual - total)
-        )
-
-
-NO_LEVELS = FittedLevels(LevelEffects((), ()), ())
-
-
-@dataclass(frozen=True)
-class _LevelSums(Additive, Sized):
-    """By fold and level: Σw and Σwr. By fold: Σwr² and the rows."""
-
-    weights: Floats
-    totals: Floats
-    squares: Floats
-    rows: Integers
-
-
-def backfit_levels(
-    residuals: Partitioned[FoldResiduals], factors: Sequence[Factor], folds: int
-) -> list[FittedLevels]:
-    """Update one factor at a time, for all folds at once. The input is read only once."""
-    effects: list[Floats] = [np.zeros((folds, factor.size + 1), np.float32) for factor in factors]
-    precisions: list[Floats] = [np.ones_like(effect) for effect in effects]
-    if len(factors) > 1:
-        residuals = residuals.keep()
-    for _ in range(SWEEPS if len(factors) > 1 else 1):
-        for position in range(len(factors)):
-            summaries = residuals.map(_sum_levels, position, tuple(effects))
-            [sums] = summaries.merged(_LevelSums.merge, fan_in=4).collect()
-            penalties = list(map(_penalty, sums.weights, sums.totals, sums.squares, sums.rows))
-            precisions[position] = sums.weights + np.array(penalties, np.float32)[:, None]
-            effects[position] = sums.totals / precisions[position]
-    return [
-        FittedLevels(
-            LevelEffects(tuple(factors), tuple(effect[fold] for effect in effects)),
-            tuple(precision[fold] for precision in precisions),
-        )
-        for fold in range(folds)
-    ]
-
-
-def _sum_levels(residuals: FoldResiduals, position: int, effects: Sequence[Floats]) -> _LevelSums:
-    codes, size = residuals.codes.astype(np.intp), effects[position].shape[1]
-    weights, totals = np.empty((2, *effects[position].shape), np.float32)
-    squares = np.empty(len(weights))
-    for fold, (value, weight) in enumerate(zip(residuals.values, residuals.weights, strict=True)):
-        others = (effect[fold][codes[i]] for i, effect in enumerate(effects) if i != position)
-        partial = (value - sum(others)).astype(np.float64)
-        weights[fold] = np.bincount(codes[position], weight, size)
-        totals[fold] = np.bincount(codes[position], weight * partial, size)
-        squares[fold] = (weight * partial) @ partial
-    return _LevelSums(weights, totals, squares, np.count_nonzero(residuals.weights, axis=1))
-
-
-def _penalty(weights: Floats, totals: Floats, squares: float, rows: int) -> float:
-    """The ratio of noise to level variance that has the greatest likelihood, in a one-way model.
-
-    Each level's effect is then its Σwr/(Σw + penalty), the best linear unbiased predictor.
-    """
-    met = weights > 0
-    weights, explained = weights[met].astype(np.float64), totals[met].astype(np.float64) ** 2
-
-    def deviance(log_penalty: float) -> float:
-        penalty = np.exp(log_penalty)
-        partial = max(squares - np.sum(explained / (weights + penalty)), 1e-6 * squares, 1e-300)
-        return float(rows * np.log(partial) + np.log1p(weights / penalty).sum())
-
-    centre = np.log(weights.sum() / rows)
-    found = minimize_scalar(deviance, bounds=(centre - 7, centre + 14), options={"xatol": 0.02})
-    return float(np.exp(found.x))
-
-
-@dataclass(frozen=True)
 class _Chain:
-    """One fold's model, filled in step by step."""
+    """One model, filled in step by step."""
 
     features: Features
     smooth: SmoothModel
     #: A about the smooth model, which sets the rows' weights.
     prior_variance: float
     tree_inputs: TreeInputs
+    #: As many as the smooth model can use.
+    smooth_rows: int
+    #: From the rows that train this model alone, since its trees depend on them.
     levels: FittedLevels = NO_LEVELS
     #: Whether trees add to the smooth model. If not, they replace it.
     keeps_smooth: bool = True
     #: None if trees have nothing to split on, to validate on, or to gain.
     tree_spec: TreeSpec | None = None
-    #: If the trial found nothing, more rows may yet, but trees get only the pilot to look in.
+    #: If the trial found nothing, more rows may yet, but trees get only a part of the sample.
     trees_helped: bool = False
 
     def weight(self, examples: Examples) -> Floats:
         return self.features.response.weights(self.prior_variance, examples.noise_variance)
+
+    def refitted(self, examples: Examples) -> "_Chain":
+        examples = examples.head(self.smooth_rows)
+        gram = self.smooth.summarise(examples, 1 / (self.prior_variance + examples.noise_variance))
+        return replace(self, smooth=self.smooth.refit(gram))
 
     def tree_data(self, examples: Examples) -> TreeData:
         """The target is y less the level effects and, if it is kept, less the smooth model.
@@ -178,13 +95,18 @@ class _Chain:
         features = self.tree_inputs.features(examples, *extra_features)
         return TreeData(target, weight, features, held_out=examples.inner_part == 0)
 
-    def with_trees(self, booster: Booster | None) -> Ensemble:
+    def training_data(self, rows: Rows) -> TreeData:
+        rows = self.features.response.without_outliers(rows)
+        data = self.tree_data(self.features.examples(rows, have_trained=True))
+        return replace(data, priority=rows.priority)
+
+    def finished(self, levels: FittedLevels, booster: Booster | None) -> Ensemble:
         return Ensemble(
             features=self.features,
             intercept=0.0,
             smooth=self.smooth,
             smooth_weight=float(self.keeps_smooth),
-            levels=self.levels.effects,
+            levels=levels.effects,
             levels_weight=1.0,
             others=(),
             tree_inputs=self.tree_inputs,
@@ -193,51 +115,84 @@ class _Chain:
 
 
 def fit_chain(training: Training) -> list[Ensemble]:
-    """One model for each fold. Every step runs for all folds at once."""
+    """One for each fold. Every step runs for all models at once."""
     context = training.context
-    chains = training.per_fold(_fit_smooth).collect()
+    chains, share = training.per_model(_fit_smooth).collect(), context.training_share(0)
+    wanted = min(chain.smooth_rows for chain in chains)
+    is_short = min(wanted / REFIT_MARGIN, FURTHER_ROWS) > share * context.pilot_cap
+    if is_short and training.sample is not training.pilot:
+        chains = (
+            training.on_first(int(FURTHER_ROWS / share)).per_model(_refit, each=chains).collect()
+        )
+    chains, levels = _with_levels(training, chains)
 
-    by_size = sorted(enumerate(context.level_counts), key=lambda column: column[1])
-    if factors := [Factor((column,), count) for column, count in by_size if count > FEW_LEVELS]:
-        residuals = training.everything.map(_smooth_residuals, chains, factors, context)
-        fitted = backfit_levels(residuals, factors, context.folds)
-        chains = [replace(c, levels=levels) for c, levels in zip(chains, fitted, strict=True)]
-
-    trial = training.on_first(TRIAL_ROWS * context.folds // (context.folds - 1))
-    chains, jobs = trial.per_fold(_try_trees, each=chains).collect(), {}
-    for fold, chain in enumerate(chains):
-        if chain.tree_spec is not None:
-            rows = training.sample() if chain.trees_helped else training.pilot
-            jobs[fold] = rows.map(_tree_data, fold, context, chain), chain.tree_spec
+    trial = training.on_first(int(TRIAL_ROWS / share))
+    chains = trial.per_model(_try_trees, each=chains).collect()
+    jobs = {
+        model: training.tree_job(
+            model, chain.tree_spec, chain.training_data, inf if chain.trees_helped else FURTHER_ROWS
+        )
+        for model, chain in enumerate(chains)
+        if chain.tree_spec is not None
+    }
     boosters = dict(zip(jobs, map(Booster, training.boost(list(jobs.values()))), strict=True))
-    return [chain.with_trees(boosters.get(fold)) for fold, chain in enumerate(chains)]
+    models = context.by_fold(range(context.models))
+    return [chains[m].finished(own, boosters.get(m)) for m, own in zip(models, levels, strict=True)]
 
 
 def _fit_smooth(rows: Rows, context: Context) -> _Chain:
     """The terms are chosen on the first rows, and their coefficients refitted on enough more."""
     start = start_fold(rows, context)
     examples, counts, choosing = start.examples, context.level_counts, context.choosing_rows
-    weight = 1 / (start.prior_variance + examples.noise_variance)
-    smooth = start.smooth.pruned(examples.head(choosing), weight[:choosing])
+    weight = 1 / (start.prior_variance + examples.noise_variance[:choosing])
+    smooth = start.smooth.pruned(examples.head(choosing), weight)
     enough = max(
         rows_enough(REFIT_MARGIN * len(smooth.coefficients), start.signal_to_noise), choosing
     )
-    smooth = smooth.refit(smooth.summarise(examples.head(enough), weight[:enough]))
     columns = [column for column, count in enumerate(counts) if count <= MOST_SPLIT_LEVELS]
     tree_inputs = TreeInputs(Categories.fit(examples.codes, counts, columns, MOST_SPLIT_LEVELS))
-    return _Chain(start.features, smooth, start.prior_variance, tree_inputs)
+    chain = _Chain(start.features, smooth, start.prior_variance, tree_inputs, enough)
+    return chain.refitted(examples)
+
+
+def _refit(rows: Rows, context: Context, chain: _Chain) -> _Chain:
+    return chain.refitted(chain.features.training_examples(rows))
+
+
+def _with_levels(
+    training: Training, chains: list[_Chain]
+) -> tuple[list[_Chain], list[FittedLevels]]:
+    """The chains with their level effects, and each fold's own.
+
+    A level has few rows however long the table is, so a fold's effects use all the other folds.
+    """
+    context, folds = training.context, np.arange(training.context.folds)
+    by_size = sorted(enumerate(context.level_counts), key=lambda column: column[1])
+    factors = [Factor((column,), count) for column, count in by_size if count > FEW_LEVELS]
+    if not factors:
+        return chains, [NO_LEVELS] * context.folds
+    fits = [(model, context.trains(folds, model)) for model in range(context.models)]
+    if context.models < context.folds:
+        fits += [(fold % context.models, folds != fold) for fold in range(context.folds)]
+    models, trains = zip(*fits, strict=True)
+    residuals = training.everything.map(_smooth_residuals, chains, factors, context)
+    fitted = backfit_levels(residuals, factors, np.array(models), np.column_stack(trains))
+    chains = [replace(chain, levels=own) for chain, own in zip(chains, fitted, strict=False)]
+    return chains, fitted[-context.folds :]
 
 
 def _smooth_residuals(
     rows: Rows, chains: Sequence[_Chain], factors: Sequence[Factor], context: Context
-) -> FoldResiduals:
+) -> Residuals:
     values, weights = np.empty((2, len(chains), len(rows)), np.float32)
-    for fold, chain in enumerate(chains):
-        examples = chain.features.examples(working := context.to_train(rows, fold))
-        trains = (rows.fold != fold) & ~chain.features.response.is_outlier(working)
-        values[fold] = np.where(trains, examples.y - chain.smooth.predict(examples), 0)
-        weights[fold] = trains * chain.weight(examples)
-    return FoldResiduals(values, weights, rows.codes[[factor.columns[0] for factor in factors]])
+    for model, chain in enumerate(chains):
+        for batch in batches(len(rows), 2 * COMPILED_ROWS):
+            examples = chain.features.examples(working := context.to_train(rows.take(batch), model))
+            is_used = ~chain.features.response.is_outlier(working)
+            values[model, batch] = np.where(is_used, examples.y - chain.smooth.predict(examples), 0)
+            weights[model, batch] = is_used * chain.weight(examples)
+    codes = rows.codes[[factor.columns[0] for factor in factors]]
+    return Residuals(values, weights, rows.fold, codes)
 
 
 def _try_trees(rows: Rows, context: Context, chain: _Chain) -> _Chain:
@@ -271,12 +226,10 @@ def _try_trees(rows: Rows, context: Context, chain: _Chain) -> _Chain:
     may_find_more = rows_enough(FAINT_PARAMETERS, signal_to_noise) > 2 * len(examples)
     if not (rounds or may_find_more or context.wants_trees):
         return chain
+    sd = float(np.sqrt(np.average(residual**2, weights=weight)))
     # XGBoost watches the root mean square, which falls by half the share that its square does.
-    gain = float(np.sqrt(np.average(residual**2, weights=weight))) * least_gain(signal_to_noise) / 2
+    gain = sd * least_gain(signal_to_noise) / 2
+    params |= {"max_leaves": 14, "lambda": 100, "alpha": L1_PENALTY * sd}
     types = chain.tree_inputs.types(chain.tree_data(examples.head(1)).features)
     spec = TreeSpec(params, MOST_ROUNDS, types, gain)
     return replace(chain, tree_spec=spec, trees_helped=rounds > 0)
-
-
-def _tree_data(rows: Rows, fold: int, context: Context, chain: _Chain) -> TreeData:
-    return chain.tree_data(chain.features.training_examples(outside(rows, fold, context)))

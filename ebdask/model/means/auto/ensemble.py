@@ -8,8 +8,9 @@ from ebdask.base.arrays import Floats
 from ebdask.model.means.auto.directions import Directions
 from ebdask.model.means.auto.kernel import GaussianProcess
 from ebdask.model.means.auto.random_effects import LevelEffects
+from ebdask.model.means.booster import Booster
 from ebdask.model.means.response import Response, fit_response
-from ebdask.model.means.trees import Booster, Categories
+from ebdask.model.means.trees import Categories
 from ebdask.model.noise.ties import describe_tie, noise_covariate, typical_noise_if_safe
 from ebdask.model.numerics.smooth import Examples, SmoothModel
 from ebdask.model.numerics.weights import SCALING_ROWS

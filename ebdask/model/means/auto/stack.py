@@ -14,10 +14,10 @@ from ebdask.model.means.auto.kernel import GaussianProcess, tune_kernel
 from ebdask.model.means.auto.random_effects import MixedModel, choose_factors
 from ebdask.model.means.auto.start import Start, start_fold
 from ebdask.model.means.auto.validation import Splits, cross_fit_levels, earned_shares
-from ebdask.model.means.protocol import Context, Training
+from ebdask.model.means.booster import Booster
+from ebdask.model.means.protocol import Context, Training, TreeJob
 from ebdask.model.means.trees import (
     BOLD_TREES,
-    Booster,
     Categories,
     TreeData,
     TreeSpec,
@@ -66,10 +66,10 @@ class _StackPlan:
 
 
 def fit_stack(training: Training) -> list[Ensemble]:
-    kept = training.per_fold(_plan).keep()
+    kept = training.per_model(_plan).keep()
     plans = kept.map(_without_data).collect()
     jobs = [
-        (kept.at([fold]).map(_tree_data, position), trees.spec)
+        TreeJob(kept.at([fold]).map(_tree_data, position), trees.spec)
         for fold, plan in enumerate(plans)
         for position, trees in enumerate(plan.trees)
     ]
