@@ -60,7 +60,8 @@ def risk_sums(
     Where rows share noise, g′ is taken along the row's noise and what that implies for the others'.
     """
     # A withheld count has no such estimate, and its metric states no risk.
-    noisy = np.flatnonzero((rows.status == OK) & (not rows.noise.withheld))
+    is_noisy = (rows.status == OK) & (not rows.noise.withheld)
+    noisy = slice(None) if is_noisy.all() else np.flatnonzero(is_noisy)
     inflation = 1.0 if design_effects is None else design_effects[noisy]
     exact_misses = rows.residual[rows.status == EXACT]
     mean, variance, rows = posterior.mean[noisy], posterior.variance[noisy], rows.take(noisy)

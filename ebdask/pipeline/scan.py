@@ -16,7 +16,7 @@ from ebdask.model.hashing import FoldRule, combine
 from ebdask.model.noise.protocol import PRIOR_ONLY
 from ebdask.model.prepare.census import Census, take_census
 from ebdask.model.prepare.chunks import ParsedChunk, parse_chunk, refuse_many_metrics
-from ebdask.model.prepare.level_text import common_levels, merge_spellings
+from ebdask.model.prepare.level_text import common_levels, merge_spellings, some_spellings
 from ebdask.model.prepare.parsing import ParsedRows, Problem
 from ebdask.model.prepare.roles import Roles
 from ebdask.model.prepare.totals import Totals, find_totals
@@ -110,7 +110,9 @@ def _parse(chunk: Chunk, roles: Roles, known_levels: Mapping[str, Hashes]) -> Pa
     names: dict[int, str] = {}
     for name, hashes in zip(() if known_levels else roles.levels, parsed.rows.levels, strict=False):
         names |= common_levels(chunk.table[name], hashes)
-    return replace(parsed, totals=find_totals(chunk.table, parsed.rows, roles), level_names=names)
+    spellings = [] if known_levels else [some_spellings(chunk.table[n]) for n in roles.levels]
+    totals = find_totals(chunk.table, parsed.rows, roles)
+    return replace(parsed, totals=totals, spellings=spellings, level_names=names)
 
 
 def _priorities(ids: Hashes, rule: FoldRule, has_repeats: bool) -> Floats:

@@ -20,16 +20,17 @@ def dask_setup(worker):
 
     from ebdask.io.store import disk
 
-    update, write_file = xgboost.Booster.update, disk.write_file
+    update, writing = xgboost.Booster.update, disk.writing
 
     def update_or_fail(booster, matrix, iteration, *arguments, **keywords):
         if iteration == 3 and xgboost.collective.is_distributed():
             _strike("training")
         return update(booster, matrix, iteration, *arguments, **keywords)
 
-    def write_or_fail(filesystem, path, content, wait):
-        write_file(filesystem, path, content[: len(content) // 2], wait)
+    def write_or_fail(filesystem, path):
+        with writing(filesystem, path) as stream:
+            stream.write(b"PAR1, and half of the rest")
         _strike("write")
-        write_file(filesystem, path, content, wait)
+        return writing(filesystem, path)
 
-    xgboost.Booster.update, disk.write_file = update_or_fail, write_or_fail
+    xgboost.Booster.update, disk.writing = update_or_fail, write_or_fail

@@ -1,5 +1,6 @@
 """Kinds of Arrow types, and its view and run-end layouts as ordinary ones."""
 
+import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
@@ -81,3 +82,13 @@ def try_cast(texts: pa.Array, kind: pa.DataType) -> pa.Array | None:
 
 def is_moment(kind: pa.DataType) -> bool:
     return bool(pa.types.is_date(kind) or pa.types.is_timestamp(kind))
+
+
+def text_bytes(texts: pa.Array) -> np.ndarray:
+    """All the bytes of a `string` or `large_string` array, without a copy."""
+    _, offsets, data = texts.buffers()
+    if not (len(texts) and data):
+        return np.empty(0, np.uint8)
+    kind = np.int32 if pa.types.is_string(texts.type) else np.int64
+    ends = np.frombuffer(offsets, kind, texts.offset + len(texts) + 1)
+    return np.frombuffer(data, np.uint8)[ends[texts.offset] : ends[-1]]

@@ -9,7 +9,8 @@ import sys
 from collections import deque
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
-from typing import Any
+from io import BytesIO
+from typing import IO, Any
 from uuid import uuid4
 
 from fsspec import AbstractFileSystem
@@ -19,7 +20,8 @@ from ebdask.io.faults import is_local
 TEMPORARY = ".ebdask-tmp-"
 _AT_FDCWD, _RENAME_EXCHANGE = -100, 2
 _CANNOT_EXCHANGE = errno.EINVAL, errno.ENOSYS, errno.ENOTSUP, errno.EXDEV, errno.EPERM, errno.EBUSY
-#: The last files that this process wrote without waiting.
+LARGE_FILE_BYTES = 2**20
+#: The last large files that this process wrote.
 _latest = deque[str](maxlen=4)
 
 
@@ -56,17 +58,23 @@ def read_file(filesystem: AbstractFileSystem, path: str) -> bytes:
     return bytes(filesystem.cat_file(path))
 
 
-def write_file(filesystem: AbstractFileSystem, path: str, content: Any, wait: bool = True) -> None:
-    """Without `wait`, the disk takes the file in while we go on, and `sync_file` must follow."""
+def write_file(filesystem: AbstractFileSystem, path: str, content: Any) -> None:
+    with writing(filesystem, path) as stream:
+        stream.write(content)
+    sync_file(filesystem, path)
+
+
+@contextmanager
+def writing(filesystem: AbstractFileSystem, path: str) -> Iterator[IO[bytes]]:
+    """A new file. A disk takes it in while we go on, so `sync_file` must follow."""
     if not is_local(filesystem):
-        filesystem.pipe_file(path, bytes(content))
+        yield (held := BytesIO())
+        filesystem.pipe_file(path, held.getvalue())
         return
     with open(path, "wb") as stream:
-        stream.write(content)
-        stream.flush()
-        if wait:
-            os.fsync(stream.fileno())
-    if not wait and hasattr(os, "posix_fadvise"):
+        yield stream
+        is_large = stream.tell() >= LARGE_FILE_BYTES
+    if is_large and hasattr(os, "posix_fadvise"):
         _latest.append(path)
         for each in tuple(_latest):
             _release(each)

@@ -35,6 +35,8 @@ T = TypeVar("T")
 ESTIMATES, FURTHER = "estimates/part-", "model/further-"
 #: Format 2 kept two of the further columns, under this name.
 SHARED_ERRORS = "model/shared-errors-"
+#: Written at a time: few calls into Python, on bytes that are still in the processor's cache.
+WRITTEN_BYTES = 2**20
 #: Makes the page. It draws what it can before it waits for the findings, by calling for them.
 Report = Callable[[RunSummary, Exhibits, Callable[[], Mapping[str, MetricFindings]]], str]
 
@@ -139,16 +141,19 @@ def _write_and_find(
 def _write_part(table: pa.Table, name: str, folder: RunFolder) -> StoredFile:
     # Estimates are all but random bits, so compressing or indexing them only costs time.
     others = [field.name for field in table.schema if not pa.types.is_floating(field.type)]
-    sink = pa.BufferOutputStream()
-    pq.write_table(
-        table,
-        sink,
-        compression=dict.fromkeys(others, "snappy"),
-        use_dictionary=["fold", "status"],
-        write_batch_size=2**16,
-    )
+
+    def write(file: Any) -> None:
+        with pa.BufferedOutputStream(pa.PythonFile(file, "w"), WRITTEN_BYTES) as sink:
+            pq.write_table(
+                table,
+                sink,
+                compression=dict.fromkeys(others, "snappy"),
+                use_dictionary=["fold", "status"],
+                write_batch_size=2**16,
+            )
+
     try:
-        return folder.put(name, sink.getvalue(), wait=False) | {"rows": len(table)}
+        return folder.stream(name, write) | {"rows": len(table)}
     except FileNotFoundError:
         raise StorageError(f"A worker cannot find the folder {folder}. {NOT_SHARED}") from None
 

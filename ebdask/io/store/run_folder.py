@@ -3,9 +3,10 @@
 import json
 import re
 import zlib
+from collections.abc import Callable
 from dataclasses import dataclass
 from datetime import UTC, datetime
-from typing import Any, cast
+from typing import IO, cast
 from uuid import uuid4
 
 from fsspec import AbstractFileSystem
@@ -74,9 +75,32 @@ class RunFolder:
         disk.remove_file(self.filesystem, f"{self.path}/{SUMMARY}")
         disk.remove_folder(self.filesystem, self.path)
 
-    def put(self, name: str, content: Any, wait: bool = True) -> StoredFile:
-        disk.write_file(self.filesystem, f"{self.path}/{name}", content, wait)
+    def put(self, name: str, content: bytes) -> StoredFile:
+        disk.write_file(self.filesystem, f"{self.path}/{name}", content)
         return {"bytes": len(content), "crc32": zlib.crc32(content)}
+
+    def stream(self, name: str, write: Callable[["_Checksummed"], None]) -> StoredFile:
+        """A file that is never held whole. `disk.sync_file` must follow."""
+        with disk.writing(self.filesystem, f"{self.path}/{name}") as stream:
+            write(summed := _Checksummed(stream))
+        return {"bytes": summed.size, "crc32": summed.crc32}
+
+
+@dataclass
+class _Checksummed:
+    """As much of a file as Arrow needs to write to."""
+
+    stream: IO[bytes]
+    size: int = 0
+    crc32: int = 0
+    closed: bool = False
+
+    def write(self, content: bytes) -> None:
+        self.size, self.crc32 = self.size + len(content), zlib.crc32(content, self.crc32)
+        self.stream.write(content)
+
+    def close(self) -> None:
+        self.closed = True
 
 
 @dataclass(frozen=True)

@@ -56,6 +56,9 @@ class Betas:
     def bracket(self, probability: Floats | float) -> tuple[Floats, Floats]:
         return cantelli_bracket(self, probability, Shares.support)
 
+    def as_normals(self, weights: Floats) -> None:
+        return None
+
     def averaged(self, mean: Floats, variance: Floats) -> "Betas":
         """Near 0 or 1, one beta with the same moments is far from the average of several."""
         return self

@@ -50,6 +50,9 @@ class Normals:
     def averaged(self, mean: Floats, variance: Floats) -> "Normals":
         return Normals(mean[None], variance[None])
 
+    def as_normals(self, weights: Floats) -> tuple[Floats, Floats, Floats]:
+        return weights, self.means, self.variances
+
 
 class Gaussian(Noise):
     @property
@@ -169,11 +172,14 @@ def normal_posterior(
     z: Floats, noise: Floats, mean: Floats, variance: Floats
 ) -> tuple[Normals, Floats]:
     """N(B·mean + (1 − B)·Z, B·variance), and B = σ²/(variance + σ²)."""
-    total = variance + noise
-    kept = np.divide(noise, total, np.ones(total.shape), where=noise < np.inf)
-    # Measured from the nearer end, a mean stays exact when B is 0 or 1.
-    means = np.where(kept < 0.5, z - kept * (z - mean), mean + (1 - kept) * (z - mean))
-    return Normals(means, kept * variance), kept
+    noise = np.minimum(noise, 1e300)
+    kept = noise / (variance + noise)
+    return Normals(shrunken(z, mean, kept), kept * variance), kept
+
+
+def shrunken(z: Floats, mean: Floats, kept: Floats) -> Floats:
+    """In this form it is exact when the weight that the mean keeps is 0 or 1."""
+    return np.asarray(kept * mean + (1 - kept) * z)
 
 
 FAMILY = Gaussian

@@ -54,6 +54,9 @@ class Gammas:
     def bracket(self, probability: Floats | float) -> tuple[Floats, Floats]:
         return cantelli_bracket(self, probability, EventRates.support)
 
+    def as_normals(self, weights: Floats) -> None:
+        return None
+
     def averaged(self, mean: Floats, variance: Floats) -> "Gammas":
         """Near 0, one gamma with the same moments is far from the average of several."""
         return self

@@ -74,6 +74,9 @@ class Distributions(Protocol):
     def averaged(self, mean: Floats, variance: Floats) -> Self:
         """Equally weighted components that stand for the average of these, given its moments."""
 
+    def as_normals(self, weights: Floats) -> tuple[Floats, Floats, Floats] | None:
+        """The weights, means and variances of the normals that this mixture is, if it is one."""
+
 
 class RiskTerms(NamedTuple):
     """By row, what Stein's estimate of the risk needs."""
@@ -311,6 +314,12 @@ class Noise(ABC):
         self, rows: Estimates, mean: Floats, variance: Floats
     ) -> tuple[Distributions, Floats]:
         """Bayes' rule, and the weight that the prior's mean keeps: 1 where φ is infinite."""
+
+    def posterior_and_marginal(
+        self, rows: Estimates, mean: Floats, variance: Floats
+    ) -> tuple[Distributions, Floats, Floats]:
+        """`posterior` and `log_marginal`, which may share their work."""
+        return *self.posterior(rows, mean, variance), self.log_marginal(rows, mean, variance)
 
     @abstractmethod
     def risk_terms(self, rows: Estimates, mean: Floats, variance: Floats) -> RiskTerms:

@@ -6,16 +6,16 @@ likelihood and posterior here is a sum of Gaussian ones over a grid of precision
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
-from functools import cached_property
+from dataclasses import replace
 
 import numpy as np
-from scipy.special import gammaln, ndtri, softmax, stdtr
+from scipy.special import ndtri, softmax, stdtr
 
 from ebdask.base.arrays import Floats, Integers, Mask
-from ebdask.model.noise.gaussian import Gaussian, Normals, normal_posterior
+from ebdask.model.noise.gaussian import Gaussian
 from ebdask.model.noise.inputs import InputColumns, Oddity, read_counts
 from ebdask.model.noise.moderation import VariancePrior, fit_variance_prior
+from ebdask.model.noise.precision_grid import PrecisionGrid
 from ebdask.model.noise.protocol import AnyRows, Distributions, Estimates, RiskTerms, Sampling
 from ebdask.model.noise.standard_errors import read_with_errors
 
@@ -24,58 +24,9 @@ from ebdask.model.noise.standard_errors import read_with_errors
 KNOWN_DEGREES = 500
 #: If 99% of rows have this many, the Gaussian estimators of A lose only about 2% of efficiency.
 NEARLY_NORMAL_DEGREES = 30
-#: The grid spans the precisions whose weight is within e⁻⁸ of the greatest. From 3 degrees of
-#: freedom, so many points give a likelihood to within 1%, or 2% for an estimate 40σ out.
-NODES, LOG_WEIGHT_RANGE = 12, 8.0
 NO_DEGREES = Oddity(
     "empty cell", "Those rows get the prior alone. Write inf where the standard error is known."
 )
-
-
-@dataclass(frozen=True)
-class NormalMixtures:
-    """For each component and row, normals with these weights on a further, first axis."""
-
-    weights: Floats
-    normals: Normals
-
-    @cached_property
-    def means(self) -> Floats:
-        return self._average(self.normals.means)
-
-    @cached_property
-    def variances(self) -> Floats:
-        return self._average(self.normals.variances + (self.normals.means - self.means) ** 2)
-
-    def _average(self, values: Floats) -> Floats:
-        return np.asarray(np.einsum("k...,k...->...", self.weights, values))
-
-    def cdf(self, x: Floats | float) -> Floats:
-        return self._average(self.normals.cdf(x))
-
-    def density(self, x: Floats) -> Floats:
-        return self._average(self.normals.density(x))
-
-    def select(self, index: tuple[slice, slice | Integers]) -> "NormalMixtures":
-        every = (slice(None), *index)
-        normals = Normals(self.normals.means[every], self.normals.variances[every])
-        return NormalMixtures(self.weights[every], normals)
-
-    def tails(self, x: float) -> tuple[Floats, Floats]:
-        below, above = self.normals.tails(x)
-        return self._average(below), self._average(above)
-
-    def bracket(self, probability: Floats | float) -> tuple[Floats, Floats]:
-        low, high = self.normals.bracket(probability)
-        return low.min(axis=0), high.max(axis=0)
-
-    def averaged(self, mean: Floats, variance: Floats) -> "NormalMixtures":
-        """The middle component's shape, moved and stretched to these moments."""
-        middle = len(self.means) // 2
-        one = self.select(np.s_[middle : middle + 1, :])
-        ratio = variance / np.maximum(one.variances, 1e-300)
-        means = mean + (one.normals.means - one.means) * np.sqrt(ratio)
-        return NormalMixtures(one.weights, Normals(means, one.normals.variances * ratio))
 
 
 class Student(Gaussian):
@@ -175,25 +126,31 @@ class Student(Gaussian):
             return _as_normal(rows.estimate / np.sqrt(square), degrees)
 
     def log_marginal(self, rows: Estimates, mean: Floats, variance: Floats) -> Floats:
-        return self._grid(rows, mean, variance)[2]
+        if (grid := self._grid(rows)) is None:
+            return super().log_marginal(rows, mean, variance)
+        return grid.sums((rows.estimate - mean) ** 2, variance).log_marginal
 
     def log_marginal_gradient(
         self, rows: Estimates, mean: Floats, variance: Floats
     ) -> tuple[Floats, Floats, Floats]:
-        noise, weights, value = self._grid(rows, mean, variance)
-        residual, precision = rows.estimate - mean, 1 / (variance + noise)
-        weighted = weights * precision
-        first, second = weighted.sum(axis=0), (weighted * precision).sum(axis=0)
-        return value, residual * first, 0.5 * variance * (residual**2 * second - first)
+        if (grid := self._grid(rows)) is None:
+            return super().log_marginal_gradient(rows, mean, variance)
+        square = (residual := rows.estimate - mean) ** 2
+        value, first, second, *_ = grid.sums(square, variance)
+        return value, residual * first, 0.5 * variance * (square * second - first)
 
     def posterior(
         self, rows: Estimates, mean: Floats, variance: Floats
     ) -> tuple[Distributions, Floats]:
-        if not self._is_uncertain(rows).any():
-            return super().posterior(rows, mean, variance)
-        noise, weights, _ = self._grid(rows, mean, variance)
-        normals, kept = normal_posterior(rows.estimate, noise, mean, variance)
-        return NormalMixtures(weights, normals), (weights * kept).sum(axis=0)
+        return self.posterior_and_marginal(rows, mean, variance)[:2]
+
+    def posterior_and_marginal(
+        self, rows: Estimates, mean: Floats, variance: Floats
+    ) -> tuple[Distributions, Floats, Floats]:
+        if (grid := self._grid(rows)) is None:
+            given = rows, mean, variance
+            return *super().posterior(*given), super().log_marginal(*given)
+        return grid.posterior(rows.estimate, mean, variance)
 
     def risk_terms(self, rows: Estimates, mean: Floats, variance: Floats) -> RiskTerms:
         """s² is unbiased for σ², and (Z − μ)² − s² has variance 2σ⁴(1 + 1/d)."""
@@ -234,45 +191,20 @@ class Student(Gaussian):
 
     def _noise_grid(self, rows: Estimates, mean: Floats, variance: Floats) -> tuple[Floats, Floats]:
         """Placed as for an estimate at its cutoff, since the chance to pass that may be tiny."""
-        if not self._is_uncertain(rows).any():
+        if (grid := self._grid(rows)) is None:
             return super()._noise_grid(rows, mean, variance)
         side = self.parameters["selected_side"]
         short = (rows.ancillary[-1] - (side * mean if side else np.abs(mean))).clip(0)
-        noise, logs, _ = self._precision_grid(rows, short**2, variance)
-        return noise, softmax(logs / 2, axis=0)
+        noise, logs = grid.prior(*grid.placed(short**2, variance)[:2])
+        return noise, softmax(logs, axis=0)
 
-    def _precision_grid(
-        self, rows: Estimates, square: Floats, variance: Floats
-    ) -> tuple[Floats, Floats, Floats]:
-        """Values of σ², twice the logs of their prior densities, and what makes those weights."""
-        is_uncertain = self._is_uncertain(rows)
+    def _grid(self, rows: Estimates) -> PrecisionGrid | None:
+        """None if every row's variance is as good as known."""
+        if not (is_uncertain := self._is_uncertain(rows)).any():
+            return None
         degrees = np.where(is_uncertain, self._degrees(rows), 4)
-        scale = np.where(is_uncertain, rows.dispersion / _variance_over_scale(degrees), 1)
-        first, step = _log_precision_range(square / scale, variance / scale, degrees)
-        # A known variance is the same at every point.
-        log_precision = (first + np.multiply.outer(np.arange(NODES), step)) * is_uncertain
-        precision, half = np.exp(log_precision), degrees / 2
-        noise = np.where(is_uncertain, scale, rows.dispersion) / precision
-        width = np.where(
-            is_uncertain, step * np.exp(half * np.log(half / np.e) - gammaln(half)), 1 / NODES
-        )
-        return noise, degrees * (log_precision - precision + 1), width
-
-    def _grid(
-        self, rows: Estimates, mean: Floats, variance: Floats
-    ) -> tuple[Floats, Floats, Floats]:
-        """Values of σ² and their posterior weights, down a new first axis; the log marginal."""
-        is_uncertain, square = self._is_uncertain(rows), (rows.estimate - mean) ** 2
-        if not is_uncertain.any():
-            value = super().log_marginal(rows, mean, variance)[None]
-            return np.broadcast_to(rows.dispersion, value.shape), np.ones(value.shape), value[0]
-        noise, logs, width = self._precision_grid(rows, square, variance)
-        total = variance + noise
-        logs = logs - square / total
-        top = logs.max(axis=0)
-        weights = np.exp((logs - top) / 2) / np.sqrt(np.minimum(total, 1e300))
-        mass = weights.sum(axis=0)
-        return noise, weights / mass, top / 2 + np.log(mass * width)
+        ratio = np.where(is_uncertain, _variance_over_scale(degrees), 1)
+        return PrecisionGrid(rows.dispersion / ratio, degrees, is_uncertain)
 
 
 def degrees_parameters(prior: VariancePrior, sample: Estimates) -> dict[str, float]:
@@ -288,28 +220,6 @@ def degrees_parameters(prior: VariancePrior, sample: Estimates) -> dict[str, flo
 def _variance_over_scale(degrees: Floats) -> Floats:
     """ν/(ν − 2). That is infinite at 2 degrees of freedom, so below 4 it is held at 2."""
     return np.asarray(1 / np.maximum(1 - 2 / degrees, 0.5))
-
-
-def _log_precision_range(
-    square: Floats, variance: Floats, degrees: Floats
-) -> tuple[Floats, Floats]:
-    """The first point and the step of a midpoint rule in u = log(scale/σ²). The scale is 1.
-
-    u has the log density −ν(eᵘ − u − 1)/2. A large residual can outweigh that, but only by its
-    greatest likelihood ratio, and only down to the mode that it would give if it were all noise.
-    """
-
-    def fall(drop: Floats | float) -> tuple[Floats, Floats]:
-        """Nearly the two roots of ν(eᵘ − u − 1)/2 = drop."""
-        c = 2 * drop / degrees
-        return np.expm1(-np.sqrt(2 * c)) - c, np.log1p(np.sqrt(2 * c) + c)
-
-    below, above = fall(LOG_WEIGHT_RANGE)
-    surprise = np.maximum(square / (variance + 1), 1)
-    outweighed, _ = fall(LOG_WEIGHT_RANGE + (surprise - 1 - np.log(surprise)) / 2)
-    low = np.maximum(outweighed, below - np.log1p(square / degrees))
-    step = (above - low) / NODES
-    return low + step / 2, step
 
 
 def _beta_quadrature(shape: Floats) -> list[tuple[Floats, Floats]]:

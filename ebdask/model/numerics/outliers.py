@@ -38,6 +38,8 @@ def is_outlier(
 ) -> Mask:
     """|deviation| > times·√(radius² + σ²), where `radius` is that of the bulk of the rows."""
     limit = noise.space.outlier_limit(times)
+    if not (np.abs(deviation) > limit * radius).any():
+        return np.zeros(np.broadcast(deviation, noise_variance).shape, bool)
     with np.errstate(invalid="ignore"):  # An infinite limit times 0 leaves no outlier, either.
         return np.abs(deviation) > limit * np.sqrt(radius**2 + noise_variance)
 

@@ -9,6 +9,9 @@ from ebdask.base.arrays import Floats
 
 #: Scoring stops at a gain in log-likelihood that no weight or posterior would notice.
 LEAST_GAIN, MOST_STEPS, LONGEST_STEP = 0.01, 50, 2.0
+#: It also stops once so many steps have gained less than this for each row. A gain of δ a row
+#: moves posteriors by about √(2δ) sds, which is 0.001 here.
+CRAWLING_STEPS, CRAWL = 7, 5e-7
 
 
 def minimise_from_grid(loss: Callable[[float], float], grid: Floats, tolerance: float) -> float:
@@ -19,7 +22,11 @@ def minimise_from_grid(loss: Callable[[float], float], grid: Floats, tolerance: 
 
 
 def maximise_by_scoring(
-    at: Callable[[Floats], tuple[float, Floats, Floats]], start: Floats, least: Floats, most: Floats
+    at: Callable[[Floats], tuple[float, Floats, Floats]],
+    start: Floats,
+    least: Floats,
+    most: Floats,
+    rows: int = 0,
 ) -> Floats:
     """Within bounds. `at` gives a log-likelihood, its gradient and its information matrix.
 
@@ -28,7 +35,11 @@ def maximise_by_scoring(
     """
     point, stride = start.clip(least, most), 1.0
     value, gradient, information = at(point)
+    values = []
     for _ in range(MOST_STEPS):
+        values.append(value)
+        if len(values) > CRAWLING_STEPS and value - values[-1 - CRAWLING_STEPS] < CRAWL * rows:
+            break
         free = ~((point <= least) & (gradient <= 0) | (point >= most) & (gradient >= 0))
         step = np.zeros(len(point))
         step[free] = np.linalg.solve(information[np.ix_(free, free)], gradient[free])

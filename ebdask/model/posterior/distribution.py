@@ -7,6 +7,7 @@ import numpy as np
 from scipy.special import logit, ndtri
 
 from ebdask.base.arrays import Floats
+from ebdask.model.kernels import COMPILED_NORMALS, COMPILED_ROWS, as_kernel_input
 from ebdask.model.noise.protocol import EXACT, Distributions
 from ebdask.model.posterior.update import PosteriorMixture, allow_for_estimation, update
 from ebdask.model.priors.mixture import Mixture, moments
@@ -55,7 +56,8 @@ class Posterior:
             found = quantile(weights, components, probability)
             return self.unless_exact(found, self.rows.estimate)
         # A quantile is 0 if the point mass spans its probability, and otherwise lies in the slab.
-        negative, mass = (weights * components.cdf(0.0)).sum(axis=0), weights.sum(axis=0) + 1e-300
+        negative = _sides(weights, components, 0.0, has_null=False)[2]
+        mass = weights.sum(axis=0) + 1e-300
         in_slab = np.where(probability < negative, probability, probability - at_zero) / mass
         is_zero = (negative <= probability) & (probability <= negative + at_zero)
         found = quantile(weights / mass, components, in_slab.clip(1e-12, 1 - 1e-12))
@@ -80,11 +82,14 @@ class Posterior:
         Those would lie at the fit's own threshold, which is `no_effect` if it is not t.
         """
         rows, prior = self.rows, self.prior
-        sides = _sides(self.mixture, threshold, prior.mixture.has_null)
+        sides = _sides(
+            self.mixture.weights, self.mixture.components, threshold, prior.mixture.has_null
+        )
         if prior.no_signal:
             chance = prior.no_signal.probability
             if_none = _without_signal(rows, prior, threshold if no_effect is None else no_effect)
-            mixed = (1 - chance) * sides + chance * _sides(if_none, threshold, has_null=False)
+            theirs = _sides(if_none.weights, if_none.components, threshold, has_null=False)
+            mixed = (1 - chance) * sides + chance * theirs
             # That chance may make a sign less sure, but never surer.
             if prior.mixture.has_null:  # Mass may only leave either side, for the point at 0.
                 sides = np.array([np.minimum(sides[0], mixed[0]), *np.maximum(sides, mixed)[1:]])
@@ -117,8 +122,19 @@ def _without_signal(rows: Observed, prior: Prior, threshold: float) -> Posterior
     return update(rows, Prior(prior.name, prior.reason, narrow, prior.bulk_radius, np.empty(0)))
 
 
-def _sides(posterior: PosteriorMixture, threshold: float, has_null: bool) -> Floats:
-    components, weights = posterior.components, posterior.weights
+def _many_normals(weights: Floats, components: Distributions) -> list[Floats] | None:
+    """The mixture as a kernel takes it, if it is of normals and they are enough to pay for one."""
+    normals = components.as_normals(weights)
+    if normals is None or (weights.shape[1] < COMPILED_ROWS and normals[0].size < COMPILED_NORMALS):
+        return None
+    return [as_kernel_input(part) for part in normals]
+
+
+def _sides(weights: Floats, components: Distributions, threshold: float, has_null: bool) -> Floats:
+    if normals := _many_normals(weights, components):
+        from ebdask.model.kernels.mixtures import mixture_sides
+
+        return np.asarray(mixture_sides(*normals, float(threshold)).clip(0, 1))
     below, above = components.tails(threshold)
     at_least, means, is_point = above, components.means, components.variances == 0
     if has_null:  # No beta or gamma distribution is quite a point at 0.
@@ -170,6 +186,11 @@ def quantile(weights: Floats, components: Distributions, probability: Floats | f
 
     This runs on every row, and SciPy's array solvers either use no derivative or keep no bracket.
     """
+    if (normals := _many_normals(weights, components)) and len(normals[0]) > 1:
+        from ebdask.model.kernels.mixtures import mixture_quantiles
+
+        goals = (np.full(weights.shape[1], scale(probability)) for scale in (logit, ndtri))
+        return np.asarray(mixture_quantiles(*normals, *goals))
     low, high = components.bracket(probability)
     if np.array_equal(low, high):
         return low

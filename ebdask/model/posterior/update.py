@@ -65,12 +65,14 @@ def _update(
         variances = np.where(gross & is_slab, GROSS_WIDTH * rows.residual**2, variances)
         log_weights = np.where(gross & ~is_slab, -np.inf, log_weights)
     rows = _uninformative_unless_ok(rows)
-    components, kept = rows.noise.posterior(rows, means, variances)
     if len(log_weights) == 1:
+        components, kept = rows.noise.posterior(rows, means, variances)
         mean, variance = components.means[0], components.variances[0]
         return PosteriorMixture(np.ones(shape), components, mean, variance, prior_variance, kept[0])
 
-    log_marginals = np.where(is_ok, rows.noise.log_marginal(rows, means, variances), 0)
+    components, kept, log_marginals = rows.noise.posterior_and_marginal(rows, means, variances)
+    if not is_ok.all():
+        log_marginals = np.where(is_ok, log_marginals, 0)
     weights, _ = softmax_and_logsumexp(log_weights + log_marginals)
     mean, variance = moments(weights, components.means, components.variances)
     shrinkage = (weights * kept).sum(axis=0)

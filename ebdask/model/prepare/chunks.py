@@ -30,7 +30,7 @@ from ebdask.model.arms.lifts import Lifts
 from ebdask.model.hashing import MISSING, canonical_texts, combine, mix
 from ebdask.model.noise.inputs import Oddity
 from ebdask.model.noise.protocol import Estimates, statuses
-from ebdask.model.prepare.level_text import level_hashes, some_spellings, text_hash
+from ebdask.model.prepare.level_text import level_hashes, text_hash
 from ebdask.model.prepare.parsing import (
     CheckedColumns,
     ParsedRows,
@@ -82,8 +82,6 @@ class ParsedChunk(Sized):
     #: The other columns that say which row is which: see `Roles.labels`.
     labels: pa.Table
     problems: list[Problem]
-    #: For a fit: some of the texts of each covariate that has levels.
-    spellings: list[frozenset[str]]
     experiment: Hashes
     #: Hashes of the metrics' names, or None in a table without that column.
     metric: Hashes | None
@@ -100,7 +98,8 @@ class ParsedChunk(Sized):
     lifts: Lifts | None = None
     #: Set by the first pass.
     totals: Totals | None = None
-    #: Set by a fit's first pass: see `common_levels`.
+    #: Set by a fit's first pass: see `some_spellings` and `common_levels`.
+    spellings: list[frozenset[str]] = field(default_factory=list)
     level_names: dict[int, str] = field(default_factory=dict)
 
     def arms(self) -> Arms:
@@ -147,11 +146,10 @@ def parse_chunk(chunk: Chunk, roles: Roles, known_levels: Mapping[str, Hashes]) 
     carried = table.select(roles.carried)
     if not roles.id:
         carried = carried.add_column(0, "row", row_numbers(chunk))
-    spellings = [] if known_levels else [some_spellings(table[name]) for name in roles.levels]
     links = experiment, metric, names, is_control, controls, assigned, control_assigned
     units = _unit_keys(rows, times, checks) if roles.units else None
     labels, problems = table.select(roles.labels), checks.problems
-    return ParsedChunk(rows, carried, labels, problems, spellings, *links, chunk.first_row, units)
+    return ParsedChunk(rows, carried, labels, problems, *links, chunk.first_row, units)
 
 
 def _times(checks: CheckedColumns) -> Floats | None:

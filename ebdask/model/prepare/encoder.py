@@ -7,7 +7,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from ebdask.base.arrays import Floats, Hashes, Integers
+from ebdask.base.arrays import Floats, Hashes, Integers, batches
 from ebdask.base.errors import InputError, counted
 from ebdask.model.hashing import FoldRule
 from ebdask.model.noise.protocol import Noise, statuses
@@ -25,6 +25,8 @@ MIN_TRAINING_ROWS = 3
 FARTHEST = 1e15
 #: Rows of each covariate that are searched for fillers. They show one on 0.2% of the rows.
 FILLER_ROWS = 5_000
+#: At a time, so that their float64 values stay in the processor's cache.
+ENCODED_ROWS = 65_536
 
 
 @dataclass(frozen=True)
@@ -66,7 +68,9 @@ class Encoder:
             for out, column, centre, scale in zip(
                 numbers, self.used_numbers, self.centres, self.scales, strict=True
             ):
-                np.multiply(parsed.numbers[column] - centre, 1 / scale, out=out, casting="unsafe")
+                for batch in batches(len(out), ENCODED_ROWS):
+                    centred = parsed.numbers[column][batch] - centre
+                    np.multiply(centred, 1 / scale, out=out[batch], casting="unsafe")
                 if len(out) and not -FARTHEST < out.min() <= out.max() < FARTHEST:
                     out[np.abs(out) >= FARTHEST] = np.nan
         codes = np.empty((len(self.used_levels), len(parsed)), np.int32)

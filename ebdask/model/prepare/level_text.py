@@ -10,13 +10,15 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from ebdask.base.arrays import Hashes, Mask, distinct, examples_of
-from ebdask.base.arrow.types import is_string
+from ebdask.base.arrow.types import is_string, text_bytes
 from ebdask.model.hashing import MISSING, canonical_texts, hash_column
 
 #: The rows of a partition that are read for spellings, and the most spellings that are kept.
 SPELLING_ROWS, MOST_SPELLINGS = 50_000, 5_000
 #: So many of a covariate's commonest levels have their own coefficients and effects.
 NAMED_LEVELS = 60
+#: A partition's commonest levels are sought in so many of its rows, evenly spaced.
+NAMING_ROWS = 50_000
 #: Which of some texts are levels that a fit has met.
 IsKnown = Callable[[list[str]], Mask]
 
@@ -70,9 +72,10 @@ def respelled(column: pa.ChunkedArray, is_known: IsKnown | None) -> pa.ChunkedAr
 
 def common_levels(column: pa.ChunkedArray, hashes: Hashes) -> dict[int, str]:
     """By hash, the texts of a partition's commonest levels. The whole table's are among them."""
-    keys, code = distinct(hashes)
+    step = -(-len(hashes) // NAMING_ROWS) or 1
+    keys, code = distinct(hashes[::step])
     commonest = np.argsort(-np.bincount(code), kind="stable")[: 4 * NAMED_LEVELS]
-    found = column.take(examples_of(code, len(keys))[commonest])
+    found = column.take(step * examples_of(code, len(keys))[commonest])
     try:
         texts = canonical_texts(found.combine_chunks())
     except (pa.ArrowException, UnicodeError):  # Bytes that are no text.
@@ -122,4 +125,6 @@ def _holds_text(kind: pa.DataType) -> bool:
 
 def _is_ascii(chunk: pa.Array) -> bool:
     texts = chunk.dictionary if pa.types.is_dictionary(chunk.type) else chunk
+    if pa.types.is_string(texts.type) or pa.types.is_large_string(texts.type):
+        return bool(text_bytes(texts).max(initial=0) < 128)
     return not pc.string_is_ascii(texts).false_count

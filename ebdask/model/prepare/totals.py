@@ -12,7 +12,7 @@ from scipy.special import pdtrc
 
 from ebdask.base.arrays import Floats, Integers, Mask, distinct, finite_or_zero
 from ebdask.base.arrow.codes import to_numbers
-from ebdask.base.arrow.types import is_string, is_text
+from ebdask.base.arrow.types import is_string, is_text, text_bytes
 from ebdask.model.hashing import hash_column
 from ebdask.model.noise.protocol import Estimates
 from ebdask.model.prepare.roles import Roles
@@ -86,7 +86,7 @@ def find_labels(table: pa.Table) -> Counter[str]:
     for name, column in zip(table.column_names, table.columns, strict=True):
         for piece in column.chunks if is_text(column.type) else ():
             texts = piece.dictionary if pa.types.is_dictionary(piece.type) else piece
-            if not is_string(texts.type) or not pc.match_substring_regex(texts, LABEL).true_count:
+            if not (is_string(texts.type) and _has_label(texts)):
                 continue
             labels = pc.extract_regex(piece.cast(pa.large_string()), LABEL).drop_null()
             for label, count in Counter(labels.field("label").to_pylist()).items():
@@ -95,6 +95,14 @@ def find_labels(table: pa.Table) -> Counter[str]:
                     condition = f"coalesce({_name(name)}, '') not like {_value(label + '%')}"
                 found[condition] += count
     return found
+
+
+def _has_label(texts: pa.Array) -> bool:
+    """One search of all the bytes is far quicker than one of each text, and mostly settles it."""
+    content = text_bytes(texts.cast(pa.large_string())).tobytes().lower()
+    if not any(word in content for word in (b"total", b"all", b"both sexes")):
+        return False
+    return bool(pc.match_substring_regex(texts, LABEL).true_count)
 
 
 def _sums_of_parts(

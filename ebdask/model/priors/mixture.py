@@ -255,7 +255,8 @@ def fit_mixture(
     if rows.log_spread is not None and len(start.offsets) == 1:  # The spread could pose as a mean.
         bounds[2 * count : -1] = [(at, at) for at in origin[2 * count : -1]]
     bounds[-1] = -0.999 * float(start.slope) / slope_unit, MOST_MOVE  # The slope stays positive.
-    return mixture_at(maximise_by_scoring(at, origin, *np.array(bounds).T))
+    least, most = np.array(bounds).T
+    return mixture_at(maximise_by_scoring(at, origin, least, most, len(rows)))
 
 
 def least_variance(rows: Observed) -> float:
