@@ -1,16 +1,11 @@
 """Where tasks run and their results are kept: on a Dask cluster, or in this process."""
 
-import pickle
 import sys
-import tempfile
-import threading
 import warnings
-import weakref
 from collections.abc import Awaitable, Callable, Iterator, Sequence
 from concurrent.futures import CancelledError
 from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
-from functools import partial
-from typing import IO, TYPE_CHECKING, Any, TypeVar
+from typing import TYPE_CHECKING, Any, TypeVar
 
 import dask
 from dask.delayed import Delayed, delayed
@@ -19,56 +14,14 @@ from dask.utils import key_split
 
 from ebdask.base.errors import ClusterError, EbdaskError
 from ebdask.engine.health import asked, watched
+from ebdask.engine.spill import SpillStore
 from ebdask.engine.tuning import tuned
 from ebdask.engine.versions import check_versions
 
 if TYPE_CHECKING:
     from distributed import Client, Future
 
-#: Together with the partitions being worked on, this keeps one process under 2 GiB.
-MEMORY_BUDGET = 768 * 2**20
 T = TypeVar("T")
-
-
-class SpillStore:
-    """Holds objects in memory up to a budget, and the rest in one temporary file.
-
-    The file has no name, so even a killed process leaves nothing behind.
-    """
-
-    def __init__(self, budget: int = MEMORY_BUDGET) -> None:
-        self._room = budget
-        self._lock = threading.Lock()
-        self._file: IO[bytes] | None = None
-
-    def put(self, item: Any) -> Callable[[], Any]:
-        """Keep `item`, and return the function that gives it back."""
-        buffers: list[pickle.PickleBuffer] = []
-        head = pickle.dumps(item, protocol=5, buffer_callback=buffers.append)
-        segments = [memoryview(head), *(buffer.raw() for buffer in buffers)]
-        sizes = [segment.nbytes for segment in segments]
-        with self._lock:
-            if sum(sizes) <= self._room:
-                self._room -= sum(sizes)
-                return lambda: item
-            file = self._opened()
-            start = file.seek(0, 2)
-            file.writelines(segments)
-        return partial(self._load, start, sizes)
-
-    def _opened(self) -> IO[bytes]:
-        if self._file is None:
-            folder = dask.config.get("temporary-directory", None)
-            self._file = tempfile.TemporaryFile(dir=folder)  # noqa: SIM115
-            weakref.finalize(self, self._file.close)
-        return self._file
-
-    def _load(self, start: int, sizes: list[int]) -> Any:
-        with self._lock:
-            file = self._opened()
-            file.seek(start)
-            head, *buffers = (file.read(size) for size in sizes)
-        return pickle.loads(head, buffers=buffers)
 
 
 class WorkLostError(ClusterError):

@@ -12,7 +12,9 @@ from contextlib import ExitStack, contextmanager, suppress
 from functools import cache
 from typing import Any
 
-M_TRIM_THRESHOLD, M_TOP_PAD, M_MMAP_THRESHOLD = -1, -2, -3
+M_TRIM_THRESHOLD, M_TOP_PAD, M_MMAP_THRESHOLD, M_ARENA_MAX = -1, -2, -3, -8
+#: Threads that share a heap reuse each other's freed memory, but many would wait for its lock.
+CORES_PER_HEAP = 4
 KEEPING = {M_TRIM_THRESHOLD: 128 * 2**20, M_TOP_PAD: 64 * 2**20, M_MMAP_THRESHOLD: 32 * 2**20}
 VARIABLES = {
     M_TRIM_THRESHOLD: "MALLOC_TRIM_THRESHOLD_",
@@ -27,7 +29,8 @@ _lock, _undo, _users = threading.Lock(), ExitStack(), 0
 def keep_freed_memory() -> None:
     """For good, so only in a process that a command owns."""
     os.environ.pop(VARIABLES[M_TRIM_THRESHOLD], None)
-    _set_allocator(KEEPING)
+    if _set_allocator(KEEPING | {M_ARENA_MAX: -(-(os.cpu_count() or 1) // CORES_PER_HEAP)}):
+        os.environ.setdefault("ARROW_DEFAULT_MEMORY_POOL", "system")  # Arrow shares them too.
 
 
 @contextmanager
@@ -73,7 +76,8 @@ def _restore_allocator() -> None:
         _set_allocator({n: int(os.environ.get(v, DEFAULT_BYTES)) for n, v in VARIABLES.items()})
 
 
-def _set_allocator(settings: dict[int, int]) -> None:
-    with suppress(OSError, AttributeError, TypeError):  # Not glibc.
-        for setting in settings.items():
-            ctypes.CDLL(None).mallopt(*setting)
+def _set_allocator(settings: dict[int, int]) -> bool:
+    try:
+        return all([ctypes.CDLL(None).mallopt(*setting) for setting in settings.items()])
+    except (OSError, AttributeError, TypeError):  # Not glibc.
+        return False

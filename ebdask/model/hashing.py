@@ -10,7 +10,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from ebdask.base.arrays import Floats, Hashes, Integers
-from ebdask.base.arrow.types import is_text
+from ebdask.base.arrow.types import is_text, text_bytes
 from ebdask.model.kernels import COMPILED_ROWS
 
 GOLDEN = np.uint64(0x9E3779B97F4A7C15)
@@ -83,7 +83,7 @@ def hash_column(column: pa.ChunkedArray | pa.Array) -> Hashes:
     if pa.types.is_integer(column.type) or pa.types.is_boolean(column.type):
         return _hash_bytes(column.cast(pa.large_string()))
     if is_text(column.type) or pa.types.is_null(column.type):
-        return _hash_bytes(column.cast(pa.large_binary()))
+        return _hash_bytes(column)
     if pa.types.is_nested(column.type):  # The intervals that `pandas.cut` makes.
         return hash_column(pa.array([v and str(v) for v in column.to_pylist()], pa.string()))
     if pa.types.is_floating(column.type):
@@ -121,18 +121,16 @@ def _canonical_text(value: Any) -> str | None:
 def _hash_bytes(array: pa.Array) -> Hashes:
     if len(array) == 0:
         return np.empty(0, np.uint64)
-    _, offset_buffer, data_buffer = array.buffers()
-    offsets = np.frombuffer(offset_buffer, np.int64, len(array) + 1, 8 * array.offset)
-    data = np.zeros(offsets[-1] - offsets[0] + 8, np.uint8)
-    data[:-8] = np.frombuffer(data_buffer or b"", np.uint8)[offsets[0] : offsets[-1]]
+    content, offsets = text_bytes(array)
+    data = np.concatenate([content, np.zeros(8, np.uint8)])
     # A word starts at every byte, so that one gather reads eight bytes of every string.
     words = np.ndarray(len(data) - 7, "<u8", data, strides=(1,))
     if len(array) >= COMPILED_ROWS:
         from ebdask.model.kernels.hashes import hash_texts
 
-        hashes = hash_texts(words, offsets - offsets[0])
+        hashes = hash_texts(words, offsets)
     else:
-        hashes = _hash_words(words, offsets - offsets[0])
+        hashes = _hash_words(words, offsets)
     if array.null_count:
         hashes[pc.is_null(array).to_numpy(zero_copy_only=False)] = MISSING
     return np.asarray(hashes)

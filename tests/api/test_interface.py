@@ -14,7 +14,7 @@ from dask.sizeof import sizeof
 
 import ebdask
 from ebdask.cli import main
-from ebdask.engine.executor import SpillStore
+from ebdask.engine.spill import Budget, SpillStore
 from ebdask.io.read.parquet import reading
 from ebdask.model.fitted import ObservedChunk
 from ebdask.model.means import auto
@@ -199,7 +199,7 @@ def test_the_input_is_read_a_fixed_number_of_times(tmp_path, monkeypatch, covari
 
 def test_partitions_beyond_the_memory_budget_come_back_from_disk():
     shelf, items = (
-        SpillStore(budget=10_000),
+        SpillStore(Budget(10_000)),
         [(np.arange(1000) + i, pa.table({"a": [i]})) for i in range(4)],
     )
     back = [get() for get in [shelf.put(item) for item in items]]

@@ -84,11 +84,11 @@ def is_moment(kind: pa.DataType) -> bool:
     return bool(pa.types.is_date(kind) or pa.types.is_timestamp(kind))
 
 
-def text_bytes(texts: pa.Array) -> np.ndarray:
-    """All the bytes of a `string` or `large_string` array, without a copy."""
+def text_bytes(texts: pa.Array) -> tuple[np.ndarray, np.ndarray]:
+    """The bytes of all the texts, and where each one starts and the last ends."""
+    texts = texts.cast(pa.large_binary())
     _, offsets, data = texts.buffers()
     if not (len(texts) and data):
-        return np.empty(0, np.uint8)
-    kind = np.int32 if pa.types.is_string(texts.type) else np.int64
-    ends = np.frombuffer(offsets, kind, texts.offset + len(texts) + 1)
-    return np.frombuffer(data, np.uint8)[ends[texts.offset] : ends[-1]]
+        return np.empty(0, np.uint8), np.zeros(len(texts) + 1, np.int64)
+    ends = np.frombuffer(offsets, np.int64, len(texts) + 1, 8 * texts.offset)
+    return np.frombuffer(data, np.uint8)[ends[0] : ends[-1]], ends - ends[0]

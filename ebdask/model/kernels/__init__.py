@@ -11,7 +11,7 @@ from typing import Any
 from ebdask.base.arrays import Floats
 
 #: A call with fewer rows is left to NumPy or XGBoost, which give the same answer.
-COMPILED_ROWS = 30_000
+COMPILED_ROWS = 20_000
 #: The same, for rows times the normals that each is a mixture of.
 COMPILED_NORMALS = 100_000
 

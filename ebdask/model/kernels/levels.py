@@ -25,9 +25,8 @@ def sum_by_level(
     """
     fits = len(models)
     by_level = np.zeros((starts[factor + 1] - starts[factor], fits, 2))
-    overall, others = np.zeros((2, fits)), np.empty(fits)
+    overall, others = np.zeros((2, fits)), np.zeros(fits)
     for row in range(len(fold)):
-        others[:] = 0
         for other in range(len(codes)):
             if other != factor:
                 level = starts[other] + codes[other, row]
@@ -36,7 +35,7 @@ def sum_by_level(
         level = codes[factor, row]
         for fit in range(fits):
             weight = weights[models[fit], row] * trains[fold[row], fit]
-            residual = values[models[fit], row] - others[fit]
+            residual, others[fit] = values[models[fit], row] - others[fit], 0
             by_level[level, fit, 0] += weight
             by_level[level, fit, 1] += weight * residual
             overall[0, fit] += weight * residual**2

@@ -125,6 +125,4 @@ def _holds_text(kind: pa.DataType) -> bool:
 
 def _is_ascii(chunk: pa.Array) -> bool:
     texts = chunk.dictionary if pa.types.is_dictionary(chunk.type) else chunk
-    if pa.types.is_string(texts.type) or pa.types.is_large_string(texts.type):
-        return bool(text_bytes(texts).max(initial=0) < 128)
-    return not pc.string_is_ascii(texts).false_count
+    return bool(text_bytes(texts)[0].max(initial=0) < 128)

@@ -23,6 +23,7 @@ LABEL = (
     r"(?i)^(?P<label>\s*[(<\[_]*(?:(?:grand ?|sub-?)?totals?|overall|all(?: ages| areas)?"
     r"|both sexes)[)>\]_]*\s*(?::|$))"
 )
+MAY_START_LABEL = np.isin(np.arange(256), list(b" \t\n\f\r(<[_gGsStToOaAbB"))
 #: Of each partition, for the sums of parts. A total of the whole table is found anywhere.
 EXAMINED_ROWS = 25_000
 #: Pairs of the fewest parts and the p-value of so many exact sums. Long sums seldom match at all.
@@ -98,11 +99,12 @@ def find_labels(table: pa.Table) -> Counter[str]:
 
 
 def _has_label(texts: pa.Array) -> bool:
-    """One search of all the bytes is far quicker than one of each text, and mostly settles it."""
-    content = text_bytes(texts.cast(pa.large_string())).tobytes().lower()
-    if not any(word in content for word in (b"total", b"all", b"both sexes")):
+    """A first byte rules out most texts, far sooner than the pattern would."""
+    content, starts = text_bytes(texts)
+    if len(content) == 0:
         return False
-    return bool(pc.match_substring_regex(texts, LABEL).true_count)
+    possible = texts.filter(MAY_START_LABEL[content.take(starts[:-1], mode="clip")])
+    return bool(pc.match_substring_regex(possible, LABEL).true_count)
 
 
 def _sums_of_parts(

@@ -12,7 +12,9 @@ from ebdask.model.means.protocol import Partitioned
 from ebdask.model.numerics.smooth import Examples
 
 #: Each sweep is a pass for every factor. Crossed factors are nearly independent, so few are needed.
-SWEEPS = 3
+MOST_SWEEPS = 3
+#: A step that changes the effects by this share of the mean squared residual changes nothing.
+SETTLED = 1e-4
 #: The penalty's likelihood pools levels whose weights agree to about this share.
 WEIGHT_RESOLUTION = 0.002
 
@@ -69,14 +71,20 @@ def backfit_levels(
     effects, precisions = np.zeros((2, starts[-1], len(models)), np.float32)
     if len(factors) > 1:
         residuals = residuals.keep()
-    for _ in range(SWEEPS if len(factors) > 1 else 1):
-        for factor, span in enumerate(spans):
-            summaries = residuals.map(_sum_levels, factor, effects.copy(), starts, models, trains)
-            [sums] = summaries.merged(_LevelSums.merge, fan_in=4).collect()
-            weights, totals = sums.by_level.T
-            penalties = np.array(list(map(_penalty, weights, totals, *sums.overall)), np.float32)
-            precisions[span] = weights.T + penalties
-            effects[span] = totals.T / precisions[span]
+    settled = 0
+    for step, factor in enumerate(list(range(len(factors))) * MOST_SWEEPS):
+        # Once all the others have stayed as they were, so would this one.
+        if step >= len(factors) and settled >= len(factors) - 1:
+            break
+        summaries = residuals.map(_sum_levels, factor, effects.copy(), starts, models, trains)
+        [sums] = summaries.merged(_LevelSums.merge, fan_in=4).collect()
+        span, (weights, totals) = spans[factor], sums.by_level.T
+        penalties = np.array(list(map(_penalty, weights, totals, *sums.overall)), np.float32)
+        precisions[span] = weights.T + penalties
+        updated = totals.T / precisions[span]
+        moves = (weights.T * (updated - effects[span]) ** 2).sum(axis=0)
+        settled = settled + 1 if np.all(moves < SETTLED * sums.overall[0]) else 0
+        effects[span] = updated
     return [
         FittedLevels(
             LevelEffects(tuple(factors), tuple(effects[span, fit].copy() for span in spans)),

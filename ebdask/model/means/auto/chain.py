@@ -186,7 +186,7 @@ def _smooth_residuals(
 ) -> Residuals:
     values, weights = np.empty((2, len(chains), len(rows)), np.float32)
     for model, chain in enumerate(chains):
-        for batch in batches(len(rows), 2 * COMPILED_ROWS):
+        for batch in batches(len(rows), 4 * COMPILED_ROWS):
             examples = chain.features.examples(working := context.to_train(rows.take(batch), model))
             is_used = ~chain.features.response.is_outlier(working)
             values[model, batch] = np.where(is_used, examples.y - chain.smooth.predict(examples), 0)
