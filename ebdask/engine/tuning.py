@@ -78,6 +78,6 @@ def _restore_allocator() -> None:
 
 def _set_allocator(settings: dict[int, int]) -> bool:
     try:
-        return all([ctypes.CDLL(None).mallopt(*setting) for setting in settings.items()])
+        return all(ctypes.CDLL(None).mallopt(*setting) for setting in settings.items())
     except (OSError, AttributeError, TypeError):  # Not glibc.
         return False

@@ -25,7 +25,7 @@ from ebdask.model.prepare.expansions import (
     is_list,
     merge_counts,
 )
-from ebdask.model.prepare.roles import Roles
+from ebdask.model.prepare.roles import Roles, refuse_too_many_covariates
 from ebdask.options.fitting import Options
 from ebdask.options.reading import ReadOptions
 from ebdask.pipeline.latest import load_latest
@@ -82,7 +82,8 @@ def find_lists(source: Source, roles: Roles) -> tuple[Source, Roles]:
     ]
     if not columns:
         return source, roles
-    surveys = source.chunks.reduce(_survey, partial(merge_by_key, merge=ListSurvey.merge), columns)
+    merge = partial(merge_by_key, merge=ListSurvey.merge)
+    surveys = source.chunks.reduce(_survey, merge, columns, named)
     lengths = {n: None if n in named else surveys[n].embedding_length(n) for n in columns}
     found = {name: Expansion.of_embedding(name, size) for name, size in lengths.items() if size}
     notes = [
@@ -125,13 +126,17 @@ def unmet_tags(source: Source, expansions: Sequence[Expansion]) -> Iterator[str]
             )
 
 
-def _survey(chunk: Chunk, columns: Sequence[str]) -> dict[str, ListSurvey]:
+def _survey(chunk: Chunk, columns: Sequence[str], of_tags: set[str]) -> dict[str, ListSurvey]:
     if abridged := [name for name in columns if is_abridged(chunk.table[name])]:
         raise InputError(
             f"The lists in column {abridged[0]!r} were cut short with '...' when they were "
             "written. Write the table as Parquet."
         )
-    return {name: ListSurvey.of(chunk.table[name]) for name in columns}
+    surveys = {name: ListSurvey.of(chunk.table[name]) for name in columns}
+    # Lists with fractions can only be embeddings, so one partition can show that they are too wide.
+    embeddings = (own for name, own in surveys.items() if own.has_fractions and name not in of_tags)
+    refuse_too_many_covariates(sum(min(own.lengths or [0]) for own in embeddings))
+    return surveys
 
 
 def _tag_counts(source: Source, separators: Mapping[str, str]) -> dict[str, Counter[str]]:

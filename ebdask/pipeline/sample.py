@@ -25,6 +25,7 @@ from ebdask.model.prepare.parsing import ParsedRows, refuse_bad_rows
 from ebdask.model.prepare.roles import Roles
 from ebdask.model.prepare.thinning import Thinning
 from ebdask.model.rows import below_priority, in_priority_order
+from ebdask.model.structure.choose import refuse_many_joint_metrics
 from ebdask.options.fitting import Options
 from ebdask.pipeline.scan import NO_DRAW, Draw, ScannedTable, draw_rows, with_repeated_ids
 
@@ -93,6 +94,7 @@ def sample_metrics(
     roles, censuses, asked = table.roles, table.censuses, FoldRule(options.folds, options.seed)
     unfitted = _too_small(table, options)
     names = [name for name in censuses if name not in unfitted]
+    refuse_many_joint_metrics(names, options)
     most = max(census.rows for census in censuses.values())
     sizes = {n: _size(_counted(censuses[n]), most, len(names), roles, options) for n in names}
     draw = Draw(asked, {n: min(sizes[n].cap / _counted(censuses[n]), 1) for n in names})

@@ -68,6 +68,8 @@ def _from_2(model: Json) -> None:
         fields["marginal"] = None
     for fields in _records(metrics, "Target"):
         fields["noise"] = None
+    for fields in _records(metrics, "View"):
+        fields["columns"] = None
     for fields in _records(metrics, "Fillers"):
         fields["most_dispersion"] = None
     roles["fields"].update(noise_parameters={"mapping": {}}, units=None)

@@ -106,7 +106,7 @@ SCHEMA: list[tuple[str, type, str]] = [
         "view:features intercept smooth smooth_weight levels levels_weight others "
         "tree_inputs trees",
     ),
-    ("View", Features, "target:response typical_noise noise_is_tied directions"),
+    ("View", Features, "target:response typical_noise noise_is_tied directions columns"),
     ("Directions", Directions, "columns loadings"),
     ("Scales", Basis, "lines knots heights distinct"),
     ("Smooth", SmoothModel, "scales:basis terms coefficients penalties"),

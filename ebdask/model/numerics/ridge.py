@@ -42,6 +42,10 @@ class Gram(Additive):
         xx, xy = design @ design.T, design @ scaled.astype(design.dtype)
         return Gram(xx.astype(np.float64), xy.astype(np.float64), float(scaled @ scaled), len(y))
 
+    def without(self, part: "Gram") -> "Gram":
+        """Only for sums in float64: in float32 this would lose too much precision."""
+        return Gram(self.xx - part.xx, self.xy - part.xy, self.yy - part.yy, self.rows - part.rows)
+
     def select(self, features: Integers) -> "Gram":
         return Gram(self.xx[np.ix_(features, features)], self.xy[features], self.yy, self.rows)
 

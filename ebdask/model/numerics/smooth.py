@@ -72,6 +72,15 @@ class SmoothModel:
         terms = tuple(compress(self.terms, kept))
         return SmoothModel(self.basis, terms, self.coefficients[features], self.penalties[features])
 
+    def without_numbers(self, columns: Sequence[int]) -> "SmoothModel":
+        """A linear model in which these columns count for nothing."""
+        is_kept = [
+            kind not in ("line", "missing") or column not in columns
+            for kind, column, *_ in self.terms
+        ]
+        features = np.repeat(is_kept, [Term(*term).width for term in self.terms])
+        return replace(self, coefficients=features * self.coefficients)
+
     def importances(self, examples: Examples) -> Floats:
         """For each numeric covariate, the variance of the terms that involve it."""
         importance = np.zeros(len(examples.numbers))

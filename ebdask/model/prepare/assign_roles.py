@@ -77,7 +77,7 @@ def resolve_roles(
             raise InputError(
                 f"Column {outcome!r} is what is being estimated, so it cannot be a covariate."
             )
-    refuse_too_many_covariates(covariates)
+    refuse_too_many_covariates(len(covariates))
     return replace(
         roles, covariates=covariates, levels=levels, expansions=tuple(map(Expansion, tags))
     )

@@ -172,7 +172,7 @@ class Roles:
         if taken := [name for each in names.values() for name in each if name in columns]:
             raise InputError(f"Column {taken[0]!r} is named like a part of a list. Rename it.")
         covariates = tuple(part for name in self.covariates for part in names.get(name, [name]))
-        refuse_too_many_covariates(covariates)
+        refuse_too_many_covariates(len(covariates))
         return replace(self, covariates=covariates, expansions=tuple(expansions))
 
     def typed(self, schema: pa.Schema) -> "Roles":
@@ -191,13 +191,13 @@ class Roles:
                 )
 
 
-def refuse_too_many_covariates(covariates: Sequence[str]) -> None:
-    if len(covariates) > MAX_COVARIATES:
-        raise InputError(
-            f"There are {len(covariates):,} covariates, and the limit is {MAX_COVARIATES:,}. "
-            "Each tag, and each number of an embedding, counts as one."
-        )
-
-
 def _is_label(kind: pa.DataType) -> bool:
     return is_text(kind) or isinstance(kind, pa.BaseExtensionType)
+
+
+def refuse_too_many_covariates(count: int) -> None:
+    if count > MAX_COVARIATES:
+        raise InputError(
+            f"There are {count:,} covariates, and the limit is {MAX_COVARIATES:,}. "
+            "Each tag, and each number of an embedding, counts as one."
+        )

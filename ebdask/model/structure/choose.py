@@ -19,6 +19,14 @@ from ebdask.options.noise import ESTIMATED
 MAX_JOINT_METRICS = 1_000
 
 
+def refuse_many_joint_metrics(fitted: Sequence[str], options: Options) -> None:
+    if options.noise_correlation is not None and len(fitted) > MAX_JOINT_METRICS:
+        raise InputError(
+            f"A joint fit takes up to {MAX_JOINT_METRICS:,} metrics, and there are "
+            f"{len(fitted):,}. Leave 'noise_correlation' out, or split the table by metric."
+        )
+
+
 def choose_structure(
     roles: Roles, options: Options, metrics: Sequence[str], fitted: Sequence[str]
 ) -> StructureRule | None:
@@ -42,11 +50,6 @@ def _of_experiments(
     arms = GaussianRule(best_sign, has_control, adjusts=has_control or is_joint)
     if not is_joint:
         return arms if roles.ranks_arms else None
-    if len(fitted) > MAX_JOINT_METRICS:
-        raise InputError(
-            f"A joint fit takes up to {MAX_JOINT_METRICS:,} metrics, and there are "
-            f"{len(fitted):,}. Leave 'noise_correlation' out, or split the table by metric."
-        )
     prior = "normal" if choose_rule(options) is fit_normal else options.prior
     if options.noise_correlation == ESTIMATED:
         return JointRule(arms, "estimate", prior)

@@ -181,7 +181,9 @@ def _read_span(span: Span, filesystem: AbstractFileSystem) -> pa.Table:
 
 def _read_slice(reader: pq.ParquetReader, leaves: Sequence[int], span: Span, skip: int) -> pa.Table:
     batches, position, stop = [], 0, skip + span.rows
-    for batch in reader.iter_batches(65_536, span.groups, leaves, use_threads=False):
+    # Wide rows make short slices, and a batch takes several times its size while it is decoded.
+    size = int(np.clip(span.rows // 8, 1024, 65_536))
+    for batch in reader.iter_batches(size, span.groups, leaves, use_threads=False):
         if position + len(batch) > skip:
             start = max(skip - position, 0)
             batches.append(batch.slice(start, stop - position - start))

@@ -34,6 +34,7 @@ from ebdask.io.read.unchanged import open_unchanged
 MAX_UNPACKED_BYTES = 256 * 2**20
 # Sheets are streamed, but shared text and styles are held whole, at many times their size.
 MAX_HELD_BYTES = 64 * 2**20
+MAX_TEXT_BYTES = 256 * 2**20
 MAX_ROWS = 2**20  # Excel's own limit.
 DAMAGE = (
     *(zipfile.BadZipFile, zlib.error, EOFError, OSError, RuntimeError),
@@ -94,7 +95,7 @@ class WorkbookReader(Reader[SheetLayout]):
                 yield texts
 
         with self._open(layout.file) as book:
-            rows = _rows(book[layout.sheet], block.first_line, len(layout.names))
+            rows = _rows(book[layout.sheet], block.first_line, len(layout.names), layout.file.name)
             last_row, notes = self._last_row(gathered(rows), layout)
         if valueless := {
             number: found for number, found in valueless.items() if number <= last_row
@@ -120,8 +121,8 @@ class WorkbookReader(Reader[SheetLayout]):
     def _refuse_uncomputed(self, layout: SheetLayout, valueless: Mapping[int, list[int]]) -> None:
         """A program that writes formulas stores no results, which would pass for missing values."""
         with self._open(layout.file, formulas=True) as book:
-            rows = islice(_rows(book[layout.sheet], 1, len(layout.columns)), max(valueless))
-            for number, row in enumerate(rows, 1):
+            rows = _rows(book[layout.sheet], 1, len(layout.columns), layout.file.name)
+            for number, row in enumerate(islice(rows, max(valueless)), 1):
                 for cell in (row[place] for place in valueless.get(number, ())):
                     if cell.data_type == "f":
                         raise InputError(
@@ -135,13 +136,13 @@ class WorkbookReader(Reader[SheetLayout]):
         if (asked := self.options.sheet) is not None:
             for title, sheet in sheets.items():
                 if title.strip().casefold() == asked.strip().casefold():
-                    return title, _sample(sheet, limit)
+                    return title, _sample(sheet, limit, name)
             raise InputError(
                 f"Workbook {name} has no sheet {asked!r}, only {_listed(list(sheets))}."
                 f"{did_you_mean(asked, sheets)}"
             )
         samples = {
-            title: _sample(sheet, limit)
+            title: _sample(sheet, limit, name)
             for title, sheet in sheets.items()
             if sheet.sheet_state == "visible"
         }
@@ -188,14 +189,23 @@ def _too_large(name: str, limit: str) -> InputError:
     return InputError(f"Workbook {name} is over the limit of {limit}. Save the sheet as CSV.")
 
 
-def _rows(sheet: Any, first: int, width: int | None) -> Iterator[Sequence[Any]]:
+def _rows(sheet: Any, first: int, width: int | None, name: str) -> Iterator[Sequence[Any]]:
     # Some writers state a sheet's extent wrongly, which would cut rows off.
     sheet.reset_dimensions()
-    return iter(sheet.iter_rows(min_row=first, max_col=width))
+    size = 0
+    for row in sheet.iter_rows(min_row=first, max_col=width):
+        # A workbook stores a text once, however many cells hold it.
+        size += sum(
+            len(cell.value.encode(errors="replace")) for cell in row if isinstance(cell.value, str)
+        )
+        if size > MAX_TEXT_BYTES:
+            raise _too_large(name, f"{MAX_TEXT_BYTES >> 20} MiB of text in a sheet's cells")
+        yield row
 
 
-def _sample(sheet: Any, limit: int) -> list[Row]:
-    rows = [[_text(cell, True) for cell in row] for row in islice(_rows(sheet, 1, None), limit)]
+def _sample(sheet: Any, limit: int, name: str) -> list[Row]:
+    first = islice(_rows(sheet, 1, None, name), limit)
+    rows = [[_text(cell, True) for cell in row] for row in first]
     width = max((i + 1 for row in rows for i, text in enumerate(row) if text), default=0)
     return [row[:width] + [""] * (width - len(row)) for row in rows]
 

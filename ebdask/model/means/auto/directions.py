@@ -8,8 +8,9 @@ Hessian directions of Li (1992).
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.linalg import eigh
 
-from ebdask.base.arrays import Floats, Integers
+from ebdask.base.arrays import Floats, Integers, batches
 from ebdask.model.numerics.ridge import Gram, fit_ridge, solve_ridge, sums_without_each
 
 #: Training rows are in so many parts, and each part's directions come from the others.
@@ -19,6 +20,8 @@ COMPONENTS, MOST_BENDS = 64, 4
 #: Noise alone gives eigenvalues of up to 2·√(components/rows). A bend must be this far beyond.
 CHANCE_MARGIN = 1.3
 LEAST_ROWS = 200
+#: Rows that are in float64 at a time.
+WIDE_BATCH = 2048
 
 
 @dataclass(frozen=True)
@@ -31,9 +34,9 @@ class Directions:
         """Given their parts, rows are projected as if they had not trained."""
         values = _block(numbers, self.columns)
         if inner_part is None:
-            return np.asarray(self.loadings[-1] @ values)
+            return _product(self.loadings[-1], values)
         return np.asarray(
-            (self.loadings @ values)[inner_part % PARTS, :, np.arange(len(inner_part))].T
+            _product(self.loadings, values)[inner_part % PARTS, :, np.arange(len(inner_part))].T
         )
 
 
@@ -45,22 +48,36 @@ def fit_directions(
     if len(y) < LEAST_ROWS or not parts.any(axis=1).all():
         return None
     values = _block(numbers, columns)
-    design = np.vstack([np.ones(len(y)), values])
-    grams = sums_without_each([Gram.of(design[:, part], y[part], weight[part]) for part in parts])
-    groups = np.minimum(np.arange(len(design)), 1)
-    penalties = fit_ridge(grams[-1], groups, np.arange(2))[1].clip(max=1e12)
-    slopes = np.array([solve_ridge(gram, penalties) for gram in grams])
-    bends = _bends(values, weight * (y - slopes[-1] @ design), parts)
+
+    def gram(among: Floats) -> Gram:
+        """A wide embedding's design, and even its Gram matrices, are too large to keep."""
+        pieces = map(np.flatnonzero(among).__getitem__, batches(int(among.sum()), WIDE_BATCH))
+        return Gram.merge(
+            Gram.of(np.vstack([np.ones(len(at)), values.take(at, axis=1)]), y[at], weight[at])
+            for at in pieces
+        )
+
+    whole, groups = gram(np.ones(len(y), bool)), np.minimum(np.arange(len(values) + 1), 1)
+    penalties = fit_ridge(whole, groups, np.arange(2))[1].clip(max=1e12)
+    without = (solve_ridge(whole.without(gram(part)), penalties) for part in parts)
+    slopes = np.array([*without, solve_ridge(whole, penalties)])
+    del whole
+    fitted = slopes[-1, 0] + _product(slopes[-1, 1:], values)
+    bends = _bends(values, weight * (y - fitted), parts)
     loadings = np.concatenate([slopes[:, None, 1:], bends], axis=1)
-    sds = (loadings[-1] @ values).std(axis=1)
+    sds = _product(loadings[-1], values).std(axis=1)
     return Directions(columns, loadings / np.where(sds > 0, sds, 1)[:, None])
 
 
 def _bends(values: Floats, scores: Floats, parts: Floats) -> Floats:
-    variances, axes = np.linalg.eigh(np.atleast_2d(np.cov(values)))
-    used = np.flatnonzero(variances > 1e-6 * variances[-1])[-COMPONENTS:]
+    mean = values.mean(axis=1, keepdims=True, dtype=np.float64)
+    centred = (values[:, batch] - mean for batch in batches(len(scores), WIDE_BATCH))
+    covariance = sum(each @ each.T for each in centred) / (len(scores) - 1)
+    largest = max(len(values) - COMPONENTS, 0), len(values) - 1
+    variances, axes = eigh(covariance, subset_by_index=largest, overwrite_a=True)
+    used = np.flatnonzero(variances > 1e-6 * variances[-1])
     whiten = (axes[:, used] / np.sqrt(variances[used])).T
-    white = whiten @ (values - values.mean(axis=1, keepdims=True))
+    white = _product(whiten, values) - whiten @ mean
     scores = (scores - scores.mean()) / (scores.std() or 1)
     hessians = sums_without_each([(white[:, p] * scores[p]) @ white[:, p].T for p in parts])
     sizes = np.abs(np.linalg.eigvalsh(hessians[-1]))
@@ -74,4 +91,13 @@ def _bends(values: Floats, scores: Floats, parts: Floats) -> Floats:
 
 def _block(numbers: Floats, columns: tuple[int, ...]) -> Floats:
     """A missing value counts as the median, and a stray one as far out."""
-    return np.nan_to_num(numbers[list(columns)]).clip(-10, 10).astype(np.float64)
+    values = numbers[list(columns)]
+    values.clip(-10, 10, out=values)
+    values[np.isnan(values)] = 0
+    return values
+
+
+def _product(loadings: Floats, values: Floats) -> Floats:
+    """In float64, without a copy of all the values in it."""
+    pieces = (values[:, batch] for batch in batches(values.shape[1], WIDE_BATCH))
+    return np.concatenate([loadings @ piece.astype(np.float64) for piece in pieces], axis=-1)

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ebdask.base.arrays import Floats
+from ebdask.base.arrays import Floats, Integers
 from ebdask.model.means.auto.directions import Directions
 from ebdask.model.means.auto.kernel import GaussianProcess
 from ebdask.model.means.auto.random_effects import LevelEffects
@@ -28,6 +28,8 @@ class Features:
     noise_is_tied: bool
     #: For each embedding.
     directions: tuple[Directions, ...] = ()
+    #: The rows of `Rows.numbers` that are used, or None for all.
+    columns: Integers | None = None
 
     @property
     def derived(self) -> int:
@@ -35,7 +37,8 @@ class Features:
         return sum(d.loadings.shape[1] for d in self.directions) + (self.typical_noise is not None)
 
     def examples(self, rows: Rows, have_trained: bool = False) -> Examples:
-        response, numbers = self.response, [rows.numbers, rows.level_sizes]
+        own = rows.numbers if self.columns is None else rows.numbers[self.columns]
+        response, numbers = self.response, [own, rows.level_sizes]
         parts = rows.inner_part if have_trained else None
         numbers += (directions.project(rows.numbers, parts) for directions in self.directions)
         variance = response.noise_variances(rows)

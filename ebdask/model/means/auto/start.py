@@ -9,7 +9,14 @@ from ebdask.model.means.auto.directions import fit_directions
 from ebdask.model.means.auto.ensemble import Features, fit_features
 from ebdask.model.means.protocol import Context
 from ebdask.model.numerics.basis import fit_basis
-from ebdask.model.numerics.smooth import Examples, SmoothModel, fit_smooth, fit_terms, linear_terms
+from ebdask.model.numerics.smooth import (
+    MOST_LINES,
+    Examples,
+    SmoothModel,
+    fit_smooth,
+    fit_terms,
+    linear_terms,
+)
 from ebdask.model.numerics.weights import precision_weights, rough_prior_variance
 from ebdask.model.rows import Rows
 
@@ -48,14 +55,20 @@ def start_fold(rows: Rows, context: Context) -> Start:
 def _with_directions(features: Features, rows: Rows, context: Context) -> Features:
     if not context.embeddings:
         return features
-    examples, found = features.training_examples(rows), []
+    rows, found = features.response.without_outliers(rows), []
+    examples = features.examples(rows)
     linear, weight = _fit_linear(examples, context)
-    for columns in context.embeddings:
-        others = examples.numbers.copy()
-        others[list(columns)] = 0
-        y = examples.y - linear.predict(replace(examples, numbers=others))
-        found.append(fit_directions(examples.numbers, columns, y, weight, examples.inner_part))
-    return replace(features, directions=tuple(filter(None, found)))
+    left = [examples.y - linear.without_numbers(c).predict(examples) for c in context.embeddings]
+    del examples
+    for columns, y in zip(context.embeddings, left, strict=True):
+        found.append(fit_directions(rows.numbers, columns, y, weight, rows.inner_part))
+    features = replace(features, directions=tuple(filter(None, found)))
+    if sum(map(len, context.embeddings)) <= MOST_LINES:
+        return features
+    # The directions speak for the dimensions that are too weak to have a line of their own.
+    lines = [column for kind, column, *_ in linear.terms if kind == "line"]
+    weak = np.setdiff1d(np.concatenate(context.embeddings), lines)
+    return replace(features, columns=np.setdiff1d(np.arange(len(rows.numbers)), weak))
 
 
 def _fit_linear(examples: Examples, context: Context) -> tuple[SmoothModel, Floats]:
