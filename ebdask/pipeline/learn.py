@@ -10,8 +10,9 @@ from ebdask.base.progress import Stages
 from ebdask.checks.diagnose import Diagnosis, diagnose_input, diagnose_sample, in_sample_fit
 from ebdask.engine.boosting import Trainer
 from ebdask.engine.collections import as_dask_arrays
-from ebdask.engine.executor import InlineEngine
+from ebdask.engine.executor import Engine, InlineEngine
 from ebdask.engine.partitions import LAST_WORKER, Partitions
+from ebdask.engine.processes import in_processes, useful_processes
 from ebdask.model.explain import Explanation, explain, explained_rows
 from ebdask.model.explain.sample import ExplainedRows, Legend
 from ebdask.model.fitted import MetricModel
@@ -30,7 +31,7 @@ from ebdask.model.priors.sample import PriorSetting, ResidualSample
 from ebdask.model.responses import RESPONSE_ROWS, fit_working_response
 from ebdask.model.rows import Rows
 from ebdask.options.fitting import Options
-from ebdask.pipeline.sample import MetricSample, most_pilot_rows
+from ebdask.pipeline.sample import SAMPLE_CELLS, MetricSample, most_pilot_rows
 
 
 @dataclass(frozen=True)
@@ -64,17 +65,26 @@ def learn_metrics(
     if len(small) < min(engine.threads, options.folds) or uses_cluster:
         small = {}
     with stages("learn"):
-        tasks = [
-            own.drawn.map_with(
-                _learn_inline, own.pilot.tasks, name, _with_rows(own), roles, options
-            ).tasks[0]
-            for name, own in small.items()
-        ]
-        done = dict(zip(small, engine.compute(tasks), strict=True))
+        done = dict(zip(small, _learn_side_by_side(small, engine, roles, options), strict=True))
         return {
             name: done.get(name) or _learn(name, own, roles, options, Stages(is_silent=True))
             for name, own in samples.items()
         }
+
+
+def _learn_side_by_side(
+    samples: Mapping[str, MetricSample], engine: Engine, roles: Roles, options: Options
+) -> list[Learned]:
+    rows = [own.drawn.map_with(_paired, own.pilot.tasks) for own in samples.values()]
+    others = [(name, _with_rows(own), roles, options) for name, own in samples.items()]
+    processes = 1 if engine.client else useful_processes(len(samples), engine.threads)
+    cells = sum(own.rows for own in samples.values()) * max(len(roles.covariates), 1)
+    if processes > 1 and cells <= SAMPLE_CELLS:
+        held = engine.compute([own.tasks[0] for own in rows])
+        calls = [(pair, *rest) for pair, rest in zip(held, others, strict=True)]
+        return in_processes(_learn_inline, calls, processes)
+    pairs = zip(rows, others, strict=True)
+    return engine.compute([own.map(_learn_inline, *rest).tasks[0] for own, rest in pairs])
 
 
 def _learn(name: str, own: MetricSample, roles: Roles, options: Options, stages: Stages) -> Learned:
@@ -116,6 +126,7 @@ def _training(
         level_names=roles.levels,
         embeddings=encoder.embeddings(roles),
         choosing_rows=own.choosing_rows,
+        is_one_of_many=own.is_one_of_many,
     )
     # `own.rows` is an expected count, so within 2% the pilot is the whole sample.
     is_short = own.rows <= 1.02 * context.pilot_cap
@@ -228,12 +239,15 @@ def _with_rows(
     return replace(own, everything=rows, drawn=rows, pilot=first)
 
 
+def _paired(drawn: ParsedRows, pilot: ParsedRows) -> tuple[ParsedRows, ParsedRows]:
+    return drawn, pilot
+
+
 def _learn_inline(
-    drawn: ParsedRows,
-    pilot: ParsedRows,
+    rows: tuple[ParsedRows, ParsedRows],
     name: str,
     own: MetricSample,
     roles: Roles,
     options: Options,
 ) -> Learned:
-    return _learn(name, _with_rows(own, drawn, pilot), roles, options, Stages(is_silent=True))
+    return _learn(name, _with_rows(own, *rows), roles, options, Stages(is_silent=True))

@@ -42,6 +42,7 @@ LONG_TABLE_PART = 32
 #: Metrics divide a training sample between them, but each may have this many rows. On the speed
 #: benchmark's hardest surface that costs 1.5% against a run of its own.
 LEAST_SAMPLE_ROWS = 125_000
+MANY_METRICS = 100
 #: With a smaller share of usable rows, a sample is sized by those and not by all rows.
 MOSTLY_USABLE = 0.8
 
@@ -70,6 +71,7 @@ class MetricSample:
     #: What all three have had done to them.
     thinning: Thinning
     choosing_rows: int
+    is_one_of_many: bool
     legend: Legend
 
     @property
@@ -131,7 +133,7 @@ def sample_metrics(
         every, some, first = (t.map(thinning.thinned) if thinning.shares else t for t in tables)
         is_plentiful = share < 1 or sizes[name].models < options.folds
         sample = sizes[name], share, every, some, first, thinning
-        rest = choosing if is_plentiful else CHOOSING_ROWS, legend
+        rest = choosing if is_plentiful else CHOOSING_ROWS, len(names) > MANY_METRICS, legend
         fitted[name] = MetricSample(censuses[name], encoder, own_notes + notes, *sample, *rest)
     if not fitted:
         raise InputError(unfitted[names[0]])

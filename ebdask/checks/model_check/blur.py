@@ -63,6 +63,9 @@ def find_edge(rows: Observed, is_symmetric: bool) -> Edge | None:
             starts = starts[starts >= width] if axis.startswith("|") else starts
             edges = np.searchsorted(values, starts + width * np.arange(-1, 3)[:, None])
             counts = np.diff(edges, axis=0)
+            # Even beside two empty windows, z² is at most 2·log 3 for each row of the middle one.
+            if 2 * np.log(3) * counts[1].max(initial=0) <= best**2:
+                continue
             z, displaced = _excess(counts, RIPPLE**2 * np.exp(VARIANCE_SLACK * width**2))
             z = z * (displaced >= LEAST_DISPLACED * len(rows))
             if z.max(initial=0) > best:
@@ -89,10 +92,10 @@ def find_early_stopping(rows: Observed) -> str | None:
         for name, values in (("z", z), ("−z", -z), ("|z|", np.abs(z))) if band else ():
             edges = boundary + OVERSHOOT * np.arange(-1, 3)
             counts = np.histogram(values[:band], edges)[0]
-            if _excess(counts[:, None], np.exp(OVERSHOOT**2))[0] < PILE_Z:
-                continue
             others = np.count_nonzero(values[band:] > boundary)
-            if bdtrc(counts[1] - 1, counts[1] + others, band / len(z)) < STOPPING_P_VALUE:
+            if not bdtrc(counts[1] - 1, counts[1] + others, band / len(z)) < STOPPING_P_VALUE:
+                continue
+            if _excess(counts[:, None], np.exp(OVERSHOOT**2))[0] >= PILE_Z:
                 return (
                     f"{counts[1] / band:.0%} of the noisiest {band:,} have a {name} just above "
                     f"{boundary:g}, which only {others / (len(z) - band):.0%} of the others reach"

@@ -4,8 +4,9 @@ The quoted names are the format. A class or an attribute can be renamed or moved
 code beside them changes. A field that is added, dropped or redefined needs a step in `migrations`.
 """
 
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from collections.abc import Callable, Hashable
+from functools import cache
+from typing import Any, NamedTuple, cast
 
 from ebdask.model.explain import Explanation
 from ebdask.model.explain.effects import Curve
@@ -182,4 +183,9 @@ RECORDS = {
 
 
 def record_of(value: Any) -> Record | None:
-    return next((record for record in RECORDS.values() if isinstance(value, record.kind)), None)
+    return _record_of_class(cast(Hashable, type(value)))
+
+
+@cache
+def _record_of_class(kind: type) -> Record | None:
+    return next((record for record in RECORDS.values() if issubclass(kind, record.kind)), None)

@@ -74,6 +74,8 @@ class Context:
     responses: tuple[Callable[[Rows], Rows], ...] = ()
     #: The rows that choose a large table's terms. More only refine their coefficients.
     choosing_rows: int = CHOOSING_ROWS
+    #: Whether the table has so many metrics that a small one must be quick.
+    is_one_of_many: bool = False
 
     def to_train(self, rows: Rows, model: int) -> Rows:
         return self.responses[model](rows) if self.responses else rows

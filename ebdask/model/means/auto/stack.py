@@ -35,6 +35,8 @@ LEAST_ROWS_FOR_A_LINE, LEAST_ROWS_FOR_A_STACK = 5, 10
 FREE_LINES = 1
 #: Up to here, choosing its terms flatters the smooth model, so each split must choose anew.
 RECHOSEN_ROWS = 5_000
+#: A small metric among many gets only the quick models, and the smooth one only from here on.
+LEAST_ROWS_FOR_LEAN_CURVES = 150
 #: Held-out rows enough to rank the models and stop the trees.
 VALIDATING_ROWS = 6_000
 #: A residual beyond this many standard deviations pulls no harder than one at it.
@@ -93,14 +95,20 @@ def _tree_data(plan: _StackPlan, position: int) -> TreeData:
 
 
 def _plan(rows: Rows, context: Context) -> _StackPlan:
-    stack = _Stack(start_fold(rows, context), context, rows.noise.space.outlier_limit(HUBER_LIMIT))
+    is_lean = context.is_one_of_many and len(rows) <= MANY_ROWS
+    has_smooth = not is_lean or len(rows) >= LEAST_ROWS_FOR_LEAN_CURVES
+    start = start_fold(rows, context, is_linear=not has_smooth)
+    stack = _Stack(start, context, rows.noise.space.outlier_limit(HUBER_LIMIT))
     stack.add_linear()
     shares = {"linear": 1.0}
     if stack.splits.masks and len(stack.examples) >= LEAST_ROWS_FOR_A_STACK:
-        stack.add_smooth()
+        if has_smooth:
+            stack.add_smooth(is_rechosen=not is_lean and len(stack.examples) <= RECHOSEN_ROWS)
+        stack.add_levels()
         stack.add_ridge()
-        stack.add_trees()
-        stack.add_kernel()
+        if not is_lean:
+            stack.add_trees()
+            stack.add_kernel()
         shares = stack.shares()
     used = ((shares[name], trees) for name, trees in stack.trees.items() if name in shares)
     return _StackPlan(
@@ -164,9 +172,9 @@ class _Stack:
             terms = []
         self._add_with_one_penalty("linear", terms, FREE_LINES)
 
-    def add_smooth(self) -> None:
+    def add_smooth(self, is_rechosen: bool) -> None:
         net, weight, counts = self.net, self.net_weight, self.context.level_counts
-        if len(net) <= RECHOSEN_ROWS:
+        if is_rechosen:
             by_split = [
                 fit_smooth(net.take(~mask), weight[~mask], self.start.linear, counts)
                 for mask in self.splits.masks
@@ -176,6 +184,8 @@ class _Stack:
             self.smooth, by_split = self.splits.refit(self.smooth, net, weight)
         self.smooth_by_split = [model.predict(net) for model in by_split]
         self._validate("smooth", self.splits.held_out(self.smooth_by_split), self.mean)
+
+    def add_levels(self) -> None:
         if self.levels.factors:
             self.predictions["levels"] = self.splits.held_out(self.level_sum)
 

@@ -1,6 +1,7 @@
 """The first steps for a table of any size: the features, precision weights and the smooth model."""
 
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
@@ -38,17 +39,18 @@ class Start:
         return self.prior_variance / self.features.response.typical_variance
 
 
-def start_fold(rows: Rows, context: Context) -> Start:
+def start_fold(rows: Rows, context: Context, is_linear: bool = False) -> Start:
     """If σ as a covariate makes the fit too good to be true, start again without it."""
     features = _with_directions(fit_features(rows), rows.head(context.choosing_rows), context)
+    started = partial(_start, rows, context, is_linear)
     if context.hides_noise:
-        return _start(rows, context, replace(features, typical_noise=None, noise_is_tied=False))
-    start = _start(rows, context, features)
+        return started(replace(features, typical_noise=None, noise_is_tied=False))
+    start = started(features)
     some = start.examples.head(context.choosing_rows)
     scatter = np.mean((some.y - start.smooth.predict(some)) ** 2 / some.noise_variance)
     is_too_good = scatter < LEAST_HONEST_SCATTER - 3 * np.sqrt(2 / len(some))
     if is_too_good and features.typical_noise is not None and rows.noise.stated:
-        return _start(rows, context, replace(features, typical_noise=None))
+        return started(replace(features, typical_noise=None))
     return start
 
 
@@ -80,10 +82,10 @@ def _fit_linear(examples: Examples, context: Context) -> tuple[SmoothModel, Floa
     return linear, precision_weights(examples.y - linear.predict(examples), examples.noise_variance)
 
 
-def _start(rows: Rows, context: Context, features: Features) -> Start:
+def _start(rows: Rows, context: Context, is_linear: bool, features: Features) -> Start:
     every = features.training_examples(rows)
     some = every.head(context.choosing_rows)
     linear, weight = _fit_linear(some, context)
-    smooth = fit_smooth(some, weight, linear, context.level_counts)
+    smooth = linear if is_linear else fit_smooth(some, weight, linear, context.level_counts)
     prior_variance = rough_prior_variance(some.y - smooth.predict(some), some.noise_variance)
     return Start(features, every, linear, smooth, prior_variance)
