@@ -37,8 +37,8 @@ MIN_ROWS_FOR_A_RICHER_PRIOR = 10
 PILOT_ROWS, MOST_SAMPLE_ROWS = 400_000, 1_500_000
 #: Rows times covariates that one worker holds as a sample: 128 MB in float32.
 SAMPLE_CELLS = 32_000_000
-#: From 48 million rows this part of the table is more. Trees then take a quarter of the run.
-LONG_TABLE_PART = 32
+#: From 42 million rows this part of the table is more. Trees then take about a quarter of the run.
+LONG_TABLE_PART = 28
 #: Metrics divide a training sample between them, but each may have this many rows. On the speed
 #: benchmark's hardest surface that costs 1.5% against a run of its own.
 LEAST_SAMPLE_ROWS = 125_000
