@@ -217,36 +217,37 @@ def _lock_holders(workers: list[str], dask_scheduler: Any) -> dict[str, bool]:
 class Trainer:
     engine: Engine
     options: Options
+    models: int
     #: The most workers that have trained one booster together; 0 if none was distributed.
     workers_used: int = 0
 
     def boost(self, jobs: Sequence[TreeJob]) -> list[bytes]:
-        is_asked, done = self.options.training == "distributed", []
-        if is_asked or self._distributing_pays(jobs):
-            attempts = len(MEETING_SECONDS) if is_asked else UNASKED_ATTEMPTS
-            try:
-                # In turn, since each call takes a lock on every worker.
-                for data, spec, _ in jobs:
-                    done.append(self._across_workers(cast(Partitions, data), spec, attempts))
-            except TrainingFailedError as error:
-                if is_asked:
-                    raise
-                log.warning("%s Each model is now trained on one worker.", error)
-        tasks = []
-        for place, (data, spec, _) in enumerate(jobs[len(done) :]):
-            parts = cast(Partitions[TreeData], data)
+        is_asked, done = self.options.training == "distributed", {}
+        attempts = len(MEETING_SECONDS) if is_asked else UNASKED_ATTEMPTS
+        try:
+            # In turn, since each call takes a lock on every worker.
+            for place, (data, spec, rows) in enumerate(jobs):
+                if is_asked or self._distributing_pays(rows):
+                    done[place] = self._across_workers(cast(Partitions, data), spec, attempts)
+        except TrainingFailedError as error:
+            if is_asked:
+                raise
+            log.warning("%s Each model is now trained on one worker.", error)
+        tasks = {}
+        for place in sorted(set(range(len(jobs))) - set(done)):
+            parts = cast(Partitions[TreeData], jobs[place].data)
             whole = parts if len(parts) == 1 else parts.merged(TreeData.concat, fan_in=64)
-            tasks += whole.map(train, spec).side_by_side(place).tasks
-        return done + self.engine.compute(tasks)
+            [tasks[place]] = whole.map(train, jobs[place].spec).side_by_side(place).tasks
+        done |= zip(tasks, self.engine.compute(list(tasks.values())), strict=True)
+        return [done[place] for place in range(len(jobs))]
 
-    def _distributing_pays(self, jobs: Sequence[TreeJob]) -> bool:
+    def _distributing_pays(self, rows: int) -> bool:
         """By the workers that are there now. XGBoost's own traffic would bypass a cluster's TLS."""
         engine = self.engine
         if self.options.training != "auto" or not isinstance(engine, ClusterEngine):
             return False
         engine.check()
-        rows = min((job.sampled_rows for job in jobs), default=0)
-        return rows >= DISTRIBUTED_ROWS and engine.workers > len(jobs) and not engine.is_encrypted
+        return rows >= DISTRIBUTED_ROWS and engine.workers > self.models and not engine.is_encrypted
 
     def _across_workers(self, data: Partitions[TreeData], spec: TreeSpec, attempts: int) -> bytes:
         assert isinstance(self.engine, ClusterEngine)

@@ -8,6 +8,7 @@ from contextlib import AbstractContextManager, contextmanager, nullcontext, supp
 from typing import TYPE_CHECKING, Any, TypeVar
 
 import dask
+from dask import threaded
 from dask.delayed import Delayed, delayed
 from dask.system import CPU_COUNT
 from dask.utils import key_split
@@ -38,7 +39,8 @@ class Engine:
     def compute(self, tasks: Sequence[Delayed]) -> list[Any]:
         # Five equal tasks on two threads would leave one idle for the last. A third shares it out.
         odd = len(tasks) % self.threads if self.threads < len(tasks) < 3 * self.threads else 0
-        return list(dask.compute(*tasks, scheduler="threads", num_workers=self.threads + odd))
+        # Given by its name, the scheduler would have Dask import `distributed`.
+        return list(dask.compute(*tasks, scheduler=threaded.get, num_workers=self.threads + odd))
 
     def keep(self, tasks: Sequence[Delayed]) -> list[Delayed]:
         """Run the tasks now, and return cheap tasks that give their results again."""
@@ -56,7 +58,7 @@ class InlineEngine(Engine):
     threads = 1
 
     def compute(self, tasks: Sequence[Delayed]) -> list[Any]:
-        return list(dask.compute(*tasks, scheduler="synchronous"))
+        return list(dask.compute(*tasks, scheduler=dask.get))
 
 
 class ClusterEngine(Engine):

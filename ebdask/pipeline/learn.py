@@ -91,7 +91,7 @@ def _learn(name: str, own: MetricSample, roles: Roles, options: Options, stages:
     engine = own.drawn.engine
     try:
         with stages("learn"):
-            trainer = Trainer(engine, options)
+            trainer = Trainer(engine, options, own.size.models)
             pilot = own.pilot.map(own.encoder.encode).keep()
             training = _with_responses(_training(own, pilot, roles, trainer), options)
             means = learn(choose_learner(options), training)

@@ -28,6 +28,25 @@ def write_lake(folder: Path, surface: str, rows: int, covariates: int = 15) -> N
         pq.write_table(table, folder / f"part-{index:05}.parquet", use_dictionary=text)
 
 
+def write_embedding_lake(folder: Path, rows: int, dimensions: int) -> None:
+    """Friedman's covariates as one column of lists."""
+    folder.mkdir(parents=True)
+    table = _table("friedman", 0, rows, dimensions)
+    names = [f"x{i + 1}" for i in range(dimensions)]
+    values = np.column_stack([table[name] for name in names]).ravel()
+    lists = pa.FixedSizeListArray.from_arrays(values, dimensions)
+    table = table.drop_columns(names).append_column("x", lists)
+    pq.write_table(table, folder / "part-00000.parquet", use_dictionary=False)
+
+
+def write_with_metrics(folder: Path, source: Path, metrics: int) -> None:
+    """The rows of another lake, dealt to so many metrics."""
+    folder.mkdir(parents=True)
+    table = pq.read_table(source)
+    metric = _labels("metric-", pa.array(np.arange(len(table)) % metrics))
+    pq.write_table(table.append_column("metric", metric), folder / "part-00000.parquet")
+
+
 def write_in_files(folder: Path, source: Path, files: int) -> None:
     """The rows of another lake, in so many equal files."""
     folder.mkdir(parents=True)

@@ -5,24 +5,25 @@ import shutil
 import sys
 import tempfile
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import partial
+from itertools import product
 from pathlib import Path
 
 import numpy as np
 import psutil
 import pyarrow.parquet as pq
 
-import ebdask
-from pipelines import tasks
 from pipelines.benchmarks.lakes import (
     SURFACES,
     write_delta_table,
+    write_embedding_lake,
     write_in_files,
     write_lake,
     write_linked_lake,
+    write_with_metrics,
 )
 from pipelines.benchmarks.tables import print_header, print_row
 
@@ -30,7 +31,6 @@ MILLION = 1_000_000
 JOB = ["--id", "id", "--estimate", "z", "--se", "se", "--covariates", "x*"]
 EXPERIMENTS = ("--group", "test", "--control-arm", "arm=A", "--metric", "metric")
 TWO_WORKERS = ("--workers", "2")
-DISTRIBUTED = (*TWO_WORKERS, "--training", "distributed")
 Flags = tuple[str, ...]
 
 
@@ -53,6 +53,8 @@ class Bench:
         def write(folder: Path) -> None:
             if surface in SURFACES:
                 write_lake(folder, surface, rows, covariates)
+            elif surface == "embedding":
+                write_embedding_lake(folder, rows, covariates)
             else:
                 kind = surface.removesuffix("-shuffled")
                 write_linked_lake(folder, kind, rows, is_shuffled=kind != surface)
@@ -115,49 +117,77 @@ def risk_ratio(lake: Path, parts: list[Path], by_id: bool = False) -> float:
     return losses[0] / losses[1]
 
 
-def against_the_script(bench: Bench, rows: int) -> None:
-    titles = "floor", "script", "ebdask", "speed-up", "script GiB", "ebdask GiB"
-    print_header(f"{rows // MILLION} million rows", *titles, "script risk", "ebdask risk")
-    for surface in SURFACES:
-        lake = bench.lake(surface, rows)
-        floor, script, ours = (bench.measure(p, lake) for p in ("floor", "plain_script", "ebdask"))
+def medians(runs: Iterable[Measurement]) -> Measurement:
+    """A risk is the same in every run."""
+    first, *_ = runs = list(runs)
+    usage = np.median([(run.seconds, run.memory, run.client_memory) for run in runs], axis=0)
+    return Measurement(*usage, first.risk_ratio)
+
+
+def against_the_expert(bench: Bench, repeats: int = 3) -> None:
+    titles = "floor", "expert", "ebdask", "ratio", "expert GiB", "ebdask GiB"
+    print_header("surface", "rows", *titles, "expert risk", "ebdask risk")
+    for surface, millions in product(SURFACES, (2, 10)):
+        lake, programs = (
+            bench.lake(surface, millions * MILLION),
+            ("floor", "expert_script", "ebdask"),
+        )
+        turns = [[bench.measure(program, lake) for program in programs] for _ in range(repeats)]
+        floor, expert, ours = map(medians, zip(*turns, strict=True))
         print_row(
             surface,
-            *(f"{run.seconds:.1f} s" for run in (floor, script, ours)),
-            f"{script.seconds / ours.seconds:.1f}",
-            *(f"{run.memory:.1f}" for run in (script, ours)),
-            *(f"{run.risk_ratio:.4f}" for run in (script, ours)),
-        )
-
-
-def alone(bench: Bench, cases: list[tuple[int, int, tuple[str, ...]]]) -> None:
-    print_header("rows", "covariates", "flags", "time", "GiB", "client GiB", "risk")
-    for millions, covariates, flags in cases:
-        run = bench.measure(
-            "ebdask", bench.lake("friedman", millions * MILLION, covariates), *flags
-        )
-        print_row(
             f"{millions} million",
-            covariates,
-            f"`{' '.join(flags)}`" if flags else "",
-            f"{run.seconds:.1f} s",
-            f"{run.memory:.2f}",
-            f"{run.client_memory:.2f}" if flags else "",
-            f"{run.risk_ratio:.4f}",
+            *(f"{run.seconds:.1f} s" for run in (floor, expert, ours)),
+            f"{ours.seconds / expert.seconds:.2f}",
+            *(f"{run.memory:.1f}" for run in (expert, ours)),
+            *(f"{run.risk_ratio:.4f}" for run in (expert, ours)),
         )
+
+
+def against_the_plain_script(bench: Bench) -> None:
+    print_header("2 million rows", "script", "ebdask", "speed-up", "script risk", "ebdask risk")
+    for surface in SURFACES:
+        lake = bench.lake(surface, 2 * MILLION)
+        script, ours = runs = [bench.measure(each, lake) for each in ("plain_script", "ebdask")]
+        print_row(
+            surface,
+            *(f"{run.seconds:.1f} s" for run in runs),
+            f"{script.seconds / ours.seconds:.1f}",
+            *(f"{run.risk_ratio:.4f}" for run in runs),
+        )
+
+
+def alone(bench: Bench, cases: list[tuple[str, int, int, Flags]]) -> None:
+    print_header("surface", "rows", "covariates", "flags", "time", "GiB", "risk")
+    for surface, rows, covariates, flags in cases:
+        run = bench.measure("ebdask", bench.lake(surface, rows, covariates), *flags)
+        usage = f"{run.seconds:.1f} s", f"{run.memory:.1f}", f"{run.risk_ratio:.4f}"
+        shown = f"`{' '.join(flags)}`" if flags else ""
+        print_row(surface, f"{rows:,}", covariates, shown, *usage)
 
 
 def by_size(bench: Bench) -> None:
-    sizes = 2_000, 10_000, 40_000, 115_000, 130_000, MILLION
+    sizes = 2_000, 40_000, 115_000, 130_000, MILLION
     print_header("seconds", *(f"{rows:,}" for rows in sizes))
     for surface in SURFACES:
         runs = (bench.measure("ebdask", bench.lake(surface, rows)) for rows in sizes)
         print_row(surface, *(f"{run.seconds:.1f}" for run in runs))
 
 
+def by_metrics(bench: Bench, metrics: int = 500, repeats: int = 3) -> None:
+    print_header(f"rows in each of {metrics} metrics", "one table", "as metrics", "ratio")
+    for size in (20, 100, 400):
+        source = bench.lake("friedman", metrics * size)
+        write = partial(write_with_metrics, source=source, metrics=metrics)
+        lake, ways = bench.written(f"metrics-{metrics}-{size}", write), ((), ("--metric", "metric"))
+        turns = [[bench.measure("ebdask", lake, *flags) for flags in ways] for _ in range(repeats)]
+        one, many = (medians(runs).seconds for runs in zip(*turns, strict=True))
+        print_row(size, f"{one:.1f} s", f"{many:.1f} s", f"{many / one:.1f}")
+
+
 def linked_rows(bench: Bench, rows: int) -> None:
     """Risk is relative to the joint oracle's, which metrics that are shrunk alone cannot reach."""
-    print_header("where", "table", "time", "over plain", "GiB", "client GiB", "risk")
+    print_header("table", "one process", "two workers", "risk")
     correlated = "--noise-correlation", "0.4"
     joint, patterns = (*EXPERIMENTS, *correlated), ("--metric", "metric", *correlated)
     cases = {
@@ -165,25 +195,19 @@ def linked_rows(bench: Bench, rows: int) -> None:
         "arms, metrics alone": ("experiments", EXPERIMENTS),
         "arms, joint": ("experiments", joint),
         "arms, joint, shuffled": ("experiments-shuffled", joint),
-        "patterns, as a plain table": ("patterns", ("--id", "metric")),
         "patterns": ("patterns", patterns),
-        "patterns, shuffled": ("patterns-shuffled", patterns),
         "panel, shuffled": ("panel-shuffled", ("--unit", "unit", "--time", "time")),
     }
-    lakes = {lake: bench.lake(lake, rows) for lake, _ in cases.values()}
-    for where, cluster in (("one process", ()), ("two workers", ("--workers", "2"))):
-        runs = {}
-        for name, (lake, flags) in cases.items():
-            run = runs[name] = bench.measure("ebdask", lakes[lake], *flags, *cluster)
-            print_row(
-                where,
-                name,
-                f"{run.seconds:.1f} s",
-                f"{run.seconds / runs['plain'].seconds:.2f}",
-                f"{run.memory:.2f}",
-                f"{run.client_memory:.2f}" if cluster else "",
-                f"{run.risk_ratio:.4f}",
-            )
+    plain = []
+    for name, (surface, flags) in cases.items():
+        lake = bench.lake(surface, rows)
+        runs = [bench.measure("ebdask", lake, *flags, *cluster) for cluster in ((), TWO_WORKERS)]
+        plain = plain or runs
+        cells = (
+            f"{run.seconds:.1f} s ({run.seconds / usual.seconds:.1f}), {run.memory:.1f} GiB"
+            for run, usual in zip(runs, plain, strict=True)
+        )
+        print_row(name, *cells, f"{runs[0].risk_ratio:.4f}")
 
 
 def answers(bench: Bench, rows: int, repeats: int = 3) -> None:
@@ -229,7 +253,7 @@ def _fit_and_ask(
         return [_watch([sys.executable, "-m", "ebdask", *step, *cluster])[:2] for step in steps]
 
 
-def by_storage(bench: Bench, repeats: int = 5) -> None:
+def by_storage(bench: Bench, repeats: int = 3) -> None:
     """The same rows stored in two ways, run in turn. Times are medians."""
     small, large = (bench.lake("friedman", millions * MILLION) for millions in (2, 10))
     few, many = (
@@ -251,27 +275,20 @@ def by_storage(bench: Bench, repeats: int = 5) -> None:
         print_row(name, f"{first:.1f} s", f"{second:.1f} s", f"{second / first:.2f}", *risks)
 
 
-def warm_notebook() -> None:
-    task = tasks.friedman(2000, 4, seed=0)
-    for _ in range(2):
-        start = time.perf_counter()
-        ebdask.shrink(task.table, **task.options).to_pandas()
-    print(f"\n2,000 rows in a warm process: {time.perf_counter() - start:.1f} s.")
-
-
 def main() -> None:
     small_workers = (*TWO_WORKERS, "--memory-limit", "2GiB")
+    wide = [("friedman", MILLION, 300, ()), ("embedding", 20_000, 1536, ())]
+    long = [("interactions", 100 * MILLION, 15, flags) for flags in ((), small_workers)]
     suites = {
-        "2m": lambda bench: against_the_script(bench, 2 * MILLION),
-        "10m": lambda bench: against_the_script(bench, 10 * MILLION),
-        "scale": lambda bench: alone(bench, [(5, 15, ()), (50, 15, ()), (1, 300, ())]),
+        "expert": against_the_expert,
+        "plain": against_the_plain_script,
         "sizes": by_size,
-        "cluster": lambda b: alone(b, [(20, 15, ()), (20, 15, TWO_WORKERS), (20, 15, DISTRIBUTED)]),
-        "100m": lambda bench: alone(bench, [(100, 15, ()), (100, 15, small_workers)]),
+        "wide": lambda bench: alone(bench, wide),
+        "100m": lambda bench: alone(bench, long),
+        "metrics": by_metrics,
         "experiments": lambda bench: linked_rows(bench, 10 * MILLION),
         "answers": lambda bench: answers(bench, 10 * MILLION),
         "storage": by_storage,
-        "notebook": lambda _: warm_notebook(),
     }
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("scratch", type=Path, help="a folder with 40 GB free, for the lakes")

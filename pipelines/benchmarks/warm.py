@@ -1,7 +1,4 @@
-"""Processor time in a warm process, by prior and noise, and for many small metrics.
-
-python -m pipelines.benchmarks.warm
-"""
+"""Processor time in a warm process, by prior and noise: python -m pipelines.benchmarks.warm"""
 
 import argparse
 import time
@@ -51,14 +48,14 @@ def draw(shape: str, rows: int, options: dict[str, Any]) -> pd.DataFrame:
     return table[np.abs(z) > 1.96 * se].head(rows) if "selected_by" in options else table
 
 
-def timed(table: pd.DataFrame, options: dict[str, Any]) -> tuple[float, float, str, float]:
-    """Processor seconds, elapsed seconds, the prior's name and the mean squared error."""
-    processor, elapsed = time.process_time(), time.perf_counter()
+def timed(table: pd.DataFrame, options: dict[str, Any]) -> tuple[float, str, float]:
+    """Processor seconds, the prior's name and the mean squared error."""
+    start = time.process_time()
     result = ebdask.shrink(table, **JOB | options)
     output = result.to_pandas()
-    processor, elapsed = time.process_time() - processor, time.perf_counter() - elapsed
+    seconds = time.process_time() - start
     error = np.mean((output.posterior_mean.to_numpy() - table.truth.to_numpy()) ** 2)
-    return processor, elapsed, result.summary["prior"]["name"], error
+    return seconds, result.summary["prior"]["name"], error
 
 
 def by_prior(rows: int, names: list[str], repeats: int) -> None:
@@ -68,34 +65,18 @@ def by_prior(rows: int, names: list[str], repeats: int) -> None:
         shape, options = CASES[name]
         table = draw(shape, rows, options)
         timed(table.head(rows // 8), options)
-        seconds, _, priors, errors = zip(
-            *(timed(table, options) for _ in range(repeats)), strict=True
-        )
+        seconds, priors, errors = zip(*(timed(table, options) for _ in range(repeats)), strict=True)
         median = np.median(seconds)
         usual = usual or median
         print_row(name, priors[0], f"{median:.1f} s", f"{median / usual:.1f}", f"{errors[0]:.4f}")
 
 
-def by_metrics(metrics: int, sizes: list[int], repeats: int) -> None:
-    titles = "one table", "as metrics", "ratio", "error as metrics"
-    print_header(f"rows in each of {metrics} metrics", *titles)
-    for size in sizes:
-        table = draw("normal", metrics * size, {})
-        table["metric"] = "metric-" + (table.id % metrics).astype(str)
-        pairs = [[timed(table, o) for o in ({}, {"metric": "metric"})] for _ in range(repeats)]
-        one, many = np.median([[run[1] for run in pair] for pair in pairs], axis=0)
-        cells = f"{one:.1f} s", f"{many:.1f} s", f"{many / one:.1f}", f"{pairs[0][1][3]:.4f}"
-        print_row(size, *cells)
-
-
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--cases", nargs="*", choices=CASES, default=list(CASES))
-    parser.add_argument("--metric-rows", nargs="*", type=int, default=[20, 100, 400])
     parser.add_argument("--repeats", type=int, default=3)
     arguments = parser.parse_args()
     by_prior(2_000_000, arguments.cases, arguments.repeats)
-    by_metrics(500, arguments.metric_rows, arguments.repeats)
 
 
 if __name__ == "__main__":

@@ -150,12 +150,13 @@ def test_held_out_rows_may_all_lie_in_one_partition(client, held_out, workers):
     data = TreeData((level == 2) * 1.0, np.ones(2000), level[None], np.arange(2000) < held_out)
     engine = ClusterEngine(client, 120)
     parts = Partitions.of(engine, data.take, [slice(500), slice(0), slice(500, None)])
-    trainer = Trainer(engine, Options(estimate="z", se=1.0, training="distributed"))
+    trainer = Trainer(engine, Options(estimate="z", se=1.0, training="distributed"), models=1)
     [model] = trainer.boost(
         [TreeJob(parts, TreeSpec({"eta": 0.7, "base_score": 0.0}, 30, ("c",), 1e-5))]
     )
     assert Booster(model).predict(level[None, :4]) == pytest.approx([1, 0, 0, 0], abs=0.01)
     assert trainer.workers_used == workers
+    assert engine.is_encrypted
 
 
 @pytest.mark.parametrize("place", ["training", "write"])

@@ -7,7 +7,7 @@ import numpy as np
 from scipy.linalg import block_diag
 from scipy.special import ndtri, stdtrit
 
-from ebdask.base.arrays import Floats, Integers
+from ebdask.base.arrays import Floats, Integers, batches
 from ebdask.model.explain.sample import ExplainedRows, Levels, Number
 from ebdask.model.numerics.ridge import Gram
 from ebdask.model.numerics.search import minimise_from_grid
@@ -108,20 +108,23 @@ def meta_regression(sample: ExplainedRows, criterion: str, is_in_sample: bool) -
     blocks, left_out = _blocks(sample)
     design = np.vstack([block.columns for block in blocks])
     kept = _independent(design @ design.T)
-    design, centre = design[kept], float(np.median(rows.estimate))
+    design = design if len(kept) == len(design) else design[kept]
+    centre = float(np.median(rows.estimate))
     values = rows.estimate - centre
     # Exact rows would have infinite weights at A = 0.
     least = 1e-10 * (np.median(rows.noise_variance) + values.var()) or 1e-100
     noise = np.maximum(rows.noise_variance, least)
     weight = 1 / (_residual_variance(design, values, noise, criterion) + noise)
 
-    gram = Gram.of(design.copy(), values, weight)
+    pieces = batches(len(values))
+    gram = Gram.merge(Gram.of(design[:, at].copy(), values[at], weight[at]) for at in pieces)
     covariance = _inverse(gram.xx)
     estimates = covariance @ gram.xy
     robust, degrees = covariance, np.inf
     if not (is_in_sample and clusters == len(rows)):
         degrees = max(clusters - len(kept), 1)
-        scores = sample.membership @ (design * (weight * (values - estimates @ design))).T
+        design *= weight * (values - estimates @ design)
+        scores = design.T if clusters == len(rows) else sample.membership @ design.T
         robust = covariance @ (scores.T @ scores) @ covariance * clusters / degrees
     estimates[0] += centre
     return Regression(blocks, left_out, kept, estimates, covariance, robust, degrees, weight)

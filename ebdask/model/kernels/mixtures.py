@@ -14,7 +14,9 @@ from ebdask.model.kernels import compiled, inlined
 
 BLOCK = 384
 #: On the logit scale. The step taken after a miss this small squares it.
-TOLERANCE, MOST_STEPS = 1e-3, 60
+TOLERANCE = 1e-3
+#: Newton's method can go round in circles, so after its free steps every other one bisects.
+FREE_STEPS, MOST_STEPS = 10, 120
 EXP_TERMS = np.array([1 / math.factorial(power) for power in range(11, -1, -1)])
 #: Φ(−z) = t·P(2t − 1)·exp(−z²/2) with t = 5/(5 + z), to 12 digits however far out z lies.
 TAIL_TERMS = (
@@ -94,7 +96,7 @@ def mixture_quantiles(
             x[i] = min(max(centre[i] + spread[i] * probit[i], low[i]), high[i])
         # Rows that are still going stay at the front, so the sums need no others.
         going, at, below, density = np.arange(size), x.copy(), np.empty(size), np.empty(size)
-        for _ in range(MOST_STEPS):
+        for count in range(MOST_STEPS):
             below[:], density[:] = 0, 1e-300
             for k in range(len(weights)):
                 share, mean, slope = shares[k], centres[k], slopes[k]
@@ -109,6 +111,7 @@ def mixture_quantiles(
                 high[row] = high[row] if miss < 0 else at[i]
                 step = at[i] - miss * chance * (1 - chance) / density[i]
                 is_inside = low[row] <= step and step <= high[row] and abs(miss) < 12
+                is_inside &= count < FREE_STEPS or count % 2 == 1 or abs(miss) < TOLERANCE
                 x[row] = at[i] = step if is_inside else (low[row] + high[row]) / 2
                 is_narrow = high[row] - low[row] <= 1e-7 * spread[row]
                 if is_narrow or (is_inside and abs(miss) < TOLERANCE):

@@ -34,7 +34,7 @@ class Partitioned(Protocol[T]):
 class TreeJob(NamedTuple):
     data: Partitioned[TreeData]
     spec: TreeSpec
-    #: About how many rows it has, if they are the whole sample's. Such a job may be distributed.
+    #: About how many rows of the training sample it has. With enough, it may be distributed.
     sampled_rows: int = 0
 
 

@@ -2,6 +2,7 @@ import zipfile
 from datetime import date
 
 import pytest
+import xlsxwriter
 from openpyxl import Workbook
 
 from ebdask.base.errors import InputError
@@ -106,6 +107,17 @@ def test_an_oversized_workbook_is_refused(save, part, limit):
         for _ in range(limit >> 20):
             member.write(b" " * 2**20)
     with pytest.raises(InputError, match=f"limit of {limit >> 20} MiB"):
+        load(path)
+
+
+def test_a_long_text_counts_for_each_cell_that_repeats_it(tmp_path):
+    with xlsxwriter.Workbook(path := tmp_path / "small.xlsx") as book:
+        sheet = book.add_worksheet()
+        sheet.write_row(0, 0, list("abcdefghijk"))
+        for row in range(1, 900):
+            sheet.write_row(row, 0, [row, *["a" * 32_000] * 10])
+    assert path.stat().st_size < 50_000
+    with pytest.raises(InputError, match="limit of 256 MiB of text in a sheet's cells"):
         load(path)
 
 

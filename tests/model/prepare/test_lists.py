@@ -189,6 +189,27 @@ def test_tags_and_an_embedding_come_close_to_the_oracle(bend):
 
 
 @pytest.mark.slow
+def test_a_wide_embedding_keeps_what_its_weak_dimensions_say(tmp_path):
+    random = np.random.default_rng(0)
+    x, slopes = random.normal(size=(4000, 600)), random.normal(0, 0.1, 600)
+    truth = random.normal(x @ slopes, 1)
+    table = make_table(4000).assign(x=list(x), truth=truth, z=random.normal(truth, 1), se=1.0)
+    result = fit(table, covariates="x", learner="auto")
+    # The oracle has 0.5, and a ridge regression on every dimension 0.59.
+    assert error(result.to_pandas(), table) < 0.61
+    result.write(tmp_path / "run")
+    again = ebdask.load_model(tmp_path / "run").predict(table)
+    np.testing.assert_allclose(again.prior_mean, result.to_pandas().prior_mean, atol=1e-4)
+
+
+def test_too_wide_an_embedding_is_refused_by_its_first_partition(monkeypatch):
+    monkeypatch.delattr(expansions.ListSurvey, "embedding_length")
+    table = make_table(20).assign(x=list(np.random.default_rng(0).random((20, 2001))))
+    with pytest.raises(ebdask.InputError, match="2,001 covariates, and the limit is 2,000"):
+        fit(table, covariates="x")
+
+
+@pytest.mark.slow
 def test_an_embeddings_directions_ignore_their_own_fold():
     table = lists.draw(600, seed=0, bend=True)
     spoil = lambda t: t.assign(z=1 - 2 * t.z)  # noqa: E731

@@ -71,20 +71,22 @@ def backfit_levels(
     effects, precisions = np.zeros((2, starts[-1], len(models)), np.float32)
     if len(factors) > 1:
         residuals = residuals.keep()
-    settled = 0
+    settled, is_going = np.zeros(len(models), int), np.ones(len(models), bool)
     for step, factor in enumerate(list(range(len(factors))) * MOST_SWEEPS):
-        # Once all the others have stayed as they were, so would this one.
-        if step >= len(factors) and settled >= len(factors) - 1:
+        # Once all the other factors have stayed as they were, so would this one. Each fit stops on
+        # its own, or it would depend on the estimates of the folds that it serves.
+        is_going &= (step < len(factors)) | (settled < len(factors) - 1)
+        if not is_going.any():
             break
         summaries = residuals.map(_sum_levels, factor, effects.copy(), starts, models, trains)
         [sums] = summaries.merged(_LevelSums.merge, fan_in=4).collect()
-        span, (weights, totals) = spans[factor], sums.by_level.T
-        penalties = np.array(list(map(_penalty, weights, totals, *sums.overall)), np.float32)
-        precisions[span] = weights.T + penalties
-        updated = totals.T / precisions[span]
-        moves = (weights.T * (updated - effects[span]) ** 2).sum(axis=0)
-        settled = settled + 1 if np.all(moves < SETTLED * sums.overall[0]) else 0
-        effects[span] = updated
+        for fit in np.flatnonzero(is_going):
+            span, (weights, totals) = spans[factor], sums.by_level[:, fit].T
+            squares, rows = sums.overall[:, fit]
+            precisions[span, fit] = weights + _penalty(weights, totals, squares, rows)
+            move = totals / precisions[span, fit] - effects[span, fit]
+            settled[fit] = settled[fit] + 1 if weights @ move**2 < SETTLED * squares else 0
+            effects[span, fit] += move
     return [
         FittedLevels(
             LevelEffects(tuple(factors), tuple(effects[span, fit].copy() for span in spans)),

@@ -45,7 +45,8 @@ TRIAL_HELD_OUT_PARTS = 3
 FAINT_PARAMETERS = 75
 MOST_ROUNDS = 300
 #: An L1 penalty of this many residual sds gives a leaf no value unless its rows' sum exceeds that.
-#: So the splits that only fit noise, which are most of a late tree's, cost little.
+#: So the splits that only fit noise, which are most of a late tree's, cost little. A small sample
+#: has small leaves, and gets less of it.
 L1_PENALTY = 35
 #: The rows that each model gets for what the pilot was too short for, or the trial too faint.
 FURTHER_ROWS = 320_000
@@ -117,16 +118,12 @@ class _Chain:
 def fit_chain(training: Training) -> list[Ensemble]:
     """One for each fold. Every step runs for all models at once."""
     context = training.context
-    chains, share = training.per_model(_fit_smooth).collect(), context.training_share(0)
-    wanted = min(chain.smooth_rows for chain in chains)
-    is_short = min(wanted / REFIT_MARGIN, FURTHER_ROWS) > share * context.pilot_cap
-    if is_short and training.sample is not training.pilot:
-        chains = (
-            training.on_first(int(FURTHER_ROWS / share)).per_model(_refit, each=chains).collect()
-        )
+    chains = training.per_model(_fit_smooth).collect()
+    if training.sample is not training.pilot:
+        chains = _refitted_if_short(training, chains)
     chains, levels = _with_levels(training, chains)
 
-    trial = training.on_first(int(TRIAL_ROWS / share))
+    trial = training.on_first(int(TRIAL_ROWS / context.training_share(0)))
     chains = trial.per_model(_try_trees, each=chains).collect()
     jobs = {
         model: training.tree_job(
@@ -153,6 +150,20 @@ def _fit_smooth(rows: Rows, context: Context) -> _Chain:
     tree_inputs = TreeInputs(Categories.fit(examples.codes, counts, columns, MOST_SPLIT_LEVELS))
     chain = _Chain(start.features, smooth, start.prior_variance, tree_inputs, enough)
     return chain.refitted(examples)
+
+
+def _refitted_if_short(training: Training, chains: list[_Chain]) -> list[_Chain]:
+    """Where the signal is weak, the pilot has too few rows for the smooth model."""
+    context = training.context
+    share = context.training_share(0)
+    are_short = [
+        min(chain.smooth_rows / REFIT_MARGIN, FURTHER_ROWS) > share * context.pilot_cap
+        for chain in chains
+    ]
+    if not any(are_short):
+        return chains
+    longer = training.on_first(int(FURTHER_ROWS / share)).per_model(_refit, each=chains).collect()
+    return [longer[model] if short else chains[model] for model, short in enumerate(are_short)]
 
 
 def _refit(rows: Rows, context: Context, chain: _Chain) -> _Chain:
@@ -229,7 +240,9 @@ def _try_trees(rows: Rows, context: Context, chain: _Chain) -> _Chain:
     sd = float(np.sqrt(np.average(residual**2, weights=weight)))
     # XGBoost watches the root mean square, which falls by half the share that its square does.
     gain = sd * least_gain(signal_to_noise) / 2
-    params |= {"max_leaves": 14, "lambda": 100, "alpha": L1_PENALTY * sd}
+    trained = min(context.sample_cap, context.usable_rows) * context.training_share(0)
+    plenty = min(trained / FURTHER_ROWS, 1)
+    params |= {"max_leaves": 14, "lambda": 100, "alpha": L1_PENALTY * plenty * sd}
     types = chain.tree_inputs.types(chain.tree_data(examples.head(1)).features)
     spec = TreeSpec(params, MOST_ROUNDS, types, gain)
     return replace(chain, tree_spec=spec, trees_helped=rounds > 0)

@@ -37,6 +37,8 @@ FREE_LINES = 1
 RECHOSEN_ROWS = 5_000
 #: A small metric among many gets only the quick models, and the smooth one only from here on.
 LEAST_ROWS_FOR_LEAN_CURVES = 150
+#: Below that, the ridge regression has curves of this degree in its place.
+LEAN_DEGREE = 2
 #: Held-out rows enough to rank the models and stop the trees.
 VALIDATING_ROWS = 6_000
 #: A residual beyond this many standard deviations pulls no harder than one at it.
@@ -105,7 +107,7 @@ def _plan(rows: Rows, context: Context) -> _StackPlan:
         if has_smooth:
             stack.add_smooth(is_rechosen=not is_lean and len(stack.examples) <= RECHOSEN_ROWS)
         stack.add_levels()
-        stack.add_ridge()
+        stack.add_ridge(degree=1 if has_smooth else LEAN_DEGREE)
         if not is_lean:
             stack.add_trees()
             stack.add_kernel()
@@ -189,12 +191,14 @@ class _Stack:
         if self.levels.factors:
             self.predictions["levels"] = self.splits.held_out(self.level_sum)
 
-    def add_ridge(self) -> None:
+    def add_ridge(self, degree: int) -> None:
         """One penalty for all lines suits many weak, correlated covariates."""
         basis = self.smooth.basis
         terms = linear_terms(self.net, self.net_weight, basis, self.context.level_counts)
-        bent = (t.column for t in terms if t.kind == "line" and len(basis.knots[t.column]) > 2)
-        terms += [Term("curve", column) for column in bent]
+        columns = [term.column for term in terms if term.kind == "line"]
+        # A curve of degree 1 is the rank, which is only the line again unless there are knots.
+        bent = (c for c in columns if len(basis.knots[c]) > 2 or basis.distinct[c] > degree > 1)
+        terms += [Term("curve", column, degree) for column in bent]
         self._add_with_one_penalty("ridge", terms)
 
     def _add_with_one_penalty(
