@@ -27,8 +27,8 @@ from ebdask.options.fitting import Options
 #: For each attempt, how long the workers may take to meet. If one dies before that, the others
 #: wait this long for it; on a busy cluster they may need longer.
 MEETING_SECONDS = (20, 40, 120, 360)
-#: Where nobody asked for distributed training, one worker takes over after so many attempts.
-UNASKED_ATTEMPTS = 2
+#: Where nobody asked for distributed training, one worker takes over after these.
+UNASKED_MEETING_SECONDS = (20, 20, 20, 20)
 #: With fewer rows in a booster, its workers would spend longer talking than they save.
 DISTRIBUTED_ROWS = 500_000
 #: XGBoost submits its tasks as soon as it has locked their workers.
@@ -63,7 +63,7 @@ class TrainingFailedError(ClusterError):
 
 
 def train_across_workers(
-    engine: ClusterEngine, call: BoostingCall, attempts: int
+    engine: ClusterEngine, call: BoostingCall, waits: Sequence[int]
 ) -> tuple[bytes, int]:
     """The booster, and the number of workers that trained it, as they counted themselves."""
     # The import takes a second, which must not block the client's event loop.
@@ -71,14 +71,14 @@ def train_across_workers(
 
     for attempt in count(1):
         try:
-            booster = engine.watch(partial(_attempt, engine, call, MEETING_SECONDS[attempt - 1]))
+            booster = engine.watch(partial(_attempt, engine, call, waits[attempt - 1]))
             break
         # A lost worker surfaces as any of several exception types, from Dask or from XGBoost.
         except Exception as error:
             if isinstance(error, EbdaskError) and not isinstance(error, WorkLostError):
                 raise
             reason = (str(error).strip().splitlines() or [type(error).__name__])[0]
-            if attempt == attempts:
+            if attempt == len(waits):
                 raise TrainingFailedError(
                     f"Distributed training failed {attempt} times. Check that the workers can "
                     "reach each other and XGBoost's tracker, or set training to 'local'. "
@@ -223,12 +223,12 @@ class Trainer:
 
     def boost(self, jobs: Sequence[TreeJob]) -> list[bytes]:
         is_asked, done = self.options.training == "distributed", {}
-        attempts = len(MEETING_SECONDS) if is_asked else UNASKED_ATTEMPTS
+        waits = MEETING_SECONDS if is_asked else UNASKED_MEETING_SECONDS
         try:
             # In turn, since each call takes a lock on every worker.
             for place, (data, spec, rows) in enumerate(jobs):
                 if is_asked or self._distributing_pays(rows):
-                    done[place] = self._across_workers(cast(Partitions, data), spec, attempts)
+                    done[place] = self._across_workers(cast(Partitions, data), spec, waits)
         except TrainingFailedError as error:
             if is_asked:
                 raise
@@ -249,7 +249,9 @@ class Trainer:
         engine.check()
         return rows >= DISTRIBUTED_ROWS and engine.workers > self.models and not engine.is_encrypted
 
-    def _across_workers(self, data: Partitions[TreeData], spec: TreeSpec, attempts: int) -> bytes:
+    def _across_workers(
+        self, data: Partitions[TreeData], spec: TreeSpec, waits: Sequence[int]
+    ) -> bytes:
         assert isinstance(self.engine, ClusterEngine)
         data = data.keep()
         counts = np.array(data.map(_count_rows).collect())
@@ -263,7 +265,7 @@ class Trainer:
             self.options.tracker_host,
             self.options.tracker_port,
         )
-        model, workers = train_across_workers(self.engine, call, attempts)
+        model, workers = train_across_workers(self.engine, call, waits)
         self.workers_used = max(self.workers_used, workers)
         return model
 

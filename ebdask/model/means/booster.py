@@ -53,7 +53,9 @@ class Nodes(NamedTuple):
         roots = np.cumsum([0, *sizes], dtype=np.int32)
         children = np.array([joined(f"{side}_children", np.int32) for side in ("left", "right")])
         children = np.where(children < 0, children, children + roots[:-1].repeat(sizes))
-        if np.any((children >= 0) & (children <= np.arange(roots[-1]))):
+        # The kernel checks no bounds.
+        is_misplaced = (children <= np.arange(roots[-1])) | (children >= roots[-1])
+        if is_misplaced[:, children[0] >= 0].any():
             return None
         on_levels = joined("split_type", bool) & (children[0] >= 0)
         level_sets = np.where(on_levels, np.cumsum(on_levels) - 1, -1).astype(np.int32)
@@ -88,11 +90,12 @@ class Booster:
 
     def predict(self, features: Floats) -> Floats:
         rows = features.shape[1]
-        if rows >= COMPILED_ROWS and self._nodes is not None:
+        nodes = self._nodes if rows >= COMPILED_ROWS else None
+        if nodes is not None and 0 <= nodes.columns.min() <= nodes.columns.max() < len(features):
             from ebdask.model.kernels.trees import add_trees
 
             total = np.zeros(rows, np.float32)
-            add_trees(total, np.ascontiguousarray(features, np.float32), *self._nodes)
+            add_trees(total, np.ascontiguousarray(features, np.float32), *nodes)
             return total
         if rows == 0:
             return np.empty(0, np.float32)

@@ -43,6 +43,14 @@ def test_a_stored_model_reproduces_its_stored_estimates(run):
 
 
 @each_run
+def test_it_does_so_with_the_kernels_that_long_tables_use(run, monkeypatch):
+    for module in ("hashing", "means.booster", "numerics.smooth", "posterior.distribution"):
+        monkeypatch.setattr(f"ebdask.model.{module}.COMPILED_ROWS", 1)
+    monkeypatch.setattr("ebdask.model.noise.precision_grid.COMPILED_NORMALS", 1)
+    assert_scores_as_stored(ebdask.read(run, allow_pickle=True).model, run)
+
+
+@each_run
 def test_a_stored_run_is_written_again_in_the_current_format(run, tmp_path, monkeypatch):
     monkeypatch.setattr("ebdask.report.page.render_page", lambda *_: "")
     ebdask.read(run, allow_pickle=True).write(tmp_path / "again")
