@@ -84,15 +84,15 @@ def _bins(covariate: Number | Levels) -> Bins:
         places, examples = np.unique(covariate.places, return_index=True)
         examples = np.append(examples[places >= 0], _others(covariate.places))
         return Bins(covariate, tuple(covariate.labels), examples, covariate.places)
-    known = np.flatnonzero(~np.isnan(covariate.values))
-    ordered = np.sort(covariate.values[known])
-    points = np.unique(ordered)
+    is_known = ~np.isnan(covariate.values)
+    ordered = np.sort(covariate.values[is_known])
+    points = ordered[np.append(True, ordered[1:] != ordered[:-1])[: len(ordered)]]
     if len(points) > NUMBER_VALUES:
         middles = (np.arange(NUMBER_VALUES) + 0.5) / NUMBER_VALUES * len(ordered)
         points = np.unique(ordered[middles.astype(int)])
     examples = np.array([np.argmax(covariate.values == point) for point in points], np.intp)
-    places = np.full(len(covariate.values), -1)
-    places[known] = np.searchsorted(points[1:] / 2 + points[:-1] / 2, covariate.values[known])
+    borders = (points[1:] / 2 + points[:-1] / 2)[:, None]
+    places = np.where(is_known, (covariate.values > borders).sum(axis=0, dtype=np.int8), -1)
     values = points.tolist()
     if covariate.is_date:
         values = np.datetime_as_string(
@@ -113,8 +113,16 @@ def _mean_residuals(sample: ExplainedRows, bins: Bins, weight: Floats) -> tuple[
     mean = np.bincount(code, weight * residual, size)[1:] / precision
     # A cluster moves the contrast by its score in the bin over the bin's precision, less its whole
     # score over the whole precision.
-    scores, rows = weight * residual, np.arange(len(code))
-    in_bins = (sample.membership @ csr_array((scores, (rows, code)), (len(code), size)))[:, 1:]
-    whole = sample.membership @ scores / weight.sum()
-    robust = (in_bins**2).sum(axis=0) / precision**2 - 2 * (whole @ in_bins) / precision
+    scores, rows = weight * residual, np.arange(len(code) + 1)
+    if sample.membership.shape[0] == len(code):  # Each row is a cluster.
+        whole, squares = scores / weight.sum(), np.bincount(code, scores**2, size)[1:]
+        products = squares / weight.sum()
+    else:
+        in_bins = sample.membership @ csr_array((scores, code, rows), (len(code), size))
+        whole = sample.membership @ scores / weight.sum()
+        squares, products = (
+            np.bincount(in_bins.indices, in_bins.data**2, size)[1:],
+            (whole @ in_bins)[1:],
+        )
+    robust = squares / precision**2 - 2 * products / precision
     return mean, np.maximum(robust + whole @ whole, (1 / precision - 1 / weight.sum()).clip(0))
