@@ -12,9 +12,12 @@ from scipy.special import erfcx
 from ebdask.base.arrays import Floats
 from ebdask.model.kernels import compiled, inlined
 
-BLOCK = 384
-#: On the logit scale. The step taken after a miss this small squares it.
-TOLERANCE = 1e-3
+#: A loop's last rows are slow unless they fill the processor's vectors, so some spare ones do.
+BLOCK, LANES = 384, 16
+#: The last step is after a miss this small on the logit scale, and is this short in sds.
+TOLERANCE, SHORT_STEP = 1e-2, 4e-3
+#: Two starts that differ by fewer sds show a mixture that is nearly normal.
+NEARLY_NORMAL = 0.15
 #: Newton's method can go round in circles, so after its free steps every other one bisects.
 FREE_STEPS, MOST_STEPS = 10, 120
 EXP_TERMS = np.array([1 / math.factorial(power) for power in range(11, -1, -1)])
@@ -73,7 +76,8 @@ def mixture_quantiles(
 ) -> Floats:
     """By Newton's method on the logit scale, or else by bisection. Each row has its own goal."""
     found = np.empty(weights.shape[1])
-    shares, centres, slopes = np.empty((3, len(weights), BLOCK))
+    shares, centres, slopes = np.zeros((3, len(weights), BLOCK))
+    at, below, density = np.zeros((3, BLOCK))
     for start in range(0, len(found), BLOCK):
         rows = slice(start, start + BLOCK)
         x, goal, probit = found[rows], logits[rows], probits[rows]
@@ -83,24 +87,39 @@ def mixture_quantiles(
         for k in range(len(weights)):
             weight, mean, variance = weights[k, rows], means[k, rows], variances[k, rows]
             for i in range(size):
-                sd = math.sqrt(variance[i] + 1e-300)
-                shares[k, i], centres[k, i], slopes[k, i] = weight[i], mean[i], 1 / sd
-                own = mean[i] + sd * probit[i]
-                low[i], high[i] = min(low[i], own), max(high[i], own)
+                shares[k, i], centres[k, i] = weight[i], mean[i]
                 centre[i] += weight[i] * mean[i]
-        for k in range(len(weights)):
             for i in range(size):
-                spread[i] += shares[k, i] * (slopes[k, i] ** -2 + (centres[k, i] - centre[i]) ** 2)
+                sd = math.sqrt(variance[i] + 1e-300)
+                slopes[k, i], own = 1 / sd, mean[i] + sd * probit[i]
+                low[i], high[i] = min(low[i], own), max(high[i], own)
+        for k in range(len(weights)):
+            weight, mean, variance = weights[k, rows], means[k, rows], variances[k, rows]
+            for i in range(size):
+                distance = mean[i] - centre[i]
+                spread[i] += weight[i] * (variance[i] + distance * distance)
         for i in range(size):
             spread[i] = math.sqrt(spread[i])
             x[i] = min(max(centre[i] + spread[i] * probit[i], low[i]), high[i])
+        # Far from normal, a better start is in the outermost hump that has enough weight.
+        outermost, tail = np.full(size, -np.inf), np.exp(-np.abs(goal))
+        for k in range(len(weights)):
+            for i in range(size):
+                reach = abs(probit[i]) * math.sqrt(shares[k, i]) / slopes[k, i]
+                own = (centres[k, i] if probit[i] > 0 else -centres[k, i]) + reach
+                outermost[i] = max(outermost[i], own if shares[k, i] > tail[i] else -np.inf)
+        for i in range(size):
+            own = outermost[i] if probit[i] > 0 else -outermost[i]
+            x[i] = (
+                own if abs(own - x[i]) > NEARLY_NORMAL * spread[i] and abs(own) < np.inf else x[i]
+            )
         # Rows that are still going stay at the front, so the sums need no others.
-        going, at, below, density = np.arange(size), x.copy(), np.empty(size), np.empty(size)
+        going, at[:size] = np.arange(size), x
         for count in range(MOST_STEPS):
-            below[:], density[:] = 0, 1e-300
+            below[:size], density[:size] = 0, 1e-300
             for k in range(len(weights)):
                 share, mean, slope = shares[k], centres[k], slopes[k]
-                for i in range(size):
+                for i in range(-(-size // LANES) * LANES):
                     lesser, bell = _tail_and_bell((at[i] - mean[i]) * slope[i])
                     below[i] += share[i] * (1 - lesser if at[i] > mean[i] else lesser)
                     density[i] += share[i] * slope[i] * bell * (2 * math.pi) ** -0.5
@@ -111,10 +130,11 @@ def mixture_quantiles(
                 high[row] = high[row] if miss < 0 else at[i]
                 step = at[i] - miss * chance * (1 - chance) / density[i]
                 is_inside = low[row] <= step and step <= high[row] and abs(miss) < 12
-                is_inside &= count < FREE_STEPS or count % 2 == 1 or abs(miss) < TOLERANCE
+                is_near = abs(miss) < TOLERANCE and abs(step - at[i]) < SHORT_STEP * spread[row]
+                is_inside &= count < FREE_STEPS or count % 2 == 1 or is_near
                 x[row] = at[i] = step if is_inside else (low[row] + high[row]) / 2
                 is_narrow = high[row] - low[row] <= 1e-7 * spread[row]
-                if is_narrow or (is_inside and abs(miss) < TOLERANCE):
+                if is_narrow or (is_inside and is_near):
                     size -= 1
                     going[i], at[i] = going[size], at[size]
                     for k in range(len(weights)):

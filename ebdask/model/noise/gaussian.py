@@ -113,7 +113,10 @@ class Gaussian(Noise):
     def log_marginal(self, rows: Estimates, mean: Floats, variance: Floats) -> Floats:
         """Z ~ N(mean, variance + σ²)."""
         total = variance + self._variances(rows)
-        return np.asarray(-0.5 * (np.log(total) + (rows.estimate - mean) ** 2 / total))
+        found = (rows.estimate - mean) ** 2 / total
+        found += np.log(total)
+        found *= -0.5
+        return np.asarray(found)
 
     def log_marginal_gradient(
         self, rows: Estimates, mean: Floats, variance: Floats

@@ -10,8 +10,8 @@ from ebdask.base.arrays import Floats
 #: Scoring stops at a gain in log-likelihood that no weight or posterior would notice.
 LEAST_GAIN, MOST_STEPS, LONGEST_STEP = 0.01, 50, 2.0
 #: It also stops once so many steps have gained less than this for each row. A gain of δ a row
-#: moves posteriors by about √(2δ) sds, which is 0.001 here.
-CRAWLING_STEPS, CRAWL = 7, 5e-7
+#: moves posteriors by about √(2δ) sds, which is 0.002 here.
+CRAWLING_STEPS, CRAWL = 7, 2e-6
 
 
 def minimise_from_grid(loss: Callable[[float], float], grid: Floats, tolerance: float) -> float:

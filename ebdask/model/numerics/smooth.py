@@ -15,7 +15,7 @@ from ebdask.model.rows import FEW_LEVELS
 #: Rows that screen candidate terms. A term too weak to show in these is too weak to matter.
 SCREENING_ROWS = 40_000
 #: A Gram matrix costs the square of its features, and solving it the cube.
-MOST_LINES = 400
+MOST_LINES, MOST_CURVES = 400, 40
 #: A useless line lowers the weighted sum of squares by a χ²₁, which is mostly (92%) below this.
 CHANCE_GAIN = 3.0
 #: From here on, screening finds pairs reliably, and the rows support more and finer terms.
@@ -100,6 +100,13 @@ class SmoothModel:
         )
 
 
+def summarise_terms(
+    examples: Examples, weight: Floats, basis: Basis, terms: Sequence[Term]
+) -> Gram:
+    blank = SmoothModel(basis, (Term("intercept"), *terms), np.empty(0), np.empty(0))
+    return blank.summarise(examples, weight)
+
+
 def fit_terms(
     examples: Examples,
     weight: Floats,
@@ -109,10 +116,15 @@ def fit_terms(
     shared_penalty: bool = False,
     known_noise: float | None = None,
     free_degrees: float = 0.0,
+    gram: Gram | None = None,
 ) -> SmoothModel:
-    """Fit the terms with an intercept, and keep those that the data support."""
+    """Fit the terms with an intercept, and keep those that the data support.
+
+    A `gram` from `summarise_terms` stands in for the examples.
+    """
     terms = [Term("intercept"), *terms]
-    gram = SmoothModel(basis, tuple(terms), np.empty(0), np.empty(0)).summarise(examples, weight)
+    if gram is None:
+        gram = summarise_terms(examples, weight, basis, terms[1:])
     kinds = np.array([KINDS.index(term.kind) for term in terms])
     # Indicators, such as tags, have effects of another size than numbers do.
     kinds[[term.kind == "line" and basis.distinct[term.column] == 2 for term in terms]] = len(KINDS)
@@ -148,7 +160,7 @@ def curve_terms(
 ) -> list[Term]:
     """Curves for every covariate or, where they are many, for the best: one in every 12 rows."""
     columns = [column for column, distinct in enumerate(basis.distinct) if distinct > 2]
-    most = int(np.clip(len(examples) // 12, 4, 24 if len(examples) < MANY_ROWS else 40))
+    most = int(np.clip(len(examples) // 12, 4, 24 if len(examples) < MANY_ROWS else MOST_CURVES))
     if len(columns) > most:
         scores = _curve_scores(examples, residual, weight, basis, columns)
         columns = [columns[i] for i in np.argsort(-scores)[:most]]

@@ -55,12 +55,12 @@ def _update(
     if least:
         variances = np.maximum(variances, is_slab * least)
     shape, is_ok = (len(log_weights), len(rows)), rows.status == OK
-    means, variances = np.broadcast_to(means, shape), np.broadcast_to(variances, shape)
-    prior_variance = variances[0]
+    prior_variance = np.broadcast_to(variances[0], len(rows))
     if prior.marginal is not None:
         prior_variance = prior.variance(rows)
     elif len(log_weights) > 1:
-        prior_variance = moments(np.exp(log_weights), means, variances)[1]
+        prior_variance = moments(np.exp(log_weights), means, variances)[1] * np.ones(len(rows))
+    means, variances = np.broadcast_to(means, shape), np.broadcast_to(variances, shape)
     if (gross := gross & is_ok).any():
         variances = np.where(gross & is_slab, GROSS_WIDTH * rows.residual**2, variances)
         log_weights = np.where(gross & ~is_slab, -np.inf, log_weights)
@@ -75,7 +75,7 @@ def _update(
         log_marginals = np.where(is_ok, log_marginals, 0)
     weights, _ = softmax_and_logsumexp(log_weights + log_marginals)
     mean, variance = moments(weights, components.means, components.variances)
-    shrinkage = (weights * kept).sum(axis=0)
+    shrinkage = np.einsum("ki,ki->i", weights, kept)
     if not prior.mixture.is_centred:
         # The share of the residual that is removed has no limit as the residual goes to 0. So
         # within about σ of the prior mean, it gives way to the weight that the components keep.

@@ -74,6 +74,13 @@ class Average:
         return self.cost + float(np.log(LEAST_ODDS)) * self.sample.setting.design_effect.of_squares
 
     @property
+    def least_log_likelihood(self) -> float:
+        """Below this a candidate has no weight, however much the prior odds favour it."""
+        best = max(candidate.log_likelihood - candidate.handicap for candidate in self.candidates)
+        odds = 2 * np.log(NULL_ODDS / LEAST_ODDS) * self.sample.setting.design_effect.of_squares
+        return float(best - 3 * self.cost - odds)
+
+    @property
     def least_shape_gain(self) -> float:
         return 0.0 if self.shape_is_free else self.least_gain
 

@@ -65,7 +65,7 @@ def candidates(average: Average) -> Average:
     if average.is_plainly_normal or not may_have_nulls(sample.rows):
         return average
     for single, rival in zip(singles, centred, strict=True):
-        constant, sparse = with_point_mass(sample, single, rival)
+        constant, sparse = with_point_mass(sample, single, rival, average.least_log_likelihood)
         average = average.including(constant, sparse if sparse.slab_log_odds else None)
         has_shape = any(each.base is rival for each in average.candidates)
         # A slab of the wrong shape also makes the share of nulls seem to vary.

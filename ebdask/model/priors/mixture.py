@@ -112,7 +112,8 @@ class Mixture:
 def softmax_and_logsumexp(logs: Floats) -> tuple[Floats, Floats]:
     """Both down axis 0, from one pass of `exp`: this is the inner loop of every fit."""
     top = logs.max(axis=0)
-    shares = np.exp(logs - top)
+    shares = logs - top
+    np.exp(shares, out=shares)
     total = shares.sum(axis=0)
     shares /= total
     return shares, top + np.log(total)
@@ -266,5 +267,5 @@ def least_variance(rows: Observed) -> float:
 
 def moments(weights: Floats, means: Floats, variances: Floats) -> tuple[Floats, Floats]:
     """The mean and, by the law of total variance, the variance."""
-    mean = (weights * means).sum(axis=0)
-    return mean, (weights * (variances + (means - mean) ** 2)).sum(axis=0)
+    mean = np.einsum("k...,k...->...", weights, means)
+    return mean, np.einsum("k...,k...->...", weights, variances + (means - mean) ** 2)

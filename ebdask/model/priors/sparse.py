@@ -40,7 +40,7 @@ def may_have_nulls(rows: Observed) -> bool:
 
 
 def with_point_mass(
-    sample: ResidualSample, normal: Candidate, rival: Candidate
+    sample: ResidualSample, normal: Candidate, rival: Candidate, needed: float
 ) -> tuple[Candidate, Candidate]:
     """For an average, whose best centred prior on these rows is the `rival`.
 
@@ -54,7 +54,8 @@ def with_point_mass(
         handicap = max(rival.mixture.log_likelihood(about_zero) - rival.log_likelihood, 0)
         null_rows = NULL_ROWS
     handicap += sample.setting.design_effect.of_means
-    return spike_and_slab(sample, replace(_start(normal), handicap=handicap, null_rows=null_rows))
+    start = replace(_start(normal), handicap=handicap, null_rows=null_rows)
+    return spike_and_slab(sample, start, needed)
 
 
 def _log_odds_against_selected_nulls(rows: Observed) -> float:
@@ -68,8 +69,13 @@ def null_variance(rows: Observed) -> float:
     return NULL_STANDARD_ERRORS * variance_standard_error(rows)
 
 
-def spike_and_slab(sample: ResidualSample, start: Candidate) -> tuple[Candidate, Candidate]:
-    """With one share of nulls; and with one that follows the covariates, if that fits better."""
+def spike_and_slab(
+    sample: ResidualSample, start: Candidate, needed: float = -np.inf
+) -> tuple[Candidate, Candidate]:
+    """With one share of nulls; and with one that follows the covariates, if that fits better.
+
+    The second is not refined once the `needed` log-likelihood is out of its reach.
+    """
     rows, fitter = start.rows, sample.surface_fitter
     best = constant = start.refitted(rows)
     if fitter.expected_gain(_likelihood(best)) < NEEDED_GAIN:
@@ -78,9 +84,11 @@ def spike_and_slab(sample: ResidualSample, start: Candidate) -> tuple[Candidate,
     for _ in range(SCORING_STEPS):
         surface, log_odds = fitter.step(_likelihood(best), log_odds)
         varied = best.refitted(replace(rows, slab_log_odds=log_odds))
-        if varied.log_likelihood < best.log_likelihood + NEEDED_GAIN:
+        if (gain := varied.log_likelihood - best.log_likelihood) < NEEDED_GAIN:
             break
         best = replace(varied, slab_log_odds=surface)
+        if best.log_likelihood + SCORING_STEPS * gain < needed:
+            break
     return constant, best
 
 

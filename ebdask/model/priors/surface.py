@@ -1,6 +1,6 @@
 """Surfaces: a prior's log spread, or log-odds of an effect, as a smooth function of covariates."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -8,8 +8,18 @@ import numpy as np
 
 from ebdask.base.arrays import Floats, Integers
 from ebdask.model.noise.ties import for_spread, noise_covariate
-from ebdask.model.numerics.basis import fit_basis
-from ebdask.model.numerics.smooth import Examples, SmoothModel, curve_terms, fit_terms, linear_terms
+from ebdask.model.numerics.basis import Term, fit_basis
+from ebdask.model.numerics.ridge import sums_without_each
+from ebdask.model.numerics.smooth import (
+    MANY_ROWS,
+    MOST_CURVES,
+    Examples,
+    SmoothModel,
+    curve_terms,
+    fit_terms,
+    linear_terms,
+    summarise_terms,
+)
 from ebdask.model.rows import Observed, Rows
 
 #: A surface stays within a factor of e⁵, about 150, however far it is extrapolated.
@@ -103,10 +113,21 @@ class SurfaceFitter:
     def step(self, likelihood: Likelihood, values: Floats) -> tuple[Surface, Floats]:
         """A better surface than the one that gave `values`, and its own out-of-fold values."""
         working, weight = self._linearise(likelihood, values)
-        outside = [(self._fold != fold) | (self._folds == 1) for fold in range(self._folds)]
-        outside = [mask if mask.any() else ~mask for mask in outside]
-        surface = Surface(tuple(self._fit(working.take(mask), weight[mask]) for mask in outside))
+        surface = Surface(tuple(self._fit_by_fold(working, weight)))
         return surface, surface.predict(self._examples, self._fold)
+
+    def _fit_by_fold(self, working: Examples, weight: Floats) -> Iterator[SmoothModel]:
+        inside = self._fold == np.arange(self._folds)[:, None]
+        if len(working.numbers) > MOST_CURVES or (~inside).sum(axis=1).min() < MANY_ROWS:
+            for mask in inside:
+                mask = mask if mask.all() else ~mask
+                yield self._fit(working.take(mask), weight[mask])
+            return
+        # No term is then chosen by the response, so the folds can share their sums.
+        terms, basis = self._terms(working, weight), self._basis
+        grams = [summarise_terms(working.take(mask), weight[mask], basis, terms) for mask in inside]
+        for gram in sums_without_each(grams)[:-1]:
+            yield fit_terms(working, weight, basis, terms, known_noise=1.0, gram=gram)
 
     def _linearise(self, likelihood: Likelihood, values: Floats) -> tuple[Examples, Floats]:
         """The response value + score/information.
@@ -121,7 +142,10 @@ class SurfaceFitter:
         weight = np.maximum(information * total / information.sum(), 1e-12)
         return replace(self._examples, y=values + score / weight), weight
 
-    def _fit(self, working: Examples, weight: Floats) -> SmoothModel:
+    def _terms(self, working: Examples, weight: Floats) -> list[Term]:
         terms = linear_terms(working, weight, self._basis, self._level_counts)
-        terms += curve_terms(working, working.y, weight, self._basis, DEGREE)
+        return terms + curve_terms(working, working.y, weight, self._basis, DEGREE)
+
+    def _fit(self, working: Examples, weight: Floats) -> SmoothModel:
+        terms = self._terms(working, weight)
         return fit_terms(working, weight, self._basis, terms, known_noise=1.0)
