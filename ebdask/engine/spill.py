@@ -30,7 +30,7 @@ class Budget:
             self.room += size
 
 
-#: Together with the partitions being worked on, this keeps one process at about 2 GiB.
+#: The partitions being worked on, and the models in training, come on top of this.
 PROCESS_BUDGET = Budget(768 * 2**20)
 
 

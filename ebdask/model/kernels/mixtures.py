@@ -15,7 +15,7 @@ from ebdask.model.kernels import compiled, inlined
 #: A loop's last rows are slow unless they fill the processor's vectors, so some spare ones do.
 BLOCK, LANES = 384, 16
 #: The last step is after a miss this small on the logit scale, and is this short in sds.
-TOLERANCE, SHORT_STEP = 1e-2, 4e-3
+TOLERANCE, SHORT_STEP = 1e-3, 4e-3
 #: Two starts that differ by fewer sds show a mixture that is nearly normal.
 NEARLY_NORMAL = 0.15
 #: Newton's method can go round in circles, so after its free steps every other one bisects.
