@@ -17,8 +17,6 @@ from ebdask.model.hashing import MISSING, canonical_texts, hash_column
 SPELLING_ROWS, MOST_SPELLINGS = 50_000, 5_000
 #: So many of a covariate's commonest levels have their own coefficients and effects.
 NAMED_LEVELS = 60
-#: A partition's commonest levels are sought in so many of its rows, evenly spaced.
-NAMING_ROWS = 50_000
 #: Which of some texts are levels that a fit has met.
 IsKnown = Callable[[list[str]], Mask]
 
@@ -72,10 +70,9 @@ def respelled(column: pa.ChunkedArray, is_known: IsKnown | None) -> pa.ChunkedAr
 
 def common_levels(column: pa.ChunkedArray, hashes: Hashes) -> dict[int, str]:
     """By hash, the texts of a partition's commonest levels. The whole table's are among them."""
-    step = -(-len(hashes) // NAMING_ROWS) or 1
-    keys, code = distinct(hashes[::step])
+    keys, code = distinct(hashes)
     commonest = np.argsort(-np.bincount(code), kind="stable")[: 4 * NAMED_LEVELS]
-    found = column.take(step * examples_of(code, len(keys))[commonest])
+    found = column.take(examples_of(code, len(keys))[commonest])
     try:
         texts = canonical_texts(found.combine_chunks())
     except (pa.ArrowException, UnicodeError):  # Bytes that are no text.
