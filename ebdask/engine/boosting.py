@@ -244,10 +244,11 @@ class Trainer:
     def _distributing_pays(self, rows: int) -> bool:
         """By the workers that are there now. XGBoost's own traffic would bypass a cluster's TLS."""
         engine = self.engine
-        if self.options.training != "auto" or not isinstance(engine, ClusterEngine):
+        is_possible = self.options.training == "auto" and rows >= DISTRIBUTED_ROWS
+        if not (is_possible and isinstance(engine, ClusterEngine)):
             return False
         engine.check()
-        return rows >= DISTRIBUTED_ROWS and engine.workers > self.models and not engine.is_encrypted
+        return engine.workers > self.models and not engine.is_encrypted
 
     def _across_workers(
         self, data: Partitions[TreeData], spec: TreeSpec, waits: Sequence[int]

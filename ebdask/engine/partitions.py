@@ -170,6 +170,10 @@ class Partitions(Partitioned[T]):
             yield from self.engine.compute(self.tasks[start : start + 2])
 
 
+def paired(first: T, second: U) -> tuple[T, U]:
+    return first, second
+
+
 def unzip(pairs: Partitions[tuple[T, U]]) -> tuple[Partitions[T], Partitions[U]]:
     first: Partitions[Any] = pairs.map(getitem, 0)
     second: Partitions[Any] = pairs.map(getitem, 1)

@@ -90,7 +90,7 @@ class ModelOptions(OptionGroup):
         "Add each row's rank within its metric, with an interval. 1 is best.", SWITCH, default=False
     )
     training: Literal["auto", "distributed", "local"] = option(
-        "Where each fold's trees are trained.", default="auto"
+        "Where the trees are trained.", default="auto"
     )
     max_train_rows: int | None = option(
         "Cap on the training sample. Default: by the table's size.", whole(100), default=None

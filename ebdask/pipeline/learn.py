@@ -11,7 +11,7 @@ from ebdask.checks.diagnose import Diagnosis, diagnose_input, diagnose_sample, i
 from ebdask.engine.boosting import Trainer
 from ebdask.engine.collections import as_dask_arrays
 from ebdask.engine.executor import Engine, InlineEngine
-from ebdask.engine.partitions import LAST_WORKER, Partitions
+from ebdask.engine.partitions import LAST_WORKER, Partitions, paired
 from ebdask.engine.processes import in_processes, useful_processes
 from ebdask.model.explain import Explanation, explain, explained_rows
 from ebdask.model.explain.sample import ExplainedRows, Legend
@@ -75,7 +75,7 @@ def learn_metrics(
 def _learn_side_by_side(
     samples: Mapping[str, MetricSample], engine: Engine, roles: Roles, options: Options
 ) -> list[Learned]:
-    rows = [own.drawn.map_with(_paired, own.pilot.tasks) for own in samples.values()]
+    rows = [own.drawn.map_with(paired, own.pilot.tasks) for own in samples.values()]
     others = [(name, _with_rows(own), roles, options) for name, own in samples.items()]
     processes = 1 if engine.client else useful_processes(len(samples), engine.threads)
     cells = sum(own.rows for own in samples.values()) * max(len(roles.covariates), 1)
@@ -237,10 +237,6 @@ def _with_rows(
     """The sample with these rows, held in this process. With none, it is light to send."""
     rows, first = (Partitions.held(InlineEngine(), [each]) for each in (drawn, pilot))
     return replace(own, everything=rows, drawn=rows, pilot=first)
-
-
-def _paired(drawn: ParsedRows, pilot: ParsedRows) -> tuple[ParsedRows, ParsedRows]:
-    return drawn, pilot
 
 
 def _learn_inline(

@@ -17,7 +17,7 @@ from ebdask.base.summary import FORMAT_VERSION, RunSummary, StoredFile
 from ebdask.checks.exhibits import Exhibits
 from ebdask.checks.findings import Found, MetricFindings, find, findings_of
 from ebdask.engine.executor import Engine
-from ebdask.engine.partitions import Partitions, unzip
+from ebdask.engine.partitions import Partitions, paired, unzip
 from ebdask.io.store import disk
 from ebdask.io.store.model_files import encode_model
 from ebdask.io.store.run_folder import (
@@ -120,11 +120,7 @@ def load_run(stored: StoredRun, engine: Engine, allow_pickle: bool = False) -> R
 def _parts(
     run: Run, names: list[str], folder: RunFolder, model: FittedModel
 ) -> Partitions[tuple[dict[str, StoredFile], dict[str, Found]]]:
-    return run.map_with_further(_paired).map_with(_write_and_find, names, folder, model)
-
-
-def _paired(table: pa.Table, further: pa.Table | None) -> tuple[pa.Table, pa.Table | None]:
-    return table, further
+    return run.map_with_further(paired).map_with(_write_and_find, names, folder, model)
 
 
 def _write_and_find(
