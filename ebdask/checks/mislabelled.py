@@ -87,9 +87,14 @@ def _additive_log_likelihood(values: Floats, noise: Floats) -> float:
     points, step = np.linspace(-5, 5, 41, retstep=True)
     log_weights = (-(points**2) / 2 + np.log(step / np.sqrt(2 * np.pi)))[:, None]
     found = [_normal_log_likelihood(values, noise)]
+    # Each lognormal as its floor, and the mean and variance of the logarithm above that. The first
+    # is for values that span orders of magnitude, whose own moments say little.
+    lognormals = [(0.0, np.log(values).mean(), np.log(values).var())]
     for floor, factor in product(mean * np.array([0, 0.3, 0.6]), (0.5, 0.7, 1, 1.4)):
         log_variance = factor * np.log1p(variance / (mean - floor) ** 2)
-        excess = (mean - floor) * np.exp(np.sqrt(log_variance) * points - log_variance / 2)[:, None]
+        lognormals.append((floor, np.log(mean - floor) - log_variance / 2, log_variance))
+    for floor, log_mean, log_variance in lognormals:
+        excess = np.exp(log_mean + np.sqrt(log_variance) * points)[:, None]
         total = noise + log_variance * (0.6 * step * excess) ** 2
         logs = log_weights + _log_densities(values - floor - excess, total)
         found.append(float(logsumexp(logs, axis=0).sum()))

@@ -236,3 +236,10 @@ def test_coarse_rounding_is_not_a_significance_filter():
     random = np.random.default_rng(0)
     table = plain_table(2000).assign(se=random.uniform(0.4, 0.6, 2000))
     assert codes(plain_fit(table.assign(z=random.normal(table.truth, table.se).round()))) == []
+
+
+def test_precise_amounts_that_span_orders_of_magnitude_are_no_ratios():
+    amounts = np.array([0.0008, 0.3, 0.4, 1, 4, 7, 22, 0.2, 0.1, 0.03] * 2)
+    table = pd.DataFrame({"mean": amounts * np.linspace(0.9, 1.1, 20), "se": 0.04 * amounts**0.5})
+    warnings = ebdask.shrink(table, estimate="mean", se="se").summary["warnings"]
+    assert "wrong_scale" not in [warning["code"] for warning in warnings]
