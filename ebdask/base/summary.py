@@ -47,6 +47,7 @@ WarningCode = Literal[
     "repeated_ids",
     "rows_without_data",
     "bad_rows",
+    "uncertain_footer",
     "small_folds",
 ]
 VOID_THE_RISK, WARNING_CODES = get_args(VoidingCode), get_args(WarningCode)

@@ -73,6 +73,7 @@ def check_table(data: Input, options: Options) -> Check:
     statuses = rows_by_status(counts.tolist(), sum(own.controls for own in censuses), roles)
     every_note = [
         *with_note_on_totals(table).source.notes,
+        *(message for _, message in source.warnings),
         *notes_of_all(notes),
         *notes_on_the_names(notes),
     ]

@@ -50,7 +50,7 @@ def summarise(
     choice = [] if model.priors[0].noise.is_selected else list(about_the_choice(chosen_by))
     for place, name in enumerate(model.metrics):
         found = censuses.get(name), tally.by_metric.get(name), checks.get(name, CheckFindings())
-        of_table = choice, source.coded
+        of_table = [*source.warnings, *choice], source.coded
         metrics[name] = of_fitted_metric(model, name, place, *found, findings[name], *of_table)
     for name, reason in unfitted.items():
         metrics[name] = of_unfitted_metric(

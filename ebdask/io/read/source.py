@@ -12,6 +12,7 @@ from ebdask.base.arrays import Mask
 from ebdask.base.arrow.chunk import Chunk
 from ebdask.base.arrow.missing import without_missing_values
 from ebdask.base.arrow.structs import Path, fields_of, holders_of, paths_to, picked
+from ebdask.base.summary import WarningCode
 from ebdask.engine.partitions import Partitions, task
 
 #: Enough work to hide a task's overhead, in at most 64 MB of float64.
@@ -45,6 +46,8 @@ class Source:
     rows: int
     #: Sentences on whatever the reader had to decide or fill in.
     notes: tuple[str, ...] = ()
+    #: Those of its decisions that may have lost a row.
+    warnings: tuple[tuple[WarningCode, str], ...] = ()
     #: The index of a pandas input.
     index: Any = None
     #: The columns of a text file in which every value is written as a list, in square brackets.

@@ -22,8 +22,9 @@ from ebdask.io.read.files import FILES_PER_TASK, InputFile, in_batches
 from ebdask.io.read.schemas import Headers
 from ebdask.io.read.source import Source, Wanted
 from ebdask.io.read.text.blocks import Block, fits
-from ebdask.io.read.text.header import Names, as_asked
 from ebdask.io.read.text.streams import Cursor
+from ebdask.io.read.text.table.names import Names, as_asked
+from ebdask.io.read.text.table.notes import UNCERTAIN_FOOTER
 from ebdask.io.read.values.decide import Rule, decide
 from ebdask.io.read.values.numbers import POINT_IN_DOUBT
 from ebdask.io.read.values.survey import Survey, merge_surveys, survey, tidy
@@ -193,11 +194,13 @@ class TextDataset:
         rules = {name: from_folders.get(name) or decided[name] for name in wanted.columns}
         starts = [0, *accumulate(found.rows)]
         topics = _first_on_each_topic([*(layout.notes for layout in self._layouts), found.notes])
+        doubt = topics.pop(UNCERTAIN_FOOTER, None)
         return Source(
             pa.schema([(name, rule.type) for name, rule in rules.items()]),
             parsed.map_with(_convert, starts[:-1], rules).keep(),
             starts[-1],
             (*topics.values(), *absences, *decisions),
+            warnings=((UNCERTAIN_FOOTER, doubt),) if doubt else (),
             bracketed=frozenset(n for n, s in surveys.items() if s.filled) - found.unbracketed,
             coded=frozenset(name for name, s in surveys.items() if "withheld" in s.traits),
         )

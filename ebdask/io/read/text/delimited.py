@@ -13,19 +13,20 @@ from pyarrow import csv
 from ebdask.base.errors import InputError, counted
 from ebdask.io.read.files import InputFile
 from ebdask.io.read.text.blocks import MAX_LINE_BYTES, Block, joined, overlong, whole_records
-from ebdask.io.read.text.body import filled
 from ebdask.io.read.text.dataset import Cells, Reader, note_on_last_row, note_on_total
-from ebdask.io.read.text.delimited_layout import DelimitedLayout, Records, find_layout
+from ebdask.io.read.text.delimited_layout import DelimitedLayout, find_layout
 from ebdask.io.read.text.dialect import (
     GAP,
     SPACE,
+    Records,
     leading_comments,
     original_bytes,
     records,
     split_lines,
 )
-from ebdask.io.read.text.footer import footer_start, note_on_footer
 from ebdask.io.read.text.streams import Cursor, Decoder, TextStream, open_text
+from ebdask.io.read.text.table.body import filled
+from ebdask.io.read.text.table.notes import find_footer, notes_on_footer
 
 #: The first read for detecting a layout. It grows until it holds enough lines.
 HEAD_BYTES = 2**17
@@ -128,9 +129,9 @@ def _above_the_footer(
         return [*blocks, *(block for block, _ in tail)], {}
     records = Records(split_lines(data), layout.delimiter)
     rows = records.with_notes_whole(body, layout.is_spaced)
-    start = footer_start(rows, body, layout.sample)
+    start, is_in_doubt = find_footer(rows, body, layout.sample)
     line = tail[0][0].first_line + records.starts[start]
-    notes = note_on_footer(rows[start:], f"line {line} of {layout.file.name}")
+    notes = notes_on_footer(rows[start:], is_in_doubt, line, layout.file.name)
     return [*blocks, *_down_to(tail, line - 1)], notes
 
 

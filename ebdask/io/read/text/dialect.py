@@ -3,11 +3,11 @@
 import csv
 import re
 from collections.abc import Iterator, Sequence
-from itertools import takewhile
+from itertools import islice, takewhile
 
 from ebdask.io.read.text.blocks import MAX_LINE_BYTES
-from ebdask.io.read.text.body import COMMENT, Body, Row, is_number, span
-from ebdask.io.read.text.footer import ANNOUNCED
+from ebdask.io.read.text.table.body import COMMENT, Body, Row, is_number, span
+from ebdask.io.read.text.table.notes import ANNOUNCED
 
 #: Any run of spaces parts fields; or only a run of two or more, so that a name may hold one.
 SPACE, GAP = BLANKS = " ", "  "
@@ -35,6 +35,51 @@ def records(lines: Sequence[str], delimiter: str) -> Iterator[tuple[list[str], i
         yield record, reader.line_num
 
 
+class Records:
+    """The rows of some lines, as they are split and as a reader of notes would take them."""
+
+    def __init__(self, lines: Sequence[str], delimiter: str, limit: int | None = None) -> None:
+        found = list(islice(records(lines, delimiter), limit))
+        self.rows: list[Row] = [row for row, _ in found]
+        #: How many lines come before each row, and then in all.
+        self.starts = [0, *(end for _, end in found)]
+        self._lines, self.delimiter = lines, delimiter
+
+    def line(self, index: int) -> str:
+        return "".join(self._lines[self.starts[index] : self.starts[index + 1]])
+
+    def is_data(self, index: int, body: Body) -> bool:
+        row = self.rows[index]
+        return len(row) == body.width and body.holds_data(row) and not COMMENT.match(row[0])
+
+    def prose(self, index: int, body: Body, is_spaced: bool) -> Row:
+        """The row as one cell, if its marks are a note's punctuation and part no fields.
+
+        `is_spaced` says that in the data, too, a space follows each mark.
+        """
+        row, line, is_blank = self.rows[index], self.line(index), self.delimiter in BLANKS
+        is_punctuated = is_blank or (not is_spaced and spaces_follow(line, self.delimiter))
+        is_whole = span(row) <= body.width <= len(row)
+        if ANNOUNCED.match(line.lstrip('" ')):
+            is_prose = is_punctuated or not is_whole
+        elif len(row) > 2 and all(map(is_number, row[-2:])):
+            is_prose = False  # Perhaps a row with the mark in its name.
+        elif body.holds_data(row):
+            is_prose = is_punctuated and bool(body.words(row)) and not (is_whole and is_blank)
+        else:
+            is_prose = is_punctuated
+        return [line.strip()] if is_prose and span(row) > 1 else row
+
+    def with_notes_whole(self, body: Body, is_spaced: bool) -> list[Row]:
+        """Each row below the last row of data is one cell, if it is prose."""
+        rows = list(self.rows)
+        for index in reversed(range(len(rows))):
+            rows[index] = self.prose(index, body, is_spaced)
+            if len(rows[index]) >= body.width and body.holds_data(rows[index]):
+                break
+        return rows
+
+
 def leading_comments(lines: Sequence[str]) -> int:
     return len(list(takewhile(lambda line: line.lstrip()[:1] in ("", "#"), lines)))
 
@@ -47,24 +92,6 @@ def without_stray_quotes(lines: Sequence[str]) -> list[str]:
         for line in lines[:top]
     )
     return [*mended, *lines[top:]]
-
-
-def as_prose(row: Row, line: str, delimiter: str, body: Body, *, is_spaced: bool) -> Row:
-    """The line as one cell, if its marks are a note's punctuation and part no fields.
-
-    `is_spaced` says that in the data, too, a space follows each mark.
-    """
-    is_punctuated = delimiter in BLANKS or (not is_spaced and spaces_follow(line, delimiter))
-    is_whole = span(row) <= body.width <= len(row)
-    if ANNOUNCED.match(line.lstrip('" ')):
-        is_prose = is_punctuated or not is_whole
-    elif len(row) > 2 and all(map(is_number, row[-2:])):
-        is_prose = False  # Perhaps a row with the mark in its name.
-    elif body.holds_data(row):
-        is_prose = is_punctuated and body.words(row) > 0 and not (is_whole and delimiter in BLANKS)
-    else:
-        is_prose = is_punctuated
-    return [line.strip()] if is_prose and span(row) > 1 else row
 
 
 def spaces_follow(line: str, delimiter: str) -> bool:

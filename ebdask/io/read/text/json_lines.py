@@ -15,8 +15,8 @@ from ebdask.base.errors import InputError
 from ebdask.io.read.files import InputFile
 from ebdask.io.read.text.blocks import Block, joined, whole_records
 from ebdask.io.read.text.dataset import Cells, Layout, Reader, beyond_doubt
-from ebdask.io.read.text.header import check_width, column_names
 from ebdask.io.read.text.streams import Cursor, Decoder, open_text
+from ebdask.io.read.text.table.names import check_width, column_names
 
 Record = dict[str, Any]
 

@@ -16,7 +16,6 @@ import pyarrow as pa
 from ebdask.base.errors import InputError, did_you_mean
 from ebdask.io.read.files import InputFile
 from ebdask.io.read.text.blocks import BLOCK_BYTES, Block
-from ebdask.io.read.text.body import Row, filled, has_values
 from ebdask.io.read.text.dataset import (
     Cells,
     Layout,
@@ -25,9 +24,11 @@ from ebdask.io.read.text.dataset import (
     note_on_last_row,
     note_on_total,
 )
-from ebdask.io.read.text.footer import find_ending, note_on_footer, note_on_stacking
-from ebdask.io.read.text.header import SAMPLE_ROWS, Heading, column_names, find_heading
 from ebdask.io.read.text.streams import Cursor
+from ebdask.io.read.text.table.body import Body, Row, filled, has_numbers
+from ebdask.io.read.text.table.heading import SAMPLE_ROWS, Heading, find_heading
+from ebdask.io.read.text.table.names import column_names
+from ebdask.io.read.text.table.stacked import find_ending
 from ebdask.io.read.unchanged import open_unchanged
 
 #: A workbook is parsed in one task, and a small file can unpack to any size.
@@ -56,7 +57,8 @@ class WorkbookReader(Reader[SheetLayout]):
         rows = rows[: self.options.last_row]
         if not any(map(filled, rows)):
             return SheetLayout(file=file)
-        heading = find_heading(rows, self.options, file.name)
+        body = Body.of(rows[self.options.header_row or 0 :], self.options.missing)
+        heading = find_heading(rows, body, self.options.header_row, file.name)
         notes = heading.notes | note_on_last_row(self.options.last_row, file.name)
         if has_others:
             notes["sheet"] = f"Read sheet {sheet!r} of {file.name}. Option 'sheet' chooses another."
@@ -113,10 +115,7 @@ class WorkbookReader(Reader[SheetLayout]):
         if (last_row := self.options.last_row) is not None:
             deque(islice(rows, max(last_row - heading.rows, 0)), maxlen=0)
             return last_row, {}
-        ending, is_chosen = find_ending(rows, heading, name), self.options.header_row is not None
-        notes = note_on_stacking(ending, heading, ending.last_row, name, is_chosen=is_chosen)
-        place = f"row {ending.last_row + 1} of {name}"
-        return ending.last_row, notes or note_on_footer(ending.below, place)
+        return find_ending(rows, heading, name, is_chosen=self.options.header_row is not None)
 
     def _refuse_uncomputed(self, layout: SheetLayout, valueless: Mapping[int, list[int]]) -> None:
         """A program that writes formulas stores no results, which would pass for missing values."""
@@ -211,7 +210,7 @@ def _sample(sheet: Any, limit: int, name: str) -> list[Row]:
 
 
 def _is_table(rows: Sequence[Row]) -> bool:
-    return sum(len(filled(row)) > 1 and has_values(row) for row in rows) > 2
+    return sum(len(filled(row)) > 1 and has_numbers(row) for row in rows) > 2
 
 
 def _is_unset(cell: Any) -> bool:

@@ -1,0 +1,120 @@
+"""The types of a table's columns, against which its titles, header and notes stand out."""
+
+import re
+from collections import Counter
+from collections.abc import Collection, Iterator, Sequence
+from dataclasses import dataclass
+from itertools import islice
+
+from ebdask.base.arrow.codes import CONTROLLED, MISSING, WITHHELD
+
+Row = Sequence[str]
+#: A number or a date, with any signs or flag: 12 €, <5, 0.5**, 2.5 (Unreliable), Inf, 15-Mar-24.
+NUMBER = re.compile(
+    r"[^\w#*]*+\d[\W\deET]*([A-Za-z]|Unreliable\)|[A-Za-z]{3}-\d+)?|[-+]?(?i:inf(inity)?|∞)"
+)
+YEAR = re.compile(r"(19|20)\d\d([-/]\d\d){0,2}")
+COMMENT = re.compile(r"#+(\s|$)|##")
+CODES = WITHHELD | {CONTROLLED}
+NO_VALUE = MISSING | CODES
+#: Enough to type a column, and few enough to cost little in each of many files.
+TYPED_ROWS, TYPED_COLUMNS = 10, 200
+#: So many rows of numbers, of so many cells, are a table rather than the details of an export.
+LEAST_TABLE = 3
+
+
+@dataclass(frozen=True)
+class Body:
+    #: The fields in a row.
+    width: int = 0
+    #: The places of the columns that are not empty.
+    used: tuple[int, ...] = (0,)
+    #: Those that hold numbers. The first column counts only alone, since notes are numbered too.
+    numbers: tuple[int, ...] = ()
+    #: Those that hold years or dates.
+    years: frozenset[int] = frozenset()
+    #: The place and `shape` of each word and id. Ids tend to differ only in their digits.
+    shapes: frozenset[tuple[int, str]] = frozenset()
+    #: What stands for no value, in lower case.
+    no_value: frozenset[str] = NO_VALUE
+
+    @staticmethod
+    def of(rows: Sequence[Row], missing: Collection[object] = ()) -> "Body":
+        """By a vote among the first rows with a number, so a few titles and notes do no harm."""
+        no_value = NO_VALUE | {str(value).lower() for value in missing}
+        sample = list(islice(_rows_with_numbers(rows), TYPED_ROWS))
+        if not sample:
+            width = max(map(len, rows), default=0)
+            return Body(width, tuple(range(max(map(span, rows), default=0) or 1)))
+        votes = Counter(len(row) for row in sample for c in row[:TYPED_COLUMNS] if is_number(c))
+        width = max(votes, key=votes.__getitem__, default=len(sample[0]))
+        whole = [row[:TYPED_COLUMNS] for row in sample if len(row) == width]
+        used, numbers, years, shapes = [], [], set(), set[tuple[int, str]]()
+        for place, cells in enumerate(map(filled, zip(*whole, strict=True))):
+            others = [cell for cell in cells if not is_number(cell)]
+            words = [cell for cell in others if cell.lower() not in no_value]
+            values = len(cells) - len(others) + sum(cell.lower() in CODES for cell in others)
+            used += [place] * bool(cells)
+            shapes.update((place, shape(cell)) for cell in (words if place else cells))
+            numbers += [place] * (values >= max(len(words), 1))
+            if sum(YEAR.fullmatch(cell) is not None for cell in cells) > max(0.7 * len(cells), 1):
+                years.add(place)
+        numbers = [place for place in numbers if place or len(numbers) == 1]
+        types = tuple(numbers), frozenset(years), frozenset(shapes)
+        return Body(width, tuple(used) or (0,), *types, no_value)
+
+    def fits(self, row: Row) -> bool:
+        """Whether the row has the table's fields, apart from empty ones at the end."""
+        return self.used[-1] < len(row) and span(row) <= self.width
+
+    def measured(self, row: Row) -> list[str]:
+        """The row's cells in the columns of numbers."""
+        return [row[place].strip() for place in self.numbers if place < len(row)]
+
+    def words(self, row: Row) -> list[str]:
+        """The words that the row has where numbers belong."""
+        cells = filled(self.measured(row))
+        return [cell for cell in cells if not is_number(cell) and cell.lower() not in self.no_value]
+
+    def holds_data(self, row: Row) -> bool:
+        """Whether it could be a row of data, whole or cut short."""
+        cells, words = filled(self.measured(row)), len(self.words(row))
+        values = len(cells) - words if len(row) >= self.width else sum(map(is_number, cells))
+        return values >= max(words, 1)
+
+
+def _rows_with_numbers(rows: Sequence[Row]) -> Iterator[Row]:
+    """Of the first table only: below one, a row of words is another's header."""
+    widths = Counter[int]()
+    for row in rows:
+        if has_numbers(row) and not COMMENT.match(row[0]):
+            widths[len(row)] += len(filled(row)) >= LEAST_TABLE
+            yield row
+        elif len(filled(row)) > 1 and max(widths.values(), default=0) >= LEAST_TABLE:
+            return
+
+
+def filled(row: Row) -> list[str]:
+    return list(filter(None, map(str.strip, row)))
+
+
+def first_place(row: Row) -> int:
+    """Where its first cell with text is. It must have one."""
+    return next(place for place, cell in enumerate(row) if cell.strip())
+
+
+def span(row: Row) -> int:
+    """Its length without the empty cells at its end."""
+    return next((place for place in range(len(row), 0, -1) if row[place - 1].strip()), 0)
+
+
+def shape(cell: str) -> str:
+    return re.sub(r"\d+", "0", cell.strip())
+
+
+def is_number(cell: str) -> bool:
+    return NUMBER.fullmatch(cell.strip()) is not None
+
+
+def has_numbers(row: Row) -> bool:
+    return any(map(is_number, row))
