@@ -31,6 +31,7 @@ from ebdask.options.results import (
     TotalOptions,
     WriteOptions,
 )
+from ebdask.options.units import UnitOptions
 
 FOLDER = Path(__file__).parents[1] / "reference"
 NOTICE = "<!-- Written from the source by `make docs`. -->\n"
@@ -40,6 +41,7 @@ NO_KEYWORD = "Flags and job-file keys, but no keywords of `shrink`."
 GROUPS: dict[str, tuple[type[OptionGroup], str, str]] = {
     "Noise": (NoiseOptions, FIT, "options.md#noise"),
     "Arms and metrics": (ExperimentOptions, FIT, "experiments.md"),
+    "Units and time": (UnitOptions, FIT, "units.md"),
     "Columns and the fit": (ModelOptions, FIT, "options.md"),
     "Reading": (ReadOptions, f"{FIT} `score` takes them too.", "input-files.md"),
     "Answers": (MetricOptions, "Every answer but `decide` takes it.", "answers.md"),

@@ -25,7 +25,7 @@ from ebdask.engine.executor import active_engine
 from ebdask.io.export import target_at
 from ebdask.io.locations import folder_of
 from ebdask.io.store.publish import open_run, staged
-from ebdask.io.store.run import Run, load_run, write_run
+from ebdask.io.store.run import Run, load_run, read_exhibits, write_run
 from ebdask.io.store.run_folder import RunFolder
 from ebdask.options.cluster import ClusterOptions
 from ebdask.options.fitting import Options
@@ -164,7 +164,8 @@ class Result:
 
         with staged(RunFolder(*folder_of(output, storage_options)), overwrite) as folder:
             stored = write_run(with_pooled_effect(self._run), folder, render_page)
-        self._run = replace(self._run, summary=stored.summary)
+            exhibits = read_exhibits(stored)
+        self._run = replace(self._run, summary=stored.summary, exhibits=exhibits)
 
     def export(
         self,
@@ -189,7 +190,7 @@ class Result:
         return overview(self.summary, self._run.exhibits, None if metric is None else str(metric))
 
     def __repr__(self) -> str:
-        return describe(self.summary)
+        return describe(self.summary, self._run.exhibits)
 
     def _repr_html_(self) -> str:
         from ebdask.report.page import render_card

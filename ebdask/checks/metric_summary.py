@@ -172,7 +172,7 @@ def of_fitted_metric(
     rise = fit.figures.get("importances", {}).get(fit.leading_covariate, np.inf)
     is_useless = rise < USELESS_SHARE or any(w["code"] == "useless_covariates" for w in warnings)
     covariate = None if is_useless else fit.leading_covariate
-    sentence = verdict(risk, warnings, covariate, tally.risk.mean_shrinkage)
+    sentence = verdict(risk, warnings, covariate, tally.risk.mean_shrinkage, tally.risk.expected)
     return MetricSummary(
         rows=sum(counts.values()),
         rows_by_status=counts,

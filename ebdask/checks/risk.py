@@ -34,6 +34,11 @@ class RiskSums(Additive):
         """Weighted by σ². It is the gain that the prior expects, and is steady on few rows."""
         return self.shrunk_noise / raw if (raw := float(self.totals[0])) > 0 else 0.0
 
+    @property
+    def expected(self) -> float:
+        """The risk that the model itself expects: the mean posterior variance."""
+        return float(self.posterior_variances[1]) / max(self.rows, 1)
+
     def estimates(self, degrees_of_freedom: float) -> dict[str, RiskEstimate]:
         """Degrees of freedom spent in sample add to the final rule's risk, as in Mallows' Cp."""
         if self.rows == 0:

@@ -13,9 +13,15 @@ SELECTED = (
     "The results allow for the selection. It biases any estimate of their error, so none is stated."
 )
 WITHHELD = "Withheld counts have no raw estimates to compare with, so no gain is stated."
+OVERSTATED = (
+    "No gain is stated: the noisiest estimates scatter less than the model expects, so their "
+    "standard errors may be too large, which would inflate it."
+)
 UNSHRUNK = "It has no fit, so its estimates are kept as they are."
 #: The gain rests on the covariates if they cut the error without them by this share.
 COVARIATES_GAIN = 0.05
+#: A risk this many standard errors, and this share of the raw error, below the model's is suspect.
+SHORTFALL_Z, SHORTFALL_SHARE = 2.5, 0.1
 #: A share of the raw error that is worth little.
 SLIGHT_GAIN = 0.02
 #: Rows are precise if they keep all but this share of their own estimates.
@@ -33,8 +39,9 @@ def verdict(
     warnings: Sequence[RunWarning] = (),
     covariate: str | None = None,
     mean_shrinkage: float = 1.0,
+    expected_risk: float = 0.0,
 ) -> str:
-    """`covariate` is the one that matters most."""
+    """`covariate` is the one that matters most. The posteriors' variances give `expected_risk`."""
     if voids_the_risk(warnings):
         return UNJUDGED
     raw, shrunk, error = risk["raw"]["value"], risk["shrunk"]["value"], risk["shrunk"]["se"]
@@ -49,19 +56,24 @@ def verdict(
         if raw - shrunk < 2 * error < SLIGHT_GAIN * raw or mean_shrinkage < SLIGHT_SHRINKAGE:
             return "Shrinkage changes little: the estimates are precise next to their spread."
         return UNCLEAR
-    assumption = ""
+    if expected_risk - shrunk > max(SHORTFALL_Z * error, SHORTFALL_SHARE * raw):
+        return OVERSTATED
+    assumption, gain = "", clear.share
     if covariate and shrunk < (1 - COVARIATES_GAIN) * (risk["grand_mean"]["value"] or 0):
         assumption = (
-            f", assuming that {covariate!r:.60} was not measured on the same users or samples"
+            f" That is assuming that {covariate!r:.60} was not measured on the same users or "
+            "samples as the estimates."
         )
-    gain = clear.share
     if clear.is_least:
-        return f"At least {gain:.0%} less error{assumption}; too noisy to tell how much more."
+        return (
+            f"The results have at least {gain:.0%} less error than the raw estimates. The rows are "
+            f"too noisy to tell how much more.{assumption}"
+        )
     digits = 0 if 0.02 < gain < 0.99 else 1
     return (
-        f"{gain:.{digits}%} less error than the raw estimates (± {2 * error / raw:.1%})"
-        f"{assumption}{':' if assumption else ','} "
-        f"as much as {raw / shrunk:.{1 if gain > 0.1 else 2}f} times the data."
+        f"The results have {gain:.{digits}%} less error than the raw estimates "
+        f"(± {2 * error / raw:.1%}), as much as {raw / shrunk:.{1 if gain > 0.1 else 2}f} times "
+        f"the data would give.{assumption}"
     )
 
 
@@ -86,16 +98,23 @@ def clear_gain(risk: dict[str, RiskEstimate]) -> Gain | None:
     return Gain(min(least, 0.99), is_least=True)
 
 
+def stated_gain(metric: MetricSummary) -> Gain | None:
+    return None if metric["verdict"] == OVERSTATED else clear_gain(metric["risk"])
+
+
 def verdict_on_metrics(metrics: Mapping[str, MetricSummary]) -> str:
     for metric in metrics.values():
         if metric["verdict"] in (SEQUENTIAL, SELECTED, WITHHELD):
             return metric["verdict"]
     sound = (metric for metric in metrics.values() if not voids_the_risk(metric["warnings"]))
-    gains = [gain.share for metric in sound if (gain := clear_gain(metric["risk"]))]
+    gains = [gain.share for metric in sound if (gain := stated_gain(metric))]
     if not gains:
         return (
             f"The rows do not show how much shrinkage helped any of the {len(metrics):,} metrics."
         )
     span = " to ".join(dict.fromkeys(f"{min(g, 0.99):.0%}" for g in (min(gains), max(gains))))
     which = "all" if len(gains) == len(metrics) else f"{len(gains):,} of"
-    return f"{span} less error than the raw estimates, in {which} {len(metrics):,} metrics."
+    return (
+        f"The results have {span} less error than the raw estimates, in {which} "
+        f"{len(metrics):,} metrics."
+    )

@@ -9,6 +9,7 @@ import click
 import ebdask
 from ebdask.base.redaction import printable
 from ebdask.cli.flags import Command, flags_for, settings_of, storage_options_flag
+from ebdask.cli.help import SectionedCommand
 from ebdask.cli.results import (
     SHOWN_ROWS,
     how_to_write,
@@ -52,7 +53,7 @@ def answer(group: type[OptionGroup], table: str) -> Callable[[Command], Command]
     return decorate
 
 
-@click.command()
+@click.command(cls=SectionedCommand)
 @click.argument("run")
 @answer(MetricOptions, "the coefficients and the effects")
 def explain(**flags: Any) -> None:
@@ -104,7 +105,7 @@ def explain(**flags: Any) -> None:
     _write(found.astype({"value": "string"}), flags)
 
 
-@click.command()
+@click.command(cls=SectionedCommand)
 @click.argument("run")
 @answer(TotalOptions, "the totals")
 def total(**flags: Any) -> None:
@@ -113,7 +114,7 @@ def total(**flags: Any) -> None:
         _show(result.total(**options), flags)
 
 
-@click.command()
+@click.command(cls=SectionedCommand)
 @click.argument("run")
 @answer(DecideOptions, "every experiment's decision")
 def decide(**flags: Any) -> None:
@@ -142,7 +143,7 @@ def decide(**flags: Any) -> None:
             click.echo(f"Wrote them to {printable(output)}.")
 
 
-@click.command()
+@click.command(cls=SectionedCommand)
 @click.argument("run")
 @answer(PlanOptions, "the plan")
 def plan(**flags: Any) -> None:
@@ -151,7 +152,7 @@ def plan(**flags: Any) -> None:
         _show(result.plan(**options), flags)
 
 
-@click.command()
+@click.command(cls=SectionedCommand)
 @click.argument("run")
 @click.argument("later")
 @answer(BacktestOptions, "the comparison")

@@ -9,6 +9,7 @@ from datetime import UTC, datetime
 from typing import Any
 
 from ebdask.base.redaction import redacted
+from ebdask.cli.messages import with_flags
 
 #: What our own log records may carry beside their message.
 FIELDS = ("stage", "seconds", "run", "exit_status")
@@ -32,7 +33,7 @@ class _Lines(logging.Handler):
 
     def message(self, record: logging.LogRecord) -> str:
         text = self.format(record) if record.name == "ebdask" else record.getMessage()
-        return redacted(text, self.secrets)
+        return with_flags(redacted(text, self.secrets))
 
     def show(self, record: logging.LogRecord, message: str) -> None:
         time = "" if record.levelno >= logging.ERROR else f"{_time(record):%Y-%m-%dT%H:%M:%SZ} "

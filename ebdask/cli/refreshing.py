@@ -8,6 +8,7 @@ import click
 
 from ebdask.base.errors import StorageError
 from ebdask.cli.flags import flags_for, settings_of, storage_options_flag
+from ebdask.cli.help import SectionedCommand
 from ebdask.cli.shell import reported
 from ebdask.options.cluster import ClusterOptions
 from ebdask.options.fitting import Options
@@ -23,7 +24,7 @@ _job_file = click.argument("config", metavar="JOB_FILE")
 _output = click.option("--output", metavar="LAKE", help="Instead of the job file's output.")
 
 
-@click.command()
+@click.command(cls=SectionedCommand)
 @_job_file
 @click.option("--force", is_flag=True, help="Run even if nothing has changed.")
 @click.option("--input", metavar="PATH", help="Instead of the job file's input.")
@@ -35,17 +36,19 @@ def refresh(config: str, force: bool, **flags: Any) -> None:
     settings = settings_of(config, flags)
     settings.parse(Options), settings.parse(LakeOptions)  # Refused before the slow imports.
     from ebdask.api.refresh import refresh_lake
+    from ebdask.io.store.run import read_exhibits
     from ebdask.report.text import describe
 
     run, is_new = refresh_lake(settings, force)
     log.info("Published" if is_new else "Nothing has changed", extra={"run": run.id})
     if is_new:
-        click.echo(f"{describe(run.summary)}\nPublished: {run.folder} (start with report.html)")
+        described = describe(run.summary, read_exhibits(run))
+        click.echo(f"{described}\nPublished: {run.folder} (start with report.html)")
     else:
         click.echo(f"Unchanged: {run.folder}")
 
 
-@click.command()
+@click.command(cls=SectionedCommand)
 @_job_file
 @_output
 @storage_options_flag
@@ -67,7 +70,7 @@ def runs(config: str, **flags: Any) -> None:
         click.echo(f"{star} {run.id}  {run.summary['rows']:>13,} rows  {remarks}".rstrip())
 
 
-@click.command()
+@click.command(cls=SectionedCommand)
 @_job_file
 @click.option("--to", metavar="RUN", help="A run's id. Default: the one before the published run.")
 @_output

@@ -10,6 +10,7 @@ import ebdask
 from ebdask.base.errors import counted
 from ebdask.base.redaction import printable
 from ebdask.cli.flags import Command, flags_for, settings_of, storage_options_flag
+from ebdask.cli.help import SectionedCommand
 from ebdask.cli.shell import reported, running_on_cluster
 from ebdask.options.cluster import ClusterOptions
 from ebdask.options.results import OutputOptions, SelectOptions
@@ -48,7 +49,7 @@ def opened(flags: dict[str, Any]) -> Iterator["ebdask.Result"]:
         yield ebdask.read(flags["run"], storage_options=settings.storage)
 
 
-@click.command()
+@click.command(cls=SectionedCommand)
 @click.argument("run")
 @flags_for(SelectOptions)
 @output_flag("the chosen rows")
@@ -75,7 +76,7 @@ def select(**flags: Any) -> None:
         click.echo(f"Wrote them to {printable(output)}.")
 
 
-@click.command()
+@click.command(cls=SectionedCommand)
 @click.argument("run")
 @click.argument("file")
 @table_flag

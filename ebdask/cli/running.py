@@ -7,6 +7,8 @@ import click
 import ebdask
 from ebdask.base.redaction import printable
 from ebdask.cli.flags import flags_for, settings_of, storage_options_flag
+from ebdask.cli.help import SectionedCommand
+from ebdask.cli.messages import with_flags
 from ebdask.cli.shell import reported, running_on_cluster
 from ebdask.options.cluster import ClusterOptions
 from ebdask.options.fitting import Options
@@ -15,14 +17,18 @@ from ebdask.options.results import WriteOptions
 from ebdask.options.settings import Settings
 
 
-@click.command()
+@click.command(cls=SectionedCommand)
 @click.argument("input", required=False)
 @click.argument("output", required=False)
 @click.option("--config", metavar="FILE", help="A TOML job file. Flags override it.")
 @flags_for(Options, WriteOptions, ClusterOptions)
 @reported()
 def run(config: str | None, **flags: Any) -> None:
-    """Shrink the estimates in INPUT, and write a run folder to OUTPUT."""
+    """Shrink the estimates in INPUT, and write a run folder to OUTPUT.
+
+    Most tables need --estimate with --se, or --successes with --trials. `ebdask check INPUT`
+    proposes the options for yours.
+    """
     settings = settings_of(config, flags)
     settings.parse(Options)
     data = settings.path("input")
@@ -31,7 +37,7 @@ def run(config: str | None, **flags: Any) -> None:
         _write(ebdask.shrink(data, **settings.given(Options)), settings)
 
 
-@click.command()
+@click.command(cls=SectionedCommand)
 @click.argument("run")
 @click.argument("input")
 @click.argument("output")
@@ -52,7 +58,7 @@ def score(run: str, allow_pickle: bool, **flags: Any) -> None:
         _write(model.score(settings.path("input"), **settings.given(ReadOptions)), settings)
 
 
-@click.command()
+@click.command(cls=SectionedCommand)
 @click.argument("output")
 @click.option(
     "--rows",
@@ -109,4 +115,4 @@ def _check_output(settings: Settings) -> None:
 def _write(result: "ebdask.Result", settings: Settings) -> None:
     output, overwrite = settings.path("output"), settings.parse(WriteOptions).overwrite
     result.write(output, overwrite=overwrite, storage_options=settings.output_storage)
-    click.echo(f"{result!r}\nOutput: {printable(output)} (start with report.html)")
+    click.echo(f"{with_flags(repr(result))}\nOutput: {printable(output)} (start with report.html)")

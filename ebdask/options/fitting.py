@@ -142,7 +142,7 @@ class Options(ReadOptions, ModelOptions, UnitOptions):
         if self.criterion != "sure" and self.prior not in ("auto", "normal"):
             raise InputError(f"Option 'criterion' applies to prior 'normal', not {self.prior!r}.")
         if self.learner_params and self.learner in ("auto", "linear", "mean"):
-            raise InputError(f"Learner {self.learner!r} takes no learner_params.")
+            raise InputError(f"Learner {self.learner!r} takes no 'learner_params'.")
         if self.learner_search:
             self._check_search(self.learner_search)
         is_rate = {"trials", "exposure"} & self.measurements.keys()

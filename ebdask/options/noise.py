@@ -64,7 +64,7 @@ class NoiseOptions(OptionGroup):
     variance: PerRow = option("Instead: its variance.", COLUMN_OR_NUMBER, default=None)
     margin: PerRow = option("Instead: its margin of error.", COLUMN_OR_NUMBER, default=None)
     ci_lower: str | None = option("Instead: its lower confidence limit.", COLUMN, default=None)
-    ci_upper: str | None = option("With ci_lower: its upper limit.", COLUMN, default=None)
+    ci_upper: str | None = option("With the lower limit: its upper one.", COLUMN, default=None)
     margin_level: float = option(
         "The confidence level of the margin or limits.", PROBABILITY, default=0.95
     )
@@ -89,9 +89,11 @@ class NoiseOptions(OptionGroup):
         default="identity",
     )
     successes: str | None = option(
-        "Instead of an estimate: a rate's numerator.", COLUMN, default=None
+        "Instead of an estimate: so many, out of the trials.", COLUMN, default=None
     )
-    trials: PerRow = option("With successes: the denominator.", COLUMN_OR_NUMBER, default=None)
+    trials: PerRow = option(
+        "How many trials there were, such as visitors.", COLUMN_OR_NUMBER, default=None
+    )
     events: str | None = option("Instead of an estimate: a Poisson count.", COLUMN, default=None)
     exposure: PerRow = option(
         "With events: the time at risk, or the expected count.", COLUMN_OR_NUMBER, default=None
@@ -143,9 +145,7 @@ class NoiseOptions(OptionGroup):
         if self.selected_by is None:
             return
         if is_counted or self.noise_family == "unknown_sd":
-            raise InputError(
-                "Option 'selected_by' needs estimates with a stated noise, such as 'se'."
-            )
+            raise InputError("Option 'selected_by' needs estimates with a stated noise, like 'se'.")
         rule, (least, most) = selection_parameters(self.selected_by), RANGES[self.scale]
         if (limit := rule.get("selected_estimate")) is not None and not (
             least < limit < most and (rule["selected_side"] or least == -most)

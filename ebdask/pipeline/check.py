@@ -10,12 +10,15 @@ from ebdask.base.arrow.chunk import Chunk
 from ebdask.base.arrow.codes import WITHHELD_LETTERS
 from ebdask.base.arrow.frames import UNNAMED_INDEX
 from ebdask.base.errors import InputError
+from ebdask.base.summary import WarningCode
+from ebdask.checks.warnings import in_order
 from ebdask.checks.warnings.arms_and_metrics import (
     about_the_controls,
     notes_of_all,
     notes_on_the_controls,
     notes_on_the_names,
     small_metric,
+    warnings_of_all,
 )
 from ebdask.checks.warnings.rows import about_the_remarks, notes_on
 from ebdask.engine.executor import job_engine
@@ -42,7 +45,10 @@ class Check:
     #: (name, role, type) for each column that a run would read.
     columns: list[tuple[str, str, str]]
     rows_by_status: dict[str, int]
+    metrics: int
     notes: list[str]
+    #: Those that need no fit.
+    warnings: list[tuple[WarningCode, str]]
     #: Why a run would refuse this table, if it would.
     refusal: InputError | None
 
@@ -53,6 +59,7 @@ def check_table(data: Input, options: Options) -> Check:
         source, roles = open_to_fit(data, options, engine)
         table, drawn = scan(source, roles, {}, first_draw(source, roles, options))
         notes, refusal = {name: _notes(own) for name, own in table.censuses.items()}, None
+        raised = {name: in_order(_warnings(own)) for name, own in table.censuses.items()}
         try:
             samples, unfitted = sample_metrics(table, drawn, options)
             choose_structure(roles, options, list(table.censuses), list(samples))
@@ -73,20 +80,23 @@ def check_table(data: Input, options: Options) -> Check:
     statuses = rows_by_status(counts.tolist(), sum(own.controls for own in censuses), roles)
     every_note = [
         *with_note_on_totals(table).source.notes,
-        *(message for _, message in source.warnings),
         *notes_of_all(notes),
         *notes_on_the_names(notes),
     ]
-    return Check(columns, statuses, every_note, refusal)
+    warnings = next(iter(raised.values())) if len(raised) == 1 else warnings_of_all(raised)
+    found = [*source.warnings, *((warning["code"], warning["message"]) for warning in warnings)]
+    return Check(columns, statuses, len(censuses), every_note, found, refusal)
 
 
 def _notes(census: Census) -> list[str]:
     notes = [*map(str, census.problems), *notes_on(census.remarks, census.rows)]
-    notes += (message for _, message in about_the_remarks(census.remarks, census.rows))
     if census.repeated_ids:
         notes.append(f"Rows with the id of an earlier row: {census.repeated_ids:,}.")
-    notes += notes_on_the_controls(census)
-    return notes + [message for _, message in about_the_controls(census)]
+    return [*notes, *notes_on_the_controls(census)]
+
+
+def _warnings(census: Census) -> list[tuple[WarningCode, str]]:
+    return [*about_the_remarks(census.remarks, census.rows), *about_the_controls(census)]
 
 
 def _role(name: str, roles: Roles, levels: dict[str, int]) -> str:

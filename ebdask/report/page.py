@@ -11,7 +11,7 @@ from jinja2 import Environment, PackageLoader, StrictUndefined
 from ebdask.base.summary import RunSummary, has_several_metrics, of_metric, voids_the_risk
 from ebdask.checks.exhibits import Exhibits
 from ebdask.checks.findings import MetricFindings
-from ebdask.checks.verdict import clear_gain
+from ebdask.checks.verdict import OVERSTATED, stated_gain
 from ebdask.options.noise import subject_of
 from ebdask.report.explained import NO_CAUSE
 from ebdask.report.methods import (
@@ -107,6 +107,7 @@ def _context(summary: RunSummary) -> dict[str, Any]:
         "prior_variances": " to ".join(dict.fromkeys(map(rounded, variances[:1] + variances[-1:]))),
         "comparison": summary.get("comparison"),
         "is_scored": summary.get("scored", False),
+        "is_overstated": summary["verdict"] == OVERSTATED,
         "is_void": voids_the_risk(summary["warnings"]),
         "most_items": MOST_ITEMS,
     }
@@ -193,7 +194,7 @@ class MetricRow:
         raw, risk, gain = (
             own["risk"]["raw"]["value"],
             own["risk"]["shrunk"],
-            clear_gain(own["risk"]),
+            stated_gain(own),
         )
         shrunk = stated = MISSING
         if risk["value"] is not None and not voids_the_risk(own["warnings"]):

@@ -1,9 +1,11 @@
-"""A run in a few lines."""
+"""A run in plain sentences: its findings, whether to trust them, and then the details."""
 
 from collections.abc import Iterator
 
-from ebdask.base.errors import counted
 from ebdask.base.summary import RunSummary, has_several_metrics, of_metric, voids_the_risk
+from ebdask.checks.exhibits import Exhibits
+from ebdask.report.explained import describe_pooled
+from ebdask.report.findings import Findings, headline_of_metrics
 
 MOST_METRICS = 20
 LIFTS = {
@@ -12,17 +14,39 @@ LIFTS = {
 }
 
 
-def describe(summary: RunSummary) -> str:
+def describe(summary: RunSummary, exhibits: Exhibits) -> str:
+    """Only a run that was written has findings among its exhibits."""
     statuses = [f"{n:,} {name}" for name, n in summary["rows_by_status"].items() if n]
     lines = [
-        f"Rows: {summary['rows']:,}" + (f" ({', '.join(statuses)})" if len(statuses) > 1 else ""),
-        *_legend(summary),
-        *(_of_each_metric(summary) if has_several_metrics(summary) else _of_one_fit(summary)),
-        summary["verdict"],
-        *(f"Note: {note}" for note in summary["notes"]),
+        *(_of_metrics if has_several_metrics(summary) else _of_one_fit)(summary, exhibits),
         *(f"Warning [{warning['code']}]: {warning['message']}" for warning in summary["warnings"]),
+        f"\nRows: {summary['rows']:,}" + (f" ({', '.join(statuses)})" if len(statuses) > 1 else ""),
+        *_legend(summary),
+        *(f"Note: {note}" for note in summary["notes"]),
     ]
     return "\n".join(lines)
+
+
+def _of_one_fit(summary: RunSummary, exhibits: Exhibits) -> Iterator[str]:
+    for found in exhibits.get("findings", {}).values():
+        yield Findings(summary, found, exhibits).headline
+    if (pooled := exhibits.get("pooled")) and not voids_the_risk(summary["warnings"]):
+        yield describe_pooled(pooled[:3], summary)
+    yield summary["verdict"]
+
+
+def _of_metrics(summary: RunSummary, exhibits: Exhibits) -> Iterator[str]:
+    metrics, found = summary["metrics"], exhibits.get("findings", {})
+    findings = {n: Findings(of_metric(summary, n), own, exhibits) for n, own in found.items()}
+    if findings:
+        yield headline_of_metrics(summary, list(findings.values()))
+    yield summary["verdict"]
+    for name, own in list(metrics.items())[:MOST_METRICS]:
+        sentences = [findings[name].headline] if name in findings else []
+        sentences += [own["verdict"], *["It borrows from other metrics."] * own["joint"]]
+        yield f"  Metric {name!r:.80}: {' '.join(sentences)}"
+    if len(metrics) > MOST_METRICS:
+        yield f"  The report has {len(metrics) - MOST_METRICS:,} more metrics."
 
 
 def _legend(summary: RunSummary) -> Iterator[str]:
@@ -31,38 +55,3 @@ def _legend(summary: RunSummary) -> Iterator[str]:
         yield "A prior_only row lacks a usable estimate or noise, so other rows predict it."
     if options.get("control_arm") or options.get("control"):
         yield LIFTS[options["lift"]]
-
-
-def _of_one_fit(summary: RunSummary) -> Iterator[str]:
-    variances = ", ".join(f"{fold['prior_variance']:.3g}" for fold in summary["folds"][:10])
-    yield f"Prior: {summary['prior']['name']}. Variance Â by fold: {variances}{_pooling(summary)}"
-    if errors := _errors(summary):
-        yield f"Estimated squared error: {errors}"
-
-
-def _of_each_metric(summary: RunSummary) -> Iterator[str]:
-    metrics = summary["metrics"]
-    for name, own in list(metrics.items())[:MOST_METRICS]:
-        facts = [counted(own["rows"], "row"), f"prior {own['prior']['name']}"]
-        facts += ["joint"] * own["joint"]
-        if errors := _errors(of_metric(summary, name), with_margin=True):
-            facts.append(f"squared error {errors}")
-        yield f"Metric {name!r:.80}: {'; '.join(facts)}"
-    if len(metrics) > MOST_METRICS:
-        yield f"And {len(metrics) - MOST_METRICS:,} more metrics."
-
-
-def _errors(summary: RunSummary, with_margin: bool = False) -> str | None:
-    raw, shrunk = (summary["risk"][method]["value"] for method in ("raw", "shrunk"))
-    if raw is None or shrunk is None or voids_the_risk(summary["warnings"]):
-        return None
-    margin = f" ± {2 * (summary['risk']['shrunk']['se'] or 0):.2g}" * with_margin
-    stated = f"{shrunk:.3g}{margin}" if shrunk >= 0 else "too small to measure"
-    return f"{stated}, against {raw:.3g} raw"
-
-
-def _pooling(summary: RunSummary) -> str:
-    applied = summary["prior"]["applied_variances"]
-    if applied is None or applied == [fold["prior_variance"] for fold in summary["folds"]]:
-        return ""
-    return f"; pooled to {applied[0]:.3g}"

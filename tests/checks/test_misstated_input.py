@@ -13,7 +13,7 @@ pytestmark = pytest.mark.usefixtures("one_thread")
 def assert_withdrawn(result, code):
     assert codes(result)[0] == code
     assert "cannot be judged" in result.summary["verdict"]
-    assert "Estimated squared error" not in repr(result)
+    assert "less error" not in repr(result)
     assert f"until warning {code!r}" in str(result.select(top=1))
 
 

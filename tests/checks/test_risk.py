@@ -1,10 +1,12 @@
 from dataclasses import replace
 
 import numpy as np
+import pandas as pd
 import pytest
 
+import ebdask
 from ebdask.checks.risk import RiskSums, risk_sums
-from ebdask.checks.verdict import verdict
+from ebdask.checks.verdict import OVERSTATED, verdict
 from ebdask.model.posterior.update import update
 from ebdask.model.priors.mixture import Mixture
 from ebdask.model.priors.normal import GrandMean
@@ -98,20 +100,37 @@ def test_the_grand_mean_is_james_and_steins_and_spares_gross_outliers():
 @pytest.mark.parametrize(
     ("shrunk", "error", "sentence"),
     [
-        (5, 0.1, "50% less error than the raw estimates (± 2.0%), as much as 2.0 times the data."),
+        (5, 0.1, "50% less error than the raw estimates (± 2.0%), as much as 2.0 times the data"),
         (9.9, 0.01, "1.0% less error than the raw estimates (± 0.2%), as much as 1.01 times"),
         (0.05, 0.01, "99.5% less error"),
         (9.9, 0.06, "Shrinkage changes little"),
         (9, 0.45, "10% less error"),
         (3.1, 1, "69% less error"),
         (9, 0.6, "These rows are too few or too noisy"),
-        (2.5, 1, "At least 55% less error"),
-        (-1, 1, "At least 80% less error"),
-        (0, 0.001, "At least 99% less error"),
+        (2.5, 1, "at least 55% less error"),
+        (-1, 1, "at least 80% less error"),
+        (0, 0.001, "at least 99% less error"),
         (1, 3, "These rows are too few or too noisy"),
         (None, None, "No estimate has any noise"),
     ],
 )
 def test_the_verdict_claims_no_more_than_the_standard_error_allows(shrunk, error, sentence):
     risk = {"raw": {"value": 10, "se": 0}, "shrunk": {"value": shrunk, "se": error}}
-    assert verdict(risk).startswith(sentence)
+    assert verdict(risk).removeprefix("The results have ").startswith(sentence)
+
+
+def test_no_gain_is_stated_if_the_noisiest_errors_are_too_large():
+    generator, rows = np.random.default_rng(0), 6_000
+    se = np.where(np.arange(rows) % 50, generator.uniform(0.1, 0.4, rows), 2.0)
+    truth, noise = generator.normal(0, 0.5, rows), generator.normal(size=rows)
+    for real_se, is_stated in ((se, True), (se.clip(max=1), False)):
+        table = pd.DataFrame({"z": truth + real_se * noise, "se": se})
+        sentence = ebdask.shrink(table, estimate="z", se="se").summary["verdict"]
+        assert ("less error" in sentence) == is_stated
+
+
+def test_deseq2s_cautious_errors_are_not_taken_for_a_gain(data_folder):
+    """Against 80 other replicates the gain is 36%, where Stein's estimate says 97%."""
+    options = {"id": "gene", "estimate": "log2FoldChange", "se": "lfcSE", "symmetric": True}
+    summary = ebdask.shrink(data_folder / "genomics/yeast_3v3_1.csv", **options).summary
+    assert (summary["trusted"], summary["verdict"]) == (True, OVERSTATED)

@@ -99,8 +99,8 @@ def test_the_verdict_says_when_shrinkage_did_harm():
 def test_the_verdict_states_the_gain_or_that_it_is_unknown():
     summary = fit(make_table(5000)).summary
     ratio = summary["risk"]["shrunk"]["value"] / summary["risk"]["raw"]["value"]
-    assert summary["verdict"].startswith(f"{1 - ratio:.0%} less error")
-    assert summary["verdict"].endswith(f"as much as {1 / ratio:.1f} times the data.")
+    assert summary["verdict"].startswith(f"The results have {1 - ratio:.0%} less error")
+    assert f"as much as {1 / ratio:.1f} times the data would give." in summary["verdict"]
     few = make_table(12, spread=3)
     assert "precise" in fit(few, covariates=[]).summary["verdict"]
     assert "too noisy to tell" in fit(few.eval("se = 1.7 * se"), covariates=[]).summary["verdict"]

@@ -1,20 +1,23 @@
-"""Guess a run's options from a table's first rows. Covariates are never guessed."""
+"""Propose a run's options from a table's first rows. Covariates are never guessed.
+
+`scope` chooses the rows that belong together. `candidates` finds estimates with their noise by the
+columns' names, and `evidence` tests each against the values. `keys` says what a row is, and `trial`
+runs the proposal and takes the advice of its warnings.
+"""
 
 from dataclasses import dataclass
 
 import pyarrow as pa
 
+from ebdask.cli.propose.candidates import candidates, is_arbitrary_in_sign
+from ebdask.cli.propose.evidence import sift
 from ebdask.cli.propose.keys import propose_keys
-from ebdask.cli.propose.noise import Guess, mixes_scales, propose_noise
+from ebdask.cli.propose.names import Guess, Names
+from ebdask.cli.propose.scope import limits_in_rows, rows_that_belong
 
 NO_NAMES = (
     "No names suggest an estimate and its noise. Give them, as in --estimate COLUMN --se COLUMN. "
     "`ebdask run --help` lists the other forms."
-)
-MIXED_SCALES = (
-    "By their limits, some rows of {!r} are ratios and others are differences, which cannot be "
-    "shrunk together. Check again with the rows of one outcome and without its summary, as in "
-    """--where '"Outcome Number" = 1 and SE is not null'."""
 )
 
 
@@ -29,9 +32,13 @@ class Proposal:
 
 
 def propose(table: pa.Table) -> Proposal:
-    if not (guesses := propose_noise(table)):
-        return Proposal({}, [], NO_NAMES)
+    scope, table = rows_that_belong(table)
+    names = Names(table)
+    guesses, objections = sift(candidates(names), names)
+    if not guesses:
+        return Proposal({}, [], limits_in_rows(names) or "\n".join(objections[:2]) or NO_NAMES)
     best, *others = guesses
-    if any(mixes_scales(g, table) for g in guesses if g.get("estimate") == best.get("estimate")):
-        return Proposal({}, [], MIXED_SCALES.format(best["estimate"]))
-    return Proposal(propose_keys(table, best) | best, others)
+    options = propose_keys(table, best, scope.get("metric")) | scope | best
+    if "control" not in options and "control_arm" not in options:
+        options |= {"symmetric": True} if is_arbitrary_in_sign(best, names) else {}
+    return Proposal(options, others)

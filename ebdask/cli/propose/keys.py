@@ -1,4 +1,4 @@
-"""Which columns name a row, its experiment, its unit and its metric."""
+"""Which columns name a row, its experiment, its arm, its unit and its time."""
 
 import re
 from collections.abc import Sequence
@@ -10,80 +10,86 @@ import pyarrow.compute as pc
 from ebdask.base.arrow.codes import to_numbers
 from ebdask.base.arrow.types import is_text
 from ebdask.checks.mislabelled import words_of
-from ebdask.cli.propose.noise import Guess
+from ebdask.cli.propose.names import (
+    ARM_WORDS,
+    ID_WORDS,
+    KEY_WORDS,
+    SEGMENT_WORDS,
+    TEST_WORDS,
+    TIME_WORDS,
+    Guess,
+)
 from ebdask.model.hashing import MISSING, combine, hash_column
 
-#: The words of a likely id, the surest first.
-ID_WORDS = (
-    {"id", "rsid", "snp", "geoid", "fips", "key", "marker", "gene", "study"},
-    {"code", "name", "experiment", "test", "variant", "arm"},
-)
-TIME_WORDS = {"time", "day", "date", "week", "month", "year", "period", "quarter", "look"}
-TEST_WORDS = {"test", "experiment", "trial", "campaign"}
-SEGMENT_WORDS = {"segment", "subgroup", "slice", "cohort", "country", "device", "platform"}
+#: What a control is called. The last two count only in a column that is named for arms.
+CONTROLS = ("control", "ctrl", "baseline", "original", "placebo", "holdout", "a", "0")
 #: Fewer units could not fill the folds.
 LEAST_UNITS = 10
-ARM_WORDS = {"variant", "variation", "arm", "treatment"}
-METRIC = re.compile("metric( id| name)?")
 MOST_ID_COLUMNS = 5
+#: A key may be blank in this share of the rows.
+BLANK_SHARE = 0.01
 #: A cumulative count does fall now and then, as when bots are removed.
 RISES_PER_FALL = 20
+#: From its first look to its last it typically grows by this share, which a population does not.
+LEAST_GROWTH = 0.3
 
 
-def propose_keys(table: pa.Table, noise: Guess) -> Guess:
-    taken = {*re.split("[,=]", noise.get("control", "")), *noise.values()}
+def propose_keys(table: pa.Table, noise: Guess, metric: str | None) -> Guess:
+    given = [metric] if metric else []
+    taken = {*re.split("[,=]", noise.get("control", "")), *noise.values(), *given}
     free = [f.name for f in table.schema if f.name not in taken and not pa.types.is_nested(f.type)]
-    where = ""
-    if totals := next((name for name in free if _holds_only(table[name], "total")), None):
-        where = '"{}" is null'.format(totals.replace('"', '""'))
-        table = table.filter(table[totals].is_null())
-    free = [name for name in free if _may_be_key(name, table[name])]
-    metric = [name for name in free if METRIC.fullmatch(" ".join(words_of(name)))][:1]
-    ids = _unique_by(table, [name for name in free if name not in metric], metric)
-    found = {"id": ",".join(ids), "metric": "".join(metric), "where": where}
-    if "control" in noise or _control_arm(table, ids):
-        found |= _of_arms(table, ids, metric, noise)
-    found |= _of_units(table, [name for name in found["id"].split(",") if name], metric, noise)
+    ids = unique_by(table, [name for name in free if _may_be_key(name, table[name])], given)
+    looks = [name for name in ids if _accumulates(table, name, noise, ids + given)][:1]
+    ids = [name for name in ids if name not in looks]
+    found = {"id": ",".join(ids), "latest": "".join(looks)}
+    found |= _of_arms(table, ids, noise) | _of_units(table, ids)
     return {option: value for option, value in found.items() if value}
 
 
-def _of_arms(table: pa.Table, ids: list[str], metric: list[str], noise: Guess) -> Guess:
-    size = noise.get("count") or noise.get("trials")
-    looks = [name for name in ids if _accumulates(table, name, size, ids + metric)][:1]
-    ids = [name for name in ids if name not in looks]
-    found = {"id": ",".join(ids), "latest": "".join(looks)}
-    control_arm = "" if "control" in noise else _control_arm(table, ids)
-    arms = [n for n in ids if ARM_WORDS & set(words_of(n)) or control_arm.startswith(f"{n}=")]
-    if 0 < len(arms) < len(ids):
-        found |= {"group": ",".join(n for n in ids if n not in arms), "control_arm": control_arm}
-    return found
+def _of_arms(table: pa.Table, ids: list[str], noise: Guess) -> Guess:
+    """A control's row must be in most experiments, and rows that are lifts already have none."""
+    arms = [name for name in ids if ARM_WORDS & set(words_of(name))]
+    if "control" in noise:
+        return {"group": ",".join(name for name in ids if name not in arms)} if arms else {}
+    flags = [f.name for f in table.schema if f.type == pa.bool_() and "control" in words_of(f.name)]
+    for name in [*arms, *ids]:
+        if not (group := [other for other in ids if other != name]):
+            break
+        if flags and arms:
+            return {"group": ",".join(group), "control_arm": flags[0]}
+        counts = {str(c["values"]): c["counts"] for c in pc.value_counts(table[name]).to_pylist()}
+        is_level = bool(noise.keys() & {"count", "trials", "exposure"})
+        known = CONTROLS if name in arms and is_level else CONTROLS[:-2]
+        for value in (value for word in known for value in counts if value.lower() == word):
+            if 2 * counts[value] > max(counts.values()):
+                return {"group": ",".join(group), "control_arm": f"{name}={value}"}
+    return {}
 
 
-def _of_units(table: pa.Table, ids: list[str], metric: list[str], noise: Guess) -> Guess:
+def _of_units(table: pa.Table, ids: list[str]) -> Guess:
     """What is left of an id without its time, or of a test's id without its segment."""
     words = {name: set(words_of(name)) for name in ids}
-    times = [n for n in ids if words[n] & TIME_WORDS or pa.types.is_temporal(table[n].type)]
+    times = [name for name in ids if _is_time(name, table[name])]
     is_test = any(each & TEST_WORDS for each in words.values())
     unit = [n for n in ids if n not in times and not (is_test and words[n] & SEGMENT_WORDS)]
     if len(times) > 1 or not 0 < len(unit) < len(ids):
         return {}
-    for time in times:
-        size = noise.get("count") or noise.get("trials")
-        if _accumulates(table, time, size or noise.get("se"), ids + metric, is_error=not size):
-            return {"id": ",".join(name for name in ids if name != time), "latest": time}
     if len(np.unique(combine([hash_column(table[name]) for name in unit]))) < LEAST_UNITS:
         return {}
     return {"unit": ",".join(unit), "time": "".join(times)}
 
 
 def _may_be_key(name: str, column: pa.ChunkedArray) -> bool:
-    """A number is one only by its name: a count may be unique too."""
     is_label = is_text(column.type) or pa.types.is_temporal(column.type)
-    is_named = set(words_of(name)) & TIME_WORDS.union(*ID_WORDS, SEGMENT_WORDS, {"metric", "unit"})
-    return bool(is_label or is_named) and "," not in name and MISSING not in hash_column(column)
+    is_named = KEY_WORDS.intersection(words_of(name))
+    return (
+        bool(is_label or is_named)
+        and "," not in name
+        and np.mean(hash_column(column) == MISSING) <= BLANK_SHARE
+    )
 
 
-def _unique_by(table: pa.Table, names: Sequence[str], given: list[str]) -> list[str]:
+def unique_by(table: pa.Table, names: Sequence[str], given: list[str]) -> list[str]:
     """The fewest of the likeliest columns that, with those given, tell all rows apart."""
     hashes = {name: hash_column(table[name]) for name in (*names, *given)}
 
@@ -111,29 +117,25 @@ def _unique_by(table: pa.Table, names: Sequence[str], given: list[str]) -> list[
     return [name for name in names if name in chosen] if is_found else []
 
 
-def _control_arm(table: pa.Table, ids: Sequence[str]) -> str:
-    for name in (name for name in ids if is_text(table[name].type)):
-        values = pc.unique(table[name]).to_pylist()
-        if controls := [value for value in values if str(value).lower() == "control"]:
-            return f"{name}={controls[0]}"
-    return ""
+def _is_time(name: str, column: pa.ChunkedArray) -> bool:
+    return bool(TIME_WORDS.intersection(words_of(name))) or pa.types.is_temporal(column.type)
 
 
-def _accumulates(
-    table: pa.Table, time: str, size: str | None, keys: Sequence[str], is_error: bool = False
-) -> bool:
-    """Whether the sample grows with this time, or its error falls, as over looks at one test."""
+def _accumulates(table: pa.Table, time: str, noise: Guess, keys: Sequence[str]) -> bool:
+    """Whether the information grows with this time, as over looks at one test."""
     others = [hash_column(table[name]) for name in keys if name != time]
-    if not size or not others or not set(words_of(time)) & TIME_WORDS or is_text(table[time].type):
+    powers = {"count": 1, "trials": 1, "exposure": 1, "variance": -1, "se": -2, "margin": -2}
+    option = next((option for option in powers if option in noise), None)
+    if not option or not others or not _is_time(time, table[time]):
         return False
-    key = combine(others)
-    order = np.lexsort((to_numbers(table[time])[0], key))
-    steps = np.diff(to_numbers(table[size])[0][order])[key[order][1:] == key[order][:-1]]
-    steps = -steps if is_error else steps
-    return bool((steps > 0).sum() > RISES_PER_FALL * (steps < 0).sum())
-
-
-def _holds_only(column: pa.ChunkedArray, word: str) -> bool:
-    """As CDC WONDER's column Notes, which marks the rows of totals."""
-    values = pc.unique(column.drop_null()).to_pylist()[:2] if is_text(column.type) else []
-    return [str(value).lower() for value in values] == [word] and column.null_count > 0
+    column, key = table[time], combine(others)
+    times = (
+        pa.chunked_array([pc.rank(column.cast(pa.string()))]) if is_text(column.type) else column
+    )
+    order = np.lexsort((to_numbers(times)[0], key))
+    with np.errstate(all="ignore"):
+        logs = powers[option] * np.log(to_numbers(table[noise[option]])[0][order])
+        steps = np.diff(logs)[np.diff(key[order]) == 0]
+    steps = steps[np.isfinite(steps)]
+    is_steady = (steps > 0).sum() > RISES_PER_FALL * (steps < 0).sum()
+    return bool(is_steady and steps.sum() / len(np.unique(key)) > np.log1p(LEAST_GROWTH))

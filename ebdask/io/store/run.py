@@ -119,12 +119,16 @@ def load_run(stored: StoredRun, engine: Engine, allow_pickle: bool = False) -> R
 
     (tables, schema), (further, beside) = opened(ESTIMATES), opened(FURTHER, SHARED_ERRORS)
     assert tables is not None
+    model = partial(stored.model, allow_pickle)
+    return Run(tables, schema, further, beside.names, stored.summary, read_exhibits(stored), model)
+
+
+def read_exhibits(stored: StoredRun) -> Exhibits:
     with stored.understood(EXHIBITS):
-        exhibits = json.loads(stored.read(EXHIBITS))
+        exhibits: Exhibits = json.loads(stored.read(EXHIBITS))
         if not isinstance(exhibits["with_nulls"], list):
             raise TypeError("it lists no columns")
-    model = partial(stored.model, allow_pickle)
-    return Run(tables, schema, further, beside.names, stored.summary, exhibits, model)
+    return exhibits
 
 
 def _parts(

@@ -109,7 +109,7 @@ def cross_validated(splits: Sequence[TreeData], spec: TreeSpec) -> tuple[int, li
     except (XGBoostError, TypeError) as error:
         reason = str(error).splitlines()[0]
         raise InputError(
-            f"XGBoost refused the learner_params or learner_search: {reason}"
+            f"XGBoost refused 'learner_params' or 'learner_search': {reason}"
         ) from error
 
 

@@ -91,9 +91,9 @@ def find_labels(table: pa.Table) -> Counter[str]:
                 continue
             labels = pc.extract_regex(piece.cast(pa.large_string()), LABEL).drop_null()
             for label, count in Counter(labels.field("label").to_pylist()).items():
-                condition = f"{_name(name)} is distinct from {_value(label)}"
+                condition = f"{sql_name(name)} is distinct from {sql_value(label)}"
                 if label.endswith(":"):
-                    condition = f"coalesce({_name(name)}, '') not like {_value(label + '%')}"
+                    condition = f"coalesce({sql_name(name)}, '') not like {sql_value(label + '%')}"
                 found[condition] += count
     return found
 
@@ -159,16 +159,16 @@ def _condition(
             len(values) <= MOST_VALUES
             and is_total[np.isin(hashes, hashes[is_total])].mean() > MOSTLY
         ):
-            return " and ".join(f"{_name(name)} is distinct from {_value(v)}" for v in values)
+            return " and ".join(f"{sql_name(name)} is distinct from {sql_value(v)}" for v in values)
     sizes = np.unique(size[: len(table)][is_total])[::-1][:MOST_VALUES]
-    return f"coalesce({_name(size_column)}, 0) not in ({', '.join(f'{s:.15g}' for s in sizes)})"
+    return f"coalesce({sql_name(size_column)}, 0) not in ({', '.join(f'{s:.15g}' for s in sizes)})"
 
 
-def _name(column: str) -> str:
+def sql_name(column: str) -> str:
     return '"{}"'.format(column.replace('"', '""'))
 
 
-def _value(value: Any) -> str:
+def sql_value(value: Any) -> str:
     if isinstance(value, str):
         return "'{}'".format(value.replace("'", "''"))
     return "null" if value is None else str(value)

@@ -166,3 +166,31 @@ def test_missing_says_that_a_first_row_of_words_is_data(either):
 def test_joined_files_lose_no_rows_to_header_row(either):
     with pytest.raises(InputError, match=r"Row 5 .* repeats the header"):
         load(either(TABLE + TABLE), header_row=1)
+
+
+@pytest.mark.parametrize(
+    "titles",
+    [
+        "Region,All,Sex\n\n",
+        "Date,2024-01-05,\nYear,2020,\n",
+        "Run,7,3\n",
+        "Report,Areas,\n2023,,\n",
+    ],
+)
+def test_the_header_is_the_row_that_best_names_the_data(either, titles):
+    assert load(either(titles + TABLE)).data == EXPECTED
+
+
+def test_some_names_may_be_numbers(either):
+    assert load(either("Draws\nterm,2.5%,97.5%,n\na,1.5,2.5,7\nb,3,4,8\n")).data["97.5%"] == [
+        2.5,
+        4,
+    ]
+
+
+def test_a_near_tie_is_refused_with_the_option_that_settles_it(either):
+    path = either(",rate\narea,deaths\nAyr,1.5\nOban,2.5\n")
+    with pytest.raises(InputError, match=r"two ways.*'header_row' to 1 or to 2"):
+        load(path)
+    assert load(path, header_row=2).data["deaths"] == [1.5, 2.5]
+    assert load(path, header_row=1).data["column_1"] == ["area", "Ayr", "Oban"]

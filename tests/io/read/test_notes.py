@@ -1,11 +1,13 @@
 """Comments above a table and notes below it, as text and as sheets."""
 
 import gzip
+import re
 
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+import ebdask
 from ebdask.base.errors import InputError
 from tests.io.read.reading import EXPECTED, HEADER, ROWS, TABLE, load
 from tests.io.read.test_properties import SEEDED, as_text, cut_every
@@ -125,6 +127,28 @@ def test_a_way_to_start_that_the_data_share_marks_no_note(write):
 )
 def test_a_name_that_reads_like_a_note_is_told_by_the_other_rows(either, text, lifts):
     assert load(either(text)).data["lift"] == lifts
+
+
+@pytest.mark.parametrize(
+    ("end", "is_in_doubt"),
+    [
+        ("Move the button to the top of the page.,,\n", True),
+        ("* Isle of Arran,,\n", True),
+        (",,\nIsle of Arran,,\n", True),
+        ("Source: Registry,,\n", False),
+        (",,\nNotes:,,\nIsle of Arran,,\n", False),
+    ],
+)
+def test_a_name_that_is_left_out_as_a_note_raises_a_warning(either, end, is_in_doubt):
+    path, options = either(TABLE + end), {"id": "area", "estimate": "rate", "se": "se"}
+    summary = ebdask.shrink(path, **options).summary
+    doubts = [w["message"] for w in summary["warnings"] if w["code"] == "uncertain_footer"]
+    assert (summary["rows"], len(doubts)) == (3, is_in_doubt)
+    for message in doubts:
+        keeping, confirming = map(int, re.findall(r"to (\d+)", message))
+        for last_row, rows in ((keeping, 4), (confirming, 3)):
+            summary = ebdask.shrink(path, **options, last_row=last_row).summary
+            assert (summary["rows"], "uncertain_footer" in str(summary)) == (rows, False)
 
 
 def test_last_row_ends_a_table_wherever_the_user_says(either):

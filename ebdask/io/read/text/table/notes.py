@@ -59,7 +59,7 @@ def find_footer(rows: Sequence[Row], body: Body, earlier: Sequence[Row] = ()) ->
         for index, row in enumerate(rows[first:], first):
             is_apart = index > 0 and not filled(rows[index - 1]) and not habits.has_gaps
             if filled(row) and (points := _points(row, is_apart, habits, body)) >= ENOUGH:
-                return index, body.fits(row) and points < CERTAIN - ENOUGH
+                return index, body.fits(row) and points < CERTAIN
     return len(rows), False
 
 
@@ -124,7 +124,7 @@ def _points(row: Row, is_apart: bool, habits: _Habits, body: Body) -> int:
     if any(name.startswith(cells[0]) for name in habits.names):
         return 0
     mark = max((n for mark, n in habits.marks.items() if re.match(mark, cells[0])), default=0)
-    if mark and cells[0].startswith("#") and body.words(row):
+    if mark == CERTAIN or (mark and cells[0].startswith("#") and body.words(row)):
         return CERTAIN
     name_words = max((len(name.split()) for name in habits.names), default=1)
     # Its place: below an empty row, far longer than the names, or too narrow to be a cut row.
