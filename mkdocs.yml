@@ -20,9 +20,42 @@ validation:
 nav:
   - Start:
       - Overview: index.md
-      - Tutorial: tutorial.md
-      - Notebook: notebook.md
+      - start.md
       - from-r.md
-  - Guides: [input-files.md, tables.md, platforms.md, options.md, experiments.md, units.md, corrections.md, output.md, answers.md, operations.md, deployment.md]
-  - Reference: [reference/options.md, reference/commands.md, reference/python.md, formats.md, hashing.md]
-  - Background: [method.md, accuracy.md, speed.md, paper.md, architecture.md, development.md]
+  - Worked guides:
+      - guides/ab-tests.md
+      - guides/genes.md
+      - guides/areas.md
+      - In a notebook: notebook.md
+  - How to:
+      - input-files.md
+      - tables.md
+      - platforms.md
+      - options.md
+      - experiments.md
+      - units.md
+      - corrections.md
+      - answers.md
+      - scoring.md
+      - operations.md
+      - deployment.md
+  - Reference:
+      - output.md
+      - warnings.md
+      - reference/options.md
+      - reference/commands.md
+      - reference/python.md
+      - formats.md
+      - hashing.md
+  - Method:
+      - method.md
+      - method/learners.md
+      - method/priors.md
+      - method/noise.md
+      - method/intervals.md
+      - method/model-check.md
+      - method/arms-and-metrics.md
+      - method/units.md
+      - method/answers.md
+  - Measurements: [accuracy.md, speed.md, paper.md]
+  - The code: [architecture.md, development.md]

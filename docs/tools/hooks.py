@@ -1,6 +1,7 @@
 """MkDocs hooks, which bring the README, the notebook and the examples into the site."""
 
 import json
+import re
 from pathlib import Path
 from typing import Any
 
@@ -21,10 +22,8 @@ def on_files(files: Files, config: Any) -> Files:
 
 def on_page_markdown(markdown: str, **_: Any) -> str:
     """Links are written to work in the repository, where these files lie outside docs/."""
-    markdown = markdown.replace("](../examples/", "](examples/")
-    return markdown.replace(f"](../{NOTEBOOK})", "](notebook.md)").replace(
-        f"]({NOTEBOOK})", "](notebook.md)"
-    )
+    markdown = re.sub(r"\]\(\.\./((?:\.\./)?examples/)", r"](\1", markdown)
+    return re.sub(rf"\]\((?:\.\./)?(\.\./)?{NOTEBOOK}\)", r"](\1notebook.md)", markdown)
 
 
 def _notebook() -> str:

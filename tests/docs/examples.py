@@ -11,7 +11,7 @@ import pandas as pd
 from pipelines.benchmarks.unit_worlds import platform
 
 ROOT = Path(__file__).parents[2]
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
 NUMBER = r"-?\d+(?:,\d{3})*(?:\.\d+)?(?:e[-+]?\d+)?"
 JOB_FILE = 'input = "tests.parquet"\noutput = "lake"\nestimate = "lift"\nse = "lift_se"\n'
 

@@ -94,7 +94,7 @@ def test_the_reference_is_current():
 def test_every_key_and_warning_is_documented():
     records = [kind for kind in vars(summary).values() if is_typeddict(kind)]
     keys = {key for record in records for key in record.__annotations__}
-    for page, names in {"formats.md": keys, "output.md": summary.WARNING_CODES}.items():
+    for page, names in {"formats.md": keys, "warnings.md": summary.WARNING_CODES}.items():
         text = (ROOT / "docs" / page).read_text(encoding="utf-8")
         assert [name for name in names if f"`{name}`" not in text] == []
 
