@@ -1,4 +1,4 @@
-"""Make the example tables, the README's picture and the notebook's outputs again.
+"""Make the example tables, the manual's pictures and the notebook's outputs again.
 
 python -m docs.tools.examples
 """
@@ -9,10 +9,10 @@ from tempfile import TemporaryDirectory
 import nbformat
 import numpy as np
 import pandas as pd
-from matplotlib.figure import Figure
 from nbclient import NotebookClient
+from scipy.stats import norm
 
-import ebdask
+from docs.tools import pictures
 
 ROOT = Path(__file__).parents[2]
 #: The mean lift on each part of a shop, in percent.
@@ -29,8 +29,8 @@ def lifts(tests: int = 600) -> pd.DataFrame:
     return pd.DataFrame({"test": np.arange(1, tests + 1), **columns})
 
 
-def platform_export(tests: int = 300) -> str:
-    """Cumulative counts after one week and after two, between comments and notes."""
+def platform(tests: int = 300) -> pd.DataFrame:
+    """Cumulative counts after one week and after two."""
     generator, rows = np.random.default_rng(0), []
     for test in range(1, tests + 1):
         surface, rate = generator.choice(list(SURFACES)), generator.uniform(0.03, 0.08)
@@ -38,34 +38,52 @@ def platform_export(tests: int = 300) -> str:
         for variant in ("control", "B", "C")[: generator.integers(2, 4)]:
             lift = 0 if variant == "control" else (SURFACES[surface] + generator.normal()) / 50
             orders = np.cumsum(generator.binomial(weekly, rate * (1 + lift), 2))
-            rows += [
-                (f"T{test:03}", variant, surface, w, w * weekly, orders[w - 1]) for w in (1, 2)
-            ]
-    table = pd.DataFrame(rows, columns=["Test", "Variant", "Surface", "Week", "Visitors", "Orders"])
-    return (
-        "# Simulated experiments: all teams, all markets, cumulative\n"
-        f"{table.to_csv(index=False, lineterminator=chr(10))}\n"
-        "Note: bots, staff and refunded orders are left out.\n"
-    )
+            arm = f"T{test:03}", variant, surface
+            rows += [(*arm, week, week * weekly, orders[week - 1], lift) for week in (1, 2)]
+    columns = ["Test", "Variant", "Surface", "Week", "Visitors", "Orders", "truth"]
+    return pd.DataFrame(rows, columns=columns)
 
 
-def before_and_after(table: pd.DataFrame) -> Figure:
-    result = ebdask.shrink(table, id="test", estimate="lift", se="lift_se", covariates="surface")
-    figure = Figure(figsize=(8, 2.9), layout="constrained")
-    panels = figure.subplots(1, 2, sharex=True, sharey=True)
-    shown = {
-        "Before": (table.lift, "#b0642a"),
-        "After": (result.to_pandas().posterior_mean, "#1f6fb4"),
+def genes(count: int = 2_000) -> pd.DataFrame:
+    """As DESeq2 reports them. A third of the genes change, and those with few reads are noisy."""
+    generator = np.random.default_rng(0)
+    reads = np.exp(generator.normal(4, 1.6, count))
+    truth = generator.laplace(0, 0.7, count) * (generator.random(count) < 1 / 3)
+    se = np.sqrt(0.03 + 4 / reads)
+    change = truth + se * generator.normal(size=count)
+    columns = {"baseMean": reads.round(1), "log2FoldChange": change.round(3), "lfcSE": se.round(3)}
+    p_values = [float(f"{p:.3g}") for p in 2 * norm.sf(np.abs(change / se))]
+    names = [f"g{number:04}" for number in range(count)]
+    return pd.DataFrame({"gene": names, **columns, "pvalue": p_values, "truth": truth})
+
+
+def areas(districts: int = 120) -> pd.DataFrame:
+    """Hospital admissions over nine years. Those of the last year are not known yet."""
+    generator, years = np.random.default_rng(0), np.arange(2017, 2026)
+    people = np.exp(generator.normal(9, 0.9, districts)).astype(int)
+    deprivation = generator.uniform(0, 1, districts).round(2)
+    level = np.log(0.002) + 0.6 * deprivation + generator.normal(0, 0.2, districts)
+    drift = np.cumsum(generator.normal(0, 0.05, (districts, len(years))), axis=1)
+    truth = np.exp(level[:, None] + drift + generator.normal(0, 0.02, len(years))).ravel()
+    names = [f"D{number:03}" for number in range(1, districts + 1)]
+    about = pd.DataFrame({"district": names, "deprivation": deprivation, "population": people})
+    table = about.merge(pd.DataFrame({"year": years}), how="cross")
+    cases = pd.Series(generator.poisson(truth * table.population), dtype="Int64")
+    return table.assign(cases=cases.mask(table.year == years[-1]), truth=truth)
+
+
+def example_files() -> dict[str, str]:
+    """The text of each file in examples/. None of them has the truth."""
+    tables = {"lifts": lifts(), "export": platform(), "genes": genes(), "areas": areas()}
+    texts = {
+        f"{name}.csv": table.drop(columns="truth").to_csv(index=False, lineterminator="\n")
+        for name, table in tables.items()
     }
-    for panel, (title, (values, colour)) in zip(panels, shown.items(), strict=True):
-        panel.axline((0, 0), slope=1, color="0.3", linewidth=0.8)
-        panel.scatter(table.truth, values, s=9, color=colour, alpha=0.55, linewidths=0)
-        error = ((values - table.truth) ** 2).mean()
-        panel.set_title(f"{title}: mean squared error {error:.2f}", loc="left", fontsize=11)
-        panel.set_xlabel("true lift (%)")
-        panel.spines[["top", "right"]].set_visible(False)
-    panels[0].set_ylabel("estimated lift (%)")
-    return figure
+    texts["export.csv"] = (
+        "# Simulated experiments: all teams, all markets, cumulative\n"
+        f"{texts['export.csv']}\nNote: bots, staff and refunded orders are left out.\n"
+    )
+    return texts
 
 
 def run_notebook(path: Path) -> None:
@@ -77,8 +95,14 @@ def run_notebook(path: Path) -> None:
 
 
 if __name__ == "__main__":
-    table = lifts()
-    table.drop(columns="truth").to_csv(ROOT / "examples/lifts.csv", index=False)
-    (ROOT / "examples/export.csv").write_text(platform_export())
-    before_and_after(table).savefig(ROOT / "docs/images/before-after.png", dpi=110)
+    for name, text in example_files().items():
+        (ROOT / "examples" / name).write_text(text)
+    drawn = {
+        "before-after": pictures.before_and_after(lifts()),
+        "ab-tests": pictures.winners(platform()),
+        "genes": pictures.fold_changes(genes()),
+        "areas": pictures.districts(areas()),
+    }
+    for name, figure in drawn.items():
+        figure.savefig(ROOT / f"docs/images/{name}.png", dpi=110)
     run_notebook(ROOT / "pipelines/ship_decision.ipynb")

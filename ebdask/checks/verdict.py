@@ -61,8 +61,8 @@ def verdict(
     assumption, gain = "", clear.share
     if covariate and shrunk < (1 - COVARIATES_GAIN) * (risk["grand_mean"]["value"] or 0):
         assumption = (
-            f" That is assuming that {covariate!r:.60} was not measured on the same users or "
-            "samples as the estimates."
+            f" That figure holds assuming that {covariate!r:.60} was not measured on the same "
+            "users or samples as the estimates."
         )
     if clear.is_least:
         return (

@@ -6,7 +6,6 @@ import shlex
 import tomllib
 from typing import is_typeddict
 
-import pandas as pd
 import pytest
 from click.testing import CliRunner
 
@@ -71,7 +70,8 @@ def test_the_readmes_options_run(folder):
 
 def test_the_readmes_rows_are_real():
     options = {"estimate": "lift", "se": "lift_se", "covariates": "surface", "keep": "*"}
-    found = ebdask.shrink(ROOT / "examples/lifts.csv", id="test", **options).to_pandas()
+    result = ebdask.shrink(ROOT / "examples/lifts.csv", id="test", **options)
+    found = result.to_pandas().merge(result.decide().to_pandas(), on="test")
     rows = re.findall(r"^\| (\d+) \| (\w+) \|(.*)$", README, re.M)
     assert len(rows) == 3
     for test, surface, rest in rows:
@@ -79,11 +79,12 @@ def test_the_readmes_rows_are_real():
         expected = row[["lift", "lift_se", "posterior_mean", "lower", "upper"]].tolist()
         shown = [float(number) for number in re.findall(r"-?[\d.]+", rest)]
         assert (surface, shown) == (row.surface, pytest.approx(expected, abs=0.02))
+        assert rest.endswith(f"| {row.decision} |")
 
 
-def test_the_picture_is_of_the_example_table():
-    committed = pd.read_csv(ROOT / "examples/lifts.csv")
-    pd.testing.assert_frame_equal(committed, examples.lifts().drop(columns="truth"))
+def test_the_example_files_are_the_tables_that_the_pictures_show():
+    committed = {path.name: path.read_text("utf-8") for path in (ROOT / "examples").iterdir()}
+    assert committed == examples.example_files()
 
 
 def test_the_reference_is_current():
