@@ -16,7 +16,7 @@ from ebdask.options.corrections import (
 
 
 class NoiseForm(NamedTuple):
-    #: The file in `ebdask/noise/` that models it. Stored models hold this name.
+    #: The file in `ebdask/model/noise/` that models it. Stored models hold this name.
     family: str
     #: The options that it needs, and those that it also reads.
     needs: tuple[str, ...]

@@ -194,3 +194,9 @@ def test_a_near_tie_is_refused_with_the_option_that_settles_it(either):
         load(path)
     assert load(path, header_row=2).data["deaths"] == [1.5, 2.5]
     assert load(path, header_row=1).data["column_1"] == ["area", "Ayr", "Oban"]
+
+
+def test_a_half_empty_table_is_not_taken_for_the_titles_of_the_next(either):
+    rows = "".join(f"u{n}{',' * (n % 5 + 1)}0.5{',' * (4 - n % 5)}\n" for n in range(10))
+    with pytest.raises(InputError, match="tables one below another"):
+        load(either(f"id,aa,bb,cc,dd,ee\n{rows}\nsite,ff,gg,hh,ii,jj\n{rows}"))

@@ -5,19 +5,10 @@ from dataclasses import dataclass, field
 
 from ebdask.base.errors import counted
 from ebdask.io.read.files import InputFile
+from ebdask.io.read.text import dialect
 from ebdask.io.read.text.dataset import Layout
 from ebdask.io.read.text.delimiter import EXCEL_HINT, find_delimiter
-from ebdask.io.read.text.dialect import (
-    BLANKS,
-    GAP,
-    SPACE,
-    Records,
-    leading_comments,
-    original_bytes,
-    spaces_follow,
-    unquoted,
-    without_stray_quotes,
-)
+from ebdask.io.read.text.dialect import BLANKS, GAP, SPACE, Records
 from ebdask.io.read.text.streams import Decoder
 from ebdask.io.read.text.table.body import Body, Row, filled, span
 from ebdask.io.read.text.table.heading import SAMPLE_ROWS, Heading, find_heading
@@ -50,9 +41,9 @@ def find_layout(file: InputFile, lines: Sequence[str], options: ReadOptions) -> 
     lines = lines[: options.last_row]
     if not lines:
         return DelimitedLayout(file=file)
-    mended = without_stray_quotes(lines)
+    mended = dialect.without_stray_quotes(lines)
     delimiter = options.delimiter or find_delimiter(mended)
-    limit = SAMPLE_ROWS + (options.header_row or leading_comments(lines))
+    limit = SAMPLE_ROWS + (options.header_row or dialect.leading_comments(lines))
     sample = Records(mended, delimiter, limit)
     if EXCEL_HINT.fullmatch(lines[0]):
         sample.rows[0] = []
@@ -61,7 +52,7 @@ def find_layout(file: InputFile, lines: Sequence[str], options: ReadOptions) -> 
 
     body = Body.of(sample.rows[options.header_row or 0 :], options.missing)
     data = [i for i in range(options.header_row or 0, len(sample.rows)) if sample.is_data(i, body)]
-    is_spaced = bool(data) and spaces_follow(sample.line(data[0]), delimiter)
+    is_spaced = bool(data) and dialect.spaces_follow(sample.line(data[0]), delimiter)
     rows = sample.with_notes_whole(body, is_spaced) if data else list(sample.rows)
     for index in range(data[0] if data and options.header_row is None else 0):
         if span(rows[index]) > body.width and not rows[index][0].startswith("#"):
@@ -98,7 +89,7 @@ def find_layout(file: InputFile, lines: Sequence[str], options: ReadOptions) -> 
         notes=notes | decoder.notes,
         blocks=None,
         delimiter=delimiter,
-        start=len(original_bytes("".join(lines[:above]))),
+        start=len(dialect.original_bytes("".join(lines[:above]))),
         first_line=above + 1,
         last_line=last_line,
         required=required,
@@ -125,7 +116,10 @@ def _header_rows(
     heading: Heading, lines: Sequence[str], delimiter: str, decoder: Decoder
 ) -> list[list[str]]:
     """The header with a cell for each column. `lines` start at the header's last line."""
-    rows = [[decoder.text(original_bytes(c), "the header") for c in row] for row in heading.names]
+    rows = [
+        [decoder.text(dialect.original_bytes(c), "the header") for c in row]
+        for row in heading.names
+    ]
     cells = rows[heading.main]
     if delimiter in BLANKS and cells[0] == "#" and len(cells) > heading.body.width:
         del cells[0]
@@ -143,7 +137,7 @@ def _has_row_names(header: Row, body: Body, lines: Sequence[str]) -> bool:
 
 def _may_hold_the_mark(header: str, delimiter: str, is_spaced: bool) -> bool:
     """A name with the delimiter in it makes the rows look short, and shifts the names after it."""
-    text = unquoted(header)
+    text = dialect.unquoted(header)
     is_cut = any(cell.count("(") != cell.count(")") for cell in text.split(delimiter))
     return is_cut or delimiter in BLANKS or (delimiter + SPACE in text and not is_spaced)
 

@@ -15,6 +15,7 @@ NUMBER = re.compile(
 )
 YEAR = re.compile(r"(19|20)\d\d([-/]\d\d){0,2}")
 COMMENT = re.compile(r"#+(\s|$)|##")
+DIGITS = re.compile(r"\d+")
 CODES = WITHHELD | {CONTROLLED}
 NO_VALUE = MISSING | CODES
 #: Enough to type a column, and few enough to cost little in each of many files.
@@ -33,7 +34,7 @@ class Body:
     numbers: tuple[int, ...] = ()
     #: Those that hold years or dates.
     years: frozenset[int] = frozenset()
-    #: The place and `shape` of each word and id. Ids tend to differ only in their digits.
+    #: The place and text of each word and id, with 0 for its digits.
     shapes: frozenset[tuple[int, str]] = frozenset()
     #: What stands for no value, in lower case.
     no_value: frozenset[str] = NO_VALUE
@@ -55,7 +56,7 @@ class Body:
             words = [cell for cell in others if cell.lower() not in no_value]
             values = len(cells) - len(others) + sum(cell.lower() in CODES for cell in others)
             used += [place] * bool(cells)
-            shapes.update((place, shape(cell)) for cell in (words if place else cells))
+            shapes.update((place, DIGITS.sub("0", cell)) for cell in (words if place else cells))
             numbers += [place] * (values >= max(len(words), 1))
             if sum(YEAR.fullmatch(cell) is not None for cell in cells) > max(0.7 * len(cells), 1):
                 years.add(place)
@@ -75,6 +76,10 @@ class Body:
         """The words that the row has where numbers belong."""
         cells = filled(self.measured(row))
         return [cell for cell in cells if not is_number(cell) and cell.lower() not in self.no_value]
+
+    def is_like_data(self, row: Row) -> bool:
+        """Whether a cell differs only in its digits from one below it, as ids tend to."""
+        return any((i, DIGITS.sub("0", cell.strip())) in self.shapes for i, cell in enumerate(row))
 
     def holds_data(self, row: Row) -> bool:
         """Whether it could be a row of data, whole or cut short."""
@@ -106,10 +111,6 @@ def first_place(row: Row) -> int:
 def span(row: Row) -> int:
     """Its length without the empty cells at its end."""
     return next((place for place in range(len(row), 0, -1) if row[place - 1].strip()), 0)
-
-
-def shape(cell: str) -> str:
-    return re.sub(r"\d+", "0", cell.strip())
 
 
 def is_number(cell: str) -> bool:

@@ -26,7 +26,8 @@ COSTS = {
     Kind.WORDS: (2, 0, 3, 1),
     Kind.YEARS: (2, 1, 2, 1),
     Kind.MIXED: (4, 5, 9, 0),
-    Kind.PARTIAL: (0, 9, 9, 0),
+    Kind.DETAIL: (0, 9, 9, 0),
+    Kind.PARTIAL: (1, 9, 9, 0),
     Kind.DATA: (4, 9, 9, 0),
 }
 #: The costs of no header, of an empty row or text just below it, and of naming no column.

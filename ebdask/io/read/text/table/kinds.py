@@ -3,16 +3,7 @@
 import re
 from enum import Enum, auto
 
-from ebdask.io.read.text.table.body import (
-    COMMENT,
-    YEAR,
-    Body,
-    Row,
-    filled,
-    first_place,
-    is_number,
-    shape,
-)
+from ebdask.io.read.text.table.body import COMMENT, YEAR, Body, Row, filled, first_place
 
 QUANTITY = re.compile(r"[-+]?\d{1,3}([.,]\d+)? ?\w{1,4}")  # Such as 12 kg.
 DASHES = re.compile(r"[-=+:]+")
@@ -40,12 +31,14 @@ class Kind(Enum):
     YEARS = auto()
     #: `Wick,oops,1`, `id,mean,97.5%` or `,0,1`: likely data, but perhaps a header.
     MIXED = auto()
-    #: `Wick,4` or `Rows:,3,`: a row that is cut short or half empty, or a detail of the export.
+    #: `Rows:,3,` or `# seed,7,8`: a detail of the export, or a unit with an odd name.
+    DETAIL = auto()
+    #: `Wick,4`: a row that is cut short, or half empty.
     PARTIAL = auto()
     DATA = auto()
 
 
-WITH_VALUES = (Kind.DATA, Kind.PARTIAL, Kind.MIXED)
+WITH_VALUES = (Kind.DATA, Kind.PARTIAL, Kind.DETAIL, Kind.MIXED)
 WITH_WORDS = (Kind.NAMES, Kind.LABELS, Kind.WORDS, Kind.RAGGED_WORDS)
 
 
@@ -59,11 +52,11 @@ def kind_of(row: Row, body: Body) -> Kind:
     if not body.numbers:
         return Kind.TEXT if is_aside or 2 * len(cells) <= len(body.used) else Kind.WORDS
     holds_data, words = body.holds_data(row), body.words(row)
-    is_unit = fits and (holds_data or (0, shape(row[0])) in body.shapes)
+    is_unit = fits and (holds_data or body.is_like_data(row[:1]))
     if cells[0].startswith("#") and words and not is_unit:
         return Kind.COMMENT
     if is_aside:
-        return Kind.PARTIAL if fits and holds_data else Kind.TEXT
+        return Kind.DETAIL if fits and holds_data else Kind.TEXT
     if not words and not holds_data:
         return Kind.PARTIAL if fits and len(cells) > 1 else Kind.TEXT
     if not fits:
@@ -78,7 +71,7 @@ def _kind_of_whole_row(row: Row, body: Body, words: list[str]) -> Kind:
     counts = [str(place) for place in range(len(measured) + 1)]
     if values and not words and (len(measured) == 1 or measured not in (counts[:-1], counts[1:])):
         return Kind.DATA if 2 * len(cells) > len(body.used) else Kind.PARTIAL
-    is_like_data = any((place, shape(cell)) in body.shapes for place, cell in enumerate(row))
+    is_like_data = body.is_like_data(row)
     if first_place(row) > body.used[0] and not (values or is_like_data):
         return Kind.LABELS
     if len(cells) == 1 < len(body.used):
@@ -86,7 +79,7 @@ def _kind_of_whole_row(row: Row, body: Body, words: list[str]) -> Kind:
     if years and not values:
         is_one_year = len(set(years)) == 1 < len(years) == len(measured)
         return Kind.NAMES if is_one_year and not is_like_data else Kind.YEARS
-    if values >= len(words) or (not values and (0, shape(row[0])) in body.shapes):
+    if values >= len(words) or (not values and body.is_like_data(row[:1])):
         return Kind.MIXED
     letters = {re.sub(r"[\W_]", "", word.lower()) for word in words if not QUANTITY.fullmatch(word)}
     are_names = len(words) == len(measured) and len(letters) > 1 and max(map(len, letters)) > 1
@@ -99,5 +92,7 @@ def _is_rule(row: Row, body: Body) -> bool:
     if not all(map(DASHES.fullmatch, cells.values())) or max(map(len, cells.values())) < 3:
         return False
     is_alone = len(cells) == 1 and not cells.keys() & set(body.numbers)
-    is_over_words = any(place in cells and not is_number(text) for place, text in body.shapes)
+    is_over_words = any(
+        place in cells and re.search(r"[^\W\d]", text) for place, text in body.shapes
+    )
     return is_alone or is_over_words or not set(cells.values()) <= body.no_value
