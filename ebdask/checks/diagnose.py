@@ -10,7 +10,7 @@ from ebdask.checks.warnings.model import ModelFindings
 from ebdask.model.means.choose import PriorMeans
 from ebdask.model.means.linear import LinearModel
 from ebdask.model.noise.protocol import Noise
-from ebdask.model.noise.ties import describe_tie
+from ebdask.model.noise.ties import describe_tie, rank_correlation
 from ebdask.model.numerics.outliers import Fillers
 from ebdask.model.prepare.encoder import Encoder
 from ebdask.model.prepare.roles import Roles
@@ -27,6 +27,8 @@ ROWS_TO_DISMISS_COVARIATES = 800
 #: A covariate seems to name units if it is among the first few and adds this share to the error
 #: when shuffled, and has so many levels, with at most so many rows in a typical one.
 LEADING_COVARIATES, LEAST_RISE, LEAST_UNITS, MOST_UNIT_ROWS = 3, 0.05, 50, 100
+#: A trend is worth a note from this share of the estimates' variance, and this rank correlation.
+TREND_SHARE, TREND_CORRELATION = 0.1, 0.7
 
 
 @dataclass(frozen=True)
@@ -40,6 +42,8 @@ class Diagnosis:
     explained_share: tuple[float, float] | None
     #: A leading covariate that would do better as `unit`.
     likely_unit: str | None
+    #: Whether, without any covariate, the prior means clearly follow the rows' precision.
+    follows_precision: bool
     findings: ModelFindings = field(default_factory=ModelFindings)
 
 
@@ -59,7 +63,12 @@ def diagnose_sample(
         if len(rows) >= ROWS_TO_DISMISS_COVARIATES:
             share, error = explained_share(working)
             explained = share + of_surfaces, error
-    found = rises, explained, _likely_unit(rises, encoder, roles)
+    follows_precision = (
+        not roles.covariates
+        and rows.prior_mean.var() > TREND_SHARE * rows.estimate.var()
+        and abs(rank_correlation(rows.prior_mean, rows.dispersion)) > TREND_CORRELATION
+    )
+    found = rises, explained, _likely_unit(rises, encoder, roles), follows_precision
     return Diagnosis(covariates.noise, sample.fillers, GrandMean.fit(rows), *found)
 
 

@@ -49,6 +49,11 @@ from ebdask.options.fitting import Options
 from ebdask.options.noise import ESTIMATED
 
 Warnings = Sequence[tuple[WarningCode, str]]
+BY_PRECISION = (
+    "In this table, small samples differ from large ones on average, so each row is shrunk toward "
+    "the rows of its own precision. A row with little data can thus rank high: mind its interval. "
+    "To shrink all rows toward one value, set 'learner' to 'mean'."
+)
 AS_UNIT = (
     "Covariate {!r:.60} matters much and has many levels. If each is one thing that several rows "
     "measure with independent noise, give it as 'unit' instead, with any 'time'. All its rows then "
@@ -93,6 +98,8 @@ def findings_of_fit(
         notes = [*notes, "With 'symmetric' the prior mean is no effect, so 'learner' is not used."]
     if diagnosis.likely_unit and not options.sequential:
         notes = [*notes, AS_UNIT.format(diagnosis.likely_unit)]
+    if diagnosis.follows_precision:
+        notes = [*notes, BY_PRECISION]
     if model.noise.note:
         notes = [*notes, model.noise.note]
     if structure is not None:

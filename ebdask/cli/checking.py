@@ -31,7 +31,8 @@ REASONS = {
     "metric": "the rows measure different things, so each gets a fit of its own.",
     "latest": "the rows are running totals, and only the last of each counts.",
     "control_arm": "each arm is compared with this one. Make sure that it is the control.",
-    "allocation": "most tests are split evenly, and those that are not may have lost users.",
+    "allocation": "most tests are split evenly. The others may have lost users, so they are set "
+    "aside. If their splits were planned, give a column of the planned shares instead.",
     "unit": "these rows measure one thing, so they inform each other.",
     "scale": "the estimates are ratios, or their limits are even on this scale.",
     "symmetric": "which allele or condition counts as positive is arbitrary.",
@@ -66,7 +67,7 @@ def check(config: str | None, **flags: Any) -> None:
     with running_on_cluster(settings):
         found = check_table(data, options)
     _echo_table([("Column", "Role", "Type"), *found.columns])
-    _echo_findings(found)
+    _echo_findings(found, found.warnings)
     if found.refusal:
         raise found.refusal
     click.echo("A run would accept this input.")
@@ -94,8 +95,10 @@ def _propose(data: str, settings: Settings) -> None:
         options["where"] = f"({given['where']}) and {proposal.options['where']}"
     trial = best_trial(data, options)
     if trial.check:
-        _echo_findings(trial.check, trial.withdrawals)
+        _echo_findings(trial.check, [w for w in trial.warnings if w not in trial.withdrawals])
     _echo_command(data, trial.options)
+    if proposal.reason:
+        click.echo(proposal.reason)
     for option, reason in REASONS.items():
         if option in trial.options and trial.options[option] != given.get(option):
             click.echo(f"--{option.replace('_', '-')}: {reason}")
@@ -133,14 +136,13 @@ def _echo_table(rows: Sequence[tuple[str, str, str]]) -> None:
         click.echo(_plain(f"{name:{first}}  {middle:{second}}  {last}".rstrip()))
 
 
-def _echo_findings(found: "Check", shown_later: Sequence[tuple[str, str]] = ()) -> None:
+def _echo_findings(found: "Check", warnings: Sequence[tuple[str, str]]) -> None:
     statuses = ", ".join(f"{count:,} {status}" for status, count in found.rows_by_status.items())
     click.echo(f"Rows: {sum(found.rows_by_status.values()):,} ({statuses})")
     for note in found.notes:
         click.echo(with_flags(f"Note: {note}"))
-    for code, message in found.warnings:
-        if code not in dict(shown_later):
-            click.echo(with_flags(f"Warning [{code}]: {message}"))
+    for code, message in warnings:
+        click.echo(with_flags(f"Warning [{code}]: {message}"))
 
 
 def _example(column: Any) -> str:

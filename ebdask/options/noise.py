@@ -145,7 +145,9 @@ class NoiseOptions(OptionGroup):
         if self.selected_by is None:
             return
         if is_counted or self.noise_family == "unknown_sd":
-            raise InputError("Option 'selected_by' needs estimates with a stated noise, like 'se'.")
+            raise InputError(
+                "Option 'selected_by' needs estimates with a stated noise, as from 'se'."
+            )
         rule, (least, most) = selection_parameters(self.selected_by), RANGES[self.scale]
         if (limit := rule.get("selected_estimate")) is not None and not (
             least < limit < most and (rule["selected_side"] or least == -most)

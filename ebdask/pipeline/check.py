@@ -125,7 +125,10 @@ def preview_table(data: Input, options: ReadOptions) -> tuple[pa.Table, int]:
             n for n in dataset.columns if n not in dataset.structs and not UNNAMED_INDEX.match(n)
         )
         names = tuple(plain)[:PREVIEW_COLUMNS]
-        source = dataset.load(Wanted(names, labels=frozenset(names)))
+        # The columns that `where` names must keep their types, to be compared.
+        condition = (options.where or "").casefold()
+        labels = frozenset(name for name in names if name.casefold() not in condition)
+        source = dataset.load(Wanted(names, labels=labels))
         [table] = source.chunks.at([0]).map(_head).collect()
     return pa.table({name: _typed(name, table[name], options) for name in names}), source.rows
 

@@ -104,3 +104,13 @@ def test_the_verdict_states_the_gain_or_that_it_is_unknown():
     few = make_table(12, spread=3)
     assert "precise" in fit(few, covariates=[]).summary["verdict"]
     assert "too noisy to tell" in fit(few.eval("se = 1.7 * se"), covariates=[]).summary["verdict"]
+
+
+@pytest.mark.parametrize("slope", [0, -0.4])
+def test_a_prior_mean_that_follows_the_sample_size_is_noted(slope):
+    generator = np.random.default_rng(0)
+    trials = np.exp(generator.uniform(2, 8, 600)).astype(int)
+    rates = 0.3 * (trials / 7) ** slope * generator.gamma(30, 1 / 30, 600)
+    table = pd.DataFrame({"clicks": generator.binomial(trials, rates), "views": trials})
+    notes = ebdask.shrink(table, successes="clicks", trials="views").summary["notes"]
+    assert any("its own precision" in note for note in notes) == bool(slope)

@@ -2,7 +2,7 @@
 
 import ast
 import re
-import shlex
+import subprocess
 from pathlib import Path
 
 import click
@@ -48,6 +48,11 @@ def test_a_job_file_is_answered_in_its_own_keys(tmp_path):
         "Columns 'group', 'unit' and 'time' are alike.",
         "For metric 'size': covariate 'weight' follows the estimate.",
         "Set it to 'estimate'.",
+        "No column 'sd' in the input. It has 'id', 'estimate', 'x', 'count'.",
+        "Give one of 'count', 'time'.",
+        "It has 3 values that are no numbers (first: 'control' at row 0).",
+        "It cannot work out count = 'control'.",
+        "It must be a prior, not 'count'.",
         "Rows with one value of 'group' differ.",
     ],
 )
@@ -66,11 +71,13 @@ def test_every_option_that_a_message_spells_out_becomes_a_flag():
     assert [each for each in missed if each[1:] != ("to ", "estimate")] == []
 
 
-@pytest.mark.parametrize("text", ["""a = 'x' and "b c" > 1""", "it's $HOME `id` \\ !", "plain"])
+@pytest.mark.parametrize(
+    "text", ["""a = 'x' and "b c" > 1""", "it's $HOME `id` \\ !", "a\xa0b\n'c' \\ \x1b[0m", "plain"]
+)
 def test_a_word_for_the_shell_stays_that_word(text):
     word = shell_word(text)
-    assert shlex.split(word) == [text]
-    assert not word.startswith('"') or not set("$`!") & set(word)
+    echoed = subprocess.run(["bash", "-c", f"printf %s {word}"], capture_output=True, check=True)
+    assert (echoed.stdout.decode(), word.isprintable()) == (text, True)
 
 
 def test_help_cuts_no_description_short():

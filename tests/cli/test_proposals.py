@@ -255,6 +255,34 @@ def test_a_proposal_keeps_the_users_own_where(tmp_path):
     assert "Rows: 22 " in checked(path, "--where", "area <> 'n0'")
 
 
+def test_a_where_may_compare_numbers_before_there_is_an_estimate(tmp_path):
+    crossed(area=NAMES, year=[2019, 2020]).to_csv(path := tmp_path / "a.csv", index=False)
+    assert "Rows: 12 " in checked(path, "--where", "year > 2019")
+
+
+def test_arms_that_share_a_control_form_a_group_whatever_their_names():
+    table = crossed(name=NAMES, label=["one", "two"]).rename(
+        columns={"lift": "mean_t", "se": "se_t"}
+    )
+    table = table.assign(mean_c=table.groupby("name").mean_t.transform("mean"), se_c=1.0)
+    assert propose(pa.table(table)).options["group"] == "name"
+
+
+def test_counts_that_only_their_values_suggest_are_called_a_guess():
+    assert "make sure" in propose(table_with("tested=size,passed=part")).reason
+    limits = table_with("TPUP=size,P8PUP=part,P8MEA=effect,P8CILOW=low,P8CIUPP=high")
+    assert (propose(limits).options["estimate"], propose(limits).reason) == ("P8MEA", "")
+
+
+def test_columns_of_any_type_may_stand_by():
+    table = table_with("lift=effect,se=se")
+    digests = [bytes([255, row % 2]) * 8 for row in range(len(table))]
+    for kind in (pa.binary(), pa.binary(16)):
+        for name in ("hash", "metric_id", "variant", "date"):
+            beside = table.append_column(name, pa.array(digests, kind))
+            assert propose(beside).options == {"estimate": "lift", "se": "se"}
+
+
 #: For each real table: flags that its proposal must have, or words of the reason for none.
 REAL_TABLES = {
     "exports/acs_b19013_block_groups.csv": "--estimate B19013_001E --margin-level 0.9",

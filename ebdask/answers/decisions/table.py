@@ -71,7 +71,7 @@ def _reason(rules: Sequence[Rule], outcome: int, place: int, percent: int) -> st
         UNSURE: f"Not sure enough yet: the chance that {rule} holds is {chance}.",
         NARROWLY: f"Not sure enough yet: all rules together have a chance of {chance}, and the "
         f"weakest is {rule}.",
-        NO_DATA: f"There is no usable estimate for {rule}.",
+        NO_DATA: f"There is no usable estimate for {rule}. The run's summary says why.",
         FAILS: f"No arm is likely to get there: the chance that {rule} holds is {chance}.",
         NO_ARM: f"There is no arm besides the control to meet {rule}.",
     }[outcome]

@@ -123,7 +123,9 @@ def _edge(found: Edge, has_p_values: bool) -> tuple[WarningCode, str]:
 
 
 def _misfit(found: Misfit, is_scoring: bool) -> tuple[WarningCode, str]:
-    signs = "" if found.false_signs is None else f", and 5% false signs be {found.false_signs:.0%}"
+    signs = ""
+    if found.false_signs is not None:
+        signs = f", and a selection at 5% would have {found.false_signs:.0%} false signs"
     evidence = (
         f"The estimates depart from what the model predicts, {found.facet}: standardised residuals "
         f"have a mean of {found.mean:.2g} and an sd of {found.sd:.2g}, where 0 and 1 are due. Its "

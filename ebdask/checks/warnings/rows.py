@@ -65,10 +65,13 @@ def about_the_rows(
             "one experiment over time, name that time in 'latest'.",
         )
     if without_data > MANY_WITHOUT_DATA * census.rows:
+        lacks_counts = any(remark.oddity == MISSING_COUNT for remark in census.remarks)
         yield (
             "rows_without_data",
             f"{without_data:,} of {census.rows:,} rows lack an estimate or its noise, and get "
-            "the prior alone. If that is unexpected, check the join or export that made the table.",
+            "the prior alone. If that is unexpected, check the join or export that made the table."
+            + " If an empty count means 0, fill it in."
+            * lacks_counts,
         )
     yield from about_bad_rows(census.problems)
 

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 
 import pyarrow as pa
 
-from ebdask.cli.propose.candidates import candidates, is_arbitrary_in_sign
+from ebdask.cli.propose.candidates import candidates, is_arbitrary_in_sign, unnamed_counts
 from ebdask.cli.propose.evidence import sift
 from ebdask.cli.propose.keys import propose_keys
 from ebdask.cli.propose.names import Guess, Names
@@ -19,6 +19,10 @@ NO_NAMES = (
     "No names suggest an estimate and its noise. Give them, as in --estimate COLUMN --se COLUMN. "
     "`ebdask run --help` lists the other forms."
 )
+BY_VALUES = (
+    "No names suggest an estimate. These counts were chosen because one never exceeds the other, "
+    "so make sure that their ratio is what you want."
+)
 
 
 @dataclass(frozen=True)
@@ -27,18 +31,19 @@ class Proposal:
     options: Guess
     #: Other estimates, or other ways to give the noise.
     alternatives: list[Guess]
-    #: Why there are no options, if there are none.
+    #: Why there are no options, or why they are in doubt.
     reason: str = ""
 
 
 def propose(table: pa.Table) -> Proposal:
     scope, table = rows_that_belong(table)
     names = Names(table)
-    guesses, objections = sift(candidates(names), names)
+    named = candidates(names)
+    guesses, objections = sift(named or list(unnamed_counts(names)), names)
     if not guesses:
         return Proposal({}, [], limits_in_rows(names) or "\n".join(objections[:2]) or NO_NAMES)
     best, *others = guesses
     options = propose_keys(table, best, scope.get("metric")) | scope | best
     if "control" not in options and "control_arm" not in options:
         options |= {"symmetric": True} if is_arbitrary_in_sign(best, names) else {}
-    return Proposal(options, others)
+    return Proposal(options, others, "" if named else BY_VALUES)

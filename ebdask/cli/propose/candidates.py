@@ -29,11 +29,11 @@ MOST_COUNT_COLUMNS = 12
 
 
 def candidates(names: Names) -> list[Guess]:
-    """The likeliest first."""
+    """By the columns' names, the likeliest first."""
     if arms := list(_arms(names)):
         return arms
     forms = (_errors, _counts, _means, _limits, _variances, _tests)
-    return [guess for form in forms for guess in form(names)] or list(_unnamed_counts(names))
+    return [guess for form in forms for guess in form(names)]
 
 
 def is_arbitrary_in_sign(guess: Guess, names: Names) -> bool:
@@ -76,7 +76,7 @@ def _counts(names: Names) -> Iterator[Guess]:
                 yield {above: name, below: other}
 
 
-def _unnamed_counts(names: Names) -> Iterator[Guess]:
+def unnamed_counts(names: Names) -> Iterator[Guess]:
     """Such as `proficient` out of `tested`, which only their values give away."""
     amounts = [name for name, text in names.said.items() if KEY_WORDS.isdisjoint(text.split())]
     whole = [name for name in amounts if not (np.mod(names.values(name), 1) > 0).any()]

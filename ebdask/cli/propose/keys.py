@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Sequence
+from itertools import islice
 
 import numpy as np
 import pyarrow as pa
@@ -18,6 +19,7 @@ from ebdask.cli.propose.names import (
     TEST_WORDS,
     TIME_WORDS,
     Guess,
+    holds_words,
 )
 from ebdask.model.hashing import MISSING, combine, hash_column
 
@@ -42,17 +44,29 @@ def propose_keys(table: pa.Table, noise: Guess, metric: str | None) -> Guess:
     looks = [name for name in ids if _accumulates(table, name, noise, ids + given)][:1]
     ids = [name for name in ids if name not in looks]
     found = {"id": ",".join(ids), "latest": "".join(looks)}
-    found |= _of_arms(table, ids, noise) | _of_units(table, ids)
+    found |= _of_arms(table, ids, given, noise) | _of_units(table, ids)
     return {option: value for option, value in found.items() if value}
 
 
-def _of_arms(table: pa.Table, ids: list[str], noise: Guess) -> Guess:
+def _of_arms(table: pa.Table, ids: list[str], metric: list[str], noise: Guess) -> Guess:
     """A control's row must be in most experiments, and rows that are lifts already have none."""
     arms = [name for name in ids if ARM_WORDS & set(words_of(name))]
     if "control" in noise:
+        # Failing a name, the arm is the column without which the control is still determined.
+        control = noise["control"].split(",")[0].partition("=")[2]
+        rests = {name: [*metric, *(other for other in ids if other != name)] for name in ids[::-1]}
+        shared = (
+            n
+            for n, rest in rests.items()
+            if _distinct(table, [*rest, control]) == _distinct(table, rest)
+        )
+        arms = arms or list(islice(shared, int(control in table.column_names)))
         return {"group": ",".join(name for name in ids if name not in arms)} if arms else {}
     flags = [f.name for f in table.schema if f.type == pa.bool_() and "control" in words_of(f.name)]
-    for name in [*arms, *ids]:
+    kinds = {field.name: field.type for field in table.schema}
+    for name in (
+        n for n in [*arms, *ids] if holds_words(kinds[n]) or pa.types.is_integer(kinds[n])
+    ):
         if not (group := [other for other in ids if other != name]):
             break
         if flags and arms:
@@ -74,7 +88,7 @@ def _of_units(table: pa.Table, ids: list[str]) -> Guess:
     unit = [n for n in ids if n not in times and not (is_test and words[n] & SEGMENT_WORDS)]
     if len(times) > 1 or not 0 < len(unit) < len(ids):
         return {}
-    if len(np.unique(combine([hash_column(table[name]) for name in unit]))) < LEAST_UNITS:
+    if _distinct(table, unit) < LEAST_UNITS:
         return {}
     return {"unit": ",".join(unit), "time": "".join(times)}
 
@@ -117,6 +131,10 @@ def unique_by(table: pa.Table, names: Sequence[str], given: list[str]) -> list[s
     return [name for name in names if name in chosen] if is_found else []
 
 
+def _distinct(table: pa.Table, names: Sequence[str]) -> int:
+    return len(np.unique(combine([hash_column(table[name]) for name in names]))) if names else 1
+
+
 def _is_time(name: str, column: pa.ChunkedArray) -> bool:
     return bool(TIME_WORDS.intersection(words_of(name))) or pa.types.is_temporal(column.type)
 
@@ -130,7 +148,9 @@ def _accumulates(table: pa.Table, time: str, noise: Guess, keys: Sequence[str]) 
         return False
     column, key = table[time], combine(others)
     times = (
-        pa.chunked_array([pc.rank(column.cast(pa.string()))]) if is_text(column.type) else column
+        pa.chunked_array([pc.rank(column.cast(pa.string()))])
+        if holds_words(column.type)
+        else column
     )
     order = np.lexsort((to_numbers(times)[0], key))
     with np.errstate(all="ignore"):

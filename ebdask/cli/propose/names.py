@@ -8,7 +8,7 @@ import pyarrow as pa
 
 from ebdask.base.arrays import Floats
 from ebdask.base.arrow.codes import to_numbers
-from ebdask.base.arrow.types import is_number_type
+from ebdask.base.arrow.types import is_number_type, is_string
 from ebdask.checks.mislabelled import words_of
 
 #: Options, with their values as a flag takes them.
@@ -17,12 +17,12 @@ Guess = dict[str, Any]
 SAYS = {
     "se": r"(standard|std) err(or)?|stderr|sei?|sem|sebeta(hat)?|shat",
     "margin": r"margins? of error|moe|margin",
-    "ci_lower": r"lower|low|lo|lcl|lci|lb|l (?=9\d)|ci start",
-    "ci_upper": r"upper|higher|high|hi|ucl|uci|ub|u (?=9\d)|ci end",
+    "ci_lower": r"lower|low|lo|lcl|lci|lb|l (?=9\d)|ci (start|low)|cilow",
+    "ci_upper": r"upper|higher|high|hi|ucl|uci|ub|u (?=9\d)|ci end|upp|ciupp",
     "variance": r"variance|var(beta|dir)?|vi",
     "sd": r"(standard|std) dev(iation)?|sd|std|stddev|stdev",
     "statistic": r"(test )?([zt]( (score|value|stat(istic)?))?|zscore|stat(istic)?)",
-    "p_value": r"p( ?val(ue)?)?",
+    "p_value": r"p( ?val(ue)?)?(?! \d)",
     "count": r"count|ni?|(?<!effect )(sample )?size|users|nobs",
     "successes": r"successes|conversions|converted|clicks|orders|hits|opens",
     "trials": r"trials|visitors|impressions|impr|users|sessions|attempts|at bats|delivered|sent",
@@ -53,7 +53,19 @@ SEGMENT_WORDS = {"segment", "subgroup", "slice", "cohort", "country", "device", 
 ARM_WORDS = {"variant", "variation", "arm", "treatment"}
 #: A column of numbers is a key only by its name, since a count may be unique too.
 KEY_WORDS = TIME_WORDS.union(*ID_WORDS, SEGMENT_WORDS, ARM_WORDS) | {
-    *("metric", "unit", "grade", "age", "sex", "county", "zip", "chrom", "chromosome", "chr"),
+    *(
+        "metric",
+        "unit",
+        "grade",
+        "age",
+        "sex",
+        "county",
+        "zip",
+        "chrom",
+        "chromosome",
+        "chr",
+        "urn",
+    ),
     *("pos", "position", "bp", "location"),
 }
 
@@ -105,6 +117,11 @@ class Names:
             if name in called or (set(subject.split()) <= words and words.isdisjoint(KEY_WORDS)):
                 return [name]
         return [] if subject else called
+
+
+def holds_words(kind: pa.DataType) -> bool:
+    """Text, but not bytes."""
+    return is_string(kind.value_type if pa.types.is_dictionary(kind) else kind)
 
 
 def _said(name: str, names: list[str]) -> str:

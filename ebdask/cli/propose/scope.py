@@ -6,16 +6,15 @@ from collections.abc import Iterator
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from ebdask.base.arrow.types import is_text
 from ebdask.checks.mislabelled import words_of
 from ebdask.cli.propose.keys import unique_by
-from ebdask.cli.propose.names import Guess, Names
+from ebdask.cli.propose.names import Guess, Names, holds_words
 from ebdask.model.prepare.totals import LABEL, find_labels, sql_name, sql_value
 
 #: Names of a column that says what a row measures, and values that give one away.
 MEASURE = re.compile(
     r"((data )?value type|metric|measure|indicator|outcome|statistic|series|variable|kpi|trait"
-    r"|phenotype|element|units? of measure|uom)s?( (id|name|code|type))?"
+    r"|phenotype|element|response|units? of measure|uom)s?( (id|name|code|type))?"
 )
 VERSION = re.compile(r"(?i)\bcrude\b|age.(adjusted|standardi[sz]ed)")
 #: Names of a column that tells countries from their regions, and those from their districts.
@@ -31,7 +30,7 @@ MOST_KINDS = 50
 def rows_that_belong(table: pa.Table) -> tuple[Guess, pa.Table]:
     """The options `where` and `metric` if they are needed, and the rows that pass."""
     conditions, metric = list[str](), ""
-    for name in [field.name for field in table.schema if is_text(field.type)]:
+    for name in [field.name for field in table.schema if holds_words(field.type)]:
         column = table[name].cast(pa.string())
         is_total = pc.match_substring_regex(column, LABEL).fill_null(False)
         totals, is_level = pc.sum(is_total).as_py() or 0, LEVEL.fullmatch(" ".join(words_of(name)))
@@ -83,7 +82,7 @@ def _measures(table: pa.Table) -> Iterator[str]:
 
 
 def _commonest(table: pa.Table, name: str, conditions: list[str]) -> tuple[list[str], pa.Table]:
-    column = table[name].cast(pa.string()) if is_text(table[name].type) else table[name]
+    column = table[name].cast(pa.string()) if holds_words(table[name].type) else table[name]
     counts = pc.value_counts(column.drop_null()).to_pylist()
     if not 1 < _count(column) <= MOST_KINDS:
         return conditions, table
@@ -95,9 +94,11 @@ def _commonest(table: pa.Table, name: str, conditions: list[str]) -> tuple[list[
 
 
 def _kinds(column: pa.ChunkedArray) -> list[str]:
-    is_kind = is_text(column.type) and _count(column) <= MOST_KINDS
+    is_kind = holds_words(column.type) and _count(column) <= MOST_KINDS
     return pc.unique(column.drop_null()).to_pylist() if is_kind else []
 
 
 def _count(column: pa.ChunkedArray) -> int:
-    return len(column) if pa.types.is_nested(column.type) else len(pc.unique(column))
+    """Of its distinct values, if they could name kinds of row."""
+    is_label = holds_words(column.type) or pa.types.is_integer(column.type)
+    return len(pc.unique(column)) if is_label or pa.types.is_temporal(column.type) else len(column)

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 
 import ebdask
 from ebdask.base.errors import InputError
-from ebdask.base.summary import VOID_THE_RISK
+from ebdask.base.summary import VOID_THE_RISK, WarningCode
 from ebdask.cli.propose.names import Guess
 from ebdask.options.fitting import Options
 from ebdask.pipeline.check import Check, check_table
@@ -28,8 +28,11 @@ class Trial:
     #: None if the options themselves were refused.
     check: Check | None
     refusal: InputError | None
-    #: The code and message of each warning that would withdraw the run.
-    withdrawals: list[tuple[str, str]]
+    warnings: list[tuple[WarningCode, str]]
+
+    @property
+    def withdrawals(self) -> list[tuple[WarningCode, str]]:
+        return [(code, text) for code, text in self.warnings if code in VOID_THE_RISK]
 
     @property
     def complaints(self) -> list[str]:
@@ -66,8 +69,7 @@ def _tried(data: str, options: Guess) -> Trial:
         with suppress(InputError), _quietly():
             raised = ebdask.shrink(data, **options).summary["warnings"]
             warnings = [(warning["code"], warning["message"]) for warning in raised]
-    withdrawals = [(str(code), text) for code, text in warnings if code in VOID_THE_RISK]
-    return Trial(options, found, found.refusal, withdrawals)
+    return Trial(options, found, found.refusal, warnings)
 
 
 @contextmanager

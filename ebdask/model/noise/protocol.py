@@ -223,7 +223,8 @@ class Noise(ABC):
 
     def normal_scores(self, rows: Estimates, mean: Floats) -> Floats:
         """Residuals that noise alone makes nearly standard normal: 2(√k − √λ) for a count k."""
-        first, second = (np.sqrt(self.variance_function(at)) for at in (rows.estimate, mean))
+        variances = (self.variance_function(at) for at in (rows.estimate, mean))
+        first, second = (np.sqrt(np.maximum(variance, 0)) for variance in variances)
         sd = np.sqrt(rows.dispersion) * (first + second) / 2
         return np.asarray((rows.estimate - mean) / np.maximum(sd, 1e-300))
 

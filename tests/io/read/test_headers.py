@@ -200,3 +200,23 @@ def test_a_half_empty_table_is_not_taken_for_the_titles_of_the_next(either):
     rows = "".join(f"u{n}{',' * (n % 5 + 1)}0.5{',' * (4 - n % 5)}\n" for n in range(10))
     with pytest.raises(InputError, match="tables one below another"):
         load(either(f"id,aa,bb,cc,dd,ee\n{rows}\nsite,ff,gg,hh,ii,jj\n{rows}"))
+
+
+@pytest.mark.parametrize("detail", ["Setting {}:,1", "Setting {},1", "Setting {},15,", "#set{},1"])
+def test_a_long_list_of_settings_is_no_table(either, detail):
+    details = "".join(detail.format(letter) + "\n" for letter in "abcdefghijkl")
+    assert len(load(either(f"{details}\n{HEADER}{ROWS * 10}")).table) == 30
+
+
+@pytest.mark.parametrize("first", [",1987,2044", ",,2044"])
+def test_counts_that_look_like_years_are_no_labels(either, first):
+    assert len(load(either(f"shop,orders,visits\n{first}\nBute,150,900\nAyr,3,70\n")).table) == 3
+
+
+@pytest.mark.parametrize("names", ["2019,2020r", "2020*,2021*", "6h,24h"])
+def test_a_name_may_be_a_number_with_a_suffix(either, names):
+    assert list(load(either(f"area,{names}\n{ROWS}")).data) == ["area", *names.split(",")]
+
+
+def test_a_bad_value_after_a_break_starts_no_table(either):
+    assert len(load(either(f"{TABLE}Perth,,\nLeith,closed,\n{ROWS}")).table) == 8

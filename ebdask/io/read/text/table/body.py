@@ -13,13 +13,14 @@ Row = Sequence[str]
 NUMBER = re.compile(
     r"[^\w#*]*+\d[\W\deET]*([A-Za-z]|Unreliable\)|[A-Za-z]{3}-\d+)?|[-+]?(?i:inf(inity)?|∞)"
 )
-YEAR = re.compile(r"(19|20)\d\d([-/]\d\d){0,2}")
+#: Numbers that also serve as names: years, dates, and the likes of 2021r and 24h.
+YEAR = re.compile(r"(19|20)\d\d([-/]\d\d){0,2}|\d{1,4}[A-Za-z*]")
 COMMENT = re.compile(r"#+(\s|$)|##")
 DIGITS = re.compile(r"\d+")
 CODES = WITHHELD | {CONTROLLED}
 NO_VALUE = MISSING | CODES
 #: Enough to type a column, and few enough to cost little in each of many files.
-TYPED_ROWS, TYPED_COLUMNS = 10, 200
+VOTING_ROWS, TYPED_ROWS, TYPED_COLUMNS = 40, 10, 200
 #: So many rows of numbers, of so many cells, are a table rather than the details of an export.
 LEAST_TABLE = 3
 
@@ -41,15 +42,18 @@ class Body:
 
     @staticmethod
     def of(rows: Sequence[Row], missing: Collection[object] = ()) -> "Body":
-        """By a vote among the first rows with a number, so a few titles and notes do no harm."""
+        """From the fullest of the first rows with a number, so titles and notes do no harm."""
         no_value = NO_VALUE | {str(value).lower() for value in missing}
-        sample = list(islice(_rows_with_numbers(rows), TYPED_ROWS))
+        sample = list(islice(_rows_with_numbers(rows), VOTING_ROWS))
         if not sample:
             width = max(map(len, rows), default=0)
             return Body(width, tuple(range(max(map(span, rows), default=0) or 1)))
-        votes = Counter(len(row) for row in sample for c in row[:TYPED_COLUMNS] if is_number(c))
-        width = max(votes, key=votes.__getitem__, default=len(sample[0]))
-        whole = [row[:TYPED_COLUMNS] for row in sample if len(row) == width]
+        votes = Counter[int]()
+        for row in sample:
+            votes[len(row)] += sum(map(is_number, row[:TYPED_ROWS])) or 1
+        [(width, _)] = votes.most_common(1)
+        fullest = sorted((row for row in sample if len(row) == width), key=lambda r: r.count(""))
+        whole = [row[:TYPED_COLUMNS] for row in fullest[:TYPED_ROWS]]
         used, numbers, years, shapes = [], [], set(), set[tuple[int, str]]()
         for place, cells in enumerate(map(filled, zip(*whole, strict=True))):
             others = [cell for cell in cells if not is_number(cell)]

@@ -3,7 +3,7 @@
 import re
 from enum import Enum, auto
 
-from ebdask.io.read.text.table.body import COMMENT, YEAR, Body, Row, filled, first_place
+from ebdask.io.read.text.table.body import COMMENT, YEAR, Body, Row, filled, first_place, span
 
 QUANTITY = re.compile(r"[-+]?\d{1,3}([.,]\d+)? ?\w{1,4}")  # Such as 12 kg.
 DASHES = re.compile(r"[-=+:]+")
@@ -23,7 +23,7 @@ class Kind(Enum):
     RAGGED_WORDS = auto()
     #: `area,rate,se`: different words in all the columns of numbers, beside no likely id.
     NAMES = auto()
-    #: `,%,%`: words or years, and nothing where the data have their ids.
+    #: `,%,%`: words, and nothing where the data have their ids.
     LABELS = auto()
     #: `Wick,oops,oops` or `id,x,y`: words that may be names, or bad values.
     WORDS = auto()
@@ -31,7 +31,7 @@ class Kind(Enum):
     YEARS = auto()
     #: `Wick,oops,1`, `id,mean,97.5%` or `,0,1`: likely data, but perhaps a header.
     MIXED = auto()
-    #: `Rows:,3,` or `# seed,7,8`: a detail of the export, or a unit with an odd name.
+    #: `Rows,3,` or `# seed,7,8`: a detail of the export, or an odd unit.
     DETAIL = auto()
     #: `Wick,4`: a row that is cut short, or half empty.
     PARTIAL = auto()
@@ -39,7 +39,6 @@ class Kind(Enum):
 
 
 WITH_VALUES = (Kind.DATA, Kind.PARTIAL, Kind.DETAIL, Kind.MIXED)
-WITH_WORDS = (Kind.NAMES, Kind.LABELS, Kind.WORDS, Kind.RAGGED_WORDS)
 
 
 def kind_of(row: Row, body: Body) -> Kind:
@@ -57,6 +56,8 @@ def kind_of(row: Row, body: Body) -> Kind:
         return Kind.COMMENT
     if is_aside:
         return Kind.DETAIL if fits and holds_data else Kind.TEXT
+    if holds_data and span(row) == 2 < len(body.used) and not YEAR.fullmatch(cells[-1]):
+        return Kind.DETAIL
     if not words and not holds_data:
         return Kind.PARTIAL if fits and len(cells) > 1 else Kind.TEXT
     if not fits:
@@ -69,10 +70,11 @@ def _kind_of_whole_row(row: Row, body: Body, words: list[str]) -> Kind:
     years = [row[i] for i in body.numbers if i not in body.years and YEAR.fullmatch(row[i].strip())]
     values = len(filled(measured)) - len(words) - len(years)
     counts = [str(place) for place in range(len(measured) + 1)]
-    if values and not words and (len(measured) == 1 or measured not in (counts[:-1], counts[1:])):
+    are_places = cells == counts or (len(measured) > 1 and measured in (counts[:-1], counts[1:]))
+    if values and not words and not are_places:
         return Kind.DATA if 2 * len(cells) > len(body.used) else Kind.PARTIAL
     is_like_data = body.is_like_data(row)
-    if first_place(row) > body.used[0] and not (values or is_like_data):
+    if first_place(row) > body.used[0] and words and not (values or is_like_data):
         return Kind.LABELS
     if len(cells) == 1 < len(body.used):
         return Kind.PARTIAL if years else Kind.TEXT

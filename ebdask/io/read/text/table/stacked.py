@@ -7,7 +7,6 @@ from itertools import chain, pairwise
 from ebdask.base.errors import InputError
 from ebdask.io.read.text.table.body import Body, Row, filled, has_numbers, is_number
 from ebdask.io.read.text.table.heading import Heading
-from ebdask.io.read.text.table.kinds import WITH_WORDS, kind_of
 from ebdask.io.read.text.table.notes import find_footer, notes_on_footer
 
 #: The most rows that are looked at, from a table's end.
@@ -55,7 +54,8 @@ def _is_header(row: Row, below: Row, heading: Heading) -> bool:
     """Whether it starts as this table's header does, or is a row of words above numbers."""
     if len(cells := filled(row)) < 2 or is_number(cells[0]):
         return False
-    is_words = not has_numbers(row) and kind_of(row, heading.body) in WITH_WORDS
+    body = heading.body
+    is_words = not has_numbers(row) and 0 < len(body.words(row)) >= min(2, len(body.numbers))
     heads_numbers = is_words and has_numbers(below[1:]) and len(row) == len(below)
     return heads_numbers or cells[:1] == filled(heading.names[0])[:1]
 
