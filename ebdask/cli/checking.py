@@ -22,6 +22,8 @@ from ebdask.options.reading import ReadOptions
 from ebdask.options.settings import Settings
 
 if TYPE_CHECKING:
+    from ebdask.cli.propose import Proposal
+    from ebdask.cli.propose.trial import Trial
     from ebdask.pipeline.check import Check
 
 SHOWN_COLUMNS, SHOWN_ALTERNATIVES, LINE_WIDTH = 40, 4, 92
@@ -93,7 +95,12 @@ def _propose(data: str, settings: Settings) -> None:
     options = proposal.options | given
     if "where" in given and "where" in proposal.options:
         options["where"] = f"({given['where']}) and {proposal.options['where']}"
-    trial = best_trial(data, options)
+    _echo_proposal(data, proposal, best_trial(data, options), given)
+
+
+def _echo_proposal(
+    data: str, proposal: "Proposal", trial: "Trial", given: Mapping[str, Any]
+) -> None:
     if trial.check:
         _echo_findings(trial.check, [w for w in trial.warnings if w not in trial.withdrawals])
     _echo_command(data, trial.options)
@@ -102,7 +109,7 @@ def _propose(data: str, settings: Settings) -> None:
     for option, reason in REASONS.items():
         if option in trial.options and trial.options[option] != given.get(option):
             click.echo(f"--{option.replace('_', '-')}: {reason}")
-    if options.keys() & {"control", "control_arm"} and "lift" not in options:
+    if trial.options.keys() & {"control", "control_arm"} and "lift" not in given:
         click.echo("Lifts are arm less control. For shares of the control, add --lift relative.")
     if trial.refusal:
         click.echo(with_flags(f"\nAs it stands, that would be refused. {trial.refusal}"))

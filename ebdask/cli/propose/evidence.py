@@ -8,6 +8,7 @@ from scipy.special import ndtri
 from ebdask.base.arrays import Floats, Mask
 from ebdask.checks.mislabelled import RATIO_NAME
 from ebdask.cli.propose.names import Guess, Names
+from ebdask.model.noise.ties import rank_correlation
 
 MIXED_SCALES = (
     "By their limits, some rows of {!r} are ratios and others are differences, which cannot be "
@@ -181,9 +182,7 @@ def _median(values: Floats) -> float:
 
 
 def _rank_correlation(first: Floats, second: Floats) -> float:
-    from scipy.stats import rankdata
-
     known = np.isfinite(first + second)
     if known.sum() < LEAST_ROWS or not (np.ptp(first[known]) and np.ptp(second[known])):
         return 0.0
-    return float(np.corrcoef(rankdata(first[known]), rankdata(second[known]))[0, 1])
+    return rank_correlation(first[known], second[known])

@@ -2,7 +2,6 @@
 
 import re
 from collections.abc import Sequence
-from itertools import islice
 
 import numpy as np
 import pyarrow as pa
@@ -22,9 +21,11 @@ from ebdask.cli.propose.names import (
     holds_words,
 )
 from ebdask.model.hashing import MISSING, combine, hash_column
+from ebdask.options.noise import SIZES
 
-#: What a control is called. The last two count only in a column that is named for arms.
-CONTROLS = ("control", "ctrl", "baseline", "original", "placebo", "holdout", "a", "0")
+#: What a control is called. The second kind counts only in a column that is named for arms.
+CONTROLS = ("control", "ctrl", "baseline", "original", "placebo", "holdout")
+FIRST_ARMS = ("a", "0")
 #: Fewer units could not fill the folds.
 LEAST_UNITS = 10
 MOST_ID_COLUMNS = 5
@@ -44,39 +45,39 @@ def propose_keys(table: pa.Table, noise: Guess, metric: str | None) -> Guess:
     looks = [name for name in ids if _accumulates(table, name, noise, ids + given)][:1]
     ids = [name for name in ids if name not in looks]
     found = {"id": ",".join(ids), "latest": "".join(looks)}
-    found |= _of_arms(table, ids, given, noise) | _of_units(table, ids)
+    if "control" in noise:
+        found |= _sharing_a_control(table, ids, given, noise["control"])
+    else:
+        found |= _with_a_control_row(table, ids, bool(noise.keys() & set(SIZES)))
+    found |= _of_units(table, ids)
     return {option: value for option, value in found.items() if value}
 
 
-def _of_arms(table: pa.Table, ids: list[str], metric: list[str], noise: Guess) -> Guess:
-    """A control's row must be in most experiments, and rows that are lifts already have none."""
+def _sharing_a_control(table: pa.Table, ids: list[str], metric: list[str], control: str) -> Guess:
+    """Failing its name, the arm is the column without which the control's value is still fixed."""
     arms = [name for name in ids if ARM_WORDS & set(words_of(name))]
-    if "control" in noise:
-        # Failing a name, the arm is the column without which the control is still determined.
-        control = noise["control"].split(",")[0].partition("=")[2]
-        rests = {name: [*metric, *(other for other in ids if other != name)] for name in ids[::-1]}
-        shared = (
-            n
-            for n, rest in rests.items()
-            if _distinct(table, [*rest, control]) == _distinct(table, rest)
-        )
-        arms = arms or list(islice(shared, int(control in table.column_names)))
-        return {"group": ",".join(name for name in ids if name not in arms)} if arms else {}
+    column = control.split(",")[0].partition("=")[2]
+    for name in reversed(ids if column in table.column_names else []):
+        rest = [*metric, *(other for other in ids if other != name)]
+        if not arms and _distinct(table, [*rest, column]) == _distinct(table, rest):
+            arms = [name]
+    return {"group": ",".join(name for name in ids if name not in arms)} if arms else {}
+
+
+def _with_a_control_row(table: pa.Table, ids: list[str], has_sizes: bool) -> Guess:
+    """Most experiments must have the control. Rows without sizes may be lifts already."""
+    arms = [name for name in ids if ARM_WORDS & set(words_of(name))]
     flags = [f.name for f in table.schema if f.type == pa.bool_() and "control" in words_of(f.name)]
-    kinds = {field.name: field.type for field in table.schema}
-    for name in (
-        n for n in [*arms, *ids] if holds_words(kinds[n]) or pa.types.is_integer(kinds[n])
-    ):
-        if not (group := [other for other in ids if other != name]):
-            break
+    for name in [*arms, *ids] if len(ids) > 1 else ():
+        group, column = ",".join(other for other in ids if other != name), table[name]
         if flags and arms:
-            return {"group": ",".join(group), "control_arm": flags[0]}
-        counts = {str(c["values"]): c["counts"] for c in pc.value_counts(table[name]).to_pylist()}
-        is_level = bool(noise.keys() & {"count", "trials", "exposure"})
-        known = CONTROLS if name in arms and is_level else CONTROLS[:-2]
-        for value in (value for word in known for value in counts if value.lower() == word):
-            if 2 * counts[value] > max(counts.values()):
-                return {"group": ",".join(group), "control_arm": f"{name}={value}"}
+            return {"group": group, "control_arm": flags[0]}
+        if holds_words(column.type) or pa.types.is_integer(column.type):
+            counts = {str(c["values"]): c["counts"] for c in pc.value_counts(column).to_pylist()}
+            known = CONTROLS + FIRST_ARMS if name in arms and has_sizes else CONTROLS
+            for value in (value for word in known for value in counts if value.lower() == word):
+                if 2 * counts[value] > max(counts.values()):
+                    return {"group": group, "control_arm": f"{name}={value}"}
     return {}
 
 
