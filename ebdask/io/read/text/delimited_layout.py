@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from itertools import islice
 
 from ebdask.base.errors import counted
 from ebdask.io.read.files import InputFile
@@ -51,7 +52,8 @@ def find_layout(file: InputFile, lines: Sequence[str], options: ReadOptions) -> 
         return DelimitedLayout(file=file)
 
     body = Body.of(sample.rows[options.header_row or 0 :], options.missing)
-    data = [i for i in range(options.header_row or 0, len(sample.rows)) if sample.is_data(i, body)]
+    below_header = range(options.header_row or 0, len(sample.rows))
+    data = list(islice((index for index in below_header if sample.is_data(index, body)), 2))
     is_spaced = bool(data) and dialect.spaces_follow(sample.line(data[0]), delimiter)
     rows = sample.with_notes_whole(body, is_spaced) if data else list(sample.rows)
     for index in range(data[0] if data and options.header_row is None else 0):

@@ -3,7 +3,7 @@
 import re
 from collections import Counter
 from collections.abc import Sequence
-from itertools import takewhile
+from itertools import filterfalse, takewhile
 from math import inf
 
 from ebdask.io.read.text.dialect import BLANKS, GAP, SPACE, Records, leading_comments
@@ -26,9 +26,9 @@ def find_delimiter(lines: Sequence[str]) -> str:
     if top == len(lines):  # Then the ids start with # too.
         top = sum(1 for _ in takewhile(COMMENT.match, lines[:-1]))
     # The last comment may be the header.
-    lines = lines[max(top - 1, 0) :][:SAMPLE_ROWS]
-    lines = [lines[0], *(line for line in lines[1:] if not ANNOUNCED.match(line))]
-    marks = [mark for mark in DELIMITERS if any(mark in line for line in lines)] or [","]
+    first, *others = lines[max(top - 1, 0) :][:SAMPLE_ROWS]
+    lines = [first, *filterfalse(ANNOUNCED.match, others)]
+    marks = list(filter("".join(lines).__contains__, DELIMITERS)) or [","]
     mark = marks[0] if len(marks) == 1 else max(marks, key=lambda m: _agreement(lines, m))
     if all(SPACE not in line or mark in QUOTED.sub("", line) for line in lines):
         return mark

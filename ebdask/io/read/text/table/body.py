@@ -4,7 +4,7 @@ import re
 from collections import Counter
 from collections.abc import Collection, Iterator, Sequence
 from dataclasses import dataclass
-from itertools import islice
+from itertools import filterfalse, islice
 
 from ebdask.base.arrow.codes import CONTROLLED, MISSING, WITHHELD
 
@@ -20,7 +20,7 @@ DIGITS = re.compile(r"\d+")
 CODES = WITHHELD | {CONTROLLED}
 NO_VALUE = MISSING | CODES
 #: Enough to type a column, and few enough to cost little in each of many files.
-VOTING_ROWS, TYPED_ROWS, TYPED_COLUMNS = 40, 10, 200
+VOTING_ROWS, TYPED_ROWS, TYPED_COLUMNS = 30, 10, 200
 #: So many rows of numbers, of so many cells, are a table rather than the details of an export.
 LEAST_TABLE = 3
 
@@ -48,21 +48,21 @@ class Body:
         if not sample:
             width = max(map(len, rows), default=0)
             return Body(width, tuple(range(max(map(span, rows), default=0) or 1)))
-        votes = Counter[int]()
-        for row in sample:
-            votes[len(row)] += sum(map(is_number, row[:TYPED_ROWS])) or 1
+        votes = Counter(map(len, sample))
+        for row in sample if len(votes) > 1 else ():
+            votes[len(row)] += sum(map(is_number, row[:TYPED_COLUMNS]))
         [(width, _)] = votes.most_common(1)
         fullest = sorted((row for row in sample if len(row) == width), key=lambda r: r.count(""))
         whole = [row[:TYPED_COLUMNS] for row in fullest[:TYPED_ROWS]]
         used, numbers, years, shapes = [], [], set(), set[tuple[int, str]]()
         for place, cells in enumerate(map(filled, zip(*whole, strict=True))):
-            others = [cell for cell in cells if not is_number(cell)]
+            others = list(filterfalse(NUMBER.fullmatch, cells))
             words = [cell for cell in others if cell.lower() not in no_value]
             values = len(cells) - len(others) + sum(cell.lower() in CODES for cell in others)
             used += [place] * bool(cells)
             shapes.update((place, DIGITS.sub("0", cell)) for cell in (words if place else cells))
             numbers += [place] * (values >= max(len(words), 1))
-            if sum(YEAR.fullmatch(cell) is not None for cell in cells) > max(0.7 * len(cells), 1):
+            if len(list(filter(YEAR.fullmatch, cells))) > max(0.7 * len(cells), 1):
                 years.add(place)
         numbers = [place for place in numbers if place or len(numbers) == 1]
         types = tuple(numbers), frozenset(years), frozenset(shapes)
@@ -78,8 +78,8 @@ class Body:
 
     def words(self, row: Row) -> list[str]:
         """The words that the row has where numbers belong."""
-        cells = filled(self.measured(row))
-        return [cell for cell in cells if not is_number(cell) and cell.lower() not in self.no_value]
+        others = filterfalse(NUMBER.fullmatch, filter(None, self.measured(row)))
+        return [cell for cell in others if cell.lower() not in self.no_value]
 
     def is_like_data(self, row: Row) -> bool:
         """Whether a cell differs only in its digits from one below it, as ids tend to."""
@@ -97,7 +97,7 @@ def _rows_with_numbers(rows: Sequence[Row]) -> Iterator[Row]:
     widths = Counter[int]()
     for row in rows:
         if has_numbers(row) and not COMMENT.match(row[0]):
-            widths[len(row)] += len(filled(row)) >= LEAST_TABLE
+            widths[len(row)] += len(row) - row.count("") >= LEAST_TABLE
             yield row
         elif len(filled(row)) > 1 and max(widths.values(), default=0) >= LEAST_TABLE:
             return

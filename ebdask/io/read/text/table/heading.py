@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 from ebdask.base.errors import InputError
 from ebdask.io.read.text.table.body import LEAST_TABLE, Body, Row, filled, span
-from ebdask.io.read.text.table.kinds import WITH_VALUES, Kind, kind_of
+from ebdask.io.read.text.table.kinds import WITH_VALUES, Kind, is_rule, kind_of
 
 #: Enough to get past titles, and to see what a row of data looks like.
 SAMPLE_ROWS = 100
@@ -83,7 +83,7 @@ def find_heading(rows: Sequence[Row], body: Body, header_row: int | None, name: 
     if header_row is None and any(map(filled, rows[:top])):
         taken = notes.get("header", f"Row {main + 1} of {name} was taken as the header.")
         notes["header"] = f"{taken} The rows above are titles. Option 'header_row' chooses another."
-    if start + 1 < len(rows) and kind_of(rows[start], body) is Kind.RULE:
+    if start + 1 < len(rows) and is_rule(rows[start], body):
         start += 1
         notes["underline"] = f"Row {start} of {name} was taken as a line under the header."
     return Heading(start, names, main - top, rows[:top], body, notes)
@@ -104,6 +104,8 @@ def candidates(rows: Sequence[Row], body: Body, given: int = 0) -> Iterator[Cand
         if kind in WITH_VALUES:
             yield Candidate(above[top] + NO_HEADER + below[top], top, top, top)
         for start in range(top + 1, min(top + MOST_ROWS, len(kinds)) + 1):
+            if kinds[start - 1] is Kind.DATA and start - 1 != given:
+                break
             header = as_header[top] + sum(as_subheader[top + 1 : start])
             header += NO_NAMES * _badly_named(rows[top:start], body)
             header += GAP_BELOW * (start < len(kinds) and kinds[start] in (Kind.EMPTY, Kind.TEXT))

@@ -44,7 +44,7 @@ WITH_VALUES = (Kind.DATA, Kind.PARTIAL, Kind.DETAIL, Kind.MIXED)
 def kind_of(row: Row, body: Body) -> Kind:
     if not (cells := filled(row)):
         return Kind.EMPTY
-    if _is_rule(row, body):
+    if is_rule(row, body):
         return Kind.RULE
     is_caption = len(cells) > 1 and cells[0].endswith(":") and not cells[1].endswith(":")
     is_aside, fits = is_caption or bool(COMMENT.match(cells[0])), body.fits(row)
@@ -88,11 +88,11 @@ def _kind_of_whole_row(row: Row, body: Body, words: list[str]) -> Kind:
     return Kind.NAMES if are_names and not is_like_data else Kind.WORDS
 
 
-def _is_rule(row: Row, body: Body) -> bool:
+def is_rule(row: Row, body: Body) -> bool:
     """Where only numbers belong, --- is a missing value."""
-    cells = {place: text for place, cell in enumerate(row) if (text := cell.strip())}
-    if not all(map(DASHES.fullmatch, cells.values())) or max(map(len, cells.values())) < 3:
+    if not all(map(DASHES.fullmatch, filled(row))) or max(map(len, filled(row)), default=0) < 3:
         return False
+    cells = {place: text for place, cell in enumerate(row) if (text := cell.strip())}
     is_alone = len(cells) == 1 and not cells.keys() & set(body.numbers)
     is_over_words = any(
         place in cells and re.search(r"[^\W\d]", text) for place, text in body.shapes
