@@ -33,6 +33,11 @@ def keep_freed_memory() -> None:
         os.environ.setdefault("ARROW_DEFAULT_MEMORY_POOL", "system")  # Arrow shares them too.
 
 
+def release_freed_memory() -> None:
+    with suppress(OSError, AttributeError, TypeError):  # Not glibc.
+        ctypes.CDLL(None).malloc_trim(0)
+
+
 @contextmanager
 def tuned() -> Iterator[None]:
     """For as long as any thread is inside. The process is then left as it was."""
