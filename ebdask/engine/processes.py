@@ -46,7 +46,7 @@ def in_processes(
 
 
 def _prepare(parent: int) -> None:
-    local_worker.dask_setup(None)
+    local_worker.prepare_child_process()
     import_module("ebdask.engine.without_sklearn")
     threading.Thread(target=_end_with, args=(parent,), daemon=True).start()
 

@@ -30,6 +30,10 @@ def test_helper_processes_give_what_threads_do(monkeypatch):
     pd.testing.assert_frame_equal(*found)
 
 
+def test_helpers_really_do_the_work():
+    assert os.getpid() not in in_processes(os.getpid, [(), ()], 2)
+
+
 def test_a_helpers_refusal_arrives_as_it_is():
     def refuse(name):
         raise InputError(f"For metric {name}")
