@@ -33,8 +33,6 @@ REASONS = {
     "metric": "the rows measure different things, so each gets a fit of its own.",
     "latest": "the rows are running totals, and only the last of each counts.",
     "control_arm": "each arm is compared with this one. Make sure that it is the control.",
-    "allocation": "most tests are split evenly. The others may have lost users, so they are set "
-    "aside. If their splits were planned, give a column of the planned shares instead.",
     "unit": "these rows measure one thing, so they inform each other.",
     "scale": "the estimates are ratios, or their limits are even on this scale.",
     "symmetric": "which allele or condition counts as positive is arbitrary.",

@@ -303,7 +303,7 @@ REAL_TABLES = {
     "exports/revman5_export.csv": "some rows of 'Effect Estimate' are ratios",
     "exports/statcan_13100098.csv": "columns='Characteristics', values='VALUE'",
     "exports/state_cancer_profiles_incd.csv": "--id FIPS --scale log",
-    "asos/experiments.parquet": "--latest time_since_start --metric metric_id --allocation equal",
+    "asos/experiments.parquet": "--latest time_since_start --metric metric_id",
     "panels/nyc_school_maths.parquet": "--unit school,grade --time year --successes proficient",
 }
 
@@ -320,4 +320,6 @@ def test_real_tables(data_folder, name, expected):
     assert flags_of(expected) <= flags_of(command)
     assert "would be refused" not in printed
     # PLACES holds a model's estimates, and this DESeq2 table mostly genes of next to no reads.
-    assert ("could not be trusted" in printed) == ("places" in name or "deseq2" in name)
+    # The two tables of experiments have uneven splits, which only their owners can explain.
+    is_doubtful = any(word in name for word in ("places", "deseq2", "asos", "epstats"))
+    assert ("could not be trusted" in printed) == is_doubtful

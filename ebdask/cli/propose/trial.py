@@ -15,9 +15,9 @@ from ebdask.pipeline.check import Check, check_table
 
 #: A larger table is validated but not fitted, so that `check` stays quick.
 MOST_ROWS, MOST_METRICS = 100_000, 30
-#: Advice that follows from the table alone. Whether errors are misstated, only the user can say.
+#: Advice that follows from the table alone. Only the user knows a `dispersion` or `allocation`.
 ADVICE = re.compile(
-    r"[Ss]et '?(scale|allocation|bad_rows|withheld|selected_by)'? to "
+    r"[Ss]et '?(scale|bad_rows|withheld|selected_by)'? to "
     r"(?:the rule, which seems to be )?'([^']+)'|Set '(sequential)'"
 )
 
